@@ -1,0 +1,4 @@
+import torch
+
+# The matrices are small, and pytest-xdist already uses the cores.
+torch.set_num_threads(1)

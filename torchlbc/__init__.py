@@ -1,0 +1,1 @@
+"""Null-space randomised value iteration."""

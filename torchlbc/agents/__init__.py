@@ -1,0 +1,1 @@
+"""Agents: one planning loop, and the parts that decide how it explores."""

@@ -1,0 +1,1 @@
+"""Gymnasium environments that know their exact optimal value."""

@@ -1,0 +1,13 @@
+"""The errors and warnings that users see. Each message names a cause and a remedy."""
+
+
+class InputError(ValueError):
+    """A setting, file, space, feature map or environment cannot be used as given."""
+
+
+class DivergenceError(ArithmeticError):
+    """The weights left the range that float64 can carry, or a solver could not finish."""
+
+
+class AssumptionWarning(UserWarning):
+    """The data contradicts determinism, completeness or another assumption of the agent."""

@@ -1,0 +1,1 @@
+"""Q-heads: how a layer's weights rank actions."""

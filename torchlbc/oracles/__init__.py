@@ -1,0 +1,1 @@
+"""The optimisation oracles that the algorithm assumes."""

@@ -1,0 +1,1 @@
+"""Oracles for argmax_a Q(s, a)."""

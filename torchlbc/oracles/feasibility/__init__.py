@@ -1,0 +1,1 @@
+"""Convex feasibility by random walks."""

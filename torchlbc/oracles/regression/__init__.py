@@ -1,0 +1,1 @@
+"""Squared-loss minimisation oracles."""

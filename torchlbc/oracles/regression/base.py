@@ -1,0 +1,28 @@
+"""What every regression oracle offers."""
+
+from typing import Protocol
+
+from torch import Tensor, nn
+
+
+class Dataset(Protocol):
+    """Regression inputs that can solve their own unconstrained problem."""
+
+    @property
+    def rows(self) -> Tensor:
+        """The features φ(s_i, a_i), (n, d); n may be 0."""
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """The minimum-norm least-squares weights (d, K) for targets (n, K)."""
+
+
+class RegressionOracle(nn.Module):
+    """The paper's O^sq: minimises Σ_i (⟨θ, φ_i⟩ − u_i)² over O(W) = {θ : |⟨θ, φ⟩| ≤ W on Φ}."""
+
+    def fit_values(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
+        """θ̂ (d, K) for next-state values (n, K), which completeness makes exactly fittable."""
+        raise NotImplementedError
+
+    def fit_rewards(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
+        """ω̂ (d, 1) for rewards (n, 1), which noise may leave with a positive loss."""
+        raise NotImplementedError

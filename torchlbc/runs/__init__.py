@@ -1,0 +1,1 @@
+"""Episodes, metrics, checkpoints and configuration."""

@@ -1,0 +1,161 @@
+"""The D-optimal design: the distribution ρ on Φ that maximises log det Λ, Λ = Σ ρ_i φ_i φ_iᵀ."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchlbc.errors import DivergenceError, InputError
+
+FLOAT64_EPS = torch.finfo(torch.float64).eps
+_MAX_ROUNDS = 1000
+
+
+@dataclass(frozen=True)
+class Design:
+    """Support `points` φ_i (m, d) with `weights` ρ_i (m,) that sum to 1; m is 0 at rank 0.
+
+    `max_leverage` is the largest φᵀΛ⁺φ. By Kiefer and Wolfowitz it is at least `rank`, the
+    dimension of the span of Φ, and equals it only at the optimum.
+    """
+
+    points: Tensor
+    weights: Tensor
+    rank: int
+    max_leverage: float
+
+
+def row_space(rows: Tensor, precision: float = FLOAT64_EPS) -> tuple[Tensor, Tensor, Tensor]:
+    """The SVD of rows / column_scales / √n, for rows (n, d) made with machine epsilon `precision`.
+
+    Returns column_scales (d,), singular_values (rank,) and orthonormal directions (d, d), whose
+    first `rank` columns span the scaled rows. A column's scale is its RMS, or 1 if it is zero.
+    """
+    if rows.ndim != 2 or rows.shape[1] == 0:
+        raise InputError(f"Features must have shape (n, d) with d ≥ 1, got {tuple(rows.shape)}.")
+    if not rows.isfinite().all():
+        raise InputError("The features contain NaN or infinity. Check the feature map.")
+    if not 0 < precision < 1:
+        raise InputError(f"precision must be a machine epsilon in (0, 1), got {precision}.")
+    rows = rows.double()
+    count, dim = rows.shape
+    if not rows.any():
+        identity = torch.eye(dim, dtype=rows.dtype, device=rows.device)
+        return rows.new_ones(dim), rows.new_zeros(0), identity
+    peaks = rows.abs().amax(0)
+    # Dividing by the peak first keeps the squares from overflowing or underflowing.
+    scales = torch.where(peaks > 0, peaks * (rows / peaks).square().mean(0).sqrt(), 1.0)
+    scaled = rows / scales / math.sqrt(count)
+    if count > dim:
+        scaled = torch.linalg.qr(scaled, mode="r").R
+    _, values, transposed = torch.linalg.svd(scaled)
+    # The columns have norm 1, so rounding every entry moves a singular value by at most
+    # precision·√d, whatever n is. The floor covers the factorisation's own error.
+    noise = math.sqrt(dim) * max(2 * precision, 64 * FLOAT64_EPS)
+    return scales, values[values > min(noise, 0.5)], transposed.T
+
+
+class DOptimalDesign(nn.Module):
+    """Frank-Wolfe with away steps, run until max leverage ≤ (1 + tolerance)·rank."""
+
+    def __init__(self, tolerance: float = 0.1) -> None:
+        super().__init__()
+        if not 1e-9 <= tolerance < math.inf:
+            raise InputError(
+                f"The design's tolerance must be finite and at least 1e-9, got {tolerance}. "
+                "0.1 suits most uses."
+            )
+        self.tolerance = tolerance
+
+    @torch.no_grad()
+    def forward(self, rows: Tensor, precision: float = FLOAT64_EPS) -> Design:
+        """The design on the listed features (n, d), made with machine epsilon `precision`."""
+        scales, values, directions = row_space(rows, precision)
+        rows, rank = rows.double(), len(values)
+        if rank == 0:
+            return Design(rows[:0], rows.new_zeros(0), 0, 0.0)
+        rows = rows[rows.any(1)]
+        # From here on, an invertible change of features is only a rotation.
+        points = (rows / scales) @ (directions[:, :rank] / values)
+        weights, max_leverage = _optimal_weights(points, self.tolerance)
+        support = weights > 0
+        return Design(rows[support], weights[support], rank, max_leverage)
+
+
+def _optimal_weights(points: Tensor, tolerance: float) -> tuple[Tensor, float]:
+    """Weights (n,) and their largest leverage, for points (n, r) with orthogonal equal columns."""
+    count, rank = points.shape
+    limit = (1 + tolerance) * rank
+    leverages = points.square().sum(1)
+    leverages *= rank / leverages.mean()
+    if leverages.max() <= limit:
+        return points.new_full((count,), 1 / count), float(leverages.max())
+    weights = points.new_zeros(count)
+    weights[_spanning_subset(points)] = 1 / rank
+    for _ in range(_MAX_ROUNDS):
+        whitened = _whiten(points, weights)
+        leverages = whitened.square().sum(1)
+        if leverages.max() <= limit:
+            return weights, float(leverages.max())
+        # Steps touch only the support and the worst violators; the next round rechecks all.
+        cutoff = leverages.topk(min(count, 2 * rank + 32)).values[-1]
+        active = (weights > 0) | (leverages >= cutoff * (1 - 1e-6))
+        weights[active] = _frank_wolfe(whitened[active], weights[active], limit)
+    raise DivergenceError(
+        f"The design did not reach tolerance {tolerance} in {_MAX_ROUNDS} rounds. Raise it."
+    )
+
+
+def _whiten(points: Tensor, weights: Tensor) -> Tensor:
+    """The points (n, r) in coordinates where Λ is the identity."""
+    support = weights > 0
+    factor = torch.linalg.cholesky((points[support].T * weights[support]) @ points[support])
+    return torch.linalg.solve_triangular(factor.T, points, upper=True, left=False)
+
+
+def _first_largest(scores: Tensor) -> int:
+    """An argmax whose ties go to the first index and not to rounding, which depends on basis."""
+    best = float(scores.max())
+    return int((scores >= best - 1e-10 * abs(best)).byte().argmax())
+
+
+def _spanning_subset(points: Tensor) -> list[int]:
+    """r of the points (n, r), each the farthest from the span of those before it."""
+    rank = points.shape[1]
+    basis = points.new_zeros(rank, rank)
+    distances = points.square().sum(1)
+    chosen = []
+    for size in range(rank):
+        chosen.append(_first_largest(distances))
+        point = points[chosen[-1]]
+        residual = point - (basis[:size] @ point) @ basis[:size]
+        basis[size] = residual / residual.norm()
+        distances -= (points @ basis[size]).square()
+    return chosen
+
+
+def _frank_wolfe(points: Tensor, weights: Tensor, limit: float) -> Tensor:
+    """Better weights (n,) for whitened points (n, r), by exact line searches on log det Λ."""
+    rank = points.shape[1]
+    inverse = torch.eye(rank, dtype=points.dtype, device=points.device)
+    leverages = points.square().sum(1)
+    for _ in range(2 * rank + 200):
+        toward = _first_largest(leverages)
+        if leverages[toward] <= limit:
+            break
+        if rank == 1:  # The step would be 1, where the update below is singular.
+            return nn.functional.one_hot(weights.new_tensor(toward).long(), len(weights)).double()
+        away = _first_largest(torch.where(weights > 0, -leverages, -math.inf))
+        index = toward if leverages[toward] + leverages[away] >= 2 * rank else away
+        leverage, weight = float(leverages[index]), float(weights[index])
+        drop = -weight / (1 - weight)
+        step = max(drop, (leverage / rank - 1) / (leverage - 1)) if leverage > 1 else drop
+        # Sherman-Morrison for Λ ← (1 − step)·Λ + step·xxᵀ.
+        image = inverse @ points[index]
+        gain = step / (1 - step + step * leverage)
+        inverse.addr_(image, image, beta=1 / (1 - step), alpha=-gain / (1 - step))
+        leverages = (leverages - gain * (points @ image).square()) / (1 - step)
+        weights = weights * (1 - step)
+        weights[index] = 0.0 if step == drop else weight * (1 - step) + step
+    return weights / weights.sum()

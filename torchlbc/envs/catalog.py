@@ -1,0 +1,137 @@
+"""A simulated recommender in which the item clicked most often is the wrong one to show."""
+
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from torchlbc.envs.checks import action_index, instance_generator, require_room, whole_number
+from torchlbc.envs.items import CATEGORIES, categorised_items, generated_items, row_chunks
+from torchlbc.envs.values import OptimalValues
+from torchlbc.errors import InputError
+from torchlbc.files.embeddings import checked_embeddings, read_embeddings
+
+# The best click probability at the first stage and at the last.
+_ENGAGEMENT = (0.4, 0.98)
+# A category's best item relative to the stage's, for categories that send the user to the first
+# stage, one stage back, nowhere and one stage on.
+_APPEAL = np.array([1.0, 0.9, 0.85, 0.8])
+
+
+class Catalog(gym.Env):
+    """The observation is the user's stage of engagement, the action an item, the reward a click.
+
+    The click probability is linear in the item's row of `item_embeddings` (A, m), whose last four
+    coordinates are its category's one-hot. The category sets the next stage, so the task is
+    complete for φ = onehot(stage) ⊗ item_embeddings[a].
+
+    Embeddings given as an array or a `file` replace `items` and `dim`, and gain the one-hot.
+    """
+
+    metadata = {"render_modes": [], "features": "action_embedding"}  # noqa: RUF012
+
+    def __init__(
+        self,
+        items: int = 1000,
+        dim: int = 32,
+        stages: int = 4,
+        horizon: int = 8,
+        instance: int = 0,
+        file: str | Path | None = None,
+        embeddings: Any = None,
+    ) -> None:
+        self.stages = whole_number("stages", stages)
+        self.horizon = whole_number("horizon", horizon)
+        generator = instance_generator(instance)
+        if file is None and embeddings is None:
+            items = whole_number("items", items, minimum=CATEGORIES)
+            dim = whole_number("dim", dim, minimum=CATEGORIES + 1)
+            require_room((items + self.stages) * dim, "items, stages or dim")
+            self.item_embeddings = generated_items(items, dim, generator)
+        else:
+            content = _given_embeddings(file, embeddings)
+            numbers = (len(content) + self.stages) * (content.shape[1] + CATEGORIES)
+            require_room(numbers, "stages, or the number of items or their dimension")
+            self.item_embeddings = categorised_items(content, generator)
+        self.observation_space = spaces.Discrete(self.stages)
+        self.action_space = spaces.Discrete(len(self.item_embeddings))
+
+        stage = np.arange(self.stages)
+        roles = generator.permutation(CATEGORIES)
+        moves = np.column_stack([np.zeros_like(stage), stage - 1, stage, stage + 1])
+        self._successors = moves.clip(0, self.stages - 1)[:, roles]
+        peaks = np.outer(np.linspace(*_ENGAGEMENT, self.stages), _APPEAL[roles])
+        tastes = generator.standard_normal(
+            (self.stages, self.item_embeddings.shape[1] - CATEGORIES)
+        )
+        self._click_weights, best_items = _calibrate(self.item_embeddings, tastes, peaks)
+        # Within a category only the best item can be optimal. Its probability is computed as in
+        # `step`, so that the two round alike.
+        best = [[self._click_probability(s, item) for item in best_items[s]] for s in stage]
+        self._optimum = OptimalValues.deterministic(self._successors, np.array(best))
+        self._stage = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[int, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._stage = int(self.np_random.integers(self.stages))
+        return self._stage, {}
+
+    def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
+        item = action_index(action, len(self.item_embeddings))
+        probability = self._click_probability(self._stage, item)
+        category = self.item_embeddings[item, -CATEGORIES:].argmax()
+        self._stage = int(self._successors[self._stage, category])
+        click = float(self.np_random.random() < probability)
+        return self._stage, click, False, False, {"mean_reward": probability}
+
+    def optimal_value(self, observation: Any, horizon: int) -> float:
+        """V* of a stage with `horizon` steps left."""
+        return float(self._optimum.state_values(horizon)[int(observation)])
+
+    def _click_probability(self, stage: int, item: int) -> float:
+        return float(self._click_weights[stage] @ self.item_embeddings[item])
+
+
+def _given_embeddings(file: str | Path | None, embeddings: Any) -> np.ndarray:
+    if file is not None and embeddings is not None:
+        raise InputError("The catalogue has both a file and embeddings. Give only one.")
+    content = checked_embeddings(embeddings, "The array") if file is None else read_embeddings(file)
+    if len(content) < CATEGORIES:
+        raise InputError(
+            f"The embeddings have {len(content)} rows. Give one row for each item, and at least "
+            f"{CATEGORIES}, so that every category has an item."
+        )
+    return content
+
+
+def _calibrate(
+    items: np.ndarray, tastes: np.ndarray, peaks: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Click weights (stages, m), and the best item of each category (stages, 4).
+
+    Each stage's taste is scaled, and shifted by category, so that a category's best item has its
+    probability in `peaks` (stages, 4) and no item falls to 0. The optimum is thus the same for
+    every catalogue.
+    """
+    highest, lowest = np.full(peaks.shape, -np.inf), np.full(peaks.shape, np.inf)
+    best_items = np.zeros(peaks.shape, dtype=np.int64)
+    for rows in row_chunks(items):
+        scores = tastes @ items[rows, :-CATEGORIES].T
+        for category in range(CATEGORIES):
+            members = np.flatnonzero(items[rows, category - CATEGORIES])
+            if not len(members):
+                continue
+            own = scores[:, members]
+            better = own.max(axis=1) > highest[:, category]
+            best_items[better, category] = rows.start + members[own.argmax(axis=1)[better]]
+            highest[better, category] = own.max(axis=1)[better]
+            lowest[:, category] = np.minimum(lowest[:, category], own.min(axis=1))
+    spread = ((highest - lowest) / (0.98 * peaks)).max(axis=1, keepdims=True)
+    # Where the items differ only by rounding, scaling up would turn that into preference.
+    distinct = spread > 1e-9 * np.abs(highest).max(axis=1, keepdims=True)
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=distinct)
+    return np.hstack([scale * tastes, peaks - scale * highest]), best_items

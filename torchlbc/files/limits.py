@@ -1,0 +1,48 @@
+"""What is checked before a file is read."""
+
+import os
+from pathlib import Path
+
+from torchlbc.errors import InputError
+
+MAX_BINARY_BYTES = 8 * 2**30
+MAX_TEXT_BYTES = 256 * 2**20
+MAX_NUMBERS = 2**30
+
+
+def readable_file(path: str | Path, max_bytes: int) -> Path:
+    """The path of a regular file that is neither empty nor larger than `max_bytes`."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"The file is given as {path!r}. Give its path as text.")
+    try:
+        path = Path(path).expanduser()
+        if not path.exists():
+            raise InputError(f"{path.absolute()} does not exist. Check the path.")
+        if not path.is_file():
+            raise InputError(f"{path} is not a regular file. Give the path of a file.")
+        with path.open("rb") as file:
+            size = file.seek(0, os.SEEK_END)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"{path} cannot be opened ({error}). Check the path and its permissions."
+        ) from error
+    if size == 0:
+        raise InputError(f"{path} is empty. Save it again.")
+    require_size(path, size, max_bytes)
+    return path
+
+
+def require_size(path: Path, size: int, max_bytes: int) -> None:
+    if size > max_bytes:
+        raise InputError(
+            f"{path} holds {size / 2**20:,.0f} MiB, and the limit for its format is "
+            f"{max_bytes // 2**20:,} MiB. Use fewer items, or save numbers as a float32 .npy."
+        )
+
+
+def require_count(source: str | Path, numbers: int) -> None:
+    if numbers > MAX_NUMBERS:
+        raise InputError(
+            f"{source} holds {numbers:,} numbers, and the limit is {MAX_NUMBERS:,}. "
+            "Use fewer items or dimensions."
+        )

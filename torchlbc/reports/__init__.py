@@ -1,0 +1,1 @@
+"""Curves and tables that compare finished and unfinished runs."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import DivergenceError, InputError
+from torchlbc.oracles.linear import LinearOracle
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
 _MAX_ROUNDS = 1000
@@ -31,6 +32,7 @@ def row_space(rows: Tensor, precision: float = FLOAT64_EPS) -> tuple[Tensor, Ten
 
     Returns column_scales (d,), singular_values (rank,) and orthonormal directions (d, d), whose
     first `rank` columns span the scaled rows. A column's scale is its RMS, or 1 if it is zero.
+    A column within rounding of zero beside the median column adds no rank and takes its scale.
     """
     if rows.ndim != 2 or rows.shape[1] == 0:
         raise InputError(f"Features must have shape (n, d) with d ≥ 1, got {tuple(rows.shape)}.")
@@ -46,7 +48,11 @@ def row_space(rows: Tensor, precision: float = FLOAT64_EPS) -> tuple[Tensor, Ten
     peaks = rows.abs().amax(0)
     # Dividing by the peak first keeps the squares from overflowing or underflowing.
     scales = torch.where(peaks > 0, peaks * (rows / peaks).square().mean(0).sqrt(), 1.0)
-    scaled = rows / scales / math.sqrt(count)
+    # Equilibration would promote dust, such as sin(π) or an encoder's dead units, to a feature.
+    typical = scales[peaks > 0].median()
+    dust = (peaks > 0) & (scales < 2 * precision * math.sqrt(dim) * typical) & (scales < typical)
+    scales = torch.where(dust, typical, scales)
+    scaled = (rows / scales / math.sqrt(count)).masked_fill(dust, 0.0)
     if count > dim:
         scaled = torch.linalg.qr(scaled, mode="r").R
     _, values, transposed = torch.linalg.svd(scaled)
@@ -76,25 +82,57 @@ class DOptimalDesign(nn.Module):
         if rank == 0:
             return Design(rows[:0], rows.new_zeros(0), 0, 0.0)
         rows = rows[rows.any(1)]
-        # From here on, an invertible change of features is only a rotation.
         points = (rows / scales) @ (directions[:, :rank] / values)
         weights, max_leverage = _optimal_weights(points, self.tolerance)
         support = weights > 0
         return Design(rows[support], weights[support], rank, max_leverage)
 
+    @torch.no_grad()
+    def from_oracle(self, oracle: LinearOracle, precision: float = FLOAT64_EPS) -> Design:
+        """The design on a Φ known only through O^lin, on at most rank·(rank + 1)/2 points.
+
+        Leverage is convex, so a linear oracle can only climb to its local maxima. The result's
+        `max_leverage` is the largest that such searches met, a lower bound on that over Φ. As they
+        start along every whitened axis, an exact oracle proves the upper bound rank·max_leverage.
+        """
+        pool = _spanning_features(oracle, precision)
+        generator = torch.Generator(pool.device).manual_seed(0)
+        scales, values, directions = row_space(pool, precision)
+        rank = len(values)
+        if rank == 0:
+            return self(pool, precision)
+        basis = directions[:, :rank] / values / scales[:, None]
+        for _ in range(_MAX_ROUNDS):
+            # Half the tolerance is left as room for the features that are not in the pool.
+            weights, _ = _optimal_weights(pool @ basis, self.tolerance / 2)
+            weights = _caratheodory(pool @ basis, weights)
+            basis = basis @ _whitener(pool @ basis, weights)
+            pool = torch.cat([pool, _leverage_peaks(oracle, basis, generator)])
+            leverages = (pool @ basis).square().sum(1)
+            limit = (1 + self.tolerance) * rank
+            if leverages.max() <= limit:
+                support = weights.nonzero()[:, 0]
+                return Design(pool[support], weights[support], rank, float(leverages.max()))
+            keep = leverages > rank
+            keep[: len(weights)] = True
+            pool = pool[keep].unique(dim=0)
+        raise _unconverged(self.tolerance)
+
 
 def _optimal_weights(points: Tensor, tolerance: float) -> tuple[Tensor, float]:
-    """Weights (n,) and their largest leverage, for points (n, r) with orthogonal equal columns."""
+    """Weights (n,) and their largest leverage, for points (n, r) that span R^r."""
     count, rank = points.shape
     limit = (1 + tolerance) * rank
+    uniform = points.new_full((count,), 1 / count)
+    # From here on, an invertible change of features is only a rotation.
+    points = points @ _whitener(points, uniform)
     leverages = points.square().sum(1)
-    leverages *= rank / leverages.mean()
     if leverages.max() <= limit:
-        return points.new_full((count,), 1 / count), float(leverages.max())
+        return uniform, float(leverages.max())
     weights = points.new_zeros(count)
     weights[_spanning_subset(points)] = 1 / rank
     for _ in range(_MAX_ROUNDS):
-        whitened = _whiten(points, weights)
+        whitened = points @ _whitener(points, weights)
         leverages = whitened.square().sum(1)
         if leverages.max() <= limit:
             return weights, float(leverages.max())
@@ -102,16 +140,20 @@ def _optimal_weights(points: Tensor, tolerance: float) -> tuple[Tensor, float]:
         cutoff = leverages.topk(min(count, 2 * rank + 32)).values[-1]
         active = (weights > 0) | (leverages >= cutoff * (1 - 1e-6))
         weights[active] = _frank_wolfe(whitened[active], weights[active], limit)
-    raise DivergenceError(
+    raise _unconverged(tolerance)
+
+
+def _unconverged(tolerance: float) -> DivergenceError:
+    return DivergenceError(
         f"The design did not reach tolerance {tolerance} in {_MAX_ROUNDS} rounds. Raise it."
     )
 
 
-def _whiten(points: Tensor, weights: Tensor) -> Tensor:
-    """The points (n, r) in coordinates where Λ is the identity."""
+def _whitener(points: Tensor, weights: Tensor) -> Tensor:
+    """The matrix (r, r) that takes points (n, r) to coordinates where Λ is the identity."""
     support = weights > 0
-    factor = torch.linalg.cholesky((points[support].T * weights[support]) @ points[support])
-    return torch.linalg.solve_triangular(factor.T, points, upper=True, left=False)
+    factor = torch.linalg.qr(points[support] * weights[support, None].sqrt(), mode="r").R
+    return torch.linalg.inv(factor * factor.diagonal().sign()[:, None])
 
 
 def _first_largest(scores: Tensor) -> int:
@@ -158,4 +200,48 @@ def _frank_wolfe(points: Tensor, weights: Tensor, limit: float) -> Tensor:
         leverages = (leverages - gain * (points @ image).square()) / (1 - step)
         weights = weights * (1 - step)
         weights[index] = 0.0 if step == drop else weight * (1 - step) + step
+    return weights / weights.sum()
+
+
+def _spanning_features(oracle: LinearOracle, precision: float) -> Tensor:
+    """Features (n, d) that span Φ: the extremes along whichever directions are still missing."""
+    probes = torch.eye(oracle.dim, dtype=torch.float64, device=oracle.device)
+    pool, rank = probes[:0], -1
+    while len(probes):
+        pool = torch.cat([pool, oracle(torch.cat([probes, -probes]))]).unique(dim=0)
+        scales, values, directions = row_space(pool, precision)
+        if len(values) <= rank:
+            break
+        rank = len(values)
+        probes = directions[:, rank:].T / scales
+    return pool
+
+
+def _leverage_peaks(oracle: LinearOracle, basis: Tensor, generator: torch.Generator) -> Tensor:
+    """Features (k, d) met while climbing ‖φ @ basis‖ from the axes and from random directions."""
+    rank = basis.shape[1]
+    axes = torch.eye(rank, dtype=basis.dtype, device=basis.device)
+    random = basis.new_empty(2 * rank + 64, rank).normal_(generator=generator)
+    found = oracle(torch.cat([axes, -axes, random]) @ basis.T).unique(dim=0)
+    peaks = [found]
+    for _ in range(3):
+        found = oracle(found @ basis @ basis.T).unique(dim=0)
+        peaks.append(found)
+    return torch.cat(peaks)
+
+
+def _caratheodory(points: Tensor, weights: Tensor) -> Tensor:
+    """Weights (n,) on at most r(r + 1)/2 of the points (n, r), whose Λ is no smaller."""
+    rank = points.shape[1]
+    first, second = torch.triu_indices(rank, rank, device=points.device)
+    weights = weights.clone()
+    while len(support := weights.nonzero()[:, 0]) > len(first):
+        group = support[: len(first) + 1]
+        moments = points[group][:, first] * points[group][:, second]
+        # Moving along a null vector keeps Λ. With this sign the total weight does not rise.
+        null = torch.linalg.qr(moments, mode="complete").Q[:, -1]
+        null = null if null.sum() >= 0 else -null
+        length, emptied = torch.where(null > 0, weights[group] / null, math.inf).min(0)
+        weights[group] = (weights[group] - length * null).clamp(min=0)
+        weights[group[emptied]] = 0.0
     return weights / weights.sum()

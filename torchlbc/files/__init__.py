@@ -2,5 +2,6 @@
 
 from torchlbc.files.embeddings import read_embeddings
 from torchlbc.files.precision import written_precision
+from torchlbc.files.text import read_lines
 
-__all__ = ["read_embeddings", "written_precision"]
+__all__ = ["read_embeddings", "read_lines", "written_precision"]

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.files import arrays, limits
+from torchlbc.files.tables import read_table
 
 _CHUNK_NUMBERS = 2**20
 
@@ -24,6 +25,8 @@ def read_embeddings(path: str | Path) -> np.ndarray:
             array = _the_matrix(path, arrays.read_npz(path))
         case ".pt" | ".pth":
             array = _the_matrix(path, arrays.read_pt(path))
+        case ".csv" | ".tsv":
+            array = read_table(path)
         case _:
             raise InputError(
                 f"{path} is not named as a supported format. Save the embeddings as .npy, .npz, "

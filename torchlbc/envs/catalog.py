@@ -69,7 +69,9 @@ class Catalog(gym.Env):
         self._click_weights, best_items = _calibrate(self.item_embeddings, tastes, peaks)
         # Within a category only the best item can be optimal. Its probability is computed as in
         # `step`, so that the two round alike.
-        best = [[self._click_probability(s, item) for item in best_items[s]] for s in stage]
+        best = [
+            [self._click_probability(s, item) for item in best_items[s]] for s in range(self.stages)
+        ]
         self._optimum = OptimalValues.deterministic(self._successors, np.array(best))
         self._stage = 0
 

@@ -39,7 +39,7 @@ def generated_items(count: int, dim: int, generator: np.random.Generator) -> np.
 
 
 def categorised_items(embeddings: np.ndarray, generator: np.random.Generator) -> np.ndarray:
-    """(A, m + 4) from (A, m): an item's category is its quartile along a high-variance direction."""
+    """(A, m + 4) from (A, m): the categories are the quartiles along a high-variance direction."""
     count, content_dim = embeddings.shape
     items = np.zeros((count, content_dim + CATEGORIES))
     content = items[:, :content_dim]
@@ -52,7 +52,7 @@ def categorised_items(embeddings: np.ndarray, generator: np.random.Generator) ->
 def _main_direction(content: np.ndarray, generator: np.random.Generator) -> np.ndarray:
     sample = content[:: max(1, len(content) // _SAMPLE_ROWS)]
     sample = sample - sample.mean(axis=0)
-    direction = generator.standard_normal(content.shape[1])
+    direction: np.ndarray = generator.standard_normal(content.shape[1:])
     for _ in range(_POWER_ITERATIONS):
         direction = sample.T @ (sample @ direction)
         direction /= np.abs(direction).max() or 1.0

@@ -63,7 +63,7 @@ class LQR(gym.Env):
         self.state_dim, self.action_dim = n, m = self.B.shape
         self.observation_space = spaces.Box(-np.inf, np.inf, (n,), np.float64)
         self.action_space = spaces.Box(-self.action_bound, self.action_bound, (m,), np.float64)
-        self._state = np.zeros(n)
+        self._state: np.ndarray = np.zeros(n)
         # Both are indexed by the number of steps left.
         self._cost_to_go = [np.zeros((n, n))]
         self._gains = [np.zeros((m, n))]
@@ -72,7 +72,7 @@ class LQR(gym.Env):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
-        self._state = self.np_random.uniform(-self.start_bound, self.start_bound, self.state_dim)
+        self._state = self.np_random.uniform(-self.start_bound, self.start_bound, (self.state_dim,))
         return self._state.copy(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:

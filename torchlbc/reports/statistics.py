@@ -38,3 +38,9 @@ def bootstrap_interval(
         bounds[:, start : start + width] = np.quantile(np.vstack(estimates), [0.025, 0.975], axis=0)
     low, high = bounds.reshape(2, *samples.shape[1:])
     return low, high
+
+
+def mean_of_known(values: np.ndarray, axis: int) -> np.ndarray:
+    """The mean of the entries that are not NaN; NaN, without a warning, where there are none."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.nansum(values, axis=axis) / (~np.isnan(values)).sum(axis=axis)

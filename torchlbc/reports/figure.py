@@ -1,0 +1,119 @@
+"""The report's picture: a row of panels for each environment, and a curve for each group."""
+
+import io
+import warnings
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure, SubFigure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from torchlbc.reports.groups import Group
+from torchlbc.reports.statistics import bootstrap_interval, mean_of_known
+
+PNG_SIGNATURE = "torchlbc.report"
+_POINTS = 200
+_PANELS = {
+    "regret": "cumulative regret",
+    "return": "return",
+    "log10_norm_fitted": "log₁₀ of the largest fitted norm",
+    "log10_norm_perturbed": "log₁₀ of the largest perturbed norm",
+}
+_CAPTION = (
+    "Mean over seeds, with a 95% bootstrap interval where every seed has a value. "
+    "Dotted: past the shortest run, the mean of the seeds that got that far."
+)
+# A user's `$` must not start mathematics.
+_STYLE: dict[Any, Any] = {
+    "text.parse_math": False,
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+}
+
+
+def render_png(groups: Sequence[Group]) -> bytes:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        # The tables carry any character that the font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        buffer = io.BytesIO()
+        draw(groups).savefig(buffer, format="png", dpi=120, metadata={"Software": PNG_SIGNATURE})
+    return buffer.getvalue()
+
+
+def draw(groups: Sequence[Group]) -> Figure:
+    rows: dict[str, list[Group]] = {}
+    for group in groups:
+        rows.setdefault(group.environment, []).append(group)
+    heights = [3.4 + 0.22 * ((len(row) + 1) // 2) for row in rows.values()]
+    figure = Figure(figsize=(15, sum(heights) + 0.3), layout="constrained")
+    strips = figure.subfigures(len(rows), 1, squeeze=False, height_ratios=heights)
+    for strip, (environment, row) in zip(strips.flat, rows.items(), strict=True):
+        strip.suptitle(_one_line(environment), fontweight="bold")
+        _draw_row(strip, row)
+    figure.supxlabel(_CAPTION, fontsize="small", color="dimgray")
+    return figure
+
+
+def _draw_row(strip: SubFigure, groups: Sequence[Group]) -> None:
+    palette = (
+        mpl.colormaps["tab10"]
+        if len(groups) <= 10
+        else mpl.colormaps["turbo"].resampled(len(groups))
+    )
+    for axes, (name, title) in zip(strip.subplots(1, len(_PANELS)), _PANELS.items(), strict=True):
+        for index, group in enumerate(groups):
+            _draw_curve(axes, group, name, palette(index))
+        axes.set(title=title, xlabel="episode")
+        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(alpha=0.25)
+        if not axes.lines:
+            axes.text(0.5, 0.5, "no values", ha="center", color="dimgray", transform=axes.transAxes)
+            axes.set(xticks=[], yticks=[], xlabel="")
+    handles = [Line2D([], [], color=palette(index)) for index in range(len(groups))]
+    # The leading number also keeps a label that starts with `_` from being hidden.
+    labels = [f"{group.number}: {_one_line(group.label)} (n={len(group.runs)})" for group in groups]
+    strip.legend(handles, labels, loc="outside lower center", ncols=2, frameon=False)
+
+
+def _draw_curve(axes: Axes, group: Group, name: str, colour: Any) -> None:
+    values = group.cumulative_regret() if name == "regret" else group.metric(name)
+    if np.isnan(values).all():
+        return
+    shared, longest = group.episodes, values.shape[1]
+    episodes, samples = _thinned(values, 0, shared, average=name != "regret")
+    mean = mean_of_known(samples, axis=0)
+    # A point with no neighbour makes no line.
+    known = np.pad(~np.isnan(mean), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    axes.plot(episodes, mean, color=colour, marker=".", markevery=alone.tolist())
+    if len(samples) > 1:
+        axes.fill_between(
+            episodes, *bootstrap_interval(samples), color=colour, alpha=0.2, linewidth=0
+        )
+    if longest > shared:
+        episodes, samples = _thinned(values, shared, longest, average=name != "regret")
+        axes.plot(episodes, mean_of_known(samples, axis=0), color=colour, linestyle=":")
+
+
+def _thinned(
+    values: np.ndarray, start: int, stop: int, average: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Episodes (P,) and values (seeds, P): the mean, or else the last, of each block."""
+    block = -(-values.shape[1] // _POINTS)
+    edges = np.append(np.arange(start, stop, block), stop)
+    if not average:
+        return edges[1:], values[:, edges[1:] - 1]
+    means = [mean_of_known(values[:, first:last], axis=1) for first, last in pairwise(edges)]
+    return (edges[:-1] + 1 + edges[1:]) / 2, np.column_stack(means)
+
+
+def _one_line(text: str) -> str:
+    """Long text loses its middle, because paths differ at their ends."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= 80 else f"{text[:35]}…{text[-44:]}"

@@ -1,0 +1,122 @@
+"""Runs that differ only in their seed, gathered and named."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchlbc.reports.run_folders import Run
+
+_NOT_COMPARED = {"seed", "episodes", "resume", "run", "env.instance"}
+_NAMING_KEYS = ("name", "id")
+
+
+@dataclass(frozen=True)
+class Group:
+    """`settings` are those in which groups differ, and `label` is enough of them to tell which."""
+
+    number: int
+    label: str
+    settings: dict[str, Any]
+    runs: list[Run]
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes every run has."""
+        return min(run.episodes for run in self.runs)
+
+    @property
+    def environment(self) -> str:
+        return _environment(self.runs[0])
+
+    def metric(self, name: str) -> np.ndarray:
+        """(seeds, episodes of the longest run), with NaN where unknown and past a run's end."""
+        values = np.full((len(self.runs), max(run.episodes for run in self.runs)), np.nan)
+        for row, run in zip(values, self.runs, strict=True):
+            row[: run.episodes] = run.metrics[name]
+        return values
+
+    def cumulative_regret(self) -> np.ndarray:
+        """Like `metric`, summed over the episodes of known regret. All NaN if a run has none."""
+        regret = self.metric("regret")
+        if np.isnan(regret).all(axis=1).any():
+            return np.full_like(regret, np.nan)
+        ends = np.array([[run.episodes] for run in self.runs])
+        return np.where(np.arange(regret.shape[1]) < ends, np.nancumsum(regret, axis=1), np.nan)
+
+
+def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
+    """The groups in order of their settings, and a note on each repeated run that is left out."""
+    keys = _differing_keys(runs)
+    members: dict[tuple, dict[tuple, Run]] = defaultdict(dict)
+    notes = []
+    # A repeated seed is no new evidence, and would narrow the interval. The longest run stays.
+    for run in sorted(runs, key=lambda run: -run.episodes):
+        seed = _values(run, ["seed", "env.instance"])
+        kept = members[_values(run, keys)].setdefault(seed, run)
+        if kept is not run:
+            notes.append(
+                f"{run.folder} is left out: it repeats the settings and seed of {kept.folder}."
+            )
+    by_seed = [[seeds[seed] for seed in sorted(seeds)] for _, seeds in sorted(members.items())]
+    groups = []
+    for number, own in enumerate(by_seed, start=1):
+        first = own[0]
+        neighbours = [
+            other[0] for other in by_seed if _environment(other[0]) == _environment(first)
+        ]
+        shown = {
+            key: first.settings[key]
+            for key in _telling_keys(neighbours, keys)
+            if key in first.settings
+        }
+        label = describe(shown) or str(first.settings.get("agent.name", "defaults"))
+        settings = {key: first.settings[key] for key in keys if key in first.settings}
+        groups.append(Group(number, label, settings, own))
+    return groups, notes
+
+
+def describe(settings: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key}={'null' if value is None else value}" for key, value in settings.items()
+    )
+
+
+def _environment(run: Run) -> str:
+    return str(run.settings.get("env.id") or run.settings.get("env.name", "environment"))
+
+
+def _differing_keys(runs: Sequence[Run]) -> list[str]:
+    """The environment's and other parts' names first, since they imply many other settings."""
+    keys = {key for run in runs for key in run.settings} - _NOT_COMPARED
+    differing = [key for key in keys if not key.startswith("run.") and _count(runs, [key]) > 1]
+
+    def priority(key: str) -> tuple[bool, bool, bool, str]:
+        last = key.rpartition(".")[2]
+        return last not in _NAMING_KEYS, last.startswith("_"), not key.startswith("env."), key
+
+    return sorted(differing, key=priority)
+
+
+def _telling_keys(runs: Sequence[Run], keys: Sequence[str]) -> list[str]:
+    """The keys that each split the runs further than those before them."""
+    chosen: list[str] = []
+    for key in keys:
+        if _count(runs, [*chosen, key]) > _count(runs, chosen):
+            chosen.append(key)
+    return chosen
+
+
+def _count(runs: Sequence[Run], keys: Sequence[str]) -> int:
+    return len({_values(run, keys) for run in runs})
+
+
+def _values(run: Run, keys: Sequence[str]) -> tuple:
+    """The settings in a form that hashes and sorts: numbers by size, so that 1 equals 1.0."""
+    values = (run.settings.get(key, ...) for key in keys)
+    return tuple(
+        (0, value) if type(value) in (int, float) and value == value else (1, repr(value))
+        for value in values
+    )

@@ -73,7 +73,7 @@ def test_long_runs_are_thinned_without_moving_the_curves(tmp_path):
     regret, returns = figure.draw(analyse(tmp_path)[0]).subfigs[0].axes[:2]
     assert regret.lines[0].get_xydata()[-1].tolist() == [1003, 2006]
     episodes, means = returns.lines[0].get_data()
-    assert len(episodes) <= 200
+    assert len(episodes) <= 100
     np.testing.assert_allclose(means, episodes)
 
 

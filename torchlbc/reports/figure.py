@@ -17,7 +17,7 @@ from torchlbc.reports.groups import Group
 from torchlbc.reports.statistics import bootstrap_interval, mean_of_known
 
 PNG_SIGNATURE = "torchlbc.report"
-_POINTS = 200
+_POINTS = 100
 _PANELS = {
     "regret": "cumulative regret",
     "return": "return",
@@ -26,7 +26,8 @@ _PANELS = {
 }
 _CAPTION = (
     "Mean over seeds, with a 95% bootstrap interval where every seed has a value. "
-    "Dotted: past the shortest run, the mean of the seeds that got that far."
+    "Dotted: past the shortest run, the mean of the seeds that got that far. "
+    f"Past {_POINTS} episodes, returns and norms are averaged in blocks."
 )
 # A user's `$` must not start mathematics.
 _STYLE: dict[Any, Any] = {

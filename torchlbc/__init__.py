@@ -1,1 +1,37 @@
-"""Null-space randomised value iteration."""
+"""Null-space randomised value iteration for deterministic environments."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from torchlbc.errors import AssumptionWarning, DivergenceError, InputError
+
+if TYPE_CHECKING:
+    from torchlbc.agents.agent import Agent
+    from torchlbc.agents.checkpoint import load
+    from torchlbc.api import History, fit, make_agent
+
+__all__ = [
+    "Agent",
+    "AssumptionWarning",
+    "DivergenceError",
+    "History",
+    "InputError",
+    "fit",
+    "load",
+    "make_agent",
+]
+
+# Imported on first use, so that the commands can answer --help without loading torch.
+_HOMES = {
+    "Agent": "agents.agent",
+    "History": "api",
+    "fit": "api",
+    "load": "agents.checkpoint",
+    "make_agent": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'torchlbc' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"torchlbc.{_HOMES[name]}"), name)

@@ -11,3 +11,7 @@ class DivergenceError(ArithmeticError):
 
 class AssumptionWarning(UserWarning):
     """The data contradicts determinism, completeness or another assumption of the agent."""
+
+
+class RunError(RuntimeError):
+    """A command-line run stopped on an error, after saving what it had done."""

@@ -14,7 +14,7 @@ from torchlbc.errors import InputError
 
 # Environments write "no bound" as infinity or as the largest float32.
 _NO_BOUND = 1e30
-_UNDECLARED_TEXT_LENGTH = 256
+UNDECLARED_TEXT_LENGTH = 256
 _MAX_ACTIONS = 10**8
 _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
@@ -24,6 +24,10 @@ def box_bounds(space: spaces.Box) -> tuple[Tensor, Tensor]:
     low = torch.tensor(space.low, dtype=torch.float64).flatten()
     high = torch.tensor(space.high, dtype=torch.float64).flatten()
     return low.where(low > -_NO_BOUND, -math.inf), high.where(high < _NO_BOUND, math.inf)
+
+
+def torch_dtype(space: spaces.Space) -> torch.dtype:
+    return torch.from_numpy(np.empty(0, space.dtype)).dtype
 
 
 def is_continuous(space: spaces.Space) -> bool:
@@ -43,6 +47,14 @@ def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
             leaf.bounded_above &= leaf.high < _NO_BOUND
     space.seed(seed)
     return [space.sample() for _ in range(count)]
+
+
+def gives_text(space: spaces.Space) -> bool:
+    """Whether the elements are strings, as in Text and in MiniGrid's mission space."""
+    try:
+        return isinstance(sample_space(space, 1)[0], str)
+    except NotImplementedError:
+        return False
 
 
 def _leaves(space: spaces.Space) -> Iterator[spaces.Space]:
@@ -100,6 +112,19 @@ class ActionSet(nn.Module):
             sizes = (self.high - self.low + 1).long().tolist()
             actions = torch.stack(torch.unravel_index(actions, sizes), dim=1) + self.low.long()
         return actions.reshape(-1, *(self.space.shape or ()))
+
+    def from_values(self, values: Tensor) -> Tensor:
+        """The inverse of `values`."""
+        flat = values.reshape(len(values), -1).double()
+        if not self.finite:
+            return flat
+        sizes = self.high - self.low + 1
+        strides = sizes.flip(0).cumprod(0).flip(0) / sizes
+        return ((flat - self.low) @ strides).long()
+
+    def executed(self, actions: Tensor) -> Tensor:
+        """Actions as the environment will receive them, rounded to its floating-point type."""
+        return actions if self.finite else actions.to(torch_dtype(self.space)).double()
 
     def to_env(self, action: Tensor) -> Any:
         """One action, in the form that `env.step` takes."""
@@ -167,8 +192,8 @@ class ObservationCodec:
             return math.prod(leaf.shape or ())
         if isinstance(leaf, spaces.Text):
             return leaf.max_length
-        if isinstance(sample_space(leaf, 1)[0], str):
-            return _UNDECLARED_TEXT_LENGTH
+        if gives_text(leaf):
+            return UNDECLARED_TEXT_LENGTH
         raise InputError(
             f"Feature maps cannot take observations from {leaf}. Use features=tabular, or wrap "
             "the environment to give arrays, text, or a Tuple or Dict of them."
@@ -224,5 +249,5 @@ class ObservationCodec:
         block = block.reshape(-1, *(space.shape or ()))
         if not isinstance(space, spaces.Box):
             return block.long()
-        own = torch.from_numpy(np.empty(0, space.dtype)).dtype
+        own = torch_dtype(space)
         return block.to(dtype if dtype and own.is_floating_point else own)

@@ -1,0 +1,250 @@
+"""Putting an agent together from a recipe, and refusing combinations that cannot work."""
+
+import math
+import warnings
+from dataclasses import replace
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI, RMax
+from torchlbc.agents.feature_space import linear_oracle, plain_scale, whiten
+from torchlbc.agents.null_space import ScheduledNoise, TieredNoise, TieredTableNoise
+from torchlbc.agents.planner import Planner
+from torchlbc.agents.rewards import RewardNoise
+from torchlbc.agents.strategy import Strategy
+from torchlbc.agents.theorem import TheoremSchedule, theorem_schedule
+from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.tabular import Tabular
+from torchlbc.features.whitening import Basis, Whitening
+from torchlbc.limits import require_memory
+from torchlbc.memory.anchors import AnchorMemory
+from torchlbc.memory.base import Memory
+from torchlbc.memory.replay import ReplayMemory
+from torchlbc.memory.table import TableMemory
+from torchlbc.oracles.argmax.base import ArgmaxOracle
+from torchlbc.oracles.argmax.enumerate import Enumerate
+from torchlbc.oracles.argmax.gradient import GradientAscent
+from torchlbc.oracles.argmax.lqr import ClosedForm
+from torchlbc.oracles.linear import TransformedOracle
+from torchlbc.oracles.regression.base import RegressionOracle
+from torchlbc.oracles.regression.constrained import ConstrainedRegression
+from torchlbc.oracles.regression.least_squares import LeastSquares
+from torchlbc.oracles.regression.random_walk import RandomWalkRegression
+from torchlbc.settings import Recipe
+from torchlbc.spaces import is_continuous
+
+# In order of preference.
+ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
+    "enumerate": Enumerate,
+    "lqr": ClosedForm,
+    "gradient": GradientAscent,
+}
+# Past the first, rounding in dense features buries a reward of 1; past the second, sums overflow.
+_LOG10_PRECISE, _LOG10_FINITE = 13, 300
+# Python objects behind each layer of a plan, counted as float64 numbers.
+_NUMBERS_PER_LAYER = 1000
+
+
+def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
+    """A new agent. A stored `whitening` saves computing the design again."""
+    recipe = _resolved(recipe, features)
+    _require_room(recipe, features)
+    settings = recipe.agent
+    if whitening is None and not isinstance(features, Tabular):
+        exact = settings.memory == "exact"
+        whitening = whiten(features, settings.design_tolerance) if exact else plain_scale(features)
+    basis = Basis(features, whitening)
+    given = settings.reward_noise
+    if settings.kind != "null_space":
+        given = 0.0
+    elif given == "theorem":
+        given = _schedule(recipe, basis).reward_sigma
+    doubtful = features.actions.finite and not features.complete
+    rewards = RewardNoise(None if given == "auto" else given, doubtful)
+    layers = 1 if settings.share_layers else recipe.horizon
+    memories = [_memory(recipe, basis) for _ in range(layers)]
+    return Agent(
+        recipe, basis, memories, _planner(recipe, basis), _strategy(recipe, basis), rewards
+    )
+
+
+def _resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
+    """The recipe with each "auto" decided."""
+    obstacles = {name: oracle.obstacle(features) for name, oracle in ARGMAX_ORACLES.items()}
+    usable = [name for name, obstacle in obstacles.items() if obstacle is None]
+    argmax = usable[0] if recipe.argmax.kind == "auto" else recipe.argmax.kind
+    if argmax not in usable:
+        raise InputError(
+            f"oracle/argmax={argmax} cannot be used here: {obstacles[argmax]}. "
+            f"Use {' or '.join(f'oracle/argmax={name}' for name in usable)}."
+        )
+    if recipe.agent.kind == "lsvi_ucb" and (features.unbounded_backups or argmax == "lqr"):
+        raise InputError(
+            "LSVI-UCB's bonus has no maximum with quadratic features. Use agent=rlsvi."
+        )
+    if recipe.agent.kind == "lsvi_ucb" and argmax not in ("enumerate", "gradient"):
+        raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
+    memory = _memory_kind(recipe, features)
+    agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
+    return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
+    settings, regression = recipe.agent, recipe.regression.kind
+    constrained = regression != "least_squares"
+    if constrained and (settings.kind != "null_space" or settings.memory == "replay"):
+        raise InputError(
+            f"oracle/regression={regression} needs the null-space agent and agent.memory=exact. "
+            "Use those, or oracle/regression=least_squares."
+        )
+    if isinstance(features, Tabular):
+        if constrained or settings.memory == "replay":
+            culprit = f"oracle/regression={regression}" if constrained else "agent.memory=replay"
+            raise InputError(f"{culprit} needs dense features. Use features=dense_one_hot.")
+        return "exact"
+    if settings.kind == "rmax":
+        raise InputError(
+            "agent=rmax needs features=tabular. For other features use agent=lsvi_ucb."
+        )
+    if settings.kind != "null_space":
+        # The baselines' ridge regressions need all the data.
+        return "replay"
+    if settings.memory != "auto":
+        return settings.memory
+    theory = constrained or settings.noise in ("tiered", "theorem")
+    inexact = is_continuous(features.observation_space) and not features.complete and not theory
+    return "replay" if inexact else "exact"
+
+
+def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
+    obstacle, default = None, "tiered"
+    if recipe.regression.kind != "least_squares":
+        obstacle = f"oracle/regression={recipe.regression.kind} bounds one finite weight vector"
+        default = "geometric"
+    if memory == "replay":
+        obstacle, default = "inexact features have no exact ties", "flat"
+    if not features.actions.finite:
+        obstacle, default = "ties have no meaning among continuous actions", "flat"
+    if recipe.agent.noise == "tiered" and obstacle and recipe.agent.kind == "null_space":
+        raise InputError(
+            f"agent.noise=tiered cannot be used here: {obstacle}. "
+            "Use agent.noise=flat or agent.noise=geometric."
+        )
+    return default if recipe.agent.noise == "auto" else recipe.agent.noise
+
+
+def _require_room(recipe: Recipe, features: FeatureMap) -> None:
+    horizon, settings = recipe.horizon, recipe.agent
+    require_memory(
+        _NUMBERS_PER_LAYER * horizon, f"A plan for horizon {horizon}", "Shorten the horizon."
+    )
+    if isinstance(features, Tabular):
+        features.horizon = horizon
+        features.require_room(1)
+        return
+    dim, layers = features.dim, 1 if settings.share_layers else horizon
+    columns = horizon / 2 + 1 if settings.noise == "tiered" else 1
+    plans = 6 * dim * horizon * columns
+    if settings.memory == "exact":
+        data = (80 + 5 * layers) * dim**2
+    else:
+        data = (4 + layers) * dim**2 + 4 * layers * settings.capacity * dim
+    require_memory(
+        plans + data,
+        f"An agent with d = {dim} at horizon {horizon}",
+        "Use fewer features, a shorter horizon, agent.share_layers=true, agent.noise=flat, "
+        "or a smaller agent.capacity.",
+    )
+
+
+def _memory(recipe: Recipe, basis: Basis) -> Memory:
+    settings = recipe.agent
+    if isinstance(basis.features, Tabular):
+        return TableMemory(
+            basis, 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge
+        )
+    if settings.memory == "exact":
+        return AnchorMemory(basis, noisy_rewards=settings.reward_noise != 0)
+    return ReplayMemory(basis, settings.capacity, settings.ridge, settings.null_threshold)
+
+
+def _planner(recipe: Recipe, basis: Basis) -> Planner:
+    options, features = recipe.argmax, basis.features
+    arguments = {
+        "enumerate": (options.chunk_size,),
+        "gradient": (options.starts, options.refined, options.steps),
+    }
+    argmax = ARGMAX_ORACLES[options.kind](features, *arguments.get(options.kind, ()))
+    if recipe.regression.kind == "least_squares":
+        return Planner(argmax, LeastSquares())
+    assert basis.whitening is not None
+    linear = TransformedOracle(linear_oracle(features), basis.whitening.matrix)
+    regression: RegressionOracle
+    if recipe.regression.kind == "constrained":
+        regression = ConstrainedRegression(linear)
+    else:
+        regression = RandomWalkRegression(linear, recipe.regression.tolerance)
+    return Planner(argmax, regression, linear, recipe.agent.reward_bound)
+
+
+def _strategy(recipe: Recipe, basis: Basis) -> Strategy:
+    settings, horizon = recipe.agent, recipe.horizon
+    match settings.kind, settings.noise:
+        case "rlsvi", _:
+            return RandomisedLSVI(settings.sigma, settings.clip)
+        case "lsvi_ucb", _:
+            return OptimisticLSVI(settings.bonus, settings.clip)
+        case "epsilon_greedy", _:
+            return EpsilonGreedy(settings.epsilon)
+        case "rmax", _:
+            return RMax(settings.known_after)
+        case _, "tiered":
+            return TieredTableNoise() if isinstance(basis.features, Tabular) else TieredNoise()
+        case _, "theorem":
+            schedule = _schedule(recipe, basis)
+            _check_scale("The theorem's σ_1", schedule.log10_sigmas[0], basis)
+            sigmas = [10**each for each in schedule.log10_sigmas]
+            return ScheduledNoise(sigmas, False, [10**each for each in schedule.log10_bounds])
+    growth = 1.0
+    if settings.noise == "geometric":
+        growth = settings.growth or min(10.0, 1e4 ** (1 / horizon))
+        _check_scale("σ_1 / σ_H of geometric noise", (horizon - 1) * math.log10(growth), basis)
+    last = settings.sigma
+    if last is None:
+        last = horizon if settings.memory == "exact" else 10.0
+    sigmas = [last * growth ** (horizon - 1 - step) for step in range(horizon)]
+    return ScheduledNoise(sigmas, relative=settings.sigma is None)
+
+
+def _schedule(recipe: Recipe, basis: Basis) -> TheoremSchedule:
+    features, settings = basis.features, recipe.agent
+    if isinstance(features, Tabular) and features.observation_space.shape == ():
+        dim = support = features.full_dim
+    elif basis.whitening is not None and basis.whitening.support:
+        dim, support = basis.whitening.reachable, basis.whitening.support
+    else:
+        raise InputError(
+            "The theorem's parameters need d and a D-optimal design, so Discrete observations or "
+            "dense features with agent.memory=exact. Use those, or agent=null_space."
+        )
+    return theorem_schedule(
+        dim=dim,
+        horizon=recipe.horizon,
+        support=support,
+        episodes=settings.planned_episodes,
+        loss_gap=settings.loss_gap,
+        violation=settings.violation,
+        bellman_error=settings.bellman_error,
+        gamma=settings.gamma,
+    )
+
+
+def _check_scale(what: str, log10_size: float, basis: Basis) -> None:
+    figure = f"{what} is {10 ** (log10_size % 1):.1f}e{math.floor(log10_size)}"
+    remedy = "Use agent.noise=tiered, the exact limit of large noise, which float64 can carry."
+    if log10_size > _LOG10_FINITE:
+        raise InputError(f"{figure}, which overflows float64. {remedy}")
+    # A table copies its values and adds no noise to known ones, so it loses nothing to rounding.
+    if log10_size > _LOG10_PRECISE and not isinstance(basis.features, Tabular):
+        message = f"{figure}, so its rounding error in float64 buries the rewards. {remedy}"
+        warnings.warn(message, AssumptionWarning, stacklevel=5)

@@ -1,0 +1,113 @@
+"""Every in-span transition is a free test of the agent's assumptions."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlbc.agents.planner import Plan
+from torchlbc.features.base import State
+from torchlbc.memory.base import Findings, Memory
+
+# Relative residuals below this can come from rounding or from an iterative argmax.
+_SMALLEST_RESIDUAL = 1e-4
+_LONGEST_QUOTE = 80
+
+
+@dataclass
+class Episode:
+    """What happened, with one more observation and state than steps. A terminal state is None."""
+
+    observations: list[Any]
+    states: list[State | None]
+    #: As `ActionSet` writes them, and as the environment received them.
+    actions: list[Tensor] = field(default_factory=list)
+    env_actions: list[Any] = field(default_factory=list)
+    rewards: list[float] = field(default_factory=list)
+    infos: list[dict[str, Any]] = field(default_factory=list)
+    #: V̄_h(s_h) (K,) under the plan that was followed; None for a state that it did not cover.
+    values: list[Tensor | None] = field(default_factory=list)
+
+    def quote(self, step: int) -> str:
+        def short(value: Any) -> str:
+            text = " ".join(str(value).split())
+            return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"
+
+        here, action = short(self.observations[step]), short(self.env_actions[step])
+        there = short(self.observations[step + 1]) + (
+            "" if self.states[step + 1] else " (terminal)"
+        )
+        return f"at step {step}, action {action} in observation {here} led to {there}"
+
+
+@dataclass
+class Audit:
+    """An episode's largest Bellman residual, and its first contradiction of each kind."""
+
+    episode: Episode
+    plan: Plan
+    #: The absolute error that the regression oracle is allowed.
+    slack: float
+    residual: float = 0.0
+    complaints: dict[str, str] = field(default_factory=dict)
+
+    def check(self, memory: Memory, steps: range, rows: Tensor, findings: Findings) -> None:
+        """Test the transitions of `steps`, whose `rows` the memory has just taken."""
+        if findings.diverted:
+            self._complain_of_dynamics(
+                steps[findings.diverted[0]],
+                "but earlier the same action there led elsewhere. The dynamics are not "
+                "deterministic in the observation, so the policy may be poor. Make the environment "
+                "deterministic, or put all of its state in the observation; if it changes with "
+                "the step, set agent.share_layers=false.",
+            )
+        tests = [(index, self._next_value(steps[index])) for index in findings.testable]
+        known = [(index, value) for index, value in tests if value is not None]
+        if known:
+            self._compare(memory, [(steps[i], rows[i : i + 1], value) for i, value in known])
+
+    def check_rewards_are_exact(self, steps: range, findings: Findings) -> None:
+        for index in list(findings.reward_errors)[:1]:
+            self.complaints.setdefault(
+                "rewards",
+                f"{self.episode.quote(steps[index])} with reward "
+                f"{self.episode.rewards[steps[index]]:.6g}, which is not what earlier rewards "
+                "imply. They are noisy or not linear in the features, yet agent.reward_noise is 0. "
+                "Set it to auto, or to their standard deviation.",
+            )
+
+    def _next_value(self, step: int) -> Tensor | None:
+        if self.episode.states[step + 1] is None:
+            return self.plan.fitted[step].new_zeros(1)
+        return self.episode.values[step + 1] if step + 1 < len(self.episode.values) else None
+
+    def _compare(self, memory: Memory, tests: list[tuple[int, Tensor, Tensor]]) -> None:
+        """Compare each ⟨θ̂_h, φ⟩ with V̄_h+1(s'), in every column that both have."""
+        predicted, actual, sizes, owners = [], [], [], []
+        for step, row, value in tests:
+            fitted = self.plan.fitted[step]
+            predicted.append(memory.predict(row, fitted)[0])
+            width = fitted.shape[1]
+            actual.append(value if len(value) == width else value[-1:].expand(width))
+            sizes.append(fitted.norm(dim=0) * (row.double().norm() / math.sqrt(memory.dim)))
+            owners += [(step, column == width - 1) for column in range(width)]
+        foreseen, found = torch.cat(predicted), torch.cat(actual)
+        residuals = (foreseen - found).abs()
+        of_rewards = residuals[[is_reward for _, is_reward in owners]]
+        self.residual = max(self.residual, float(of_rewards.max()))
+        relative = max(_SMALLEST_RESIDUAL, 10 * memory.basis.tolerance)
+        wrong = residuals > relative * (torch.cat(sizes) + found.abs()) + self.slack * memory.dim
+        if memory.exact and wrong.any():
+            first = int(wrong.nonzero()[0])
+            self._complain_of_dynamics(
+                owners[first][0],
+                f"whose value is {found[first]:.6g} where the earlier transitions imply "
+                f"{foreseen[first]:.6g}. The dynamics are not deterministic, or the features are "
+                "not Bellman complete. Run python -m torchlbc.check to see which; for inexact "
+                "features set agent.memory=replay.",
+            )
+
+    def _complain_of_dynamics(self, step: int, explanation: str) -> None:
+        self.complaints.setdefault("dynamics", f"{self.episode.quote(step)}, {explanation}")

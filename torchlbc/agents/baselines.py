@@ -1,0 +1,76 @@
+"""The baselines, as strategies for the same planning loop, features and oracles."""
+
+import torch
+from torch import Tensor
+
+from torchlbc.agents.strategy import Layer, Strategy, on_features
+from torchlbc.heads.linear import LinearHead
+from torchlbc.memory.base import Memory
+from torchlbc.memory.table import TableMemory
+
+
+class EpsilonGreedy(Strategy):
+    def __init__(self, epsilon: float) -> None:
+        super().__init__()
+        self.epsilon = epsilon
+
+
+class RandomisedLSVI(Strategy):
+    """RLSVI: θ̄ = θ̂ + σ·Σ^(-1/2)z in every direction. Without `sigma`, σ is the largest reward."""
+
+    def __init__(self, sigma: float | None, clip: bool) -> None:
+        super().__init__()
+        self.sigma, self.clip = sigma, clip
+
+    def varies(self, memory: Memory) -> bool:
+        return True
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        sigma = layer.rewards.scale if self.sigma is None else self.sigma
+        return fitted + sigma * layer.memory.spread(layer.normal())
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        return LinearHead(on_features(weights, layer), layer.return_limits if self.clip else None)
+
+
+class OptimisticLSVI(Strategy):
+    """LSVI-UCB: Q = ⟨θ̂ + ω̂, φ⟩ + β·‖φ‖_Σ⁻¹, with β = `bonus` times the largest reward."""
+
+    def __init__(self, bonus: float, clip: bool) -> None:
+        super().__init__()
+        self.bonus, self.clip = bonus, clip
+        self._last: tuple[Memory, Tensor] | None = None
+
+    def varies(self, memory: Memory) -> bool:
+        return True
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        limits, memory = layer.return_limits if self.clip else None, layer.memory
+        # A plan starts at the last layer, and layers that share their data share the bonus.
+        if layer.remaining == 1 or self._last is None or self._last[0] is not memory:
+            ones = torch.ones_like(weights)
+            spread = memory.spread(ones if isinstance(memory, TableMemory) else ones[:, 0].diag())
+            self._last = (
+                memory,
+                self.bonus * layer.rewards.scale * memory.basis.on_features(spread),
+            )
+        if isinstance(memory, TableMemory):
+            return LinearHead(weights + self._last[1], limits)
+        return LinearHead(on_features(weights, layer), limits, self._last[1])
+
+
+class RMax(Strategy):
+    """R-max: a pair with fewer than `known_after` visits is worth more than any known return."""
+
+    def __init__(self, known_after: int) -> None:
+        super().__init__()
+        self.known_after = known_after
+
+    def varies(self, memory: Memory) -> bool:
+        return self.known_after > 1
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        assert isinstance(layer.memory, TableMemory)
+        unknown = layer.memory.visits[:, None] < self.known_after
+        # The largest reward may be still unseen, so leave room; it also makes sooner better.
+        return LinearHead(weights.masked_fill(unknown, 3 * layer.remaining * layer.rewards.scale))

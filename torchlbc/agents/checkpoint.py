@@ -1,0 +1,139 @@
+"""Saving and loading agents. docs/runs.md describes the format."""
+
+import dataclasses
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.assembly import assemble
+from torchlbc.agents.description import ForeignPartError, describe, rebuild
+from torchlbc.atomic import replacing
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.choice import as_feature_map
+from torchlbc.features.whitening import Whitening
+from torchlbc.limits import usable_device
+from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
+
+FILE_NAME = "checkpoint.pt"
+_FORMAT = "torchlbc.checkpoint"
+_VERSION = 1
+
+
+def save(agent: Agent, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
+    """Write the agent, and with it how far a run's other files had got."""
+    features = agent.features
+    try:
+        described = describe(features)
+    except ForeignPartError:
+        described = None
+    content = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "recipe": dataclasses.asdict(agent.recipe),
+        "spaces": describe([features.observation_space, features.actions.space]),
+        "features": described,
+        "dim": features.dim,
+        "precision": features.precision,
+        "state": dict(agent.state_dict()),
+        "run": run,
+    }
+    try:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(Path(path)) as file:
+            torch.save(content, file)
+    except (OSError, RuntimeError) as error:
+        raise InputError(
+            f"Cannot write {path}: {error}. Any earlier file there is unchanged; name a file on a "
+            "writable disk with free space."
+        ) from error
+
+
+def load(
+    path: str | PathLike[str], features: Any = None, *, device: str | torch.device = "cpu"
+) -> Agent:
+    """The agent in a checkpoint or a run folder, ready to act or to train on.
+
+    An agent made with your own module needs a module of that kind as `features`, since a checkpoint
+    holds no code. Its stored parameters and buffers are loaded into it.
+    """
+    return restore(read(path), features, device)
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no checkpoint at {path}. Name a checkpoint or a run folder.")
+    try:
+        # torch.load does not verify the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+        raise InputError(
+            f"{path} is truncated, damaged, or not a torchlbc checkpoint ({type(error).__name__}). "
+            "Copy it again from its source, or name a file that agent.save or a run wrote."
+        ) from None
+    if not isinstance(content, dict) or content.get("format") != _FORMAT:
+        raise InputError(
+            f"{path} is not a torchlbc checkpoint. Name a file that agent.save or a run wrote."
+        )
+    if content.get("version") != _VERSION:
+        raise InputError(
+            f"{path} has format version {content.get('version')}, and this torchlbc reads up to "
+            f"{_VERSION}. Upgrade to the newer torchlbc that wrote it."
+        )
+    return content
+
+
+def restore(content: dict[str, Any], features: Any, device: str | torch.device) -> Agent:
+    target = usable_device(device)
+    try:
+        stored, state = content["recipe"], content["state"]
+        recipe = Recipe(
+            stored["horizon"],
+            stored["seed"],
+            AgentSettings.from_options(stored["agent"]),
+            ArgmaxSettings.from_options(stored["argmax"]),
+            RegressionSettings.from_options(stored["regression"]),
+        )
+        feature_map = _features(content, features)
+        whitening = None
+        if "whitening.matrix" in state:
+            whitening = Whitening(state["whitening.matrix"])
+            whitening.set_extra_state(state["whitening._extra_state"])
+        agent = assemble(recipe, feature_map, whitening)
+        agent.load_state_dict(state)
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"The checkpoint's contents do not fit together ({type(error).__name__}: {cause}). "
+            "Use the file as torchlbc wrote it, with the feature module that it was trained with."
+        ) from error
+    return agent.to(target)
+
+
+def _features(content: dict[str, Any], given: Any) -> FeatureMap:
+    if content["features"] is not None:
+        features = rebuild(content["features"])
+    elif given is None:
+        raise InputError(
+            "This agent was made with your own feature module, and a checkpoint holds no code. "
+            "Pass it in: torchlbc.load(path, features=module)."
+        )
+    else:
+        features = as_feature_map(given, *rebuild(content["spaces"]))
+        if features.dim != content["dim"]:
+            raise InputError(
+                f"The feature module gives {features.dim} features, but the agent was trained with "
+                f"{content['dim']}. Pass the module that it was trained with."
+            )
+    features.precision = content["precision"]
+    return features

@@ -1,0 +1,100 @@
+"""Spaces and feature maps as plain data, from which only our own parts can be rebuilt."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from torchlbc.features.base import Rebuildable
+from torchlbc.spaces import UNDECLARED_TEXT_LENGTH, gives_text
+
+
+class ForeignPartError(Exception):
+    """The value holds something of the user's, which a checkpoint cannot describe."""
+
+
+def describe(value: Any) -> Any:
+    if value is None or isinstance(value, bool | int | str) or type(value) is float:
+        return value
+    if isinstance(value, Tensor):
+        return value.detach()
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray):
+        return torch.from_numpy(np.require(value, requirements=["C", "W"]))
+    if isinstance(value, list | tuple):
+        return [describe(each) for each in value]
+    if isinstance(value, spaces.Space):
+        return _describe_space(value)
+    name = type(value).__name__
+    if Rebuildable.by_name.get(name) is not type(value):
+        raise ForeignPartError(name)
+    args, kwargs = value.arguments
+    named = inspect.signature(type(value).__init__).bind(value, *args, **kwargs)
+    # Defaults are stored too, so that changing one never changes a stored agent.
+    named.apply_defaults()
+    return {
+        "part": name,
+        "arguments": {key: describe(each) for key, each in list(named.arguments.items())[1:]},
+    }
+
+
+def rebuild(description: Any) -> Any:
+    if isinstance(description, list):
+        return [rebuild(each) for each in description]
+    if not isinstance(description, dict):
+        return description
+    if "space" in description:
+        return _rebuild_space(description)
+    arguments = {key: rebuild(each) for key, each in description["arguments"].items()}
+    return Rebuildable.by_name[description["part"]](**arguments)
+
+
+def _describe_space(space: spaces.Space) -> dict[str, Any]:
+    typed = {"dtype": str(space.dtype)}
+    match space:
+        case spaces.Discrete():
+            return {"space": "Discrete", "n": int(space.n), "start": int(space.start), **typed}
+        case spaces.Box():
+            return {
+                "space": "Box",
+                "low": describe(space.low),
+                "high": describe(space.high),
+                **typed,
+            }
+        case spaces.MultiDiscrete():
+            sizes, starts = describe(space.nvec), describe(space.start)
+            return {"space": "MultiDiscrete", "nvec": sizes, "start": starts, **typed}
+        case spaces.MultiBinary():
+            return {"space": "MultiBinary", "n": describe(space.n)}
+        case spaces.Tuple():
+            return {"space": "Tuple", "parts": describe(space.spaces)}
+        case spaces.Dict():
+            names, parts = list(space.spaces), list(space.spaces.values())
+            return {"space": "Dict", "names": describe(names), "parts": describe(parts)}
+    if gives_text(space):
+        return {"space": "Text", "max_length": getattr(space, "max_length", UNDECLARED_TEXT_LENGTH)}
+    return {"space": "Other", "shape": describe(space.shape)}
+
+
+def _rebuild_space(stored: dict[str, Any]) -> spaces.Space:
+    match stored["space"]:
+        case "Discrete":
+            return spaces.Discrete(stored["n"], start=stored["start"], dtype=stored["dtype"])
+        case "Box":
+            return spaces.Box(stored["low"].numpy(), stored["high"].numpy(), dtype=stored["dtype"])
+        case "MultiDiscrete":
+            sizes, starts = stored["nvec"].numpy(), stored["start"].numpy()
+            return spaces.MultiDiscrete(sizes, dtype=stored["dtype"], start=starts)
+        case "MultiBinary":
+            return spaces.MultiBinary(stored["n"])
+        case "Tuple":
+            return spaces.Tuple(rebuild(stored["parts"]))
+        case "Dict":
+            return spaces.Dict(list(zip(stored["names"], rebuild(stored["parts"]), strict=True)))
+        case "Text":
+            return spaces.Text(stored["max_length"])
+    return spaces.Space(stored["shape"])

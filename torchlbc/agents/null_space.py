@@ -1,0 +1,129 @@
+"""Algorithm 1's perturbation: noise only where the data says nothing."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlbc.agents.strategy import Layer, Strategy, log10_norms, on_features
+from torchlbc.heads.linear import CautiousHead, LinearHead
+from torchlbc.heads.tiered import TieredHead
+from torchlbc.memory.base import Memory
+from torchlbc.memory.table import TableMemory
+
+# Beyond any normal draw, so that draw / this lies strictly between −1 and 1.
+_DRAW_LIMIT = 16
+
+
+class NullSpaceNoise(Strategy):
+    perturbs_rewards = True
+
+    def varies(self, memory: Memory) -> bool:
+        return not memory.saturated
+
+
+class ScheduledNoise(NullSpaceNoise):
+    """θ̄ = θ̂ + σ_h·(I − P)z, which in whitened coordinates has the paper's covariance.
+
+    With `relative`, σ_h is in units of the largest reward so far. `bounds` are the theorem's W_h.
+    """
+
+    def __init__(
+        self, sigmas: Sequence[float], relative: bool, bounds: Sequence[float] | None = None
+    ) -> None:
+        super().__init__()
+        self.sigmas, self.relative, self.bounds = sigmas, relative, bounds
+
+    def bound(self, layer: Layer) -> float | None:
+        return None if self.bounds is None else self.bounds[layer.step]
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        sigma = self.sigmas[layer.step] * (layer.rewards.scale if self.relative else 1.0)
+        if layer.memory.saturated or not sigma:
+            return fitted
+        return fitted + sigma * layer.memory.null_part(layer.normal())
+
+
+class TieredNoise(NullSpaceNoise):
+    """The exact limit σ_1 ≫ … ≫ σ_H ≫ 1: each layer's noise is a column of its own."""
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        if fitted.shape[1] > 1:
+            fitted = fitted[:, _live_columns(fitted)]
+        if layer.memory.saturated:
+            return fitted
+        return torch.cat([layer.memory.null_part(layer.normal()), fitted], dim=1)
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        tolerances = layer.memory.basis.tolerance * weights.norm(dim=0)
+        # Rewards need only break the ties that float64 itself blurs; a real gap may be small.
+        tolerances[-1] *= 1e-11 / layer.memory.basis.tolerance
+        return TieredHead(on_features(weights, layer), tolerances)
+
+    def tier_norms(
+        self, perturbed: list[Tensor], fitted: list[Tensor], memory: Memory
+    ) -> dict[int, float]:
+        tiers: list[int] = []
+        for step in reversed(range(len(fitted))):
+            alive = _live_columns(fitted[step])[:-1].tolist()
+            tiers = [tier for tier, lives in zip(tiers, alive, strict=False) if lives]
+            if perturbed[step].shape[1] > len(tiers) + 1:
+                tiers.insert(0, step)
+        norms = log10_norms(memory.basis.on_features(perturbed[0]))
+        return dict(zip(tiers, norms[:-1], strict=True))
+
+
+class TieredTableNoise(NullSpaceNoise):
+    """Tiered noise for a table, where a value has at most one non-zero tier.
+
+    One key then ranks all the tiers: draw/16 + sign(draw)·(steps left at the layer of the draw).
+    """
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        memory = layer.memory
+        assert isinstance(memory, TableMemory)
+        if memory.saturated:
+            return fitted
+        if fitted.shape[1] == 1:
+            fitted = torch.cat([torch.zeros_like(fitted.T), fitted.T]).T
+        untried = memory.untried_pairs
+        draws = layer.normal(len(untried))[:, 0]
+        keys = draws.sign().mul_(layer.remaining).add_(draws, alpha=1 / _DRAW_LIMIT)
+        perturbed = fitted.clone()
+        perturbed[:, 0].index_copy_(0, untried, keys)
+        return perturbed
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        return LinearHead(weights) if weights.shape[1] == 1 else TieredHead(weights, None)
+
+    def tier_norms(
+        self, perturbed: list[Tensor], fitted: list[Tensor], memory: Memory
+    ) -> dict[int, float]:
+        assert isinstance(memory, TableMemory)
+        keys = perturbed[0][:, :-1].flatten().abs()
+        squares = (keys.frac() * _DRAW_LIMIT).square() * memory.table.full_dim
+        sums = keys.new_zeros(len(fitted) + 1).index_add(0, keys.long(), squares).tolist()
+        return {
+            len(fitted) - left: math.log10(total) / 2 for left, total in enumerate(sums) if total
+        }
+
+
+class Caution(Strategy):
+    """The noiseless plan to deploy, which keeps to the pairs in the data's span where it can."""
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        memory = layer.memory
+        if not (memory.exact and memory.basis.features.actions.finite) or memory.rank == memory.dim:
+            return super().head(weights, layer)
+        probe = memory.null_part(layer.normal())
+        floor = layer.remaining * layer.rewards.lowest - layer.rewards.scale
+        both = on_features(torch.cat([probe, weights], dim=1), layer)
+        return CautiousHead(both, memory.basis.tolerance * float(probe.norm()), floor)
+
+
+def _live_columns(weights: Tensor) -> Tensor:
+    """Which columns (K,) to keep: the non-zero tiers, and the rewards."""
+    live = weights.any(dim=0)
+    live[-1] = True
+    return live

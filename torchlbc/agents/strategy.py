@@ -1,0 +1,83 @@
+"""The part of the planning loop in which the algorithms differ."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchlbc.agents.rewards import RewardNoise
+from torchlbc.heads.linear import LinearHead
+from torchlbc.memory.base import Memory
+
+
+@dataclass(frozen=True)
+class Layer:
+    """What a strategy may use at one step of a plan."""
+
+    step: int
+    #: Steps left, this one included.
+    remaining: int
+    memory: Memory
+    rewards: RewardNoise
+    generator: torch.Generator
+
+    def normal(self, count: int | None = None) -> Tensor:
+        """Standard normal draws (count, 1), by default d of them.
+
+        They are made on the CPU, so a seed means the same on every device, and in float32, which
+        is several times as fast and as good for noise.
+        """
+        shape = (self.memory.dim if count is None else count, 1)
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32)
+        return draws.to(self.memory.basis.features.device, torch.float64)
+
+    @property
+    def return_limits(self) -> tuple[float, float]:
+        """The range of returns from here, going by the largest |reward| and the signs so far."""
+        reach = self.remaining * self.rewards.scale
+        return (-reach if self.rewards.lowest < 0 else 0.0), reach
+
+
+class Strategy(nn.Module):
+    """Plain least-squares value iteration, which subclasses turn into a way to explore."""
+
+    #: Whether ω̂ gets the reward noise.
+    perturbs_rewards = False
+    #: The chance of a uniformly random action in place of the greedy one.
+    epsilon = 0.0
+
+    def varies(self, memory: Memory) -> bool:
+        """Whether a new plan could differ from the last though the fit has not changed."""
+        return False
+
+    def bound(self, layer: Layer) -> float | None:
+        """W_h, or None to take the largest value of the next layer."""
+        return None
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        """θ̄ (d, K') from θ̂ (d, K). The last column is the one that rewards are added to."""
+        return fitted
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        """The layer's Q from θ̄ + ω̄."""
+        return LinearHead(on_features(weights, layer))
+
+    def tier_norms(
+        self, perturbed: list[Tensor], fitted: list[Tensor], memory: Memory
+    ) -> dict[int, float]:
+        """log10 of the norm of each tier of the first layer's θ̄, by the step that drew it."""
+        return {}
+
+
+def on_features(weights: Tensor, layer: Layer) -> Tensor:
+    basis = layer.memory.basis
+    return basis.features.restrict(basis.on_features(weights))
+
+
+def log10_norms(weights: Tensor) -> list[float]:
+    """log10 of each column's norm, without overflow; −inf for a zero column."""
+    if not len(weights):
+        return [-math.inf] * weights.shape[1]
+    peaks = weights.abs().amax(dim=0)
+    return (peaks.log10() + (weights / peaks.where(peaks > 0, 1.0)).norm(dim=0).log10()).tolist()

@@ -1,0 +1,96 @@
+"""The Python interface: make an agent and train it, with no Hydra."""
+
+import signal
+from dataclasses import dataclass, field
+from typing import Any
+
+import gymnasium as gym
+import torch
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.assembly import assemble
+from torchlbc.envs.optimum import RegretMeter
+from torchlbc.errors import InputError
+from torchlbc.features.choice import feature_map_for
+from torchlbc.limits import usable_device
+from torchlbc.runs.episodes import require_match, require_time_for, run_episode, time_limit
+from torchlbc.runs.signals import Interrupts
+from torchlbc.settings import (
+    AgentSettings,
+    ArgmaxSettings,
+    Recipe,
+    RegressionSettings,
+    whole_number,
+)
+
+
+@dataclass
+class History:
+    """One entry for each episode of a call to `fit`. A regret is None where it is unknown."""
+
+    returns: list[float] = field(default_factory=list)
+    regrets: list[float | None] = field(default_factory=list)
+    steps: list[int] = field(default_factory=list)
+    out_of_span: list[bool] = field(default_factory=list)
+
+
+def make_agent(
+    env: gym.Env,
+    features: Any = None,
+    horizon: int | None = None,
+    seed: int = 0,
+    *,
+    argmax: str | dict[str, Any] = "auto",
+    regression: str | dict[str, Any] = "least_squares",
+    device: str | torch.device = "cpu",
+    **options: Any,
+) -> Agent:
+    """An agent whose parts fit the environment's spaces.
+
+    `features` is a module that maps a batch of observations and a batch of actions to (n, d).
+    It, `argmax` and `regression` also take the name of one of ours, or a dict of its options with
+    the name as "kind". `options` are the command line's `agent.*` keys. `horizon` defaults to the
+    environment's own, or its time limit.
+    """
+    if not isinstance(env, gym.Env):
+        raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
+    target = usable_device(device)
+    recipe = Recipe(
+        _horizon(env, horizon),
+        whole_number("seed", seed, 0),
+        AgentSettings.from_options(options),
+        ArgmaxSettings.from_choice(argmax),
+        RegressionSettings.from_choice(regression),
+    )
+    dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
+    return assemble(recipe, feature_map_for(env, features, dense).to(target)).to(target)
+
+
+def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
+    """Train for so many more episodes. Two calls give exactly the agent that one long call does."""
+    require_match(agent, env)
+    meter, history = RegretMeter(env, agent.horizon), History()
+    with Interrupts(signal.SIGINT) as interrupts:
+        for _ in range(whole_number("episodes", episodes, 0)):
+            learn = run_episode(agent, env, meter)
+            with interrupts.held():
+                outcome = learn()
+            history.returns.append(outcome.total_reward)
+            history.regrets.append(outcome.regret)
+            history.steps.append(outcome.steps)
+            history.out_of_span.append(outcome.lesson.out_of_span)
+    return history
+
+
+def _horizon(env: gym.Env, horizon: int | None) -> int:
+    if horizon is None:
+        known = [getattr(env.unwrapped, "horizon", None), time_limit(env)]
+        horizon = min((each for each in known if isinstance(each, int)), default=None)
+    if horizon is None:
+        raise InputError(
+            "The environment has no time limit, so give a horizon: the most steps that an episode "
+            "may take, such as horizon=30."
+        )
+    horizon = whole_number("horizon", horizon, 1)
+    require_time_for(horizon, env)
+    return horizon

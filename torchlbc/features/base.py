@@ -1,0 +1,199 @@
+"""What an agent needs from a feature map."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError
+from torchlbc.spaces import ActionSet, ObservationCodec
+from torchlbc.stateful import Stateful
+
+FLOAT64_EPS = torch.finfo(torch.float64).eps
+FLOAT32_EPS = torch.finfo(torch.float32).eps
+_CACHED_NUMBERS = 2**25
+
+# Maps weights (d, K) to the outputs (K, n, C) of n states with C actions each.
+Scorer = Callable[[Tensor], Tensor]
+
+
+class State(NamedTuple):
+    """An observation as a feature map encodes it, and the actions (C,) allowed there."""
+
+    code: Any
+    allowed: Tensor | None = None
+
+
+class States(NamedTuple):
+    """Codes (n, k), and allowed actions (n, C) in which short rows repeat their first entry."""
+
+    codes: Tensor
+    allowed: Tensor | None = None
+
+
+class Rebuildable(nn.Module):
+    """A module that remembers its arguments, so that a checkpoint can describe it as data."""
+
+    by_name: ClassVar[dict[str, type["Rebuildable"]]] = {}
+    arguments: tuple[tuple[Any, ...], dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("torchlbc."):
+            Rebuildable.by_name[cls.__name__] = cls
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        module = super().__new__(cls)
+        module.__dict__["arguments"] = (args, kwargs)
+        return module
+
+
+class FeatureMap(Stateful, Rebuildable):
+    """φ(s, a), in two stages, so that work on a state is done once: `encode`, then `pair`."""
+
+    dim: int
+    #: The relative rounding error of the features, which rank decisions follow.
+    precision: float = FLOAT64_EPS
+    #: Whether the map is meant to be Bellman complete even though observations are continuous.
+    complete: ClassVar[bool] = False
+    #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.
+    unbounded_backups: ClassVar[bool] = False
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__()
+        self.observation_space = observation_space
+        self.actions = ActionSet(action_space)
+        self._blocks: dict[bytes, Tensor] = {}
+
+    @property
+    def device(self) -> torch.device:
+        return self.actions.low.device
+
+    @property
+    def numbers_per_pair(self) -> int:
+        """How many numbers a scorer holds for each state and action."""
+        return self.dim
+
+    def encode(self, observation: Any) -> Any:
+        """One observation's code. Taking one at a time keeps codes independent of batching."""
+        raise NotImplementedError
+
+    def stack(self, codes: Sequence[Any]) -> Tensor:
+        """The batch (n, k) of some codes."""
+        return torch.stack(list(codes))
+
+    def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        """φ (n, d) in float64, for codes (n, k) and actions as `ActionSet` writes them."""
+        raise NotImplementedError
+
+    def knows(self, code: Any) -> bool:
+        """Whether weights have entries for this state; only a growing table says no."""
+        return True
+
+    def register(self, states: Sequence[State]) -> bool:
+        """Learn that these states exist. Returns whether that changed the features."""
+        return False
+
+    def restrict(self, weights: Tensor) -> Tensor:
+        """Move weights (d, K) into the set on which the map is Bellman complete."""
+        return weights
+
+    def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
+        """Scores finite actions: a range for all states, or indices (n, C).
+
+        With `keep` the features are computed now and held; without, at each call.
+        """
+        if isinstance(actions, slice):
+            actions = torch.arange(actions.start, actions.stop, device=codes.device)
+        indices = actions.expand(len(codes), -1)
+
+        def build() -> Tensor:
+            blocks = [self._block(*each) for each in zip(codes, indices, strict=True)]
+            return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+
+        held = build() if keep else None
+
+        def score(weights: Tensor) -> Tensor:
+            rows = build() if held is None else held
+            return (rows @ weights).T.reshape(-1, *indices.shape)
+
+        return score
+
+    def forget_derived(self) -> None:
+        self._blocks = {}
+
+    def _block(self, code: Tensor, actions: Tensor) -> Tensor:
+        """φ (C, d) of one state. Always computed alone, so a cold cache gives the same bits."""
+        key = code.cpu().numpy().tobytes() + actions.cpu().numpy().tobytes()
+        block = self._blocks.pop(key, None)
+        if block is None:
+            block = self.pair(code.expand(len(actions), -1), actions)
+            # The constant stands for a tensor's own overhead, which tiny blocks are mostly.
+            room = _CACHED_NUMBERS // (block.numel() + len(code) + 256)
+            while len(self._blocks) > room:
+                del self._blocks[next(iter(self._blocks))]
+        self._blocks[key] = block
+        return block
+
+
+class DenseFeatures(FeatureMap):
+    """A feature map whose codes are float64 rows, by default the flattened observation."""
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
+        self.codec = ObservationCodec(observation_space)
+
+    def encode(self, observation: Any) -> Tensor:
+        return self.codes_of(self.codec.flatten(observation).to(self.device)[None])[0]
+
+    def codes_of(self, flattened: Tensor) -> Tensor:
+        """Codes (n, k) for flattened observations."""
+        return flattened
+
+    def embed(self, observations: Any) -> Tensor:
+        """Codes (n, k) for a batch of observations."""
+        return observations.reshape(len(observations), -1).double()
+
+    def forward(self, observations: Any, actions: Tensor) -> Tensor:
+        """φ (n, d) for batches of observations and actions in the environment's own terms."""
+        return self.pair(self.embed(observations), self.actions.from_values(actions))
+
+
+def input_dtype(module: Any) -> torch.dtype | None:
+    """The floating-point type that a module computes in, if its tensors show one."""
+    tensors = [*module.parameters(), *module.buffers()] if isinstance(module, nn.Module) else []
+    return next((each.dtype for each in tensors if each.is_floating_point()), None)
+
+
+def precision_of(values: Tensor, module: Any = None) -> float:
+    """The relative rounding error of a module's outputs, even if they were widened afterwards."""
+    dtypes = [values.dtype, input_dtype(module) or torch.float64]
+    precision = max(torch.finfo(dtype).eps for dtype in dtypes if dtype.is_floating_point)
+    sample = values[:4096].double()
+    # Short binary fractions fit float32 without having been rounded.
+    widened = (sample.float() == sample).all() and (sample * 1024).frac().any()
+    return max(precision, FLOAT32_EPS) if widened else precision
+
+
+def checked_output(
+    output: Any, count: int, dim: int | None, inputs: Callable[[int], str]
+) -> Tensor:
+    """A module's output, once it is known to be a finite (count, dim) matrix.
+
+    `inputs` describes the input of a row, for the message.
+    """
+    if not isinstance(output, Tensor):
+        raise InputError(f"The feature map returned {type(output).__name__}, expected a tensor.")
+    if output.ndim != 2 or len(output) != count or output.shape[1] != (dim or output.shape[1] or 1):
+        raise InputError(
+            f"The feature map returned shape {tuple(output.shape)}, expected "
+            f"({count}, {dim or 'd'}). Return one row for each input, always of the same length."
+        )
+    if not output.isfinite().all():
+        row = int((~output.isfinite()).any(dim=1).nonzero()[0])
+        raise InputError(
+            f"The feature map returned NaN or inf for {inputs(row)}. It must be finite on the "
+            "whole observation and action spaces."
+        )
+    return output

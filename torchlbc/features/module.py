@@ -1,0 +1,57 @@
+"""A user's own module as a feature map."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import DenseFeatures, checked_output, input_dtype, precision_of
+from torchlbc.spaces import sample_space, torch_dtype
+
+_PROBES = 7
+
+
+class ModuleFeatures(DenseFeatures):
+    """Wraps `module(observations, actions) -> (n, d)`, and checks everything that it returns."""
+
+    def __init__(
+        self,
+        observation_space: spaces.Space,
+        action_space: spaces.Space,
+        module: Callable[[Any, Tensor], Tensor],
+    ) -> None:
+        super().__init__(observation_space, action_space)
+        if not callable(module) or isinstance(module, type):
+            raise InputError(
+                f"features is {module!r}, expected a torch module (an instance) that maps a batch "
+                "of observations and a batch of actions to (n, d)."
+            )
+        self.module = module.eval() if isinstance(module, nn.Module) else module
+        self.dtype = input_dtype(module)
+        self.dim = 0
+        codes = self.stack([self.encode(each) for each in sample_space(observation_space, _PROBES)])
+        output = self._call(codes, self.actions.sample(_PROBES, torch.Generator().manual_seed(0)))
+        self.dim = output.shape[1]
+        self.precision = precision_of(output.detach(), module)
+
+    def forward(self, observations: Any, actions: Tensor) -> Tensor:
+        return self.module(observations, actions)
+
+    def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        return self._call(codes, actions).double()
+
+    def _call(self, codes: Tensor, actions: Tensor) -> Tensor:
+        values = self.actions.values(actions)
+        if not self.actions.finite:
+            values = values.to(self.dtype or torch_dtype(self.actions.space))
+        with torch.set_grad_enabled(actions.requires_grad or codes.requires_grad):
+            output = self.module(self.codec.batch(codes, self.dtype), values)
+
+        def inputs(row: int) -> str:
+            observation = self.codec.batch(codes[row : row + 1].detach())
+            return f"observation {observation} and action {values[row].tolist()}"
+
+        return checked_output(output, len(codes), self.dim or None, inputs)

@@ -1,0 +1,46 @@
+"""Refusing, before it starts, work that this machine cannot do."""
+
+import functools
+import math
+import os
+from pathlib import Path
+
+import torch
+
+from torchlbc.errors import InputError
+
+_USABLE_SHARE = 0.75
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@functools.cache
+def machine_bytes() -> float:
+    """The machine's memory or its container's limit; infinite where neither can be read."""
+    limits = [math.inf]
+    if hasattr(os, "sysconf"):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in map(Path, _CONTAINER_LIMITS):
+        if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+def require_memory(numbers: float, what: str, remedy: str) -> None:
+    """Raise unless this many float64 numbers fit in three quarters of the memory."""
+    usable = _USABLE_SHARE * machine_bytes()
+    if 8 * numbers > usable:
+        raise InputError(
+            f"{what} would need about {8 * numbers / 1e9:,.1f} GB of memory, and "
+            f"{usable / 1e9:,.1f} GB can be used. {remedy}"
+        )
+
+
+def usable_device(name: str | torch.device) -> torch.device:
+    """The device, once it has shown that it can compute in float64."""
+    try:
+        device = torch.device(name)
+        float(torch.ones((), dtype=torch.float64, device=device))
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:
+        reason = str(error).splitlines()[0].split(". ")[0][:100]
+        raise InputError(f"device={name} cannot be used here ({reason}). Use device=cpu.") from None
+    return device

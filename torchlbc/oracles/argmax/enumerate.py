@@ -1,0 +1,72 @@
+"""The argmax over finite actions, by scoring all of them."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import FeatureMap, Scorer, States
+from torchlbc.heads.linear import LinearHead
+from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
+
+_NUMBERS_PER_CHUNK = 2**24
+_PAIRS_PER_CHUNK = 2**18
+_HELD_NUMBERS = 2**26
+_BONUS_COLUMNS = 64
+
+
+@dataclass
+class _Chunk:
+    actions: Tensor | slice
+    score: Scorer
+    # Layers that share their data share their bonus, so it is computed once a plan.
+    bonus: tuple[Tensor, Tensor] | None = None
+
+    def outputs(self, head: LinearHead) -> Tensor:
+        outputs = self.score(head.weights)
+        if head.bonus is None:
+            return outputs
+        if self.bonus is None or self.bonus[0] is not head.bonus:
+            parts = head.bonus.split(_BONUS_COLUMNS, dim=1)
+            squares = torch.stack([self.score(part).square().sum(dim=0) for part in parts])
+            self.bonus = (head.bonus, squares.sum(dim=0).sqrt())
+        return outputs + self.bonus[1]
+
+    def actions_at(self, positions: Tensor) -> Tensor:
+        if isinstance(self.actions, slice):
+            return positions + self.actions.start if self.actions.start else positions
+        return self.actions.gather(1, positions[:, None])[:, 0]
+
+
+class Enumerate(ArgmaxOracle):
+    """Scores the allowed actions a chunk at a time, so memory does not grow with their number."""
+
+    def __init__(self, features: FeatureMap, chunk_size: int = 16384) -> None:
+        super().__init__(features)
+        self.chunk_size = chunk_size
+
+    @staticmethod
+    def obstacle(features: FeatureMap) -> str | None:
+        return None if features.actions.finite else "continuous actions cannot be listed"
+
+    def prepare(self, states: States, share: float = 1.0) -> list[_Chunk]:
+        codes, allowed = states
+        width = self.features.actions.count if allowed is None else allowed.shape[1]
+        per_action = len(codes) * self.features.numbers_per_pair
+        fitting = min(_NUMBERS_PER_CHUNK // per_action, max(_PAIRS_PER_CHUNK // len(codes), 64))
+        size = max(1, min(self.chunk_size, fitting))
+        keep = per_action * width <= share * _HELD_NUMBERS
+        chunks = []
+        for start in range(0, width, size):
+            span = slice(start, min(start + size, width))
+            actions = span if allowed is None else allowed[:, span]
+            chunks.append(_Chunk(actions, self.features.scorer(codes, actions, keep)))
+        return chunks
+
+    def forward(self, prepared: list[_Chunk], head: LinearHead) -> Choice:
+        winners = [head.select(chunk.outputs(head)) for chunk in prepared]
+        actions = [chunk.actions_at(won[1]) for chunk, won in zip(prepared, winners, strict=True)]
+        if len(prepared) == 1:
+            return Choice(actions[0], head.values(winners[0][0]))
+        best, positions = head.select(torch.stack([won[0] for won in winners], dim=2))
+        return Choice(torch.stack(actions).gather(0, positions[None])[0], head.values(best))

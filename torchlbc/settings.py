@@ -1,0 +1,207 @@
+"""The options of an agent and its parts, shared by `make_agent` and the command line.
+
+Nothing here imports torch, so that `--help` answers at once.
+"""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+from torchlbc.errors import InputError
+
+
+def option(default: Any, help: str, *, choices: tuple[str, ...] = (), **limits: float) -> Any:
+    """A field with a line of help, and the words or range (`least`, `above`, `most`) it takes."""
+    metadata = {"help": help, "choices": choices, **limits}
+    if isinstance(default, dict):
+        return dataclasses.field(default_factory=default.copy, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """`value` as an int, or an error that names it."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
+    return int(value)
+
+
+@dataclass
+class Settings:
+    """Checks each option against its declaration, and turns NumPy scalars into Python's."""
+
+    prefix: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if field.metadata and not (value is None and field.default is None):
+                setattr(self, field.name, self._checked(field, value))
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any]) -> Self:
+        names = [field.name for field in dataclasses.fields(cls)]
+        for name in options.keys() - names:
+            close = difflib.get_close_matches(name, names, n=1)
+            remedy = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(names)}."
+            raise InputError(f"There is no option {cls.prefix}{name}. {remedy}")
+        return cls(**options)
+
+    @classmethod
+    def from_choice(cls, choice: str | dict[str, Any]) -> Self:
+        """From a kind's name, or from options that include it."""
+        return cls.from_options(choice if isinstance(choice, dict) else {"kind": choice})
+
+    def _checked(self, field: dataclasses.Field, value: Any) -> Any:
+        name, rules = self.prefix + field.name, field.metadata
+        numeric = "least" in rules or "above" in rules
+        if field.type is bool:
+            if value not in (True, False):
+                raise InputError(f"{name} must be true or false, but is {value!r}.")
+            return bool(value)
+        if value in rules["choices"] or not (numeric or rules["choices"]):
+            return value
+        if field.type in (int, int | None):
+            return whole_number(name, value, int(rules["least"]))
+        if (
+            numeric
+            and isinstance(value, numbers.Real)
+            and math.isfinite(value)
+            and rules.get("least", -math.inf) <= float(value) <= rules.get("most", math.inf)
+            and float(value) > rules.get("above", -math.inf)
+        ):
+            return float(value)
+        phrases = {"least": "at least", "above": "above", "most": "at most"}
+        limits = " and ".join(f"{phrases[key]} {rules[key]}" for key in phrases if key in rules)
+        allowed = [*rules["choices"], *([f"a number {limits}"] if numeric else [])]
+        raise InputError(f"{name} must be {' or '.join(allowed)}, but is {value!r}.")
+
+
+@dataclass
+class AgentSettings(Settings):
+    prefix = "agent."
+
+    kind: str = option(
+        "null_space",
+        "The algorithm: ours or a baseline.",
+        choices=("null_space", "rlsvi", "lsvi_ucb", "epsilon_greedy", "rmax"),
+    )
+    noise: str = option(
+        "auto",
+        "Null-space noise; auto is tiered where that works.",
+        choices=("auto", "tiered", "flat", "geometric", "theorem"),
+    )
+    sigma: float | None = option(
+        None, "σ of flat noise and RLSVI, σ_H of geometric; null follows the rewards.", least=0
+    )
+    growth: float | None = option(
+        None, "σ_h / σ_h+1 of geometric noise; null fits it to the horizon.", least=1
+    )
+    reward_noise: Any = option(
+        "auto",
+        "σ_R, about the rewards' standard deviation; 0 if they are deterministic.",
+        choices=("auto", "theorem"),
+        least=0,
+    )
+    reward_bound: float | None = option(
+        None, "Bound on |mean reward| for the constrained oracles; null follows the data.", above=0
+    )
+    share_layers: bool = option(True, "Use one data set for all steps; false if time matters.")
+    memory: str = option(
+        "auto",
+        "exact for Bellman complete features, replay for inexact ones.",
+        choices=("auto", "exact", "replay"),
+    )
+    capacity: int = option(5000, "Replay: the most transitions kept.", least=1)
+    ridge: float = option(1e-3, "Replay and baselines: the ridge λ.", least=0)
+    null_threshold: float = option(
+        0.01, "Replay: Gram eigenvalues below this count as unexplored.", above=0
+    )
+    design_tolerance: float = option(
+        0.1, "The D-optimal design stops at leverage (1 + this)·d.", above=0
+    )
+    planned_episodes: int = option(1000, "Theorem: the number of episodes T.", least=1)
+    loss_gap: float = option(0.0, "Theorem: the oracle's error ε₁.", least=0, most=1)
+    violation: float = option(0.0, "Theorem: its constraint violation ε₂.", least=0, most=1)
+    bellman_error: float = option(0.0, "Theorem: the inherent Bellman error ε_B.", least=0, most=1)
+    gamma: float = option(1.0, "Theorem: the features' conditioning γ.", least=1)
+    bonus: float = option(0.1, "LSVI-UCB: the bonus β, in units of the largest reward.", least=0)
+    epsilon: float = option(0.1, "ε-greedy: the chance of a random action.", least=0, most=1)
+    clip: bool = option(True, "RLSVI and LSVI-UCB: clip values to the possible returns.")
+    known_after: int = option(1, "R-max: visits before a pair counts as known.", least=1)
+
+
+@dataclass
+class FeatureSettings(Settings):
+    prefix = "features."
+
+    kind: str = option(
+        "auto",
+        "The feature map; auto follows the environment and its spaces.",
+        choices=(
+            "auto",
+            "tabular",
+            "dense_one_hot",
+            "table",
+            "quadratic",
+            "linear",
+            "action_embedding",
+            "module",
+            "encoder",
+            "sentence",
+        ),
+    )
+    condition: float = option(1.0, "dense_one_hot: condition number of the mixing.", least=1)
+    file: str | None = option(None, "action_embedding and linear: one row for each action.")
+    module: Any = option({"_target_": None}, "module: yours, from (observations, actions) to φ.")
+    encoder: Any = option({"_target_": None}, "encoder: a net for observations, kept frozen.")
+    action_encoder: Any = option({"_target_": None}, "encoder: a net for actions, kept frozen.")
+    model: str = option(
+        "sentence-transformers/all-MiniLM-L6-v2", "For text: a model's hub name or folder."
+    )
+    projection: int | None = option(None, "Project a net's outputs to this many.", least=1)
+
+
+@dataclass
+class ArgmaxSettings(Settings):
+    prefix = "oracle.argmax."
+
+    kind: str = option(
+        "auto",
+        "How to maximise Q over actions; auto follows the features.",
+        choices=("auto", "enumerate", "lqr", "gradient"),
+    )
+    chunk_size: int = option(16384, "enumerate: the most actions scored at a time.", least=1)
+    starts: int = option(64, "gradient: starting points scored for each state.", least=1)
+    refined: int = option(4, "gradient: how many of the best starts climb.", least=1)
+    steps: int = option(50, "gradient: the most ascent steps.", least=1)
+
+
+@dataclass
+class RegressionSettings(Settings):
+    prefix = "oracle.regression."
+
+    kind: str = option(
+        "least_squares",
+        "How to minimise the squared loss.",
+        choices=("least_squares", "constrained", "random_walk"),
+    )
+    tolerance: float = option(1e-4, "random_walk: the precision ε.", above=0)
+
+    @property
+    def slack(self) -> float:
+        """The absolute error that a fitted value may have."""
+        return self.tolerance if self.kind == "random_walk" else 0.0
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that decides an agent besides its features and its data."""
+
+    horizon: int
+    seed: int
+    agent: AgentSettings
+    argmax: ArgmaxSettings
+    regression: RegressionSettings

@@ -1,0 +1,2 @@
+# LSVI with a chance of a random action.
+kind: epsilon_greedy

@@ -1,0 +1,2 @@
+# LSVI with an elliptical bonus.
+kind: lsvi_ucb

@@ -1,0 +1,2 @@
+# Null-space randomised value iteration.
+kind: null_space

@@ -1,0 +1,7 @@
+# Algorithm 1 as printed, with the theorems' parameters. It assumes rewards in [0, 1].
+kind: null_space
+noise: theorem
+reward_noise: theorem
+reward_bound: 1
+share_layers: false
+planned_episodes: ${episodes}

@@ -1,0 +1,2 @@
+# Randomised LSVI, with noise in every direction. agent.clip=false leaves values unclipped.
+kind: rlsvi

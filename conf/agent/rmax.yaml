@@ -1,0 +1,2 @@
+# R-max, for tables.
+kind: rmax

@@ -1,0 +1,13 @@
+# @package _global_
+# A walk along a cliff, where every reward is negative.
+defaults:
+  - /schema/gym@env
+  - _self_
+
+env:
+  name: cliff_walking
+  id: CliffWalking-v1
+horizon: 30
+episodes: 100
+agent:
+  reward_noise: 0

@@ -1,0 +1,12 @@
+# @package _global_
+# One path in 2^N finds the treasure, and each step towards it costs.
+defaults:
+  - /schema/deep_sea@env
+  - _self_
+
+env:
+  name: deep_sea
+  kind: deep_sea
+episodes: 600
+agent:
+  reward_noise: 0

@@ -1,0 +1,2 @@
+# The observation's coordinates times the action's embedding, from features.file.
+kind: action_embedding

@@ -1,0 +1,1 @@
+# The environment preset's features, or else those that fit the spaces.

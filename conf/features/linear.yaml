@@ -1,0 +1,2 @@
+# The observation, a constant and the action's embedding, side by side.
+kind: linear

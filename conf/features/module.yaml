@@ -1,0 +1,2 @@
+# Your own module: features.module._target_=package.Class.
+kind: module

@@ -1,0 +1,2 @@
+# All products of two entries of (x, 1, u).
+kind: quadratic

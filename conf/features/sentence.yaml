@@ -1,0 +1,2 @@
+# A sentence-transformers model for text observations, and for actions in features.file.
+kind: sentence

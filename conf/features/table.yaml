@@ -1,0 +1,2 @@
+# The environment's own feature_table.
+kind: table

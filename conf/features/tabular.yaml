@@ -1,0 +1,2 @@
+# One-hot features of any hashable observation, never written out.
+kind: tabular

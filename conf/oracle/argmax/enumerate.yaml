@@ -1,0 +1,2 @@
+# Score every allowed action, a chunk at a time.
+kind: enumerate

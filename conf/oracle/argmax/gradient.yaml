@@ -1,0 +1,2 @@
+# Projected gradient ascent over a Box, from several starts.
+kind: gradient

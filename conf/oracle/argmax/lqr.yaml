@@ -1,0 +1,2 @@
+# The closed form for quadratic features.
+kind: lqr

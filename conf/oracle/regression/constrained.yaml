@@ -1,0 +1,2 @@
+# Exact least squares over O(W). Needs the qp extra.
+kind: constrained

@@ -1,0 +1,2 @@
+# The closed-form fit.
+kind: least_squares

@@ -1,0 +1,2 @@
+# Algorithms 2 to 5: a reference solver for small d.
+kind: random_walk

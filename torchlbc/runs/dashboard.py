@@ -1,0 +1,84 @@
+"""The TensorBoard events of a run."""
+
+import math
+import time
+from typing import Any, BinaryIO
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.summary.writer.record_writer import RecordWriter
+from torch.utils.tensorboard import summary
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.planner import Plan
+from torchlbc.runs.command import options, shown
+from torchlbc.runs.config import Config
+
+# Scalars are float32. Norms are logged as log10, and anything else is capped.
+_LARGEST_SCALAR = 3e38
+_MOST_LAYERS = 32
+_LAYOUT = {
+    "1. Learning": {
+        "Cumulative regret": ["Multiline", ["regret/cumulative"]],
+        "Regret of each episode": ["Multiline", ["regret/episode"]],
+        "Return": ["Multiline", ["return/episode", "return/greedy"]],
+    },
+    "2. Exploration": {
+        "Span rank": ["Multiline", ["span/rank"]],
+        "Out-of-span episodes and their bound": ["Multiline", ["span/out_of_span", "span/bound"]],
+        "Bellman residual": ["Multiline", ["fit/bellman_residual"]],
+    },
+    "3. Parameter norms (log10)": {
+        "Fitted θ, by layer": ["Multiline", ["log10_norm_fitted/.*"]],
+        "Perturbed θ, by layer": ["Multiline", ["log10_norm_perturbed/.*"]],
+        "Perturbed θ at layer 1, by tier": ["Multiline", ["log10_norm_tier/.*"]],
+    },
+    "4. Speed": {"Steps a second": ["Multiline", ["throughput/steps_per_second"]]},
+}
+
+
+class Dashboard:
+    """Unlike SummaryWriter it has no queue, so a checkpoint can note the file's length."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self.records = RecordWriter(file)
+        self._write(file_version="brain.Event:2")
+
+    def describe(self, config: Config) -> None:
+        """The layout and the hyperparameters, once for a run."""
+        values = {
+            key: value if isinstance(value, int | float) else shown(value)
+            for key, value, _ in options(config)
+            if key != "resume" and not key.startswith("run.")
+        }
+        metrics = dict.fromkeys(["regret/cumulative", "return/episode", "span/out_of_span"], 0)
+        for each in (summary.custom_scalars(_LAYOUT), *summary.hparams(values, metrics)):
+            self._write(summary=each)
+
+    def log(self, episode: int, scalars: dict[str, float | None]) -> None:
+        values = [
+            Summary.Value(tag=tag, simple_value=max(-_LARGEST_SCALAR, min(value, _LARGEST_SCALAR)))
+            for tag, value in scalars.items()
+            if value is not None and math.isfinite(value)
+        ]
+        self._write(step=episode, summary=Summary(value=values))
+
+    def _write(self, **fields: Any) -> None:
+        self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def layer_norms(agent: Agent, plan: Plan) -> dict[str, float | None]:
+    """log10 norms by layer h (from 1) and by tier, thinned to a number that a chart can show."""
+    stride, digits = math.ceil(agent.horizon / _MOST_LAYERS), len(str(agent.horizon))
+    fitted, perturbed = plan.log10_norms
+    series = {
+        "fitted": dict(enumerate(fitted)),
+        "perturbed": dict(enumerate(perturbed)),
+        "tier": agent.strategy.tier_norms(plan.perturbed, plan.fitted, plan.memory),
+    }
+    return {
+        f"log10_norm_{name}/h{step + 1:0{digits}}": norm
+        for name, norms in series.items()
+        for step, norm in norms.items()
+        if step % stride == 0
+    }

@@ -1,0 +1,83 @@
+"""The options of each kind of environment. Ours check their own arguments."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from torchlbc.settings import Settings, option
+
+
+@dataclass
+class EnvSettings(Settings):
+    prefix = "env."
+
+    name: str = option("", "The preset's name, for titles and reports.")
+    kind: str = option("", "Which environment class is built.")
+
+
+@dataclass
+class GymSettings(EnvSettings):
+    kind: str = option("gym", "Which environment class is built.", choices=("gym",))
+    id: str | None = option(None, "A registered Gymnasium id, or module:Id-v0.")
+    kwargs: dict[str, Any] = option({}, "Arguments of gymnasium.make, as +env.kwargs.NAME=VALUE.")
+
+
+@dataclass
+class _Generated(EnvSettings):
+    instance: int = option("${seed}", "Decides the task's random structure.")
+
+
+@dataclass
+class DeepSeaSettings(_Generated):
+    size: int = option(20, "The grid's side N, which is also the horizon.")
+
+
+@dataclass
+class LatentSettings(_Generated):
+    states: int = option(8, "The number of latent states.")
+    actions: int = option(200, "The number of actions.")
+    dim: int = option(16, "The dimension d of the features.")
+    reward_noise: float = option(0.1, "The standard deviation of the rewards.")
+    bellman_error: float = option(0.0, "The inherent Bellman error ε_B.")
+
+
+@dataclass
+class _Linear(_Generated):
+    state_dim: int = option(4, "The number of state variables.")
+    action_dim: int = option(2, "The number of inputs.")
+    spectral_radius: float = option(1.1, "Of the random A; above 1 it is unstable.")
+
+
+@dataclass
+class LQRSettings(_Linear):
+    system: str = option("random", "random, double_integrator or cart_pole.")
+    cost_noise: float = option(0.0, "The standard deviation of the costs.")
+    action_bound: float | None = option(10.0, "The largest |input|; null for no bound.")
+    A: Any = option(None, "Your own dynamics x' = Ax + Bu, as a list of rows.")
+    B: Any = option(None, "Your own input matrix.")
+    Q: Any = option(None, "Your own state cost.")
+    R: Any = option(None, "Your own input cost.")
+    file: str | None = option(None, "An .npz file with arrays A, B, Q and R.")
+
+
+@dataclass
+class LinearSystemSettings(_Linear):
+    actions: int | None = option(1000, "The number of actions; null for a continuous box.")
+    reward_noise: float = option(0.0, "The standard deviation of the rewards.")
+
+
+@dataclass
+class CatalogSettings(_Generated):
+    items: int = option(1000, "The number of generated items.")
+    dim: int = option(32, "The dimension of the generated embeddings.")
+    stages: int = option(4, "The stages that a user moves between.")
+    file: str | None = option(None, "Item embeddings, or a .txt file with an item on each line.")
+
+
+ENV_SETTINGS: dict[str, type[EnvSettings]] = {
+    "gym": GymSettings,
+    "deep_sea": DeepSeaSettings,
+    "latent": LatentSettings,
+    "lqr": LQRSettings,
+    "linear_system": LinearSystemSettings,
+    "catalog": CatalogSettings,
+}

@@ -1,0 +1,74 @@
+"""Measuring the greedy policy, which leaves the agent's training untouched."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from torchlbc.agents.agent import EVALUATION_STREAM, Agent, episode_seed
+from torchlbc.envs.optimum import RegretMeter
+from torchlbc.errors import InputError
+from torchlbc.runs.episodes import checked_reward, kept, restrictions
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    returns: list[float]
+    #: None unless every episode's regret is known.
+    regrets: list[float] | None
+
+    @property
+    def mean_return(self) -> float:
+        return fmean(self.returns)
+
+    @property
+    def mean_regret(self) -> float | None:
+        return None if self.regrets is None else fmean(self.regrets)
+
+
+def evaluate(agent: Agent, env: gym.Env, episodes: int, seed: int = 0) -> Evaluation:
+    """Deploy the agent for so many episodes, each of at most its horizon."""
+    meter = RegretMeter(env, agent.horizon)
+    played = (_play(agent, env, seed, episode) for episode in range(episodes))
+    results = [(sum(trace[2]), meter.episode_regret(*trace)) for trace in played]
+    regrets = [regret for _, regret in results if regret is not None]
+    return Evaluation(
+        [total for total, _ in results], regrets if len(regrets) == episodes else None
+    )
+
+
+def record_gif(agent: Agent, env: gym.Env, seed: int, path: Path) -> None:
+    """Draw the first evaluation episode of an environment that renders RGB arrays."""
+    from PIL import Image
+
+    if env.render_mode != "rgb_array" or "rgb_array" not in env.metadata.get("render_modes", ()):
+        raise InputError("This environment does not render RGB arrays. Leave out gif=.")
+    filmed = gym.wrappers.RenderCollection(env)
+    try:
+        _play(agent, filmed, seed, 0)
+    except gym.error.DependencyNotInstalled as error:
+        raise InputError(f'Cannot render: {error}. Try pip install ".[render]".') from error
+    first, *rest = (Image.fromarray(np.asarray(frame)) for frame in filmed.render())
+    delay = 1000 / env.metadata.get("render_fps", 10)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    first.save(path, "GIF", save_all=True, append_images=rest, duration=delay, loop=0)
+
+
+def _play(
+    agent: Agent, env: gym.Env, seed: int, episode: int
+) -> tuple[list[Any], list[Any], list[float], list[dict[str, Any]]]:
+    """The observations, actions, rewards and infos of a greedy episode."""
+    observation, info = env.reset(seed=episode_seed(seed, EVALUATION_STREAM, episode))
+    observations, actions, rewards, infos = [kept(observation)], [], [], []
+    for step in range(agent.horizon):
+        actions.append(agent.act(observation, step, **restrictions(info)))
+        observation, reward, terminated, truncated, info = env.step(kept(actions[-1]))
+        observations.append(kept(observation))
+        rewards.append(checked_reward(reward, step))
+        infos.append(dict(info))
+        if terminated or truncated:
+            break
+    return observations, actions, rewards, infos

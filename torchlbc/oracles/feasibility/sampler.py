@@ -1,0 +1,72 @@
+"""Algorithm 3: near-uniform samples from a polytope, by a ball walk."""
+
+import torch
+from torch import Tensor
+
+from torchlbc.errors import InputError
+
+_BLOCK = 64  # Steps whose moves are drawn at once.
+
+
+def ball_walk(
+    normals: Tensor,
+    offsets: Tensor,
+    starts: Tensor,
+    *,
+    radius: float,
+    steps: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """Walks one chain from each start (n, d) in {z : normals (m, d) @ z ≤ offsets (m,)}.
+
+    Returns the points (n, d) after `steps` proposals, each uniform in a ball of `radius` (the
+    paper's η). It mixes fastest where the polytope's covariance is the identity, which makes the
+    ball the paper's ellipsoid. A refused proposal counts as a step: counting only accepted ones
+    would thin the samples near the boundary, where refusals are common.
+    """
+    if starts.ndim != 2 or offsets.ndim != 1 or normals.shape != (len(offsets), starts.shape[1]):
+        raise InputError(
+            "The walk needs normals (m, d), offsets (m,) and starts (n, d), got "
+            f"{tuple(normals.shape)}, {tuple(offsets.shape)} and {tuple(starts.shape)}."
+        )
+    # With chains along the last axis, each reduction below runs over whole vectors of chains.
+    points = starts.double().T.contiguous()
+    normals, shifts = normals.double(), -offsets.double()[:, None]
+    for done in range(0, steps, _BLOCK):
+        for move in _ball_points(min(_BLOCK, steps - done), points, generator).mul_(radius):
+            trials = points + move
+            inside = torch.addmm(shifts, normals, trials).amax(0) <= 0
+            points = torch.where(inside, trials, points)
+    return points.T
+
+
+def redraw_along(
+    direction: Tensor,
+    normals: Tensor,
+    offsets: Tensor,
+    points: Tensor,
+    *,
+    limit: float,
+    generator: torch.Generator,
+) -> Tensor:
+    """Redraws each point (n, d) uniformly on its chord along `direction` (d,).
+
+    This keeps a uniform sample uniform. A chord is cut off `limit` directions from its point, in
+    case the faces leave it open.
+    """
+    rates = normals @ direction
+    room = (offsets - points @ normals.T).clamp(min=0) / rates
+    ahead = torch.where(rates > 0, room, limit).amin(1).clamp(max=limit)
+    behind = torch.where(rates < 0, room, -limit).amax(1).clamp(min=-limit)
+    fractions = torch.empty_like(ahead).uniform_(generator=generator)
+    return points + behind.lerp(ahead, fractions)[:, None] * direction
+
+
+def _ball_points(steps: int, like: Tensor, generator: torch.Generator) -> Tensor:
+    """Uniform points (steps, d, n) of the unit ball, for `like` (d, n)."""
+    dim, chains = like.shape
+    # Any d coordinates of a uniform point on the sphere in R^(d+2) are uniform in the ball.
+    # float32 draws are several times cheaper, and the walk needs only their symmetry.
+    normal = like.new_empty((steps, dim + 2, chains), dtype=torch.float32)
+    normal.normal_(generator=generator)
+    return (normal[:, :dim] * normal.square().sum(1, keepdim=True).rsqrt()).double()

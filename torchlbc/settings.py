@@ -28,6 +28,13 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    """`value` as a float, or an error that names it."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, but is {value!r}.")
+    return float(value)
+
+
 @dataclass
 class Settings:
     """Checks each option against its declaration, and turns NumPy scalars into Python's."""
@@ -147,6 +154,10 @@ class FeatureSettings(Settings):
             "table",
             "quadratic",
             "linear",
+            "rbf",
+            "fourier",
+            "random_fourier",
+            "polynomial",
             "action_embedding",
             "module",
             "encoder",
@@ -155,6 +166,17 @@ class FeatureSettings(Settings):
     )
     condition: float = option(1.0, "dense_one_hot: condition number of the mixing.", least=1)
     file: str | None = option(None, "action_embedding and linear: one row for each action.")
+    low: Any = option(None, "Smooth features: each entry's least value; null is the space's.")
+    high: Any = option(None, "Smooth features: each entry's greatest value.")
+    angles: Any = option(None, "Smooth features: [cosine, sine] positions; null finds them.")
+    centres: Any = option(None, "rbf: centres along every coordinate, or a list; null fits them.")
+    width: float = option(0.7, "rbf: a bump's standard deviation, in grid spacings.", above=0)
+    order: Any = option(None, "fourier: the highest frequency, or a list; null fits it.")
+    count: int = option(256, "random_fourier: the number of waves.", least=1)
+    length_scale: float | None = option(
+        None, "random_fourier: the kernel's width as a share of the range; null fits it.", above=0
+    )
+    degree: int = option(3, "polynomial: the highest total degree.", least=1)
     module: Any = option({"_target_": None}, "module: yours, from (observations, actions) to φ.")
     encoder: Any = option({"_target_": None}, "encoder: a net for observations, kept frozen.")
     action_encoder: Any = option({"_target_": None}, "encoder: a net for actions, kept frozen.")
@@ -171,7 +193,7 @@ class ArgmaxSettings(Settings):
     kind: str = option(
         "auto",
         "How to maximise Q over actions; auto follows the features.",
-        choices=("auto", "enumerate", "lqr", "gradient"),
+        choices=("auto", "enumerate", "lqr", "parabola", "gradient"),
     )
     chunk_size: int = option(16384, "enumerate: the most actions scored at a time.", least=1)
     starts: int = option(64, "gradient: starting points scored for each state.", least=1)

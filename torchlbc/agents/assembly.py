@@ -25,6 +25,7 @@ from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.argmax.gradient import GradientAscent
 from torchlbc.oracles.argmax.lqr import ClosedForm
+from torchlbc.oracles.argmax.parabola import ParabolaPeak
 from torchlbc.oracles.linear import TransformedOracle
 from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
@@ -37,6 +38,7 @@ from torchlbc.spaces import is_continuous
 ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
     "enumerate": Enumerate,
     "lqr": ClosedForm,
+    "parabola": ParabolaPeak,
     "gradient": GradientAscent,
 }
 # Past the first, rounding in dense features buries a reward of 1; past the second, sums overflow.

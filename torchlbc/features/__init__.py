@@ -2,6 +2,18 @@
 
 from torchlbc.features.action_linear import Concatenation, Product
 from torchlbc.features.lookup import Lookup
+from torchlbc.features.parabolas import Parabolas
 from torchlbc.features.quadratic import Quadratic
+from torchlbc.features.smooth import RBF, Fourier, Polynomial, RandomFourier
 
-__all__ = ["Concatenation", "Lookup", "Product", "Quadratic"]
+__all__ = [
+    "RBF",
+    "Concatenation",
+    "Fourier",
+    "Lookup",
+    "Parabolas",
+    "Polynomial",
+    "Product",
+    "Quadratic",
+    "RandomFourier",
+]

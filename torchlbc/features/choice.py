@@ -1,5 +1,6 @@
 """Choosing and building a feature map for an environment."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
@@ -7,13 +8,19 @@ import gymnasium as gym
 from torchlbc.errors import InputError
 from torchlbc.features.action_linear import Concatenation, Product
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.cube import entry_bounds
+from torchlbc.features.layout import reset_entries, smooth_features
 from torchlbc.features.lookup import Lookup, dense_one_hot
 from torchlbc.features.module import ModuleFeatures
+from torchlbc.features.parabolas import Parabolas
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import is_continuous
+from torchlbc.spaces import ActionSet, is_continuous
+
+_FEWEST_BOARD_ENTRIES = 9
+_MOST_SMOOTH_ENTRIES = 512
 
 
 def as_feature_map(features: Any, observations: gym.Space, actions: gym.Space) -> FeatureMap:
@@ -52,6 +59,12 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
             return Lookup(*both, env.unwrapped.feature_table)
         case "quadratic":
             return Quadratic(*both)
+        case "smooth" | "rbf" | "fourier" | "random_fourier" | "polynomial":
+            return smooth_features(
+                env, settings if kind == "smooth" else replace(settings, kind=kind)
+            )
+        case "one_hot_parabolas":
+            return Product(*both, actions=Parabolas(env.action_space))
         case "linear" | "action_embedding":
             return _embedded(env, settings, kind)
         case "module":
@@ -75,11 +88,37 @@ def _fitting_kind(env: gym.Env, settings: FeatureSettings, dense: bool) -> str:
     kind = env.unwrapped.metadata.get("features")
     if kind is None and settings.file is not None:
         return "action_embedding"
-    if kind is None and not is_continuous(env.observation_space):
-        kind = "tabular"
     if kind is None:
-        kind = "linear"
+        kind = _kind_for_spaces(env, dense)
     return "dense_one_hot" if kind == "tabular" and (dense or settings.condition > 1) else kind
+
+
+def _kind_for_spaces(env: gym.Env, dense: bool) -> str:
+    observations, finite = env.observation_space, ActionSet(env.action_space).finite
+    if not is_continuous(observations):
+        if finite:
+            return "tabular"
+        if isinstance(observations, gym.spaces.Discrete):
+            return "one_hot_parabolas"
+    elif finite and not dense and _is_board(env):
+        return "tabular"
+    if len(entry_bounds(observations)[0]) > _MOST_SMOOTH_ENTRIES:
+        raise InputError(
+            f"Observations from {observations} have too many entries for smooth features to tell "
+            "them apart. Embed them with features=encoder or a module of your own, or ask for "
+            "features=random_fourier."
+        )
+    return "smooth"
+
+
+def _is_board(env: gym.Env) -> bool:
+    """Whether a large Box holds whole numbers at reset, as a one-hot grid does."""
+    space = env.observation_space
+    if not isinstance(space, gym.spaces.Box) or space.low.size < _FEWEST_BOARD_ENTRIES:
+        return False
+    samples = reset_entries(env)
+    # A physical system that starts at rest is all zeros, and leaves the whole numbers at once.
+    return not samples.frac().any() and bool(samples.any() or len(space.shape) > 1)
 
 
 def _embedded(env: gym.Env, settings: FeatureSettings, kind: str) -> FeatureMap:

@@ -1,0 +1,2 @@
+# Products of waves along each coordinate, for each action.
+kind: fourier

@@ -1,0 +1,2 @@
+# Monomials of the observation, for each action.
+kind: polynomial

@@ -1,0 +1,2 @@
+# Random waves, as many in any dimension, for each action.
+kind: random_fourier

@@ -1,0 +1,2 @@
+# Normalised Gaussian bumps on a grid, for each action.
+kind: rbf

@@ -1,0 +1,2 @@
+# The closed form for smooth features with continuous actions.
+kind: parabola

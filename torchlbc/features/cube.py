@@ -1,0 +1,125 @@
+"""Observations as points of the unit cube, on which the smooth features are laid out."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError
+from torchlbc.spaces import box_bounds
+
+#: One number for all entries, or one for each; None keeps the space's own bound.
+Bounds = float | Sequence[float | None] | None
+#: The positions (cosine, sine) of each angle among the entries.
+Angles = Sequence[Sequence[int]]
+
+
+def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
+    """(low, high) of the space's entries, in the order of `entries`."""
+    match space:
+        case spaces.Box():
+            return box_bounds(space)
+        case spaces.Discrete() | spaces.MultiDiscrete():
+            sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            low = torch.tensor(space.start, dtype=torch.float64).flatten()
+            return low, low + torch.tensor(sizes).flatten() - 1
+        case spaces.MultiBinary():
+            low = torch.zeros(space.shape, dtype=torch.float64).flatten()
+            return low, low + 1
+        case spaces.Dict() | spaces.Tuple():
+            parts = space.values() if isinstance(space, spaces.Dict) else space.spaces
+            lows, highs = zip(*map(entry_bounds, parts), strict=True)
+            return torch.cat(lows), torch.cat(highs)
+    raise InputError(
+        f"Smooth features need numbers, but the observations include {space}. Drop that part with "
+        "gymnasium.wrappers.FilterObservation, or give a feature module of your own."
+    )
+
+
+def entries(batch: Any) -> Tensor:
+    """All the numbers (n, entries) of a batch, with the parts of a dict or tuple side by side."""
+    if isinstance(batch, Tensor):
+        return batch.reshape(len(batch), -1).double()
+    parts = batch.values() if isinstance(batch, dict) else batch
+    return torch.cat([entries(part) for part in parts], dim=1)
+
+
+class UnitCube(nn.Module):
+    """Maps a batch to coordinates (n, k) in [0, 1]: first the angles, then the other entries.
+
+    An angle's cosine and sine become one coordinate, on which 0 and 1 are the same place. Entries
+    beyond their bounds are clamped.
+    """
+
+    low: Tensor
+    width: Tensor
+    pairs: Tensor
+    others: Tensor
+
+    def __init__(self, space: spaces.Space, low: Bounds, high: Bounds, angles: Angles) -> None:
+        super().__init__()
+        own_low, own_high = entry_bounds(space)
+        lows, highs = _bounds("low", low, own_low), _bounds("high", high, own_high)
+        pairs = _pairs(angles, len(lows))
+        others = sorted(set(range(len(lows))) - set(pairs.flatten().tolist()))
+        widths = highs - lows
+        if endless := [index for index in others if not math.isfinite(widths[index])]:
+            raise InputError(
+                f"Entries {endless[:20]} of {space} have no finite bounds, which smooth features "
+                "need. Give the range of each entry as features.low=[...] and "
+                "features.high=[...], with null where the space's own bound will do."
+            )
+        fixed = own_low == own_high
+        if empty := [index for index in others if widths[index] <= 0 and not fixed[index]]:
+            raise InputError(
+                f"features.low is not below features.high for entries {empty[:20]}. Widen them."
+            )
+        self.angle_count, self.dim = len(pairs), len(pairs) + len(others)
+        self.register_buffer("low", lows[others], persistent=False)
+        self.register_buffer("width", widths.where(widths > 0, 1.0)[others], persistent=False)
+        self.register_buffer("pairs", pairs, persistent=False)
+        self.register_buffer("others", torch.tensor(others, dtype=torch.long), persistent=False)
+
+    def forward(self, batch: Any) -> Tensor:
+        numbers = entries(batch)
+        if not self.angle_count:
+            return ((numbers - self.low) / self.width).clamp(0, 1)
+        cosines, sines = numbers[:, self.pairs].unbind(dim=2)
+        plain = ((numbers[:, self.others] - self.low) / self.width).clamp(0, 1)
+        return torch.cat([sines.atan2(cosines) / math.tau % 1, plain], dim=1)
+
+
+def _bounds(name: str, given: Any, own: Tensor) -> Tensor:
+    if given is None:
+        return own
+    try:
+        listed = list(given) if _is_list(given) else [given] * len(own)
+        chosen = zip(listed, own.tolist(), strict=True)
+        bounds = own.new_tensor([usual if each is None else float(each) for each, usual in chosen])
+    except (TypeError, ValueError):
+        raise InputError(
+            f"features.{name} is {given!r}, expected one number, or {len(own)} of them: one for "
+            "each entry of the observation."
+        ) from None
+    return bounds.where(bounds.abs() < 1e30, math.inf)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Sequence) or bool(getattr(value, "ndim", 0))
+
+
+def _pairs(angles: Any, count: int) -> Tensor:
+    try:
+        flat = [each for cosine, sine in angles for each in (cosine, sine)]
+        valid = all(each in range(count) for each in flat) and len(set(flat)) == len(flat)
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise InputError(
+            f"features.angles is {angles!r}, expected pairs [cosine, sine] of different positions "
+            f"from 0 to {count - 1}, such as [[0,1]]."
+        )
+    return torch.tensor([int(each) for each in flat], dtype=torch.long).reshape(-1, 2)

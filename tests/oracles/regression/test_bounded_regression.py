@@ -87,8 +87,7 @@ def test_random_walk_resolves_1e_8_within_a_bound_of_1e6():
     weights = RandomWalkRegression(ListedOracle(features), 1e-8).fit_values(
         Rows(rows), targets, 1e6
     )
-    # Forming θ and these products rounds at about 1e-16 of the bound, times the conditioning.
-    assert (rows @ weights - targets).abs().max() <= 1e-8 + 2e-9
+    assert (rows @ weights - targets).abs().max() <= 1e-8
     assert (features @ weights).abs().max() <= 1e6 + 1e-8
 
 

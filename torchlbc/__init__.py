@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from torchlbc.agents.agent import Agent
     from torchlbc.agents.checkpoint import load
     from torchlbc.api import History, fit, make_agent
+    from torchlbc.checks.problem import check_problem
 
 __all__ = [
     "Agent",
@@ -16,6 +17,7 @@ __all__ = [
     "DivergenceError",
     "History",
     "InputError",
+    "check_problem",
     "fit",
     "load",
     "make_agent",
@@ -25,6 +27,7 @@ __all__ = [
 _HOMES = {
     "Agent": "agents.agent",
     "History": "api",
+    "check_problem": "checks.problem",
     "fit": "api",
     "load": "agents.checkpoint",
     "make_agent": "api",

@@ -1,0 +1,117 @@
+import copy
+
+import pytest
+import torch
+from torch import nn
+
+from torchlbc import InputError
+from torchlbc.features.frozen import Frozen
+from torchlbc.features.projection import principal_components
+
+
+def random(*shape, seed=0):
+    return torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+
+
+class Net(nn.Module):
+    """Records its batches, and would misbehave in training mode."""
+
+    def __init__(self, seed=0):
+        super().__init__()
+        self.weight = nn.Parameter(random(40, 30, seed=seed))
+        self.rest = nn.Sequential(nn.BatchNorm1d(30), nn.Dropout(0.5))
+        self.batches = []
+
+    def forward(self, batch):
+        self.batches.append(len(batch))
+        return self.rest(batch @ self.weight)
+
+
+def test_the_net_stays_frozen_and_in_eval_mode():
+    net = Net()
+    frozen = Frozen(net, cache_size=0)
+    before = frozen(random(3, 40))
+    nn.Sequential(frozen).train()
+    assert not net.training and not net.weight.requires_grad
+    net.train()
+    assert torch.equal(frozen(random(3, 40)), before)
+
+
+def test_each_distinct_input_is_embedded_once_and_in_batches():
+    net, inputs = Net(), random(10, 40)
+    frozen = Frozen(net, batch_size=4)
+    outputs = frozen(inputs[[*range(10), 3, 3]])
+    assert torch.equal(frozen(inputs.flip(0)), outputs[:10].flip(0))
+    assert net.batches == [4, 4, 2]
+    torch.testing.assert_close(outputs[:10], net(inputs))
+
+
+def test_an_embedding_depends_on_neither_its_batch_nor_the_cache():
+    inputs = random(50, 40)
+    together = Frozen(Net(), 8)(inputs)
+    forgetful = Frozen(Net(), 8, cache_size=2)
+    assert torch.equal(torch.cat([forgetful(row[None]) for row in inputs]), together)
+    assert torch.equal(forgetful(inputs), together)
+    assert together.shape == (50, 8) and together.dtype == torch.float32
+
+
+def test_the_cache_drops_what_was_used_longest_ago():
+    net, inputs = Net(), random(3, 40)
+    frozen = Frozen(net, cache_size=2)
+    for row, calls in [(0, 1), (1, 2), (0, 2), (2, 3), (0, 3), (1, 4)]:
+        frozen(inputs[[row]])
+        assert len(net.batches) == calls
+
+
+def test_changing_an_output_leaves_the_cache_intact():
+    frozen = Frozen(nn.Identity())
+    frozen(torch.ones(1, 2)).zero_()
+    assert frozen(torch.ones(1, 2)).tolist() == [[1, 1]]
+
+
+def test_gradients_reach_the_input():
+    inputs = random(3, 40).double().requires_grad_()
+    Frozen(Net(), 5)(inputs).sum().backward()
+    assert inputs.grad.abs().min() > 0
+
+
+def test_nested_batches_with_text():
+    class Lengths(nn.Module):
+        def forward(self, batch):
+            return torch.tensor(list(map(len, batch["words"]))) + batch["pair"][0]
+
+    batch = {"words": ["a", "a", "abc"], "pair": (torch.tensor([1, 2, 1]), torch.zeros(3))}
+    assert Frozen(Lengths())(batch).tolist() == [[2], [3], [4]]
+
+
+def test_pictures_become_channels_first_floats_unless_declined():
+    pictures = torch.zeros(1, 5, 6, 3, dtype=torch.uint8)
+    pictures[..., 1] = 255
+    assert Frozen(nn.AdaptiveAvgPool2d(1))(pictures).tolist() == [[0, 1, 0]]
+    assert Frozen(nn.Identity(), images=False)(pictures).max() == 255
+
+
+def test_the_state_is_a_fingerprint_that_tells_nets_apart():
+    state = Frozen(Net(), 8).state_dict()
+    assert sum(each.numel() for each in state.values()) <= 32
+    copy.deepcopy(Frozen(Net(), 8)).load_state_dict(state)
+    for other in (Frozen(Net(seed=1), 8), Frozen(Net(), 9)):
+        with pytest.raises(InputError, match="not the one that the agent was trained with"):
+            other.load_state_dict(state)
+
+
+def test_bad_nets_are_named():
+    with pytest.raises(InputError, match="instance of torch"):
+        Frozen(Net)
+    with pytest.raises(InputError, match=r"failed on a batch of torch.float32 \(1, 7\)"):
+        Frozen(Net())(random(2, 7))
+    with pytest.raises(InputError, match="returned tuple"):
+        Frozen(nn.AdaptiveMaxPool1d(1, return_indices=True))(random(2, 7))
+
+
+def test_principal_components_keep_distances_and_add_no_rank():
+    items = random(20, 3) @ random(3, 50) + 5
+    projected = principal_components(items, 10)
+    assert projected.shape == (20, 3)
+    torch.testing.assert_close(torch.pdist(projected), torch.pdist(items))
+    assert (projected.var(dim=0).diff() < 0).all()

@@ -1,0 +1,59 @@
+"""Check that a problem suits the agent: python -m torchlbc.check [PRESET=NAME ...] [KEY=VALUE ...]
+
+It takes the overrides of torchlbc.train, and steps=N for the number of random steps to judge from.
+"""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+
+from torchlbc.checks import DEFAULT_STEPS
+from torchlbc.errors import InputError
+from torchlbc.runs.command import checked, composed, config_help, run_command
+from torchlbc.runs.config import Config
+
+
+def _split(arguments: Sequence[str]) -> tuple[list[str], int]:
+    """The overrides for the config, and the number of steps."""
+    own = [each for each in arguments if each.startswith("steps=")]
+    steps = own[-1].removeprefix("steps=") if own else str(DEFAULT_STEPS)
+    if not steps.isdecimal():
+        raise InputError(f"steps must be a whole number, 1 or more, but is {steps!r}.")
+    return [each for each in arguments if each not in own], int(steps)
+
+
+def _undoing(config: Config) -> list[str]:
+    """Overrides that take back the choices which the replay memory refuses."""
+    undoing = ["agent.noise=auto"] if config.agent.noise in ("tiered", "theorem") else []
+    if config.agent.kind == "rmax":
+        undoing.append("agent.kind=null_space")
+    if config.oracle.regression.kind != "least_squares":
+        undoing.append("oracle.regression.kind=least_squares")
+    return undoing
+
+
+def _check(arguments: Sequence[str]) -> None:
+    overrides, steps = _split(arguments)
+    if any(each.startswith(("-", "resume=")) for each in overrides):
+        raise InputError(
+            "The check takes one problem's overrides, with no flags and no resume=. Give those "
+            "that the run was started with."
+        )
+    config = checked(composed(overrides))
+    import torch
+
+    from torchlbc.checks.problem import check_problem
+    from torchlbc.runs.building import build_env, feature_options
+
+    torch.set_num_threads(config.run.threads)
+    with closing(build_env(config)) as env:
+        report = check_problem(
+            env, feature_options(config), horizon=config.horizon, seed=config.seed, steps=steps
+        )
+    if "agent.memory=replay" in report.overrides:
+        report = replace(report, overrides=(*report.overrides, *_undoing(config)))
+    print(report)
+
+
+if __name__ == "__main__":
+    run_command(_check, lambda given: config_help(__doc__, _split(given)[0]))

@@ -1,0 +1,44 @@
+"""The targets whose misfit is the inherent Bellman error."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlbc.agents.assembly import ARGMAX_ORACLES
+from torchlbc.agents.feature_space import sampled_rows
+from torchlbc.checks.rollouts import Step
+from torchlbc.features.base import FeatureMap
+from torchlbc.heads.linear import LinearHead
+from torchlbc.memory.successors import Successors
+
+_DRAWS = 8
+_SAMPLED_STATES, _SAMPLED_PAIRS = 64, 1024
+
+
+def next_values(
+    features: FeatureMap, groups: Sequence[list[Step]], rows: Tensor, seed: int
+) -> Tensor:
+    """max_a ⟨θ, φ(s', a)⟩ (n, K) for K random θ, averaged over each group of repeats.
+
+    θ is moved to where the map claims to be complete, and the maximum is the agent's own backup.
+    """
+    steps = [step for group in groups for step in group]
+    successors = Successors(features.actions.count).to(rows.device)
+    successors.extend([step.successor for step in steps], len(steps[0].state.code))
+    states, index = successors.distinct()
+    if not len(states.codes):
+        return rows.new_zeros(len(groups), 1)
+    oracle = next(each for each in ARGMAX_ORACLES.values() if not each.obstacle(features))(features)
+    prepared = oracle.prepare(states)
+    # Every feature gets a like share of the value, whatever its unit. The sample keeps a feature
+    # that the rollouts barely touched from being magnified.
+    sample = sampled_rows(features, _SAMPLED_STATES, _SAMPLED_PAIRS)
+    peaks = rows.abs().amax(dim=0).maximum(sample.abs().amax(dim=0))
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randn(features.dim, _DRAWS, generator=generator, dtype=torch.float64).to(rows)
+    draws /= peaks.where(peaks > features.precision * peaks.median(), 1.0)[:, None]
+    heads = [LinearHead(features.restrict(weights)) for weights in draws.split(1, dim=1)]
+    values = torch.cat([oracle.backup(prepared, head) for head in heads], dim=1)
+    values = values[index].masked_fill(index[:, None] < 0, 0.0)
+    return torch.stack([part.mean(dim=0) for part in values.split(list(map(len, groups)))])

@@ -1,0 +1,100 @@
+"""`check_problem`: the measurements, the verdict and the overrides that follow from it."""
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+import torch
+
+from torchlbc.api import _horizon
+from torchlbc.checks import DEFAULT_STEPS, linearity
+from torchlbc.checks.dynamics import Dynamics, depends_on_step, judge_dynamics
+from torchlbc.checks.report import Report, Verdict
+from torchlbc.checks.rollouts import repeats, roll_out
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.choice import feature_map_for
+from torchlbc.features.tabular import Tabular
+from torchlbc.limits import require_memory
+from torchlbc.settings import whole_number
+
+# An error is rounding below this, or below a multiple of the features' own precision.
+_LEAST_TOLERANCE, _PRECISION_MULTIPLE, _MOST_TOLERANCE = 1e-5, 100, 0.01
+_MOST_DENSE_PAIRS = 1024
+
+
+def check_problem(
+    env: gym.Env,
+    features: Any = None,
+    *,
+    horizon: int | None = None,
+    seed: int = 0,
+    steps: int = DEFAULT_STEPS,
+) -> Report:
+    """Test the agent's assumptions on `steps` steps of a random policy.
+
+    `features` and `horizon` are as for `make_agent`. Print the result to read it.
+    """
+    if not isinstance(env, gym.Env):
+        raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
+    horizon = _horizon(env, horizon)
+    seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
+    feature_map = feature_map_for(env, features)
+    if not isinstance(feature_map, Tabular):
+        dim = feature_map.dim
+        what = f"A check of {steps} steps with d = {dim}"
+        require_memory(8 * dim * (steps + dim), what, "Use fewer steps or fewer features.")
+    with torch.no_grad():
+        taken = roll_out(env, feature_map, horizon, steps, seed)
+    timed = depends_on_step(taken)
+    groups = repeats(taken, by_index=timed)
+    dynamics = judge_dynamics(feature_map, groups)
+    if isinstance(feature_map, Tabular):
+        figures = linearity.of_table(feature_map, groups)
+    else:
+        figures = linearity.of_dense(feature_map, groups, timed, seed)
+        if figures.bellman_error is None and linearity.is_one_hot_in_disguise(feature_map):
+            figures = dataclasses.replace(figures, reward_error=0.0, bellman_error=0.0)
+    tolerance = _PRECISION_MULTIPLE * feature_map.precision
+    tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
+    verdict = _verdict(dynamics, figures, tolerance)
+    overrides = _memory_overrides(verdict, feature_map)
+    if verdict != "not enough data":
+        # Rewards that were always zero may yet be rare and random.
+        known = figures.reward_noise is not None and any(step.reward for step in taken)
+        noise = f"{figures.reward_noise:.2g}" if known else "auto"
+        overrides += [f"agent.reward_noise={noise}"] + ["agent.share_layers=false"] * timed
+    return Report(
+        verdict=verdict,
+        overrides=tuple(overrides),
+        steps=steps,
+        episodes=taken[-1].episode + 1,
+        deterministic=dynamics.deterministic,
+        depends_on_step=timed,
+        evidence=dynamics.evidence,
+        tolerance=tolerance,
+        **dataclasses.asdict(figures),
+    )
+
+
+def _verdict(dynamics: Dynamics, figures: linearity.Linearity, tolerance: float) -> Verdict:
+    if dynamics.deterministic is False:
+        return "stochastic"
+    if figures.bellman_error is None or figures.reward_error is None:
+        return "not enough data"
+    if max(figures.bellman_error, figures.reward_error) > tolerance:
+        return "inexact"
+    # Held-out values that are exactly linear leave no room for noise in the dynamics either.
+    return "pass" if dynamics.deterministic or figures.held_out else "not enough data"
+
+
+def _memory_overrides(verdict: Verdict, features: FeatureMap) -> list[str]:
+    if verdict == "not enough data":
+        return []
+    if not isinstance(features, Tabular):
+        return ["agent.memory=exact" if verdict == "pass" else "agent.memory=replay"]
+    listed = isinstance(features.observation_space, gym.spaces.Discrete)
+    if verdict == "stochastic" and listed and features.full_dim <= _MOST_DENSE_PAIRS:
+        # A table keeps a pair's last outcome, and the replay averages over all of them.
+        return ["features=dense_one_hot", "agent.memory=replay"]
+    return []

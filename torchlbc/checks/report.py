@@ -1,0 +1,81 @@
+"""What a check found, as fields and as text."""
+
+import textwrap
+from dataclasses import dataclass
+from typing import Literal
+
+Verdict = Literal["pass", "inexact", "stochastic", "not enough data"]
+
+_MEANINGS: dict[Verdict, str] = {
+    "pass": "The agent's assumptions hold wherever these rollouts went.",
+    "inexact": "The features are not Bellman complete, or do not fit the rewards. The replay "
+    "memory can learn from them, without a guarantee; richer features may fit better.",
+    "stochastic": "The agent assumes deterministic dynamics, so its policy may be poor. Make the "
+    "environment deterministic, or put all of its state in the observation.",
+    "not enough data": "Too little was repeated or could be held out, and a fit that only "
+    "interpolates shows nothing. Check again with more steps, or with fewer features.",
+}
+_LABEL_WIDTH, _LINE_WIDTH = 18, 100
+
+
+@dataclass(frozen=True)
+class Report:
+    """The result of `check_problem`. A figure is None where the data cannot give it.
+
+    `overrides` are for the command line. `rank` and `condition` are those of the features met,
+    with their columns scaled alike. `reward_noise` is a standard deviation. `reward_error` and
+    `bellman_error` (ε_B) are root mean squares over `held_out` transitions, for rewards and values
+    of size 1; at or below `tolerance` they are rounding.
+    """
+
+    verdict: Verdict
+    overrides: tuple[str, ...]
+    steps: int
+    episodes: int
+    deterministic: bool | None
+    depends_on_step: bool
+    evidence: str
+    reward_noise: float | None
+    dim: int
+    rank: int
+    condition: float
+    held_out: int
+    reward_error: float | None
+    bellman_error: float | None
+    tolerance: float
+
+    def __str__(self) -> str:
+        dynamics = {True: "deterministic", False: "stochastic", None: "not enough data"}
+        timing = " at each step, but changing with the step" if self.depends_on_step else ""
+        noise = {None: "not enough data", 0.0: "none seen"}.get(self.reward_noise)
+        lines = {
+            "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
+            "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",
+            "reward noise": noise or f"standard deviation {self.reward_noise:.2g}",
+            "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
+            "reward linearity": self._error(self.reward_error),
+            "Bellman error": self._error(self.bellman_error),
+            "verdict": f"{self.verdict}. {_MEANINGS[self.verdict]}",
+        }
+        filled = [
+            textwrap.fill(
+                text,
+                _LINE_WIDTH,
+                initial_indent=label.ljust(_LABEL_WIDTH),
+                subsequent_indent=" " * _LABEL_WIDTH,
+            )
+            for label, text in lines.items()
+        ]
+        # Never wrapped, so that it can be pasted.
+        overrides = "overrides".ljust(_LABEL_WIDTH) + (" ".join(self.overrides) or "none")
+        return "\n".join([*filled, overrides])
+
+    def _error(self, error: float | None) -> str:
+        if error is None:
+            return f"not enough data: only {self.held_out} transitions can be held out"
+        if not (error or self.held_out):
+            return "exact, as the features tell every pair from the others"
+        source = f"on {self.held_out} held-out transitions"
+        if error <= self.tolerance:
+            return f"no error beyond rounding and noise {source}"
+        return f"relative error {error:.2g} {source}"

@@ -1,0 +1,99 @@
+"""Sentence embeddings on disk, keyed by model and text."""
+
+import hashlib
+import json
+import os
+import warnings
+import zlib
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+from filelock import FileLock
+
+from torchlbc.atomic import replacing
+
+_TYPICAL_GROUP, _LARGEST_GROUP = 256, 1024
+_CHECKSUM_BYTES = 32
+
+
+def groups(texts: list[str]) -> Iterator[list[str]]:
+    """Runs of texts that are embedded and stored together.
+
+    An embedding's last bits depend on its batch, so entries for single texts would make results
+    depend on what the cache held. A text decides whether it ends a run, so that an edit to the
+    list leaves the other runs as they were.
+    """
+    group: list[str] = []
+    for text in texts:
+        group.append(text)
+        if zlib.crc32(text.encode()) % _TYPICAL_GROUP == 0 or len(group) == _LARGEST_GROUP:
+            yield group
+            group = []
+    if group:
+        yield group
+
+
+class TextCache:
+    """One model's entries. Each is a checksum followed by little-endian float32 rows."""
+
+    def __init__(self, model: str) -> None:
+        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        self.folder = root / "torchlbc" / "text-1" / _model_key(model)
+        self._writable = True
+
+    def fetch(self, texts: list[str], embed: Callable[[list[str]], np.ndarray]) -> np.ndarray:
+        """Embeddings (n, m) of the texts, from their entry, or else from `embed` and stored."""
+        path = self.folder / hashlib.sha256(json.dumps(texts).encode()).hexdigest()
+        rows = _read(path, len(texts))
+        if rows is None and self._writable:
+            try:
+                self.folder.mkdir(parents=True, exist_ok=True)
+                # The jobs of a sweep start together; all but one wait here, and then read.
+                with FileLock(self.folder / "lock"):
+                    if (rows := _read(path, len(texts))) is None:
+                        rows = embed(texts)
+                        _write(path, rows)
+            except OSError as error:
+                self._writable = False
+                warnings.warn(
+                    f"Embeddings cannot be cached ({error}), so every run will compute them. "
+                    "Set XDG_CACHE_HOME to a writable folder.",
+                    stacklevel=2,
+                )
+        return embed(texts) if rows is None else rows
+
+
+def _model_key(model: str) -> str:
+    """A hub name stands for itself. A folder stands for its contents, which training may change."""
+    folder = Path(model).expanduser()
+    if not folder.is_dir():
+        return hashlib.sha256(model.encode()).hexdigest()
+    digest = hashlib.sha256()
+    for path in sorted(folder.rglob("*")):
+        name = path.relative_to(folder)
+        if path.is_file() and not any(part.startswith(".") for part in name.parts):
+            with path.open("rb") as file:
+                digest.update(os.fsencode(name) + hashlib.file_digest(file, "sha256").digest())
+    return digest.hexdigest()
+
+
+def _checksum(path: Path, numbers: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + numbers).digest()
+
+
+def _read(path: Path, count: int) -> np.ndarray | None:
+    try:
+        data = path.read_bytes()
+    except OSError:
+        return None
+    checksum, numbers = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
+    if checksum != _checksum(path, numbers):
+        return None
+    return np.frombuffer(numbers, "<f4").reshape(count, -1)
+
+
+def _write(path: Path, rows: np.ndarray) -> None:
+    numbers = rows.astype("<f4").tobytes()
+    with replacing(path) as file:
+        file.write(_checksum(path, numbers) + numbers)

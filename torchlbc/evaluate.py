@@ -20,5 +20,9 @@ def _evaluate(arguments: Sequence[str]) -> None:
     evaluate_run(settings)
 
 
-if __name__ == "__main__":
+def main() -> None:
     run_command(_evaluate, lambda _: f"{__doc__}\n\n{option_help(EvaluationSettings())}")
+
+
+if __name__ == "__main__":
+    main()

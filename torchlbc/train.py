@@ -31,5 +31,9 @@ def _train(arguments: Sequence[str]) -> None:
         resume(arguments)
 
 
-if __name__ == "__main__":
+def main() -> None:
     run_command(_train, partial(config_help, __doc__))
+
+
+if __name__ == "__main__":
+    main()

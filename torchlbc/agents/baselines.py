@@ -72,5 +72,6 @@ class RMax(Strategy):
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         assert isinstance(layer.memory, TableMemory)
         unknown = layer.memory.visits[:, None] < self.known_after
-        # The largest reward may be still unseen, so leave room; it also makes sooner better.
-        return LinearHead(weights.masked_fill(unknown, 3 * layer.remaining * layer.rewards.scale))
+        # Enough to outweigh any cost of getting there, and more the sooner it is reached.
+        worth = (2 * layer.step + 4 * layer.remaining) * layer.rewards.scale
+        return LinearHead(weights.masked_fill(unknown, worth))

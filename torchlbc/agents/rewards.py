@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterable, Sequence
 
+import torch
+from torch import Tensor
+
 from torchlbc.memory.base import Memory
 from torchlbc.stateful import Stateful
 
-# Rewards that have never varied are believed while confirmations ≥ this · √episodes.
-_CONFIRMATIONS_NEEDED = 3.0
+# Repeats of one action beyond this many say no more about the others.
+_REPEATS_THAT_COUNT = 10
 
 
 class RewardNoise(Stateful):
@@ -16,9 +19,8 @@ class RewardNoise(Stateful):
     The estimate is √(Σe⁴ / 3Σe²) over the errors e of reward predictions. That is σ for Gaussian
     noise, and unlike a mean square it is not diluted by a quiet action played many times.
 
-    A reward that has never varied may still be a rare Bernoulli one. So with `doubtful`, noise of
-    half the rewards' range stays on until many different rewards have been repeated. Confirmations
-    grow like a logarithm, so in the end doubt returns and every action is retried.
+    A reward that has never varied may still be a Bernoulli one. So with `doubtful`, noise of twice
+    the rewards' range stays on until they have been retested: see `_retested`.
     """
 
     plain = ("lowest", "highest", "log_squares", "log_fourths")
@@ -57,13 +59,22 @@ class RewardNoise(Stateful):
             return 0.0
         if self.lowest == self.highest:
             return 0.5
-        confirmations = sum(memory.confirmations for memory in memories)
-        believed = confirmations >= _CONFIRMATIONS_NEEDED * math.sqrt(episodes)
-        return 0.0 if believed else (self.highest - self.lowest) / 2
+        repeats = torch.cat([memory.repeats for memory in memories])
+        return 0.0 if _retested(repeats, episodes) else 2 * (self.highest - self.lowest)
 
     def ridge(self, sigma: float) -> float:
         """λ of Σ = λ·Λ + Σ φφᵀ. The paper has 1; less keeps large, quiet rewards unbiased."""
         return min(1.0, max((sigma / self.scale) ** 2, 1e-24))
+
+
+def _retested(repeats: Tensor, episodes: int) -> bool:
+    """Whether many different rewards have been repeated or, in a small task, each many times.
+
+    Both bars rise like √episodes, so no action is written off for good.
+    """
+    if repeats.clamp(max=_REPEATS_THAT_COUNT).sum() >= 50 + 5 * math.sqrt(episodes):
+        return True
+    return bool((repeats >= _REPEATS_THAT_COUNT * math.ceil(math.sqrt(episodes / 1000))).all())
 
 
 def _log_add(first: float, second: float) -> float:

@@ -29,14 +29,15 @@ class AnchorMemory(Memory):
 
     lengths: Tensor
     rewards: Tensor
-    repeats: Tensor
+    #: Each anchor's share in the transitions that have come since.
+    reuse: Tensor
 
     def __init__(self, basis: Basis, noisy_rewards: bool) -> None:
         super().__init__(basis)
         self.span = Span(self.dim)
         self.next_states = Successors(basis.features.actions.count)
         self.sums = RewardSums(self.dim) if noisy_rewards else None
-        for name in ("lengths", "rewards", "repeats"):
+        for name in ("lengths", "rewards", "reuse"):
             self.register_buffer(name, empty(0))
 
     @property
@@ -49,8 +50,8 @@ class AnchorMemory(Memory):
         return self.rank >= self.basis.whitening.reachable
 
     @property
-    def confirmations(self) -> float:
-        return float(self.repeats.log1p().sum())
+    def repeats(self) -> Tensor:
+        return self.reuse
 
     @property
     def rows(self) -> Tensor:
@@ -83,7 +84,7 @@ class AnchorMemory(Memory):
         if self.sums is not None:
             self.sums.add(rows, transitions.rewards)
             squares = coefficients[~outside].square()
-            self.repeats += (squares / squares.sum(dim=1, keepdim=True).clamp(min=1)).sum(dim=0)
+            self.reuse += (squares / squares.sum(dim=1, keepdim=True).clamp(min=1)).sum(dim=0)
         promising = outside | (coefficients.abs() > _SWAP_GAIN).any(dim=1)
         if promising.any():
             findings.changed = self._admit(promising.nonzero()[:, 0], units, lengths, transitions)
@@ -127,7 +128,7 @@ class AnchorMemory(Memory):
         kept = torch.tensor(sources, device=units.device)
         self.lengths = torch.cat([self.lengths, lengths])[kept]
         self.rewards = torch.cat([self.rewards, transitions.rewards])[kept]
-        self.repeats = torch.cat([self.repeats, self.repeats.new_zeros(len(sources) - old)])
+        self.reuse = torch.cat([self.reuse, self.reuse.new_zeros(len(sources) - old)])
         self.next_states.extend(transitions.successors, transitions.codes.shape[1])
         self.next_states.keep(kept)
         return max(sources) >= old

@@ -65,9 +65,9 @@ class Memory(Stateful):
         raise NotImplementedError
 
     @property
-    def confirmations(self) -> float:
-        """Σ log(1 + repeats) over the span's directions: how well rewards have been retested."""
-        raise NotImplementedError
+    def repeats(self) -> Tensor:
+        """How often each known reward has been retested; empty where rewards cannot repeat."""
+        return empty(0)
 
     @property
     def rows(self) -> Tensor:

@@ -60,8 +60,8 @@ class TableMemory(Memory):
         return self._saturated[1]
 
     @property
-    def confirmations(self) -> float:
-        return float(self.visits.clamp(min=1).log().sum())
+    def repeats(self) -> Tensor:
+        return self.visits[self.visits > 0] - 1
 
     def make_room(self) -> None:
         if missing := self.dim - len(self.visits):

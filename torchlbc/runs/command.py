@@ -43,10 +43,12 @@ def run_command(
             body(arguments)
     except KeyboardInterrupt as interrupt:
         sys.exit(143 if isinstance(interrupt, Terminated) else 130)
-    except (InputError, DivergenceError, RunError, OSError) as error:
-        _fail(error, str(error), debugging)
     except (HydraException, OmegaConfBaseException) as error:
         _fail(error, _explain(error), debugging)
+    except (InputError, DivergenceError, RunError, OSError) as error:
+        _fail(error, str(error), debugging)
+    finally:
+        os.environ["HYDRA_FULL_ERROR"] = str(int(debugging))
 
 
 def composed(overrides: Sequence[str]) -> DictConfig:

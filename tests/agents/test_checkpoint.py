@@ -1,0 +1,136 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import torchlbc
+from tests.stored.agents import AGENTS
+from tests.support import Listed, one_hot, random_graph, same_state
+from torchlbc import InputError
+from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
+
+STORED = Path(__file__).parents[1] / "stored" / "v1"
+CASES = {
+    "table": (lambda: random_graph(0, noise=0.1), {"horizon": 4}),
+    "per_layer": (lambda: DeepSea(5), {"share_layers": False}),
+    "anchors": (LatentStates, {"sigma": np.float64(2), "seed": np.int64(3)}),
+    "replay": (LatentStates, {"memory": "replay", "capacity": 40}),
+    "lqr": (LQR, {}),
+    "catalog": (lambda: Catalog(items=50, dim=8), {}),
+    "gradient": (lambda: LinearSystem(actions=None, horizon=3), {}),
+    "constrained": (lambda: DeepSea(3), {"regression": "constrained"}),
+    "paper": (lambda: DeepSea(3), {"noise": "theorem", "reward_noise": "theorem"}),
+    "rlsvi": (LatentStates, {"kind": "rlsvi"}),
+    "ucb": (lambda: DeepSea(4), {"kind": "lsvi_ucb"}),
+    "epsilon": (lambda: DeepSea(4), {"kind": "epsilon_greedy"}),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_loaded_agent_goes_on_bit_for_bit(name, tmp_path):
+    make, options = CASES[name]
+    env = make()
+    whole, broken = (torchlbc.make_agent(env, **options) for _ in range(2))
+    returns = []
+    for episodes in (0, 3, 7, 10):
+        returns += torchlbc.fit(broken, env, episodes).returns
+        broken.save(tmp_path / "agent.pt")
+        broken = torchlbc.load(tmp_path / "agent.pt")
+    assert returns == torchlbc.fit(whole, env, 20).returns
+    assert same_state(whole.state_dict(), broken.state_dict())
+    assert torch.equal(whole.weights(), broken.weights())
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_stored_checkpoints_open_whole_and_train_on(name):
+    make, _, features = AGENTS[name]
+    agent = torchlbc.load(STORED / f"{name}.pt", features)
+    expected = torch.load(STORED / "weights.pt", weights_only=True)[name]
+    torch.testing.assert_close(agent.weights(), expected)
+    torchlbc.fit(agent, make(), 2)
+    assert agent.episodes == 8
+
+
+@pytest.fixture
+def saved(tmp_path):
+    env = random_graph(0)
+    agent = torchlbc.make_agent(env, one_hot(env), 3)
+    torchlbc.fit(agent, env, 5)
+    agent.save(tmp_path / "agent.pt")
+    return agent, tmp_path / "agent.pt"
+
+
+def test_it_opens_with_weights_only_in_a_process_without_torchlbc(saved):
+    code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=True)['version'], 'torchlbc' in sys.modules)"  # noqa: E501
+    output = subprocess.check_output([sys.executable, "-c", code, saved[1]], text=True)
+    assert output.split() == ["1", "False"]
+
+
+def test_a_users_module_is_asked_for_checked_and_restored(saved):
+    agent, path = saved
+    with pytest.raises(InputError, match=r"features=module"):
+        torchlbc.load(path)
+    with pytest.raises(InputError, match="gives 4 features, but the agent was trained with 15"):
+        torchlbc.load(path, Listed(np.ones((5, 3, 4))))
+    loaded = torchlbc.load(path, Listed(np.ones((5, 3, 15))))
+    assert torch.equal(loaded.weights(), agent.weights())
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def rewritten(**changes):
+    return lambda path: torch.save(torch.load(path, weights_only=True) | changes, path)
+
+
+def flip_a_bit(path):
+    content = bytearray(path.read_bytes())
+    content[content.index(np.eye(15).tobytes()) + 3] ^= 1
+    path.write_bytes(content)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (Path.unlink, "no checkpoint at"),
+        (lambda path: path.write_bytes(b""), "truncated"),
+        (lambda path: path.write_bytes(path.read_bytes()[:3000]), "truncated"),
+        (flip_a_bit, "damaged"),
+        (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a torchlbc checkpoint"),
+        (lambda path: path.write_bytes(pickle.dumps(Trap(path.parent / "ran"))), "not a torchlbc"),
+        (lambda path: torch.save(Trap(path.parent / "ran"), path), "not a torchlbc"),
+        (rewritten(version=2), "format version 2.*Upgrade"),
+        (rewritten(features={"part": "os.system", "arguments": {}}), "do not fit together"),
+        (rewritten(state={}), "do not fit together"),
+    ],
+)
+def test_a_bad_file_gets_a_clear_error_and_runs_nothing(saved, spoil, message):
+    _, path = saved
+    spoil(path)
+    with pytest.raises(InputError, match=message):
+        torchlbc.load(path, one_hot(random_graph(0)))
+    assert not (path.parent / "ran").exists()
+
+
+def test_a_failed_save_keeps_the_earlier_file(saved, monkeypatch):
+    agent, path = saved
+    before = path.read_bytes()
+
+    def full_disk(content, file):
+        file.write(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(torch, "save", full_disk)
+    with pytest.raises(InputError, match="No space left"):
+        agent.save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+import torchlbc
+from tests.support import Graph, one_hot
+
+both_paths = pytest.mark.parametrize(
+    "features", [lambda env: None, one_hot], ids=["table", "dense"]
+)
+
+
+class RareReward(Graph):
+    """Action 1 pays 1 or nothing, and the others pay their mean."""
+
+    def step(self, action):
+        observation, reward, *rest = super().step(action)
+        return (
+            observation,
+            float(self.np_random.random() < reward) if action == 1 else reward,
+            *rest,
+        )
+
+
+@both_paths
+@pytest.mark.parametrize(("quiet", "chance"), [(0.0, 0.02), (0.1, 0.4)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_rare_reward_is_found_beside_a_quiet_action(features, quiet, chance, seed):
+    env = RareReward([[0, 0, 0]], [[quiet, chance, 0.0]])
+    agent = torchlbc.make_agent(env, features(env), 4, seed)
+    torchlbc.fit(agent, env, 400)
+    assert agent.act(0, 0) == 1
+
+
+@both_paths
+def test_a_very_rare_reward_is_not_written_off_for_good(features):
+    env = RareReward([[0, 0]], [[0.01, 0.0]])
+    agent = torchlbc.make_agent(env, features(env), 2)
+    tries = np.rint(np.array(torchlbc.fit(agent, env, 1500).regrets) / 0.01)
+    assert tries[:200].sum() >= 10
+    assert tries[300:1000].sum() == 0
+    assert tries[1000:].sum() >= 5
+
+
+@both_paths
+def test_the_estimate_is_near_the_standard_deviation(features):
+    env = Graph([[0] * 8], [np.zeros(8)], noise=0.3)
+    agent = torchlbc.make_agent(env, features(env), 10)
+    torchlbc.fit(agent, env, 100)
+    assert 0.2 < agent.rewards.sigma(agent.memories, 100) < 0.45
+
+
+def test_a_quiet_action_does_not_dilute_the_estimate():
+    noise = torchlbc.make_agent(Graph([[0]], [[0.0]]), horizon=1).rewards
+    noise.record([1.0], [0.5, -0.5])
+    before = noise.sigma([], 1)
+    noise.record([1.0], [1e-5] * 10_000)
+    assert noise.sigma([], 10_000) == pytest.approx(before, rel=1e-4)
+
+
+@both_paths
+@pytest.mark.parametrize("offset", [-1e4, 1e4])
+def test_small_gaps_are_found_on_top_of_large_rewards(features, offset):
+    env = Graph([[0, 0, 0]], [[offset, offset + 1, offset - 1]], noise=0.3)
+    agent = torchlbc.make_agent(env, features(env), 3)
+    assert sum(torchlbc.fit(agent, env, 60).regrets[30:]) < 3
+
+
+@both_paths
+def test_noisy_rewards_that_were_declared_exact_are_reported_once(features):
+    env = Graph([[0, 0]], [[0.0, 1.0]], noise=0.3)
+    agent = torchlbc.make_agent(env, features(env), 3, reward_noise=0)
+    with pytest.warns(torchlbc.AssumptionWarning, match="reward_noise is 0") as caught:
+        torchlbc.fit(agent, env, 10)
+    assert len(caught) == 1

@@ -1,0 +1,104 @@
+import json
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.runs.reading import assert_same_training, rows
+from torchlbc.runs.folder import RunFolder
+from torchlbc.runs.signals import Interrupts
+
+RUNS = {
+    "tabular": ["env=taxi", "horizon=8"],
+    "dense": ["env=latent", "env.actions=20", "horizon=5"],
+    "inexact": ["env=mountain_car", "horizon=10", "agent.capacity=120"],
+    "module": [
+        "env=gym",
+        "env.id=tests.support:RandomGraph-v0",
+        "+env.kwargs={seed:0,states:2,actions:1}",
+        "features.module._target_=tests.support.Listed",
+        "+features.module.table=[[[1.0,0.0]],[[1.0,1.0]]]",
+    ],
+}
+
+
+@pytest.mark.parametrize("kind", RUNS)
+def test_ten_and_ten_equal_twenty_at_another_evaluation_interval(command, tmp_path, kind):
+    command(*RUNS[kind], "episodes=20", "hydra.run.dir=whole")
+    command(*RUNS[kind], "episodes=10", "run.evaluate_every=4", "hydra.run.dir=broken")
+    command("resume=broken", "episodes=20", "run.evaluate_every=5", RUNS[kind][0], "seed=0")
+    assert_same_training(tmp_path / "whole", tmp_path / "broken", greedy=False)
+    evaluated = [row["episode"] for row in rows(tmp_path / "broken", "evaluations.csv")]
+    assert evaluated == ["4", "8", "10", "15", "20"]
+
+
+@pytest.mark.parametrize(
+    ("stop", "interval"),
+    [(signal.SIGKILL, 0.1), (signal.SIGKILL, 999), (signal.SIGTERM, 999), (signal.SIGINT, 999)],
+)
+def test_a_stopped_process_resumes_to_the_unbroken_run(command, tmp_path, stop, interval):
+    run = [*RUNS["dense"], "episodes=200", "run.evaluate_every=50"]
+    broken = tmp_path / "broken"
+    arguments = [*run, f"run.checkpoint_seconds={interval}", "hydra.run.dir=broken"]
+    process = subprocess.Popen([sys.executable, "-m", "torchlbc.train", *arguments])
+    while not ((broken / "episodes.csv").exists() and len(rows(broken)) > 60):
+        assert process.poll() is None
+        time.sleep(0.005)
+    process.send_signal(stop)
+    assert process.wait() in (-stop, 128 + stop)
+    if stop != signal.SIGKILL:
+        summary = json.loads((broken / "summary.json").read_text())
+        assert summary["status"] == "interrupted"
+        assert summary["episodes"] == len(rows(broken))
+    command("resume=broken")
+    command(*run, "hydra.run.dir=whole")
+    assert_same_training(tmp_path / "whole", broken)
+    assert rows(tmp_path / "whole", "evaluations.csv") == rows(broken, "evaluations.csv")
+
+
+@pytest.mark.parametrize(
+    "override",
+    ["seed=1", "env=taxi", "env.size=5", "agent=rlsvi", "horizon=2", "bogus=1", "hydra.run.dir=x"],
+)
+def test_a_conflicting_override_is_refused_by_name(command, tmp_path, override):
+    command("env=deep_sea", "env.size=3", "episodes=3", "hydra.run.dir=run")
+    assert f"{override.split('=')[0]}=" in command("resume=run", "episodes=5", override, fails=True)
+    assert len(rows(tmp_path / "run")) == 3
+
+
+def test_resuming_guards_what_is_stored(command, tmp_path):
+    np.savez("system.npz", A=[[1.0]], B=[[1.0]], Q=[[1.0]], R=[[1.0]])
+    command("env=lqr", "env.file=system.npz", "episodes=3", "hydra.run.dir=run")
+    assert "already has 3" in command("resume=run", "episodes=2", fails=True)
+    with RunFolder(tmp_path / "run").locked():
+        assert "Another process" in command("resume=run", "episodes=5", fails=True)
+    np.savez("system.npz", A=[[2.0]], B=[[1.0]], Q=[[1.0]], R=[[1.0]])
+    assert "has changed" in command("resume=run", "episodes=5", fails=True)
+    assert len(rows(tmp_path / "run")) == 3
+
+
+def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored/v1/run", tmp_path / "run")
+    before = rows(folder)
+    command("resume=run", "episodes=20")
+    assert rows(folder)[:4] == before
+    assert "mean regret 0 " in command("run=run", name="evaluate")
+    command("run", name="report")
+    assert "20" in (folder / "report.csv").read_text()
+
+
+def test_a_signal_waits_for_the_end_of_a_held_block():
+    finished = False
+    with (
+        pytest.raises(KeyboardInterrupt),
+        Interrupts(signal.SIGINT) as interrupts,
+        interrupts.held(),
+    ):
+        signal.raise_signal(signal.SIGINT)
+        finished = True
+    assert finished

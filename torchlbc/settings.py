@@ -122,7 +122,13 @@ class AgentSettings(Settings):
         choices=("auto", "exact", "replay"),
     )
     capacity: int = option(5000, "Replay: the most transitions kept.", least=1)
-    ridge: float = option(1e-3, "Replay and baselines: the ridge λ.", least=0)
+    ridge: float | None = option(
+        None, "Replay and baselines: the ridge λ; null is 0.001, or 0.01 if smooth.", least=0
+    )
+    lookahead: int | None = option(
+        None, "Replay: the most steps planned ahead; null is all, or 200 if smooth.", least=1
+    )
+    discount: float = option(1.0, "Replay: the factor on the next step's value.", above=0, most=1)
     null_threshold: float = option(
         0.01, "Replay: Gram eigenvalues below this count as unexplored.", above=0
     )
@@ -136,7 +142,7 @@ class AgentSettings(Settings):
     gamma: float = option(1.0, "Theorem: the features' conditioning γ.", least=1)
     bonus: float = option(0.1, "LSVI-UCB: the bonus β, in units of the largest reward.", least=0)
     epsilon: float = option(0.1, "ε-greedy: the chance of a random action.", least=0, most=1)
-    clip: bool = option(True, "RLSVI and LSVI-UCB: clip values to the possible returns.")
+    clip: bool = option(True, "Replay and baselines: clip values to the possible returns.")
     known_after: int = option(1, "R-max: visits before a pair counts as known.", least=1)
 
 
@@ -170,7 +176,7 @@ class FeatureSettings(Settings):
     high: Any = option(None, "Smooth features: each entry's greatest value.")
     angles: Any = option(None, "Smooth features: [cosine, sine] positions; null finds them.")
     centres: Any = option(None, "rbf: centres along every coordinate, or a list; null fits them.")
-    width: float = option(0.7, "rbf: a bump's standard deviation, in grid spacings.", above=0)
+    width: float = option(1.0, "rbf: a bump's standard deviation, in grid spacings.", above=0)
     order: Any = option(None, "fourier: the highest frequency, or a list; null fits it.")
     count: int = option(256, "random_fourier: the number of waves.", least=1)
     length_scale: float | None = option(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.agents.audit import Audit, Episode
+from torchlbc.agents.inexact import Pessimism
 from torchlbc.agents.null_space import Caution
 from torchlbc.agents.planner import Plan, Planner
 from torchlbc.agents.rewards import RewardNoise
@@ -195,7 +196,10 @@ class Agent(Stateful):
     def _deployment(self) -> Plan:
         if "deploy" not in self._plans:
             probes = torch.Generator().manual_seed(0)
-            self._plans["deploy"] = self._plan(Caution(), self._reward_sigma(), probes)
+            strategy: Strategy = Caution()
+            if not self._distinct[0].exact:
+                strategy = Pessimism(self.recipe.agent.clip, self.recipe.agent.kind == "null_space")
+            self._plans["deploy"] = self._plan(strategy, self._reward_sigma(), probes)
         return self._plans["deploy"]
 
     def _greedy(self, plan: Plan, state: State, step: int) -> tuple[Tensor, Tensor]:

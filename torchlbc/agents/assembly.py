@@ -7,6 +7,7 @@ from dataclasses import replace
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI, RMax
 from torchlbc.agents.feature_space import linear_oracle, plain_scale, whiten
+from torchlbc.agents.inexact import InexactNoise
 from torchlbc.agents.null_space import ScheduledNoise, TieredNoise, TieredTableNoise
 from torchlbc.agents.planner import Planner
 from torchlbc.agents.rewards import RewardNoise
@@ -14,6 +15,7 @@ from torchlbc.agents.strategy import Strategy
 from torchlbc.agents.theorem import TheoremSchedule, theorem_schedule
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
 from torchlbc.features.whitening import Basis, Whitening
 from torchlbc.limits import require_memory
@@ -31,7 +33,7 @@ from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
 from torchlbc.oracles.regression.least_squares import LeastSquares
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
-from torchlbc.settings import Recipe
+from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces import is_continuous
 
 # In order of preference.
@@ -45,6 +47,7 @@ ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
 _LOG10_PRECISE, _LOG10_FINITE = 13, 300
 # Python objects behind each layer of a plan, counted as float64 numbers.
 _NUMBERS_PER_LAYER = 1000
+_RIDGE, _SMOOTH_RIDGE, _SMOOTH_LOOKAHEAD = 1e-3, 1e-2, 200
 
 
 def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
@@ -88,7 +91,28 @@ def _resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
         raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
     memory = _memory_kind(recipe, features)
     agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
+    agent = _with_replay_defaults(agent, features)
     return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> AgentSettings:
+    replay, lookahead = settings.memory == "replay", settings.lookahead
+    if not replay and (lookahead is not None or settings.discount != 1):
+        raise InputError(
+            "agent.lookahead and agent.discount are for inexact features; exact ones plan the "
+            "whole horizon. Leave them out, or use agent.memory=replay with dense features."
+        )
+    if lookahead is not None and not settings.share_layers:
+        raise InputError(
+            "agent.lookahead lets early steps follow a later step's plan, so it needs "
+            "agent.share_layers=true. Set that, or agent.lookahead=null."
+        )
+    smooth = replay and is_smooth(features)
+    if smooth and settings.share_layers and lookahead is None:
+        lookahead = _SMOOTH_LOOKAHEAD
+    usual = _SMOOTH_RIDGE if smooth else _RIDGE
+    ridge = usual if settings.ridge is None else settings.ridge
+    return replace(settings, lookahead=lookahead, ridge=ridge)
 
 
 def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
@@ -161,6 +185,7 @@ def _require_room(recipe: Recipe, features: FeatureMap) -> None:
 
 def _memory(recipe: Recipe, basis: Basis) -> Memory:
     settings = recipe.agent
+    assert settings.ridge is not None
     if isinstance(basis.features, Tabular):
         return TableMemory(
             basis, 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge
@@ -178,7 +203,8 @@ def _planner(recipe: Recipe, basis: Basis) -> Planner:
     }
     argmax = ARGMAX_ORACLES[options.kind](features, *arguments.get(options.kind, ()))
     if recipe.regression.kind == "least_squares":
-        return Planner(argmax, LeastSquares())
+        lookahead, discount = recipe.agent.lookahead, recipe.agent.discount
+        return Planner(argmax, LeastSquares(), lookahead=lookahead, discount=discount)
     assert basis.whitening is not None
     linear = TransformedOracle(linear_oracle(features), basis.whitening.matrix)
     regression: RegressionOracle
@@ -215,6 +241,8 @@ def _strategy(recipe: Recipe, basis: Basis) -> Strategy:
     if last is None:
         last = horizon if settings.memory == "exact" else 10.0
     sigmas = [last * growth ** (horizon - 1 - step) for step in range(horizon)]
+    if settings.memory == "replay":
+        return InexactNoise(sigmas, settings.sigma is None, settings.clip)
     return ScheduledNoise(sigmas, relative=settings.sigma is None)
 
 

@@ -93,7 +93,7 @@ class Audit:
             actual.append(value if len(value) == width else value[-1:].expand(width))
             sizes.append(fitted.norm(dim=0) * (row.double().norm() / math.sqrt(memory.dim)))
             owners += [(step, column == width - 1) for column in range(width)]
-        foreseen, found = torch.cat(predicted), torch.cat(actual)
+        foreseen, found = torch.cat(predicted), self.plan.discount * torch.cat(actual)
         residuals = (foreseen - found).abs()
         of_rewards = residuals[[is_reward for _, is_reward in owners]]
         self.residual = max(self.residual, float(of_rewards.max()))

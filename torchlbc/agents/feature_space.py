@@ -52,7 +52,12 @@ def sampled_rows(features: FeatureMap, states: int, pairs: int) -> Tensor:
 
 def plain_scale(features: FeatureMap) -> Whitening:
     """Only bring the typical ‖φ‖ to 1. Whitening inexact features would magnify their misfit."""
-    typical = float(sampled_rows(features, 64, 256).norm(dim=1).median()) or 1.0
+    typical = 0.0
+    if features.examples:
+        codes = features.stack([features.encode(each) for each in features.examples] * 32)
+        actions = features.actions.sample(len(codes), torch.Generator().manual_seed(0))
+        typical = float(features.pair(codes, actions).norm(dim=1).median())
+    typical = typical or float(sampled_rows(features, 64, 256).norm(dim=1).median()) or 1.0
     scale = torch.tensor(1 / typical, dtype=torch.float64)
     return Whitening(scale, reachable=features.dim, dust=features.precision)
 

@@ -28,6 +28,7 @@ class Plan:
     perturbed: list[Tensor]
     memory: Memory
     reward_sigma: float
+    discount: float = 1.0
 
     @cached_property
     def log10_norms(self) -> tuple[list[float], list[float]]:
@@ -46,10 +47,13 @@ class Planner(nn.Module):
         regression: RegressionOracle,
         linear: LinearOracle | None = None,
         reward_bound: float | None = None,
+        *,
+        lookahead: int | None = None,
+        discount: float = 1.0,
     ) -> None:
         super().__init__()
         self.argmax, self.regression, self.linear = argmax, regression, linear
-        self.reward_bound = reward_bound
+        self.reward_bound, self.lookahead, self.discount = reward_bound, lookahead, discount
         self._successors: dict[Memory, tuple[Any, Tensor]] = {}
 
     def forget(self, memory: Memory) -> None:
@@ -70,12 +74,12 @@ class Planner(nn.Module):
         fitted, perturbed = [], []
         reward_weights: dict[Memory, Tensor] = {}
         reach = 0.0
-        for step in reversed(range(horizon)):
+        for step in reversed(range(horizon)[-(self.lookahead or horizon) :]):
             memory = memories[step]
-            layer = Layer(step, horizon - step, memory, rewards, generator)
+            targets = self._targets(memory, heads[-1] if heads else None, share)
+            layer = Layer(step, horizon - step, memory, rewards, generator, targets)
             if memory not in reward_weights:
                 reward_weights[memory] = self._reward_weights(layer, strategy, reward_sigma)
-            targets = self._targets(memory, heads[-1] if heads else None, share)
             bound = strategy.bound(layer) or reach or rewards.scale
             fitted.append(self.regression.fit_values(memory, targets, bound))
             perturbed.append(strategy.perturb(fitted[-1], layer))
@@ -88,7 +92,16 @@ class Planner(nn.Module):
                 "The weights overflowed float64. Use agent.noise=tiered or a smaller "
                 "agent.sigma, or shorten the horizon; with inexact features raise agent.ridge."
             )
-        return Plan(heads[::-1], fitted[::-1], perturbed[::-1], memories[0], reward_sigma)
+        # Steps beyond the look-ahead follow its deepest layer.
+        order = [min(left, len(heads) - 1) for left in reversed(range(horizon))]
+        return Plan(
+            [heads[at] for at in order],
+            [fitted[at] for at in order],
+            [perturbed[at] for at in order],
+            memories[0],
+            reward_sigma,
+            self.discount,
+        )
 
     def _targets(self, memory: Memory, following: LinearHead | None, share: float) -> Tensor:
         """V̄_h+1 (n, K) at the next state of each row."""
@@ -101,6 +114,7 @@ class Planner(nn.Module):
             return torch.zeros(len(index), 1, dtype=torch.float64, device=index.device)
         # The added zero is the value of a terminal state.
         values = nn.functional.pad(self.argmax.backup(prepared, following).T, (0, 1))
+        values = values if self.discount == 1 else self.discount * values
         return values.index_select(1, index).T
 
     def _reward_weights(self, layer: Layer, strategy: Strategy, sigma: float) -> Tensor:

@@ -21,6 +21,8 @@ class Layer:
     memory: Memory
     rewards: RewardNoise
     generator: torch.Generator
+    #: V̄_h+1 (n, K) at the next state of each row.
+    targets: Tensor | None = None
 
     def normal(self, count: int | None = None) -> Tensor:
         """Standard normal draws (count, 1), by default d of them.

@@ -55,6 +55,8 @@ class FeatureMap(Stateful, Rebuildable):
     dim: int
     #: The relative rounding error of the features, which rank decisions follow.
     precision: float = FLOAT64_EPS
+    #: Observations that are known to occur, where a sample of the space might be unlike them.
+    examples: Sequence[Any] = ()
     #: Whether the map is meant to be Bellman complete even though observations are continuous.
     complete: ClassVar[bool] = False
     #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.

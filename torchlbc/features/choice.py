@@ -9,11 +9,12 @@ from torchlbc.errors import InputError
 from torchlbc.features.action_linear import Concatenation, Product
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.cube import entry_bounds
-from torchlbc.features.layout import reset_entries, smooth_features
+from torchlbc.features.layout import first_observations, reset_entries, smooth_features
 from torchlbc.features.lookup import Lookup, dense_one_hot
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.parabolas import Parabolas
 from torchlbc.features.quadratic import Quadratic
+from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
 from torchlbc.settings import FeatureSettings
@@ -39,7 +40,11 @@ def feature_map_for(env: gym.Env, features: Any, dense: bool = False) -> Feature
     """The map for `make_agent`'s `features`. With `dense`, "auto" writes one-hot features out."""
     if features is None or isinstance(features, str | dict):
         features = _build(env, FeatureSettings.from_choice(features or "auto"), dense)
-    return as_feature_map(features, env.observation_space, env.action_space)
+    features = as_feature_map(features, env.observation_space, env.action_space)
+    known = features.complete or is_smooth(features) or isinstance(features, Tabular)
+    if is_continuous(env.observation_space) and not known:
+        features.examples = first_observations(env)
+    return features
 
 
 def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:

@@ -1,5 +1,6 @@
 """Laying smooth features out over an environment's observations."""
 
+import copy
 import math
 from typing import Any
 
@@ -23,10 +24,15 @@ _MOST_GRID_COORDINATES = 4
 _GUESSED_REACH = 3.0
 
 
+def first_observations(env: gym.Env) -> list[Any]:
+    """The observations of a few resets, the same at every call."""
+    return [copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_RESETS)]
+
+
 def reset_entries(env: gym.Env) -> Tensor:
-    """The entries (resets, entries) of a few first observations, the same at every call."""
+    """The entries (resets, entries) of the first observations."""
     codec = ObservationCodec(env.observation_space)
-    return torch.stack([codec.flatten(env.reset(seed=seed)[0]) for seed in range(_RESETS)])
+    return torch.stack([codec.flatten(each) for each in first_observations(env)])
 
 
 def find_angles(samples: Tensor, low: Tensor, high: Tensor) -> list[list[int]]:

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
-from torchlbc.features.base import Rebuildable
+from torchlbc.features.base import FeatureMap, Rebuildable
 from torchlbc.features.cube import Angles, Bounds, UnitCube
 from torchlbc.limits import require_memory
 from torchlbc.settings import positive_number, whole_number
@@ -34,7 +34,7 @@ class RBF(Rebuildable):
         self,
         space: spaces.Space,
         centres: int | Sequence[int] = 12,
-        width: float = 0.7,
+        width: float = 1.0,
         *,
         low: Bounds = None,
         high: Bounds = None,
@@ -159,6 +159,11 @@ class Polynomial(Rebuildable):
     def forward(self, batch: Any) -> Tensor:
         variables = torch.nn.functional.pad(_centred(self.cube, batch), (1, 0), value=1.0)
         return variables[:, self.factors].prod(dim=2)
+
+
+def is_smooth(features: FeatureMap) -> bool:
+    """Whether the map is built on one of these, which are never Bellman complete."""
+    return isinstance(getattr(features, "states", None), RBF | Fourier | RandomFourier | Polynomial)
 
 
 def _centred(cube: UnitCube, batch: Any) -> Tensor:

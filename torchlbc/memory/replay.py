@@ -1,15 +1,16 @@
 """The memory for features that are only nearly Bellman complete, and for the baselines."""
 
-import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import State, States
+from torchlbc.features.base import States
 from torchlbc.features.whitening import Basis
 from torchlbc.memory.base import Findings, Memory, Transitions, empty
+from torchlbc.memory.gram import Gram
 from torchlbc.memory.successors import Successors
+from torchlbc.memory.thinning import priority_sample
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.spaces import is_continuous
 
@@ -17,24 +18,18 @@ _SMALLEST_RIDGE = 1e-12
 _REWARD_PRECISION = 1e-9
 # A transition has left the span if this share of its squared length lies in the null space.
 _OUTSIDE_SHARE = 0.01
-
-
-class _Factorisation:
-    """The eigenvectors of an episode's Gram matrix, which serve all H backups."""
-
-    def __init__(self, rows: Tensor, counts: Tensor) -> None:
-        self.rows, self.counts = rows, counts[:, None]
-        self.eigenvalues, self.eigenvectors = torch.linalg.eigh(rows.T @ (rows * self.counts))
-        self.eigenvalues = self.eigenvalues.clamp(min=0)
+_PROBED_ACTIONS = 8
 
 
 class ReplayMemory(Memory):
     """Up to `capacity` distinct transitions with their counts, fitted with a ridge.
 
-    The null space is the eigenvectors of the Gram matrix below `threshold`.
+    The null space is the eigenvectors of the Gram matrix below `threshold`. Past the capacity, a
+    transition's count includes those that it stands for.
     """
 
     exact = False
+    plain = ("thinnings",)
     codes: Tensor
     actions: Tensor
     rewards: Tensor
@@ -46,79 +41,75 @@ class ReplayMemory(Memory):
         actions = basis.features.actions
         self.next_states = Successors(actions.count)
         self.continuous = is_continuous(basis.features.observation_space)
+        self.thinnings = 0
         for name in ("codes", "rewards", "counts"):
             self.register_buffer(name, empty(0))
         self.register_buffer("actions", actions.sample(0, torch.Generator()))
 
     def forget_derived(self) -> None:
-        self.__dict__.pop("_factors", None)
+        self._forget_fit()
         self.__dict__.pop("_positions", None)
-
-    @cached_property
-    def _factors(self) -> _Factorisation:
-        rows = self.counts.new_zeros(0, self.dim)
-        if len(self.counts):
-            rows = self.basis.rows(self.codes, self.actions)
-        return _Factorisation(rows, self.counts)
-
-    @cached_property
-    def _positions(self) -> dict[int, int]:
-        ahead = self.next_states
-        states = zip(ahead.codes, ahead.terminal.tolist(), strict=True)
-        successors = [None if terminal else State(code) for code, terminal in states]
-        stored = zip(self.codes, self.actions, successors, strict=True)
-        return {_key(*transition): position for position, transition in enumerate(stored)}
 
     @property
     def rank(self) -> int:
-        return int((self._factors.eigenvalues >= self.threshold).sum())
+        return self._gram.rank
 
     @property
     def saturated(self) -> bool:
         return self.rank == self.dim
 
     @property
-    def confirmations(self) -> float:
-        return math.inf if self.continuous else float(self.counts.log().sum())
+    def repeats(self) -> Tensor:
+        return self.counts[:0] if self.continuous else self.counts - 1
 
     @property
     def rows(self) -> Tensor:
-        return self._factors.rows
+        if not len(self.counts):
+            return self.counts.new_zeros(0, self.dim)
+        return self.basis.rows(self.codes, self.actions)
+
+    @cached_property
+    def ignorance(self) -> Tensor:
+        """Weights (d, 1) worth about 1 for untried actions in known states, and 0 for the data.
+
+        Adding b times this to a fit moves the centre of its ridge from zero to the constant b.
+        """
+        box, codes = self.basis.features.actions, self.codes
+        if not len(codes):
+            return self.counts.new_zeros(self.dim, 1)
+        codes = torch.cat([codes, self.successors()[0].codes])
+        if box.finite and box.count <= _PROBED_ACTIONS:
+            actions = torch.arange(box.count, device=codes.device).repeat(len(codes))
+        else:
+            actions = box.sample(_PROBED_ACTIONS * len(codes), torch.Generator().manual_seed(0))
+        codes = codes.repeat_interleave(len(actions) // len(codes), dim=0)
+        ones = codes.new_ones(len(codes), 1)
+        constant = Gram(self.basis, codes, actions, ones[:, 0], 1e-4, self.threshold).fit(ones)
+        return self.ridge * self._gram.divide(constant)
 
     def successors(self) -> tuple[States, Tensor]:
-        return self.next_states.distinct(merge=not self.continuous)
+        # Where transitions repeat, next states do too, and merging them pays.
+        repetitive = not self.continuous or (not self.thinnings and bool((self.counts > 1).any()))
+        return self.next_states.distinct(merge=repetitive)
 
     def solve(self, targets: Tensor) -> Tensor:
-        factors = self._factors
-        projected = factors.eigenvectors.T @ (factors.rows.T @ (targets * factors.counts))
-        return factors.eigenvectors @ (projected / (factors.eigenvalues[:, None] + self.ridge))
+        return self._gram.fit(targets)
 
     def null_part(self, vector: Tensor) -> Tensor:
-        null = self._factors.eigenvectors[:, : self.dim - self.rank]
-        return null @ (null.T @ vector)
+        return self._gram.null_part(vector)
 
     def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
         return self, self.rewards[:, None]
 
     def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
-        factors = self._factors
-        scales = (factors.eigenvalues + (ridge or self.ridge)).rsqrt()
-        return factors.eigenvectors @ (scales[:, None] * vectors)
+        return self._gram.spread(vectors, ridge or self.ridge)
 
     def add(self, transitions: Transitions) -> Findings:
-        rows = transitions.rows
-        novelty = self.null_part(rows.T).square().sum(dim=0)
+        rows, before = transitions.rows, self._gram
+        novelty = before.null_part(rows.T).square().sum(dim=0)
         outside = novelty > _OUTSIDE_SHARE * rows.square().sum(dim=1)
         findings = Findings(bool(outside.any()), True, (~outside).nonzero()[:, 0].tolist())
-        steps = zip(transitions.codes, transitions.actions, transitions.successors, strict=True)
-        positions, fresh, targets = self._positions, [], []
-        for index, step in enumerate(steps):
-            known = len(positions)
-            targets.append(positions.setdefault(_key(*step), known))
-            fresh += [index] if len(positions) > known else []
-        if fresh:
-            self._append(transitions, fresh)
-        at = torch.tensor(targets, device=rows.device)
+        at = self._place(transitions)
         errors = transitions.rewards - self.rewards[at]
         real = errors.abs() > _REWARD_PRECISION * self.rewards[at].abs()
         scaled = errors / (1 + 1 / self.counts[at].clamp(min=1)).sqrt()
@@ -127,31 +118,63 @@ class ReplayMemory(Memory):
         )
         self.counts.index_add_(0, at, torch.ones_like(errors))
         self.rewards.index_add_(0, at, errors / self.counts[at])
-        self.__dict__.pop("_factors", None)
+        self._forget_fit()
         if len(self.counts) > self.capacity:
-            self._thin()
+            self._thin(before)
         return findings
 
-    def _append(self, transitions: Transitions, fresh: list[int]) -> None:
-        width = transitions.codes.shape[1]
-        self.codes = torch.cat([self.codes.reshape(-1, width), transitions.codes[fresh]])
-        self.actions = torch.cat([self.actions, transitions.actions[fresh]])
-        self.rewards = torch.cat([self.rewards, transitions.rewards[fresh]])
-        self.counts = torch.cat([self.counts, self.counts.new_zeros(len(fresh))])
-        self.next_states.extend([transitions.successors[index] for index in fresh], width)
+    @cached_property
+    def _gram(self) -> Gram:
+        return Gram(self.basis, self.codes, self.actions, self.counts, self.ridge, self.threshold)
 
-    def _thin(self) -> None:
-        """Keep the transitions of highest leverage."""
-        factors = self._factors
-        whitened = factors.rows @ factors.eigenvectors / (factors.eigenvalues + self.ridge).sqrt()
-        leverages = whitened.square().sum(dim=1) * self.counts
-        kept = leverages.topk(self.capacity).indices.sort().values
+    @cached_property
+    def _positions(self) -> dict[int, int]:
+        if not len(self.counts):
+            return {}
+        keys = _keys(self.codes, self.actions, self.next_states.codes, self.next_states.terminal)
+        return {key: position for position, key in enumerate(keys)}
+
+    def _forget_fit(self) -> None:
+        for name in ("_gram", "ignorance"):
+            self.__dict__.pop(name, None)
+
+    def _place(self, transitions: Transitions) -> Tensor:
+        """Each transition's position (n,). New ones are appended with a count of 0."""
+        codes, successors = transitions.codes, transitions.successors
+        blank = torch.zeros_like(codes[0])
+        ahead = torch.stack([blank if state is None else state.code for state in successors])
+        ended = torch.tensor([state is None for state in successors], device=codes.device)
+        positions, fresh, places = self._positions, [], []
+        for index, key in enumerate(_keys(codes, transitions.actions, ahead, ended)):
+            if key not in positions:
+                positions[key] = len(positions)
+                fresh.append(index)
+            places.append(positions[key])
+        if fresh:
+            self.codes = torch.cat([self.codes.reshape(-1, len(blank)), codes[fresh]])
+            self.actions = torch.cat([self.actions, transitions.actions[fresh]])
+            self.rewards = torch.cat([self.rewards, transitions.rewards[fresh]])
+            self.counts = torch.cat([self.counts, self.counts.new_zeros(len(fresh))])
+            self.next_states.extend([successors[index] for index in fresh], len(blank))
+        return torch.tensor(places, device=codes.device)
+
+    def _thin(self, gram: Gram) -> None:
+        """Sample by leverage, and by the share in the rewards and the endings, which may be rare."""
+        importances = (self.counts * gram.leverages(self.codes, self.actions)).clamp(max=1)
+        peak = float(self.rewards.abs().max()) or 1.0
+        for rare in ((self.rewards / peak).square(), self.next_states.terminal):
+            shares = self.counts * rare
+            importances += shares / (float(shares.sum()) or 1.0)
+        kept, factors = priority_sample(importances, self.capacity, self.thinnings)
         for name in ("codes", "actions", "rewards", "counts"):
             setattr(self, name, getattr(self, name)[kept])
+        self.counts *= factors
         self.next_states.keep(kept)
+        self.thinnings += 1
         self.forget_derived()
 
 
-def _key(code: Tensor, action: Tensor, successor: State | None) -> int:
-    parts = (code, action) if successor is None else (code, action, successor.code)
-    return hash(b"".join(part.cpu().numpy().tobytes() for part in parts))
+def _keys(*parts: Tensor) -> list[int]:
+    """A hash of each row of the parts laid side by side."""
+    rows = torch.cat([part.reshape(len(part), -1).double() for part in parts], dim=1)
+    return [hash(row.tobytes()) for row in rows.cpu().numpy()]

@@ -1,0 +1,86 @@
+"""Strategies for a replay, whose features are only nearly Bellman complete.
+
+There a least-squares backup can overshoot its targets, the maximum over actions keeps the
+overshoot, and H backups compound it. So each value is clipped to what its targets can justify.
+"""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from torchlbc.agents.null_space import ScheduledNoise
+from torchlbc.agents.strategy import Layer, Strategy, on_features
+from torchlbc.errors import DivergenceError
+from torchlbc.heads.linear import LinearHead
+from torchlbc.memory.replay import ReplayMemory
+
+# A next state may be worse than any that a reward has come from.
+_ROOM_BELOW = 2
+# Values this many times the largest possible return have diverged.
+_DIVERGED = 1000
+
+
+class InexactNoise(ScheduledNoise):
+    """Null-space noise, with values clipped from above at the best target or at σ_h."""
+
+    def __init__(self, sigmas: Sequence[float], relative: bool, clip: bool) -> None:
+        super().__init__(sigmas, relative)
+        self.clip = clip
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        sigma = self.sigmas[layer.step] * (layer.rewards.scale if self.relative else 1.0)
+        if self.clip:
+            return LinearHead(on_features(weights, layer), value_limits(layer, sigma))
+        require_bounded(layer, sigma)
+        return super().head(weights, layer)
+
+
+class Pessimism(Strategy):
+    """The noiseless plan to deploy, in which the untried is worth less than any target.
+
+    A plain ridge would value it at zero, which beats every known action if rewards are negative.
+    With `guarded`, unclipped values that diverge raise an error.
+    """
+
+    def __init__(self, clip: bool, guarded: bool) -> None:
+        super().__init__()
+        self.clip, self.guarded = clip, guarded
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        assert isinstance(layer.memory, ReplayMemory)
+        if layer.rewards.lowest == 0:
+            return fitted
+        floor = _target_range(layer)[0] + layer.rewards.lowest
+        return fitted + floor * layer.memory.ignorance
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        if self.guarded and not self.clip:
+            require_bounded(layer, 0.0)
+        return LinearHead(on_features(weights, layer), value_limits(layer) if self.clip else None)
+
+
+def value_limits(layer: Layer, optimism: float = 0.0) -> tuple[float, float]:
+    """The range that V̄_h is clipped to."""
+    lowest = _ROOM_BELOW * layer.remaining * layer.rewards.lowest
+    return lowest, max(_target_range(layer)[1], optimism)
+
+
+def require_bounded(layer: Layer, sigma: float) -> None:
+    lowest, highest = _target_range(layer)
+    size, possible = max(-lowest, highest), layer.remaining * layer.rewards.scale
+    if not size <= _DIVERGED * (possible + layer.remaining * sigma):
+        raise DivergenceError(
+            f"The values diverged: {layer.remaining} backups gave {size:.3g}, where the rewards "
+            f"allow {possible:.3g}. The features are not Bellman complete, and each backup "
+            "magnified the error of the last. Set agent.clip=true, or raise agent.ridge, or lower "
+            "agent.lookahead or agent.discount."
+        )
+
+
+def _target_range(layer: Layer) -> tuple[float, float]:
+    """The least and greatest r + V̄_h+1(s') in the data."""
+    assert isinstance(layer.memory, ReplayMemory) and layer.targets is not None
+    if not len(layer.targets):
+        return 0.0, 0.0
+    lowest, highest = (layer.memory.rewards + layer.targets[:, 0]).aminmax()
+    return float(lowest), float(highest)

@@ -12,7 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import compare, parser, play
+from comparing import compare, parser, play
 
 import torchlbc
 from torchlbc.features import Product

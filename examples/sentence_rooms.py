@@ -7,7 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import compare, parser, play
+from comparing import compare, parser, play
 
 import torchlbc
 from torchlbc.features import Product
@@ -32,7 +32,7 @@ ASIDES = (
     "Your lamp flickers.",
     "All is quiet.",
 )
-DOORS, PROJECTION = 3, 48
+DOORS = 3
 
 
 class House(gym.Env):
@@ -66,9 +66,11 @@ class House(gym.Env):
 def main(arguments: list[str] | None = None) -> dict[str, float]:
     given = parser(__doc__).parse_args(arguments)
     size, episodes, seeds = (len(ROOMS), len(PHRASES), len(ASIDES)), 400, given.seeds
+    # With nearly as many dimensions as sentences, the features would act like a table.
+    projection = 48
     if given.quick:
-        size, episodes, seeds = (5, 4, 4), 200, seeds[:1]
-    encoder = SentenceEncoder(given.model, PROJECTION)
+        size, episodes, seeds, projection = (5, 4, 4), 200, seeds[:1], 24
+    encoder = SentenceEncoder(given.model, projection)
 
     def train(seed: int, embedded: bool = True, **settings: Any) -> list[float]:
         env = House(*size, seed)

@@ -67,7 +67,7 @@ class _SentenceModel(nn.Module):
                 model, device="cpu", local_files_only=Path(model).is_dir()
             )
         except Exception as error:  # The hub client and each file format have errors of their own.
-            cause = " ".join(str(error).split())[:200]
+            cause = " ".join(str(error).split()).partition(". ")[0][:200]
             raise InputError(
                 f"Cannot load the sentence model {model} ({type(error).__name__}: {cause}). Give "
                 "a hub name that this machine can reach, or the folder of a saved model."

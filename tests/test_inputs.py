@@ -214,9 +214,9 @@ def test_a_truncated_state_keeps_its_value(features):
 
 
 def test_the_horizon_must_be_known_and_within_the_limit():
-    with pytest.raises(InputError, match="horizon 3 exceeds .* limit of 2"):
+    with pytest.raises(InputError, match=r"horizon 3 exceeds .* limit of 2"):
         torchlbc.make_agent(TimeLimit(corridor(), 2), horizon=3)
-    with pytest.raises(InputError, match="horizon 3 exceeds .* limit of 2"):
+    with pytest.raises(InputError, match=r"horizon 3 exceeds .* limit of 2"):
         torchlbc.fit(trained(corridor()), TimeLimit(corridor(), 2), 1)
     with pytest.raises(InputError, match="give a horizon"):
         torchlbc.make_agent(gym.make("CliffWalking-v1"))

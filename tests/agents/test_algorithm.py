@@ -176,11 +176,8 @@ def test_the_tabular_path_acts_as_the_dense_one(monkeypatch, noise, shared):
         assert steps == same_steps
         for one, other in zip(of_table.plan.heads, of_dense.plan.heads, strict=True):
             torch.testing.assert_close(one.weights[:, -1], other.weights[:, -1])
-        tiers = [
-            agent.strategy.tier_norms(lesson.plan.perturbed, lesson.plan.fitted, lesson.plan.memory)
-            for agent, lesson in ((table, of_table), (dense, of_dense))
-        ]
-        assert tiers[0] == pytest.approx(tiers[1])
+        assert of_table.plan.tier_norms() == pytest.approx(of_dense.plan.tier_norms())
+        assert of_table.plan.log10_norms(1) == pytest.approx(of_dense.plan.log10_norms(1))
 
 
 @pytest.mark.parametrize("noise", ["tiered", "flat"])

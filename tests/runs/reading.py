@@ -4,9 +4,15 @@ import csv
 from collections import defaultdict
 
 import torch
+from hydra.experimental.callback import Callback
 from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
 from tests.support import same_state
+
+
+class PrintScore(Callback):
+    def on_job_end(self, config, job_return, **details):
+        print("returned", job_return.return_value)
 
 
 def rows(folder, name="episodes.csv"):

@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-from hydra._internal.core_plugins.basic_launcher import BasicLauncher
 from omegaconf import OmegaConf
 
 from tests.runs.reading import assert_same_training
@@ -53,12 +52,11 @@ def test_the_slurm_preset_composes(command):
     assert launcher.timeout_min > 60
 
 
-def test_the_task_returns_the_score_for_sweepers(command, tmp_path, monkeypatch):
-    results = []
-    launch = BasicLauncher.launch
-    monkeypatch.setattr(
-        BasicLauncher, "launch", lambda *a, **k: results.extend(launch(*a, **k)) or results
+def test_the_task_returns_the_score_for_sweepers(command, tmp_path):
+    callback = "+hydra.callbacks.score._target_=tests.runs.reading.PrintScore"
+    output = command(
+        "-m", "env=deep_sea", "env.size=3", "episodes=20", "hydra.sweep.dir=s", callback
     )
-    command("-m", "env=deep_sea", "env.size=3", "episodes=20", "hydra.sweep.dir=sweep")
-    score = json.loads((tmp_path / "sweep/0/summary.json").read_text())["score"]
-    assert results[0].return_value == score == pytest.approx(0.99)
+    score = json.loads((tmp_path / "s/0/summary.json").read_text())["score"]
+    assert score == pytest.approx(0.99)
+    assert f"returned {score}" in output

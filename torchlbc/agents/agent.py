@@ -13,7 +13,8 @@ from torch import Tensor, nn
 from torchlbc.agents.audit import Audit, Episode
 from torchlbc.agents.inexact import Pessimism
 from torchlbc.agents.null_space import Caution
-from torchlbc.agents.planner import Plan, Planner
+from torchlbc.agents.plan import Plan
+from torchlbc.agents.planner import Planner
 from torchlbc.agents.rewards import RewardNoise
 from torchlbc.agents.strategy import Strategy
 from torchlbc.errors import AssumptionWarning, InputError
@@ -203,7 +204,12 @@ class Agent(Stateful):
         return self._plans["deploy"]
 
     def _greedy(self, plan: Plan, state: State, step: int) -> tuple[Tensor, Tensor]:
-        oracle, head = self.planner.argmax, plan.heads[step]
+        head = plan.heads[step]
+        if state.allowed is None and head in plan.maxima:
+            choice, locate = plan.maxima[head]
+            if (position := locate(state.code)) is not None:
+                return choice.actions[position], choice.values[position]
+        oracle = self.planner.argmax
         allowed = None if state.allowed is None else state.allowed[None]
         prepared = oracle.prepare(States(self.features.stack([state.code]), allowed))
         actions, values = oracle(prepared, head)

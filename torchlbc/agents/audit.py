@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlbc.agents.planner import Plan
+from torchlbc.agents.plan import Plan
 from torchlbc.features.base import State
 from torchlbc.memory.base import Findings, Memory
 

@@ -60,7 +60,7 @@ class OptimisticLSVI(Strategy):
 
 
 class RMax(Strategy):
-    """R-max: a pair with fewer than `known_after` visits is worth more than any known return."""
+    """R-max: a pair with fewer than `known_after` visits is worth the highest possible return."""
 
     def __init__(self, known_after: int) -> None:
         super().__init__()
@@ -72,6 +72,4 @@ class RMax(Strategy):
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         assert isinstance(layer.memory, TableMemory)
         unknown = layer.memory.visits[:, None] < self.known_after
-        # Enough to outweigh any cost of getting there, and more the sooner it is reached.
-        worth = (2 * layer.step + 4 * layer.remaining) * layer.rewards.scale
-        return LinearHead(weights.masked_fill(unknown, worth))
+        return LinearHead(weights.masked_fill(unknown, layer.return_limits[1]))

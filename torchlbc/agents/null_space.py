@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.agents.strategy import Layer, Strategy, log10_norms, on_features
+from torchlbc.agents.strategy import Layer, Strategy, log10_norm, on_features
 from torchlbc.heads.linear import CautiousHead, LinearHead
 from torchlbc.heads.tiered import TieredHead
 from torchlbc.memory.base import Memory
@@ -56,6 +56,8 @@ class TieredNoise(NullSpaceNoise):
         return torch.cat([layer.memory.null_part(layer.normal()), fitted], dim=1)
 
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        if weights.shape[1] == 1:
+            return super().head(weights, layer)
         tolerances = layer.memory.basis.tolerance * weights.norm(dim=0)
         # Rewards need only break the ties that float64 itself blurs; a real gap may be small.
         tolerances[-1] *= 1e-11 / layer.memory.basis.tolerance
@@ -70,8 +72,8 @@ class TieredNoise(NullSpaceNoise):
             tiers = [tier for tier, lives in zip(tiers, alive, strict=False) if lives]
             if perturbed[step].shape[1] > len(tiers) + 1:
                 tiers.insert(0, step)
-        norms = log10_norms(memory.basis.on_features(perturbed[0]))
-        return dict(zip(tiers, norms[:-1], strict=True))
+        columns = self.written_out(perturbed[0], memory).T[:-1]
+        return dict(zip(tiers, map(log10_norm, columns), strict=True))
 
 
 class TieredTableNoise(NullSpaceNoise):
@@ -97,12 +99,16 @@ class TieredTableNoise(NullSpaceNoise):
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         return LinearHead(weights) if weights.shape[1] == 1 else TieredHead(weights, None)
 
+    def written_out(self, weights: Tensor, memory: Memory) -> Tensor:
+        assert isinstance(memory, TableMemory)
+        noise = weights[:, :-1].frac() * (_DRAW_LIMIT * memory.table.full_dim**0.5)
+        return torch.cat([noise, weights[:, -1:]], dim=1)
+
     def tier_norms(
         self, perturbed: list[Tensor], fitted: list[Tensor], memory: Memory
     ) -> dict[int, float]:
-        assert isinstance(memory, TableMemory)
         keys = perturbed[0][:, :-1].flatten().abs()
-        squares = (keys.frac() * _DRAW_LIMIT).square() * memory.table.full_dim
+        squares = self.written_out(perturbed[0], memory)[:, :-1].flatten().square()
         sums = keys.new_zeros(len(fitted) + 1).index_add(0, keys.long(), squares).tolist()
         return {
             len(fitted) - left: math.log10(total) / 2 for left, total in enumerate(sums) if total

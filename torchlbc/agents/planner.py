@@ -1,16 +1,15 @@
 """The planning loop: lines 3 to 13 of Algorithm 1, for every agent and every kind of memory."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchlbc.agents.plan import Maxima, Plan
 from torchlbc.agents.rewards import RewardNoise
-from torchlbc.agents.strategy import Layer, Strategy, log10_norms
+from torchlbc.agents.strategy import Layer, Strategy
 from torchlbc.errors import DivergenceError
 from torchlbc.heads.linear import LinearHead
 from torchlbc.memory.base import Memory
@@ -19,23 +18,12 @@ from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import RegressionOracle
 
 
-@dataclass(frozen=True)
-class Plan:
-    """For each step: Q̄, and θ̂ and θ̄ (d, K) in the coordinates of `memory`."""
+class _NextStates(NamedTuple):
+    """A memory's next states as the argmax oracle prepared them, and each row's own."""
 
-    heads: list[LinearHead]
-    fitted: list[Tensor]
-    perturbed: list[Tensor]
-    memory: Memory
-    reward_sigma: float
-    discount: float = 1.0
-
-    @cached_property
-    def log10_norms(self) -> tuple[list[float], list[float]]:
-        """log10 of ‖θ̂_h‖ and ‖θ̄_h‖ on φ, by step. With tiers, of the reward column."""
-        columns = torch.stack([weights[:, -1] for weights in self.fitted + self.perturbed])
-        norms = log10_norms(self.memory.basis.on_features(columns.T))
-        return norms[: len(self.heads)], norms[len(self.heads) :]
+    prepared: Any
+    of_row: Tensor
+    locate: Callable[[Any], int | None] | None
 
 
 class Planner(nn.Module):
@@ -54,7 +42,7 @@ class Planner(nn.Module):
         super().__init__()
         self.argmax, self.regression, self.linear = argmax, regression, linear
         self.reward_bound, self.lookahead, self.discount = reward_bound, lookahead, discount
-        self._successors: dict[Memory, tuple[Any, Tensor]] = {}
+        self._successors: dict[Memory, _NextStates] = {}
 
     def forget(self, memory: Memory) -> None:
         """Drop what was prepared for a memory whose transitions have changed."""
@@ -73,18 +61,18 @@ class Planner(nn.Module):
         heads: list[LinearHead] = []
         fitted, perturbed = [], []
         reward_weights: dict[Memory, Tensor] = {}
+        maxima: dict[LinearHead, Maxima] = {}
         reach = 0.0
         for step in reversed(range(horizon)[-(self.lookahead or horizon) :]):
             memory = memories[step]
-            targets = self._targets(memory, heads[-1] if heads else None, share)
+            targets = self._targets(memory, heads[-1] if heads else None, share, maxima)
             layer = Layer(step, horizon - step, memory, rewards, generator, targets)
             if memory not in reward_weights:
                 reward_weights[memory] = self._reward_weights(layer, strategy, reward_sigma)
             bound = strategy.bound(layer) or reach or rewards.scale
             fitted.append(self.regression.fit_values(memory, targets, bound))
             perturbed.append(strategy.perturb(fitted[-1], layer))
-            weights = perturbed[-1].clone()
-            weights[:, -1:] += reward_weights[memory]
+            weights = _with_rewards(perturbed[-1], reward_weights[memory])
             heads.append(strategy.head(weights, layer))
             reach = self._reach(weights)
         if not heads[-1].weights.isfinite().all():
@@ -98,24 +86,42 @@ class Planner(nn.Module):
             [heads[at] for at in order],
             [fitted[at] for at in order],
             [perturbed[at] for at in order],
+            maxima,
             memories[0],
+            strategy,
             reward_sigma,
             self.discount,
         )
 
-    def _targets(self, memory: Memory, following: LinearHead | None, share: float) -> Tensor:
-        """V̄_h+1 (n, K) at the next state of each row."""
+    def _next_states(self, memory: Memory, share: float) -> _NextStates:
         if memory not in self._successors:
             states, index = memory.successors()
             prepared = self.argmax.prepare(states, share) if len(states.codes) else None
-            self._successors[memory] = (prepared, index.where(index >= 0, len(states.codes)))
-        prepared, index = self._successors[memory]
+            reusable = memory.basis.features.actions.finite and states.allowed is None
+            locate = memory.basis.features.locator(states.codes) if reusable else None
+            index = index.where(index >= 0, len(states.codes))
+            self._successors[memory] = _NextStates(prepared, index, locate)
+        return self._successors[memory]
+
+    def _targets(
+        self,
+        memory: Memory,
+        following: LinearHead | None,
+        share: float,
+        maxima: dict[LinearHead, Maxima],
+    ) -> Tensor:
+        """V̄_h+1 (n, K) at the next state of each row. Notes the maximisers in `maxima`."""
+        prepared, index, locate = self._next_states(memory, share)
         if following is None or prepared is None:
             return torch.zeros(len(index), 1, dtype=torch.float64, device=index.device)
-        # The added zero is the value of a terminal state.
-        values = nn.functional.pad(self.argmax.backup(prepared, following).T, (0, 1))
+        if locate is None:
+            values = self.argmax.backup(prepared, following)
+        else:
+            maxima[following] = Maxima(self.argmax(prepared, following), locate)
+            values = maxima[following].choice.values
         values = values if self.discount == 1 else self.discount * values
-        return values.index_select(1, index).T
+        # The added zero is the value of a terminal state.
+        return nn.functional.pad(values.T, (0, 1)).gather(1, index.expand(values.shape[1], -1)).T
 
     def _reward_weights(self, layer: Layer, strategy: Strategy, sigma: float) -> Tensor:
         """ω̄ (d, 1). Layers that share their data have one reward function, and so one draw."""
@@ -139,3 +145,12 @@ class Planner(nn.Module):
             return math.inf
         directions = torch.cat([weights.T, -weights.T])
         return float((self.linear(directions) * directions).sum(dim=1).max())
+
+
+def _with_rewards(perturbed: Tensor, rewards: Tensor) -> Tensor:
+    """θ̄ + ω̄, where ω̄ (d, 1) belongs to the last column."""
+    if perturbed.shape[1] == 1:
+        return perturbed + rewards
+    weights = perturbed.clone()
+    weights[:, -1:].add_(rewards)
+    return weights

@@ -36,9 +36,12 @@ class Layer:
 
     @property
     def return_limits(self) -> tuple[float, float]:
-        """The range of returns from here, going by the largest |reward| and the signs so far."""
-        reach = self.remaining * self.rewards.scale
-        return (-reach if self.rewards.lowest < 0 else 0.0), reach
+        """The range of returns from here, going by the rewards so far.
+
+        The best reward may be unseen, so the top also covers any cost of having come this far.
+        """
+        lowest, scale = self.rewards.lowest, self.rewards.scale
+        return self.remaining * lowest, self.remaining * scale - self.step * lowest
 
 
 class Strategy(nn.Module):
@@ -65,6 +68,10 @@ class Strategy(nn.Module):
         """The layer's Q from θ̄ + ω̄."""
         return LinearHead(on_features(weights, layer))
 
+    def written_out(self, weights: Tensor, memory: Memory) -> Tensor:
+        """θ̂ or θ̄ as plain numbers on φ, for measuring."""
+        return memory.basis.on_features(weights)
+
     def tier_norms(
         self, perturbed: list[Tensor], fitted: list[Tensor], memory: Memory
     ) -> dict[int, float]:
@@ -77,9 +84,7 @@ def on_features(weights: Tensor, layer: Layer) -> Tensor:
     return basis.features.restrict(basis.on_features(weights))
 
 
-def log10_norms(weights: Tensor) -> list[float]:
-    """log10 of each column's norm, without overflow; −inf for a zero column."""
-    if not len(weights):
-        return [-math.inf] * weights.shape[1]
-    peaks = weights.abs().amax(dim=0)
-    return (peaks.log10() + (weights / peaks.where(peaks > 0, 1.0)).norm(dim=0).log10()).tolist()
+def log10_norm(weights: Tensor) -> float:
+    """log10 of the Euclidean norm of all the entries, without overflow; −inf if they are zero."""
+    peak = float(weights.abs().max()) if weights.numel() else 0.0
+    return math.log10(peak) + math.log10((weights / peak).norm()) if peak > 0 else -math.inf

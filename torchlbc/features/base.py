@@ -8,7 +8,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import ActionSet, ObservationCodec
+from torchlbc.spaces import ActionSet, ObservationCodec, is_continuous
 from torchlbc.stateful import Stateful
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
@@ -96,6 +96,13 @@ class FeatureMap(Stateful, Rebuildable):
     def register(self, states: Sequence[State]) -> bool:
         """Learn that these states exist. Returns whether that changed the features."""
         return False
+
+    def locator(self, codes: Tensor) -> Callable[[Any], int | None] | None:
+        """A look-up of a code's position among `codes`; None where states hardly ever recur."""
+        if is_continuous(self.observation_space):
+            return None
+        positions = {code.tobytes(): at for at, code in enumerate(codes.cpu().numpy())}
+        return lambda code: positions.get(code.cpu().numpy().tobytes())
 
     def restrict(self, weights: Tensor) -> Tensor:
         """Move weights (d, K) into the set on which the map is Bellman complete."""

@@ -2,7 +2,8 @@
 
 import dataclasses
 import enum
-from collections.abc import Hashable, Mapping, Sequence
+import hashlib
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from torchlbc.limits import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
 _NUMBERS_PER_PAIR = 6
+# Longer arrays, such as images, are known by their digest.
+_LONGEST_KEY = 16
 
 
 def freeze(observation: Any) -> Hashable:
@@ -25,10 +28,9 @@ def freeze(observation: Any) -> Hashable:
     if observation is None or isinstance(observation, int | str):
         return observation
     if isinstance(observation, np.ndarray | np.generic | Tensor):
-        entries = observation.ravel().tolist()
-        if observation.ndim == 0:
-            return freeze(entries[0])
-        return tuple(entries)
+        return _freeze_array(
+            observation.cpu().numpy() if isinstance(observation, Tensor) else observation
+        )
     if isinstance(observation, Mapping):
         return tuple(
             (str(name), freeze(observation[name])) for name in sorted(observation, key=str)
@@ -45,6 +47,16 @@ def freeze(observation: Any) -> Hashable:
             "Return numbers, strings, arrays, or tuples and dicts of them."
         )
     return observation
+
+
+def _freeze_array(array: Any) -> Hashable:
+    if array.ndim == 0:
+        return freeze(array.item())
+    if array.size <= _LONGEST_KEY or array.dtype.kind not in "biuf":
+        return freeze(array.ravel().tolist())
+    # Adding zero makes −0.0 the same state as 0.0.
+    numbers = array + 0.0 if array.dtype.kind == "f" else array
+    return hashlib.sha256(numbers.tobytes()).hexdigest()
 
 
 class Tabular(FeatureMap):
@@ -101,6 +113,9 @@ class Tabular(FeatureMap):
             ) from None
 
     def encode(self, observation: Any) -> Hashable:
+        if self.observation_space.shape and self.observation_space.dtype is not None:
+            # A list or an array of another type is still the same state.
+            observation = np.asarray(observation, dtype=self.observation_space.dtype)
         return freeze(observation)
 
     def knows(self, code: Hashable) -> bool:
@@ -108,6 +123,10 @@ class Tabular(FeatureMap):
 
     def number(self, code: Hashable) -> int:
         return self._numbers[code]
+
+    def locator(self, codes: Tensor) -> Callable[[Hashable], int | None]:
+        # A table backs up from `every_state`, so a state's position is its number.
+        return self._numbers.get
 
     def stack(self, codes: Sequence[Hashable]) -> Tensor:
         numbers = [self._numbers[code] for code in codes]

@@ -13,6 +13,8 @@ class LinearHead(nn.Module):
     """
 
     weights: Tensor
+    limits: tuple[float, float] | None
+    bonus: Tensor | None
 
     def __init__(
         self,
@@ -22,7 +24,8 @@ class LinearHead(nn.Module):
     ) -> None:
         super().__init__()
         self.register_buffer("weights", weights)
-        self.limits, self.bonus = limits, bonus
+        # A head is made for every layer of every plan, and Module.__setattr__ is slow.
+        self.__dict__.update(limits=limits, bonus=bonus)
 
     def forward(self, features: Tensor) -> Tensor:
         """The outputs (n, K) of features (n, d)."""

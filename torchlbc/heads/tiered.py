@@ -14,9 +14,11 @@ class TieredHead(LinearHead):
     choice to the next column; without tolerances, as in a table, only exact ties do.
     """
 
+    tolerances: Tensor | None
+
     def __init__(self, weights: Tensor, tolerances: Tensor | None) -> None:
         super().__init__(weights)
-        self.tolerances = tolerances
+        self.__dict__.update(tolerances=tolerances)
 
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         if self.tolerances is None:

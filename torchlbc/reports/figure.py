@@ -21,8 +21,8 @@ _POINTS = 100
 _PANELS = {
     "regret": "cumulative regret",
     "return": "return",
-    "log10_norm_fitted": "log₁₀ of the largest fitted norm",
-    "log10_norm_perturbed": "log₁₀ of the largest perturbed norm",
+    "log10_norm_fitted": "log₁₀ of the fitted norm, layer 1",
+    "log10_norm_perturbed": "log₁₀ of the perturbed norm, layer 1",
 }
 _CAPTION = (
     "Mean over seeds, with a 95% bootstrap interval where every seed has a value. "

@@ -61,7 +61,18 @@ def checked(raw: DictConfig) -> Config:
     """The config as dataclasses, each of which has checked its options."""
     config = OmegaConf.to_object(raw)
     assert isinstance(config, Config)
+    _refuse_additions(config)
     return config
+
+
+def _refuse_additions(settings: Any, prefix: str = "") -> None:
+    """Hydra lets +KEY=VALUE add an option, which nothing would then read."""
+    names = {field.name for field in dataclasses.fields(settings)}
+    for name, value in vars(settings).items():
+        if name not in names:
+            raise InputError(f"There is no option {prefix}{name}. Add --help to list them.")
+        if dataclasses.is_dataclass(value):
+            _refuse_additions(value, f"{prefix}{name}.")
 
 
 def config_help(summary: str, overrides: Sequence[str]) -> str:

@@ -9,8 +9,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
-from torchlbc.agents.agent import Agent
-from torchlbc.agents.planner import Plan
+from torchlbc.agents.plan import Plan
 from torchlbc.runs.command import options, shown
 from torchlbc.runs.config import Config
 
@@ -67,18 +66,11 @@ class Dashboard:
         self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
 
-def layer_norms(agent: Agent, plan: Plan) -> dict[str, float | None]:
+def layer_norms(plan: Plan) -> dict[str, float]:
     """log10 norms by layer h (from 1) and by tier, thinned to a number that a chart can show."""
-    stride, digits = math.ceil(agent.horizon / _MOST_LAYERS), len(str(agent.horizon))
-    fitted, perturbed = plan.log10_norms
-    series = {
-        "fitted": dict(enumerate(fitted)),
-        "perturbed": dict(enumerate(perturbed)),
-        "tier": agent.strategy.tier_norms(plan.perturbed, plan.fitted, plan.memory),
-    }
-    return {
-        f"log10_norm_{name}/h{step + 1:0{digits}}": norm
-        for name, norms in series.items()
-        for step, norm in norms.items()
-        if step % stride == 0
-    }
+    horizon, tiers, norms = len(plan.heads), plan.tier_norms(), {}
+    for step in range(0, horizon, math.ceil(horizon / _MOST_LAYERS)):
+        values = (*plan.log10_norms(step), tiers.get(step, -math.inf))
+        for name, value in zip(("fitted", "perturbed", "tier"), values, strict=True):
+            norms[f"log10_norm_{name}/h{step + 1:0{len(str(horizon))}}"] = value
+    return norms

@@ -46,7 +46,7 @@ class Recorder:
 
     def episode(self, outcome: Outcome) -> None:
         agent, lesson = self.agent, outcome.lesson
-        fitted, perturbed = (max(norms) for norms in lesson.plan.log10_norms)
+        fitted, perturbed = lesson.plan.log10_norms(0)
         rank, residual = agent.rank, lesson.bellman_residual
         counts = (outcome.episode, outcome.steps, outcome.total_reward, outcome.regret)
         span = (int(lesson.out_of_span), round(outcome.seconds, 6), rank)
@@ -64,7 +64,7 @@ class Recorder:
             "throughput/steps_per_second": outcome.steps / outcome.seconds,
         }
         if outcome.episode == 1 or outcome.episode % self.config.run.layer_norms_every == 0:
-            scalars |= layer_norms(agent, lesson.plan)
+            scalars |= layer_norms(lesson.plan)
         self.dashboard.log(outcome.episode, scalars)
         for file in self.files.values():
             file.flush()

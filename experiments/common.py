@@ -1,0 +1,156 @@
+"""What the experiments share: arguments, runs from the real presets, tables and figures."""
+
+import argparse
+import copy
+import functools
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchlbc import Agent, AssumptionWarning, History, fit
+from torchlbc.reports.statistics import bootstrap_interval
+from torchlbc.runs.building import build_agent, build_env
+from torchlbc.runs.command import checked, composed
+
+TUNING_SEEDS = (100, 101)
+_composed = functools.cache(composed)
+
+
+@dataclass
+class Options:
+    quick: bool
+    out: Path
+
+    @property
+    def seeds(self) -> range:
+        return range(2 if self.quick else 5)
+
+    def pick(self, full, quick):
+        return quick if self.quick else full
+
+    def write(self, name: str, *blocks: str) -> None:
+        text = "\n\n".join(blocks) + "\n"
+        (self.out / f"{name}.md").write_text(text, encoding="utf-8")
+        print(text)
+
+    def save(self, name: str, figure: Figure) -> None:
+        figure.savefig(self.out / f"{name}.png", dpi=110)
+
+
+def parser_for(description: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to test the script")
+    parser.add_argument("--out", type=Path, help="default: docs/figures, or outputs/quick")
+    return parser
+
+
+def options_from(arguments: argparse.Namespace) -> Options:
+    torch.set_num_threads(1)
+    out = arguments.out or Path("outputs/quick" if arguments.quick else "docs/figures")
+    out.mkdir(parents=True, exist_ok=True)
+    return Options(arguments.quick, out)
+
+
+def parse(description: str) -> Options:
+    return options_from(parser_for(description).parse_args())
+
+
+def build(overrides: str, seed: int, env: gym.Env | None = None) -> tuple[Agent, gym.Env, int]:
+    """The agent, environment and episode count that the command line would use."""
+    raw = copy.deepcopy(_composed(tuple(overrides.split())))
+    raw.seed = seed
+    config = checked(raw)
+    env = build_env(config) if env is None else env
+    return build_agent(config, env), env, config.episodes
+
+
+@dataclass
+class Run:
+    agent: Agent
+    env: gym.Env
+    history: History
+    seconds: float
+
+    @property
+    def regrets(self) -> np.ndarray:
+        return np.array(self.history.regrets, dtype=float)
+
+    @property
+    def relative_regrets(self) -> np.ndarray:
+        """Regret over the size of the optimal return, for tasks whose rewards have no noise."""
+        return self.regrets / np.abs(self.regrets + self.history.returns)
+
+    @property
+    def last_with_regret(self) -> int:
+        return last_true(self.regrets > 0)
+
+
+def last_true(flags: np.ndarray) -> int:
+    """The last episode, from 1, whose flag is set; 0 if none is."""
+    return int(np.flatnonzero(flags).max(initial=-1)) + 1
+
+
+def run(overrides: str, seed: int, env: gym.Env | None = None) -> Run:
+    with warnings.catch_warnings():
+        # Several experiments break the assumptions on purpose.
+        warnings.simplefilter("ignore", AssumptionWarning)
+        agent, env, episodes = build(overrides, seed, env)
+        start = time.process_time()
+        history = fit(agent, env, episodes)
+    return Run(agent, env, history, time.process_time() - start)
+
+
+def number(value: float) -> str:
+    if 100 <= abs(value) < 1e6:
+        return f"{value:,.0f}"
+    return f"{value:.3g}".replace("e+0", "e").replace("e-0", "e-").replace("e+", "e")
+
+
+def interval(samples: Iterable[float]) -> str:
+    """The mean, with its 95% bootstrap interval over seeds."""
+    values = np.array(list(samples), dtype=float)
+    if values.min() == values.max():
+        return number(values[0])
+    low, high = bootstrap_interval(values)
+    return f"{number(values.mean())} ({number(low)} to {number(high)})"
+
+
+def extremes(samples: Iterable[float]) -> str:
+    values = sorted(samples)
+    return " to ".join(dict.fromkeys([number(values[0]), number(values[-1])]))
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def panels(rows: int, columns: int) -> tuple[Figure, list[Axes]]:
+    figure = Figure(figsize=(4.4 * columns, 3.4 * rows), layout="constrained")
+    axes = list(figure.subplots(rows, columns, squeeze=False).flat)
+    for each in axes:
+        each.grid(alpha=0.3)
+    return figure, axes
+
+
+def band(
+    axes: Axes, x: Sequence[float], samples: np.ndarray, label: str | None = None, **style
+) -> None:
+    """The mean of samples (seeds, points), with its interval shaded."""
+    samples = np.asarray(samples, dtype=float)
+    marker = "o" if len(x) < 30 else None
+    (line,) = axes.plot(x, samples.mean(axis=0), label=label, marker=marker, markersize=3, **style)
+    axes.fill_between(x, *bootstrap_interval(samples), color=line.get_color(), alpha=0.2, lw=0)
+
+
+def exponents(x: Sequence[float], samples: np.ndarray) -> np.ndarray:
+    """Each seed's slope of log(sample) against log(x)."""
+    return np.polyfit(np.log(x), np.log(np.maximum(samples, 1e-12)).T, 1)[0]

@@ -1,0 +1,83 @@
+"""How the parameter norms blow up with the horizon, and the regret that goes with it."""
+
+import warnings
+
+import numpy as np
+
+from experiments.common import Options, band, build, interval, panels, parse, table
+from experiments.tuning import candidates, shown, tuned
+from torchlbc import AssumptionWarning
+from torchlbc.envs import LinearSystem, RegretMeter
+from torchlbc.runs.episodes import run_episode
+
+RADIUS = 1.5
+
+
+def deep_sea(horizon: int) -> str:
+    dense = "features=dense_one_hot features.condition=1e3"
+    return f"env=deep_sea env.size={horizon} episodes={8 * horizon} {dense}"
+
+
+def linear_system(horizon: int) -> str:
+    system = f"env=linear_system env.spectral_radius={RADIUS} agent.reward_noise=0"
+    return f"{system} horizon={horizon} episodes=30"
+
+
+def measure(overrides: str, seed: int) -> tuple[float, float]:
+    """The largest log10 ‖θ̄_1‖, and the mean regret relative to the optimum in the last quarter."""
+    agent, env, episodes = build(overrides, seed)
+    meter = RegretMeter(env, agent.horizon)
+    outcomes = [run_episode(agent, env, meter)() for _ in range(episodes)]
+    late = outcomes[-episodes // 4 :]
+    optimum = sum(abs(each.regret + each.total_reward) for each in late)
+    norm = max(each.lesson.plan.log10_norms(0)[1] for each in outcomes)
+    return norm, sum(each.regret for each in late) / optimum
+
+
+def study(options: Options, title: str, task, horizons: list[int], norm_axes, regret_axes) -> str:
+    trial = horizons[len(horizons) // 2]
+    settings = {"theorem's σ in float64": "agent.noise=theorem"}
+    for name in ("RLSVI", "RLSVI, clipped"):
+        grid = candidates(1.0, 0.0, trial)[name]
+        settings[name] = tuned(
+            options, grid, lambda s, seed: measure(f"{task(trial)} {s}", seed)[1]
+        )
+    settings |= {"flat noise": "agent.noise=flat", "tiered noise (each tier at σ=1)": ""}
+    rows = []
+    for name, setting in settings.items():
+        found = [
+            [measure(f"{task(h)} {setting}", seed) for h in horizons] for seed in options.seeds
+        ]
+        norms, regrets = np.transpose(found, (2, 0, 1))
+        band(norm_axes, horizons, norms, name)
+        band(regret_axes, horizons, regrets, name)
+        rows.append([name, shown(setting), interval(norms[:, -1]), interval(regrets[:, -1])])
+    norm_axes.set(title=title, xlabel="horizon", ylabel=r"largest $\log_{10}\|\bar\theta_1\|$")
+    norm_axes.set_yscale("symlog", linthresh=10)
+    regret_axes.set(title=title, xlabel="horizon", ylabel="late regret / optimal return")
+    header = ["agent", "setting", "largest log10 norm", "late regret / optimum"]
+    return f"{title}, at horizon {horizons[-1]}:\n\n{table(header, rows)}"
+
+
+def main() -> None:
+    options = parse(__doc__)
+    warnings.simplefilter("ignore", AssumptionWarning)
+    figure, axes = panels(2, 2)
+    short, long = options.pick(([2, 3, 4, 6, 9, 12], [3, 5, 10, 20, 40]), ([2, 3], [2, 3]))
+    blocks = [
+        study(options, "Deep sea, dense features of condition 1e3", deep_sea, short, *axes[:2]),
+        study(options, "Unstable linear system (not a linear MDP)", linear_system, long, *axes[2:]),
+    ]
+    systems = [LinearSystem(spectral_radius=RADIUS, instance=seed) for seed in options.seeds]
+    true = [[np.linalg.norm(each.optimal_parameters(h)[0]) for h in long] for each in systems]
+    band(axes[2], long, np.log10(true), "true weights of Q*", color="black", linestyle=":")
+    axes[2].legend(fontsize=8)
+    options.save("norms", figure)
+    method = "Means and 95% intervals over five seeds. Late regret is that of the last quarter of "
+    options.write(
+        "norms", method + "8H episodes of deep sea, and of 30 of the linear system.", *blocks
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,111 @@
+"""How regret scales with each quantity in the theorems, on the latent-state task."""
+
+import numpy as np
+import torch
+
+from experiments.common import Options, band, build, exponents, interval, panels, parse, run, table
+from torchlbc import fit
+from torchlbc.oracles.regression.least_squares import LeastSquares
+
+
+class InexactOracle(LeastSquares):
+    """Misses each least-squares value fit by a loss of exactly ε₁², in a random direction."""
+
+    def __init__(self, error: float) -> None:
+        super().__init__()
+        self.error, self.generator = error, torch.Generator().manual_seed(0)
+
+    def fit_values(self, data, targets, bound):
+        miss = torch.randn(targets.shape, generator=self.generator, dtype=torch.float64)
+        return data.solve(targets + self.error * torch.nn.functional.normalize(miss, dim=0))
+
+
+def against_time(options: Options, axes) -> list[list[str]]:
+    episodes = options.pick(3000, 20)
+    times = np.unique(np.geomspace(1, episodes, 60).astype(int))
+    fitted, rows = times >= episodes // 10, []
+    # Among few actions the gaps are wide, and regret grows like log T once they are resolved.
+    for noise, actions in ((0, 200), (0.1, 200), (1.0, 200), (1.0, 5000)):
+        task = f"env=latent horizon=6 env.reward_noise={noise} env.actions={actions}"
+        task += f" episodes={episodes} agent.reward_noise={'auto' if noise else 0}"
+        totals = np.array([run(task, seed).regrets.cumsum()[times - 1] for seed in options.seeds])
+        band(axes, times, totals, f"noise {noise}, {actions} actions")
+        slopes = interval(exponents(times[fitted], totals[:, fitted]).round(6) + 0.0)
+        label = f"T (reward noise {noise}, {actions} actions, H=6)"
+        rows.append([label, f"{episodes // 10} to {episodes}", slopes, interval(totals[:, -1])])
+    axes.set(xscale="log", yscale="log", xlabel="episodes T", ylabel="total regret")
+    axes.legend(fontsize=8)
+    return rows
+
+
+def against(options: Options, axes, label: str, values: list[float], regret) -> list[str]:
+    values = options.pick(values, values[:2])
+    totals = np.array([[regret(value, seed) for value in values] for seed in options.seeds])
+    band(axes, values, totals)
+    axes.set(xscale="log", yscale="log", xlabel=label, ylabel="total regret")
+    slopes = interval(exponents(values, totals))
+    ends = f"{interval(totals[:, 0])} → {interval(totals[:, -1])}"
+    return [label, f"{values[0]} to {values[-1]}", slopes, ends]
+
+
+def out_of_span(options: Options, axes) -> str:
+    sizes = options.pick([(d, h) for d in (12, 24, 48) for h in (3, 6, 12)], [(10, 2), (12, 3)])
+    bounds, shares = np.prod(sizes, axis=1), {}
+    for label, shared in (("per-layer data", False), ("shared data", True)):
+        task = f"env=latent env.reward_noise=0 agent.reward_noise=0 agent.share_layers={shared}"
+        tasks = [f"{task} env.dim={d} horizon={h} episodes={3 * d}" for d, h in sizes]
+        counts = np.array(
+            [[run(t, s).agent.out_of_span_episodes for t in tasks] for s in options.seeds]
+        )
+        axes.plot(np.tile(bounds, len(counts)), counts.ravel(), ".", label=label)
+        shares[label] = f"{(counts / bounds).max():.2f}·dH with {label}"
+    axes.plot(sorted(bounds), sorted(bounds), "k:", label="the bound dH")
+    axes.set(xscale="log", yscale="log", xlabel="dH", ylabel="out-of-span episodes")
+    axes.legend(fontsize=8)
+    return f"Out-of-span episodes were at most {' and '.join(shares.values())}."
+
+
+def main() -> None:
+    options = parse(__doc__)
+    figure, axes = panels(2, 4)
+    episodes = options.pick(300, 5)
+    noisy = f"env=latent episodes={episodes}"
+    exact = f"{noisy} env.reward_noise=0 agent.reward_noise=0"
+
+    def varying(task: str, key: str):
+        return lambda value, seed: run(f"{task} {key}={value}", seed).regrets.sum()
+
+    def with_oracle_error(error: float, seed: int) -> float:
+        agent, env, _ = build(f"{exact} agent.noise=flat", seed)
+        agent.planner.regression = InexactOracle(error)
+        # A fresh miss every episode: otherwise a settled plan would be kept.
+        agent.strategy.varies = lambda memory: True
+        agent.contradictions["dynamics"] = "expected"
+        return sum(fit(agent, env, episodes).regrets)
+
+    studies = [
+        ("dimension d", [12, 24, 48, 96], varying(noisy, "env.dim")),
+        ("horizon H", [3, 6, 12, 24], varying(noisy, "horizon")),
+        ("number of actions", [20, 200, 2000, 10000], varying(noisy, "env.actions")),
+        ("Bellman error ε_B", [0.001, 0.01, 0.03, 0.1, 0.3], varying(exact, "env.bellman_error")),
+        ("oracle error ε₁", [0.001, 0.01, 0.03, 0.1, 0.3, 1], with_oracle_error),
+    ]
+    rows = against_time(options, axes[0])
+    rows += [
+        against(options, panel, *study) for panel, study in zip(axes[1:], studies, strict=False)
+    ]
+    spans = out_of_span(options, axes[6])
+    axes[7].remove()
+    options.save("theorems", figure)
+    options.write(
+        "theorems",
+        "Slopes of log total regret against the log of each quantity: means and 95% intervals, "
+        f"five seeds. Unless varied, d=16, H=12, with 200 actions and {episodes} episodes, and "
+        "the reward noise is 0.1 (0 for the two errors).",
+        table(["quantity", "range", "exponent", "total regret"], rows),
+        spans,
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -56,7 +56,7 @@ def make_agent(
         raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
     target = usable_device(device)
     recipe = Recipe(
-        _horizon(env, horizon),
+        horizon_for(env, horizon),
         whole_number("seed", seed, 0),
         AgentSettings.from_options(options),
         ArgmaxSettings.from_choice(argmax),
@@ -82,7 +82,7 @@ def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
     return history
 
 
-def _horizon(env: gym.Env, horizon: int | None) -> int:
+def horizon_for(env: gym.Env, horizon: int | None) -> int:
     if horizon is None:
         known = [getattr(env.unwrapped, "horizon", None), time_limit(env)]
         horizon = min((each for each in known if isinstance(each, int)), default=None)

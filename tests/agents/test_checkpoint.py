@@ -45,6 +45,15 @@ def test_a_loaded_agent_goes_on_bit_for_bit(name, tmp_path):
     assert torch.equal(whole.weights(), broken.weights())
 
 
+@pytest.mark.parametrize("name", ["table", "anchors"])
+def test_a_pickled_agent_goes_on_as_its_original(name):
+    make, options = CASES[name]
+    agent = torchlbc.make_agent(make(), **options)
+    torchlbc.fit(agent, make(), 3)
+    twin = pickle.loads(pickle.dumps(agent))
+    assert torchlbc.fit(twin, make(), 5) == torchlbc.fit(agent, make(), 5)
+
+
 @pytest.mark.parametrize("name", AGENTS)
 def test_stored_checkpoints_open_whole_and_train_on(name):
     make, _, features = AGENTS[name]

@@ -77,6 +77,11 @@ class Agent(Stateful):
         for memory in self._distinct:
             self.planner.forget(memory)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Plans hold closures, which can be neither pickled nor copied.
+        self.forget_derived()
+        return super().__getstate__()
+
     @property
     def rank(self) -> int:
         """The dimension of the data's span, summed over layers if they have their own."""

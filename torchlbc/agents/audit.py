@@ -60,8 +60,7 @@ class Audit:
                 steps[findings.diverted[0]],
                 "but earlier the same action there led elsewhere. The dynamics are not "
                 "deterministic in the observation, so the policy may be poor. Make the environment "
-                "deterministic, or put all of its state in the observation; if it changes with "
-                "the step, set agent.share_layers=false.",
+                "deterministic, or put all of its state in the observation.",
             )
         tests = [(index, self._next_value(steps[index])) for index in findings.testable]
         known = [(index, value) for index, value in tests if value is not None]
@@ -110,4 +109,8 @@ class Audit:
             )
 
     def _complain_of_dynamics(self, step: int, explanation: str) -> None:
-        self.complaints.setdefault("dynamics", f"{self.episode.quote(step)}, {explanation}")
+        self.complaints.setdefault(
+            "dynamics",
+            f"{self.episode.quote(step)}, {explanation} If the task changes with the step, or "
+            "reports its time limit as terminated, set agent.share_layers=false.",
+        )

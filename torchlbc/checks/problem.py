@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from torchlbc.api import _horizon
+from torchlbc.api import horizon_for
 from torchlbc.checks import DEFAULT_STEPS, linearity
 from torchlbc.checks.dynamics import Dynamics, depends_on_step, judge_dynamics
 from torchlbc.checks.report import Report, Verdict
@@ -37,7 +37,7 @@ def check_problem(
     """
     if not isinstance(env, gym.Env):
         raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
-    horizon = _horizon(env, horizon)
+    horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
     feature_map = feature_map_for(env, features)
     if not isinstance(feature_map, Tabular):

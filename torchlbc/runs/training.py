@@ -80,7 +80,8 @@ class Training:
                     self.consistent = True
                 self._evaluate_if_due()
                 if time.monotonic() - saved >= run.checkpoint_seconds:
-                    self._save()
+                    with self.interrupts.held():
+                        self._save()
                     saved = time.monotonic()
                 regret = "" if outcome.regret is None else f", regret {outcome.regret:.4g}"
                 bar.set_postfix_str(f"return {outcome.total_reward:.4g}{regret}", refresh=False)

@@ -129,8 +129,10 @@ class AgentSettings(Settings):
         None, "Replay: the most steps planned ahead; null is all, or 200 if smooth.", least=1
     )
     discount: float = option(1.0, "Replay: the factor on the next step's value.", above=0, most=1)
-    null_threshold: float = option(
-        0.01, "Replay: Gram eigenvalues below this count as unexplored.", above=0
+    null_threshold: float | None = option(
+        None,
+        "Replay: lower Gram eigenvalues are unexplored; null is 0.01, or 0.001 if smooth.",
+        above=0,
     )
     design_tolerance: float = option(
         0.1, "The D-optimal design stops at leverage (1 + this)·d.", above=0

@@ -10,3 +10,5 @@ env:
 episodes: 100
 features:
   kind: rbf
+agent:
+  capacity: 2000

@@ -10,3 +10,10 @@ env:
 episodes: 40
 features:
   kind: rbf
+  centres: 10
+agent:
+  # Above the fuel that a climb costs and below the goal's reward, which is 1,000 times any cost.
+  sigma: 30
+  # Waiting is free, so without a discount nothing favours reaching the goal soon.
+  discount: 0.99
+  lookahead: 150

@@ -3,11 +3,12 @@
 import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI, RMax
 from torchlbc.agents.feature_space import linear_oracle, plain_scale, whiten
-from torchlbc.agents.inexact import InexactNoise
+from torchlbc.agents.inexact import Clipped, InexactNoise
 from torchlbc.agents.null_space import ScheduledNoise, TieredNoise, TieredTableNoise
 from torchlbc.agents.planner import Planner
 from torchlbc.agents.rewards import RewardNoise
@@ -47,7 +48,10 @@ ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
 _LOG10_PRECISE, _LOG10_FINITE = 13, 300
 # Python objects behind each layer of a plan, counted as float64 numbers.
 _NUMBERS_PER_LAYER = 1000
-_RIDGE, _SMOOTH_RIDGE, _SMOOTH_LOOKAHEAD = 1e-3, 1e-2, 200
+_REPLAY_SIGMA = 10.0
+# Smooth features misfit more, and their eigenvalues fall off gradually instead of at a rank.
+_REPLAY_DEFAULTS: dict[str, Any] = {"ridge": 1e-3, "null_threshold": 1e-2}
+_SMOOTH_DEFAULTS: dict[str, Any] = {"ridge": 1e-2, "null_threshold": 1e-3, "lookahead": 200}
 
 
 def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
@@ -68,9 +72,10 @@ def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None =
     rewards = RewardNoise(None if given == "auto" else given, doubtful)
     layers = 1 if settings.share_layers else recipe.horizon
     memories = [_memory(recipe, basis) for _ in range(layers)]
-    return Agent(
-        recipe, basis, memories, _planner(recipe, basis), _strategy(recipe, basis), rewards
-    )
+    strategy = _strategy(recipe, basis)
+    if settings.kind != "null_space" and settings.clip and is_smooth(features):
+        strategy = Clipped(strategy, 0.0 if settings.kind == "epsilon_greedy" else _REPLAY_SIGMA)
+    return Agent(recipe, basis, memories, _planner(recipe, basis), strategy, rewards)
 
 
 def _resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
@@ -107,12 +112,11 @@ def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> Agen
             "agent.lookahead lets early steps follow a later step's plan, so it needs "
             "agent.share_layers=true. Set that, or agent.lookahead=null."
         )
-    smooth = replay and is_smooth(features)
-    if smooth and settings.share_layers and lookahead is None:
-        lookahead = _SMOOTH_LOOKAHEAD
-    usual = _SMOOTH_RIDGE if smooth else _RIDGE
-    ridge = usual if settings.ridge is None else settings.ridge
-    return replace(settings, lookahead=lookahead, ridge=ridge)
+    usual = _SMOOTH_DEFAULTS if replay and is_smooth(features) else _REPLAY_DEFAULTS
+    chosen = {name: value for name, value in usual.items() if getattr(settings, name) is None}
+    if not settings.share_layers:
+        chosen.pop("lookahead", None)
+    return replace(settings, **chosen)
 
 
 def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
@@ -185,7 +189,7 @@ def _require_room(recipe: Recipe, features: FeatureMap) -> None:
 
 def _memory(recipe: Recipe, basis: Basis) -> Memory:
     settings = recipe.agent
-    assert settings.ridge is not None
+    assert settings.ridge is not None and settings.null_threshold is not None
     if isinstance(basis.features, Tabular):
         return TableMemory(
             basis, 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge
@@ -239,7 +243,7 @@ def _strategy(recipe: Recipe, basis: Basis) -> Strategy:
         _check_scale("σ_1 / σ_H of geometric noise", (horizon - 1) * math.log10(growth), basis)
     last = settings.sigma
     if last is None:
-        last = horizon if settings.memory == "exact" else 10.0
+        last = horizon if settings.memory == "exact" else _REPLAY_SIGMA
     sigmas = [last * growth ** (horizon - 1 - step) for step in range(horizon)]
     if settings.memory == "replay":
         return InexactNoise(sigmas, settings.sigma is None, settings.clip)

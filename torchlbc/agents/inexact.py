@@ -12,6 +12,7 @@ from torchlbc.agents.null_space import ScheduledNoise
 from torchlbc.agents.strategy import Layer, Strategy, on_features
 from torchlbc.errors import DivergenceError
 from torchlbc.heads.linear import LinearHead
+from torchlbc.memory.base import Memory
 from torchlbc.memory.replay import ReplayMemory
 
 # A next state may be worse than any that a reward has come from.
@@ -33,6 +34,25 @@ class InexactNoise(ScheduledNoise):
             return LinearHead(on_features(weights, layer), value_limits(layer, sigma))
         require_bounded(layer, sigma)
         return super().head(weights, layer)
+
+
+class Clipped(Strategy):
+    """A baseline under our limits on values, with `optimism` in units of the largest reward."""
+
+    def __init__(self, baseline: Strategy, optimism: float) -> None:
+        super().__init__()
+        self.baseline, self.optimism, self.epsilon = baseline, optimism, baseline.epsilon
+
+    def varies(self, memory: Memory) -> bool:
+        return self.baseline.varies(memory)
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        return self.baseline.perturb(fitted, layer)
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        head = self.baseline.head(weights, layer)
+        head.limits = value_limits(layer, self.optimism * layer.rewards.scale)
+        return head
 
 
 class Pessimism(Strategy):

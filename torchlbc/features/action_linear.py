@@ -166,8 +166,9 @@ class Product(ActionLinear):
         return (codes[:, :, None] * self.embed_actions(actions)[:, None, :]).flatten(1)
 
     def slopes(self, codes: Tensor, weights: Tensor) -> tuple[Tensor, None]:
-        slopes = codes @ weights.reshape(self.state_dim, -1)
-        return slopes.unflatten(1, (self.action_dim, -1)).permute(2, 0, 1).contiguous(), None
+        # BLAS is twice as fast with the thin factor on the left.
+        slopes = weights.reshape(self.state_dim, -1).T.contiguous() @ codes.T
+        return slopes.unflatten(0, (self.action_dim, -1)).permute(1, 2, 0).contiguous(), None
 
 
 class Concatenation(ActionLinear):

@@ -159,7 +159,7 @@ class ReplayMemory(Memory):
         return torch.tensor(places, device=codes.device)
 
     def _thin(self, gram: Gram) -> None:
-        """Sample by leverage, and by the share in the rewards and the endings, which may be rare."""
+        """Sample by leverage, and by the share in rewards and endings, which may be rare."""
         importances = (self.counts * gram.leverages(self.codes, self.actions)).clamp(max=1)
         peak = float(self.rewards.abs().max()) or 1.0
         for rare in ((self.rewards / peak).square(), self.next_states.terminal):

@@ -1,0 +1,131 @@
+"""Classic control with smooth features: the presets, the defaults, baselines and deep peers.
+
+Each part keeps its trials in control/PART.json, and the table is composed from all that are there.
+"""
+
+import importlib.util
+import time
+from functools import partial
+
+from experiments.common import TUNING_SEEDS, Options, build, options_from, parser_for
+from experiments.control_peers import PEERS, train_peer
+from experiments.control_report import write_report
+from experiments.control_trials import (
+    BASELINE_STEPS,
+    GREEDY_EPISODES,
+    TASKS,
+    UNTUNED_STEPS,
+    Records,
+    Trial,
+)
+from torchlbc import DivergenceError, fit
+from torchlbc.runs.evaluation import evaluate
+
+BASELINES = {
+    "σ = 0": ["agent.sigma=0"],
+    "RLSVI": [f"agent=rlsvi agent.sigma={sigma}" for sigma in (0.1, 1)],
+    "LSVI-UCB": [f"agent=lsvi_ucb agent.bonus={bonus}" for bonus in (0.01, 0.1)],
+    "ε-greedy": [f"agent=epsilon_greedy agent.epsilon={epsilon}" for epsilon in (0.01, 0.1)],
+}
+_QUICK = "horizon=3 features.centres=3"
+_QUICK_STEPS = 30
+
+
+def train(options: Options, task: str, overrides: str, most_steps: int, seed: int) -> Trial:
+    """Train until the level is reached or the steps are spent. The clock includes building."""
+    deployed = overrides == "env=mountain_car"
+    overrides += options.pick("", f" {_QUICK}")
+    least_episodes = options.pick(GREEDY_EPISODES, 2) if deployed else 0
+    trial, start = Trial(), time.process_time()
+    agent, env, _ = build(overrides, seed)
+
+    def unfinished() -> bool:
+        spent = trial.steps and trial.steps[-1] >= options.pick(most_steps, _QUICK_STEPS)
+        return not spent and trial.reached(TASKS[task].level) is None
+
+    try:
+        while unfinished() or agent.episodes < least_episodes:
+            history = fit(agent, env, 1)
+            trial.record(history.returns[0], history.steps[0], time.process_time() - start)
+    except DivergenceError:
+        trial.diverged = True
+    if deployed:
+        trial.greedy = evaluate(agent, env, options.pick(100, 2), seed).mean_return
+    return trial
+
+
+def presets(options: Options, records: Records) -> None:
+    for name, task in TASKS.items():
+        for seed in options.seeds if task.target else ():
+            records.ensure(
+                name, seed, partial(train, options, name, f"env={name}", 2 * task.target)
+            )
+
+
+def untuned(options: Options, records: Records) -> None:
+    for name, task in TASKS.items():
+        overrides = f"env=gym env.id={task.id}"
+        for seed in options.seeds:
+            records.ensure(name, seed, partial(train, options, name, overrides, UNTUNED_STEPS))
+
+
+def baselines(options: Options, records: Records) -> None:
+    for task in PEERS:
+
+        def trial(name: str, setting: str, seed: int, task: str = task) -> Trial:
+            run = partial(train, options, task, f"env={task} {setting}", BASELINE_STEPS)
+            return records.ensure(f"{task}|{name}|{setting}", seed, run)
+
+        for name, grid in BASELINES.items():
+            # Over continuous torque the bonus has no closed-form maximum.
+            if (task, name) == ("pendulum", "LSVI-UCB"):
+                continue
+            best, seeds = grid[0], options.pick(TUNING_SEEDS, TUNING_SEEDS[:1])
+            if len(grid) > 1:
+                level = TASKS[task].level
+                best = min(
+                    grid, key=lambda each: sum(_cost(trial(name, each, s), level) for s in seeds)
+                )
+            for seed in options.seeds:
+                trial(name, best, seed)
+
+
+def peers(options: Options, records: Records) -> None:
+    if importlib.util.find_spec("stable_baselines3") is None:
+        print('Skipping the peers: Stable-Baselines3 is not installed (pip install ".[peers]").')
+        return
+    # Just past the step at which each starts to learn.
+    quick_steps = {"mountain_car": 1050, "pendulum": 110}
+    for task in reversed(PEERS):
+        for seed in options.seeds:
+            most_steps = options.pick(None, quick_steps[task])
+            records.ensure(task, seed, partial(train_peer, task, most_steps=most_steps))
+
+
+def _cost(trial: Trial, level: float) -> float:
+    """The steps to the level; for a miss, the budget and the shortfall of the best average."""
+    episode = trial.reached(level)
+    if episode is not None:
+        return trial.steps[episode]
+    return 2 * BASELINE_STEPS + level - max(trial.averages(), default=100 * level)
+
+
+PARTS = {"presets": presets, "untuned": untuned, "baselines": baselines, "peers": peers}
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument(
+        "--part", nargs="*", choices=PARTS, default=PARTS, help="with no name, only write the table"
+    )
+    parser.add_argument("--resume", action="store_true", help="keep the parts' finished trials")
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    paths = {name: options.out / "control" / f"{name}.json" for name in PARTS}
+    for name in arguments.part:
+        PARTS[name](options, Records(paths[name], fresh=not arguments.resume))
+    write_report(options, **{name: Records(path) for name, path in paths.items()})
+
+
+if __name__ == "__main__":
+    main()

@@ -142,8 +142,9 @@ def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
     if settings.memory != "auto":
         return settings.memory
     theory = constrained or settings.noise in ("tiered", "theorem")
-    inexact = is_continuous(features.observation_space) and not features.complete and not theory
-    return "replay" if inexact else "exact"
+    approximating = is_smooth(features) or ParabolaPeak.obstacle(features) is None
+    inexact = approximating or (is_continuous(features.observation_space) and not features.complete)
+    return "replay" if inexact and not theory else "exact"
 
 
 def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:

@@ -64,10 +64,10 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
             return Lookup(*both, env.unwrapped.feature_table)
         case "quadratic":
             return Quadratic(*both)
-        case "smooth" | "rbf" | "fourier" | "random_fourier" | "polynomial":
-            return smooth_features(
-                env, settings if kind == "smooth" else replace(settings, kind=kind)
-            )
+        case "smooth":
+            return smooth_features(env, settings)
+        case "rbf" | "fourier" | "random_fourier" | "polynomial":
+            return smooth_features(env, replace(settings, kind=kind))
         case "one_hot_parabolas":
             return Product(*both, actions=Parabolas(env.action_space))
         case "linear" | "action_embedding":

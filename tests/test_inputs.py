@@ -98,7 +98,20 @@ class Place:
     index: int
 
 
-@pytest.mark.parametrize("observe", [Colour, Place, str, bytes, lambda s: frozenset({s, "x"})])
+class Room:
+    def __init__(self, number):
+        self.number = number
+
+    def __eq__(self, other):
+        return self.number == other.number
+
+    def __hash__(self):
+        return self.number
+
+
+@pytest.mark.parametrize(
+    "observe", [Colour, Place, Room, str, bytes, lambda s: frozenset({s, "x"})]
+)
 def test_any_hashable_observation(observe, tmp_path):
     env = TransformObservation(corridor(), observe, spaces.Space())
     trained(env).save(tmp_path / "agent.pt")
@@ -158,6 +171,7 @@ def test_an_array_changed_in_place_equals_its_copying_twin(memory):
         (lambda s, a: np.ones((len(a), 2)), "returned ndarray, expected a tensor"),
         (lambda s, a: torch.zeros(len(a), 2), "zero for every state and action"),
         (Listed, "an instance"),
+        (lambda s, a: s[:, None] @ torch.ones(1, 2), r"raised RuntimeError.*torch.int64 \(7,\)"),
     ],
 )
 def test_a_faulty_feature_map_is_explained(features, message):
@@ -209,7 +223,11 @@ def test_a_truncated_state_keeps_its_value(features):
             return observation, reward, False, True, info
 
     env = Impatient([[1], [1]], [[0.0], [1.0]], starts=(0, 1))
-    agent = trained(env, features(env))
+    agent = torchlbc.make_agent(env, features(env), 3, reward_noise=0)
+    with pytest.warns(AssumptionWarning, match="truncated after 1 steps.*horizon=1") as caught:
+        history = torchlbc.fit(agent, env, 30)
+    assert len(caught) == 1
+    assert set(history.regrets) == {None}
     assert agent.explore(agent.perceive(0), 0)[1][-1].item() == pytest.approx(2.0)
 
 
@@ -248,7 +266,8 @@ def test_deployment_prefers_a_known_loss_to_an_untried_zero(features):
     env = Graph([[-1, 1, -1], [1, 1, 1]], [[-3, -1, 0], [-9, -9, -9]], masks=[[1, 1, 0], [1, 1, 1]])
     agent = torchlbc.make_agent(env, features(env), 2, reward_noise=0)
     env.step = lambda action, step=env.step: (*step(action)[:3], True, {})
-    torchlbc.fit(agent, env, 20)
+    with pytest.warns(AssumptionWarning, match="truncated"):
+        torchlbc.fit(agent, env, 20)
     assert agent.rank == 2
     assert agent.act(0, 0) == 0
     assert agent.act(0, 1) == 1
@@ -320,8 +339,74 @@ def test_a_step_past_the_horizon_and_a_foreign_environment_are_refused():
 
 def test_a_nan_reward_leaves_the_agent_as_it_was():
     agent = torchlbc.make_agent(Faulty("nan"), horizon=3)
-    with pytest.raises(InputError, match="reward nan at step 0"):
+    with pytest.raises(InputError, match="reward nan at step 0") as failure:
         torchlbc.fit(agent, Faulty("nan"), 60)
+    assert len(failure.value.history.returns) == 49
     assert same_state(
         agent.state_dict(), trained(Faulty(""), None, 3, 49, reward_noise="auto").state_dict()
     )
+
+
+def test_a_table_takes_one_state_in_any_form_and_refuses_what_is_none():
+    agent = trained(corridor())
+    assert {agent.act(each, 0) for each in (0, np.int8(0), np.array([0]), torch.tensor([0]))} == {1}
+    for mistake in (corridor().reset(), "x"):
+        with pytest.raises(InputError, match="does not fit Discrete"):
+            agent.act(mistake, 0)
+    space = spaces.Dict(grid=spaces.Box(0, 2, (5, 5), np.int8))
+    agent = trained(
+        TransformObservation(corridor(), lambda s: {"grid": np.full((5, 5), s, np.int8)}, space)
+    )
+    assert (
+        agent.act({"grid": [[0] * 5] * 5}, 0) == agent.act({"grid": np.zeros((5, 5), int)}, 0) == 1
+    )
+
+
+def test_a_mask_that_changes_at_one_observation_is_reported():
+    env = Graph([[0, 0, 0]], [[0.0, 1.0, 2.0]], masks=[[1, 1, 0]])
+    agent = trained(env)
+    env.masks = [[1, 0, 1]]
+    with pytest.warns(AssumptionWarning, match="observation 0 allowed other actions"):
+        torchlbc.fit(agent, env, 1)
+
+
+def test_regret_is_unknown_if_the_tables_optimum_is_masked():
+    class Tabled(Graph):
+        P = {0: {0: [(1.0, 0, 1.0, True)], 1: [(1.0, 0, 5.0, True)]}}  # noqa: RUF012
+
+        def optimal_value(self):
+            """Not the method that the meter looks for."""
+
+    for mask, regret in (([1, 0], None), ([0, 1], 0)):
+        env = Tabled([[-1, -1]], [[1.0, 5.0]], masks=[mask])
+        assert torchlbc.fit(trained(env), env, 1).regrets == [regret]
+
+
+def test_a_contextual_bandit_is_no_contradiction():
+    env = gym.make("FrozenLake-v1")
+    assert trained(env, None, 1).contradictions == {}
+
+
+def test_a_module_may_hold_dropout_and_change_its_inputs():
+    class Careless(Listed):
+        def forward(self, observations, actions):
+            rows = super().forward(observations, actions)
+            observations += 1
+            return torch.nn.functional.dropout(rows, 0.5, self.training)
+
+    agent = torchlbc.make_agent(corridor(), Careless(one_hot(corridor()).table), 3).train()
+    torchlbc.fit(agent, corridor(), 20)
+    assert greedy_return(agent, corridor()) == 8
+
+
+def test_a_parameter_as_a_table_keeps_no_graph():
+    env, table = corridor(), torch.nn.Parameter(torch.eye(2))
+    agent = trained(env, Product(env.observation_space, env.action_space, actions=table))
+    assert not agent.weights().requires_grad
+
+
+def test_gradient_ascent_acts_under_inference_mode():
+    agent = trained(LQR(2, 1), None, 2, 1, argmax="gradient")
+    with torch.inference_mode():
+        inside = agent.act(np.ones(2), 0)
+    assert inside == agent.act(np.ones(2), 0)

@@ -13,7 +13,13 @@ from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
 from torchlbc.features.choice import feature_map_for
 from torchlbc.limits import usable_device
-from torchlbc.runs.episodes import require_match, require_time_for, run_episode, time_limit
+from torchlbc.runs.episodes import (
+    require_match,
+    require_time_for,
+    run_episode,
+    shortest,
+    time_limit,
+)
 from torchlbc.runs.signals import Interrupts
 from torchlbc.settings import (
     AgentSettings,
@@ -67,25 +73,36 @@ def make_agent(
 
 
 def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
-    """Train for so many more episodes. Two calls give exactly the agent that one long call does."""
+    """Train for so many more episodes. Two calls give exactly the agent that one long call does.
+
+    An error or Ctrl-C that stops it carries the finished episodes as its attribute `history`.
+    """
     require_match(agent, env)
-    meter, history = RegretMeter(env, agent.horizon), History()
+    history = History()
+    try:
+        _train(agent, env, whole_number("episodes", episodes, 0), history)
+    except BaseException as error:
+        vars(error)["history"] = history
+        raise
+    return history
+
+
+def _train(agent: Agent, env: gym.Env, episodes: int, history: History) -> None:
+    meter = RegretMeter(env, agent.horizon)
     with Interrupts(signal.SIGINT) as interrupts:
-        for _ in range(whole_number("episodes", episodes, 0)):
+        for _ in range(episodes):
             learn = run_episode(agent, env, meter)
             with interrupts.held():
                 outcome = learn()
-            history.returns.append(outcome.total_reward)
-            history.regrets.append(outcome.regret)
-            history.steps.append(outcome.steps)
-            history.out_of_span.append(outcome.lesson.out_of_span)
-    return history
+                history.returns.append(outcome.total_reward)
+                history.regrets.append(outcome.regret)
+                history.steps.append(outcome.steps)
+                history.out_of_span.append(outcome.lesson.out_of_span)
 
 
 def horizon_for(env: gym.Env, horizon: int | None) -> int:
     if horizon is None:
-        known = [getattr(env.unwrapped, "horizon", None), time_limit(env)]
-        horizon = min((each for each in known if isinstance(each, int)), default=None)
+        horizon = shortest([getattr(env.unwrapped, "horizon", None), time_limit(env)])
     if horizon is None:
         raise InputError(
             "The environment has no time limit, so give a horizon: the most steps that an episode "

@@ -4,4 +4,5 @@ noise: theorem
 reward_noise: theorem
 reward_bound: 1
 share_layers: false
-planned_episodes: ${episodes}
+# T is an option of its own, so that resuming for more episodes changes no σ.
+planned_episodes: 1000

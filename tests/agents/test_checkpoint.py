@@ -12,6 +12,7 @@ from tests.stored.agents import AGENTS
 from tests.support import Listed, one_hot, random_graph, same_state
 from torchlbc import InputError
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
+from torchlbc.features import Product
 
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 CASES = {
@@ -87,6 +88,26 @@ def test_a_users_module_is_asked_for_checked_and_restored(saved):
         torchlbc.load(path, Listed(np.ones((5, 3, 4))))
     loaded = torchlbc.load(path, Listed(np.ones((5, 3, 15))))
     assert torch.equal(loaded.weights(), agent.weights())
+
+
+def test_a_module_that_gives_other_features_is_refused(saved):
+    listed = one_hot(random_graph(0))
+    plain = torchlbc.make_agent(random_graph(0), lambda s, a: listed(s, a), 3)
+    plain.save(saved[1])
+    with pytest.raises(InputError, match="does not give the features"):
+        torchlbc.load(saved[1], lambda s, a: listed(s, a).flip(1))
+
+
+def test_an_action_modules_table_is_restored(tmp_path):
+    env = random_graph(0)
+
+    def features(weights):
+        module = torch.nn.Embedding.from_pretrained(weights)
+        return Product(env.observation_space, env.action_space, actions=module)
+
+    torchlbc.make_agent(env, features(torch.eye(3)), 3).save(tmp_path / "agent.pt")
+    loaded = torchlbc.load(tmp_path / "agent.pt", features(torch.ones(3, 3)))
+    assert torch.equal(loaded.features.items, torch.eye(3).double())
 
 
 class Trap:

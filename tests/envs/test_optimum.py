@@ -29,7 +29,9 @@ def test_taxi_has_its_known_optimum():
     taxi = gym.make("Taxi-v4").unwrapped
     table, starts = TransitionTable(taxi), np.flatnonzero(taxi.initial_state_distrib).tolist()
     assert len(starts) == 300
-    assert np.mean([table.best_and_chosen(s, 0, 30)[0] for s in starts]) == pytest.approx(7.93)
+    assert np.mean([max(table.values_and_chosen(s, 0, 30)[0]) for s in starts]) == pytest.approx(
+        7.93
+    )
 
 
 @pytest.mark.parametrize(

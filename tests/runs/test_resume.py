@@ -17,6 +17,7 @@ RUNS = {
     "tabular": ["env=taxi", "horizon=8"],
     "dense": ["env=latent", "env.actions=20", "horizon=5"],
     "inexact": ["env=mountain_car", "horizon=10", "agent.capacity=120"],
+    "paper": ["env=deep_sea", "env.size=3", "agent=paper"],
     "module": [
         "env=gym",
         "env.id=tests.support:RandomGraph-v0",
@@ -80,6 +81,25 @@ def test_resuming_guards_what_is_stored(command, tmp_path):
     np.savez("system.npz", A=[[2.0]], B=[[1.0]], Q=[[1.0]], R=[[1.0]])
     assert "has changed" in command("resume=run", "episodes=5", fails=True)
     assert len(rows(tmp_path / "run")) == 3
+
+
+def test_an_edited_config_and_a_missing_checkpoint_are_refused(command, tmp_path):
+    command("env=deep_sea", "env.size=3", "episodes=9", "hydra.run.dir=run")
+    config = tmp_path / "run" / "config.yaml"
+    original = config.read_text()
+    config.write_text(original.replace("seed: 0", "seed: 7"))
+    assert "made with seed=0" in command("resume=run", "episodes=12", fails=True)
+    config.write_text(original)
+    (tmp_path / "run" / "checkpoint.pt").unlink()
+    assert "no checkpoint.pt" in command("resume=run", "episodes=12", fails=True)
+    assert len(rows(tmp_path / "run")) == 9
+
+
+def test_evaluation_leaves_an_environment_with_its_own_counter_alone(command, tmp_path):
+    # This environment raises in its 50th episode, which evaluation on it would bring forward.
+    faulty = ("env=gym", "env.id=tests.support:Faulty-v0", "+env.kwargs.fault=raise")
+    command(*faulty, "episodes=45", "run.evaluate_every=20", "hydra.run.dir=run")
+    assert len(rows(tmp_path / "run")) == 45
 
 
 def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path):

@@ -92,6 +92,7 @@ class Agent(Stateful):
         """The most episodes that can leave the span: d, or dH with per-layer data."""
         return sum(memory.dim for memory in self._distinct)
 
+    @torch.inference_mode(False)
     def act(self, observation: Any, step: int, mask: Any = None, *, candidates: Any = None) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
@@ -104,10 +105,10 @@ class Agent(Stateful):
             )
         state = self.perceive(observation, mask, candidates)
         if not self.features.knows(state.code):
-            first = torch.tensor(0) if state.allowed is None else state.allowed[0]
-            return self.features.actions.to_env(first)
-        return self.features.actions.to_env(self._greedy(self._deployment(), state, step)[0])
+            self.features.require_familiar(observation)
+        return self.features.actions.to_env(self.deploy(state, step))
 
+    @torch.inference_mode(False)
     def weights(self) -> Tensor:
         """θ̂_h + ω̂_h (H, d): the deployed Q at step h is ⟨weights[h], φ(s, a)⟩."""
         return torch.stack([head.weights[:, -1] for head in self._deployment().heads])
@@ -128,6 +129,11 @@ class Agent(Stateful):
     def perceive(self, observation: Any, mask: Any = None, candidates: Any = None) -> State:
         allowed = self.features.actions.allowed(mask, candidates)
         return State(self.features.encode(observation), allowed)
+
+    def deploy(self, state: State, step: int) -> Tensor:
+        if self.features.knows(state.code):
+            return self._greedy(self._deployment(), state, step)[0]
+        return torch.tensor(0) if state.allowed is None else state.allowed[0]
 
     def begin_episode(self) -> None:
         """Draw the episode's plan, unless it would be the last one again."""
@@ -153,12 +159,13 @@ class Agent(Stateful):
         """Take in an episode that followed `begin_episode`."""
         plan, states = self._plans["explore"], [state for state in episode.states if state]
         count, features = len(episode.rewards), self.features
-        reshaped = features.register(states)
+        reshaped, remasked = features.register(states)
         codes = features.stack([state.code for state in states[:count]])
         actions = torch.stack(episode.actions)
         rewards = torch.tensor(episode.rewards, dtype=torch.float64, device=features.device)
         rows = self._distinct[0].basis.rows(codes, actions)
         audit = Audit(episode, plan, self.recipe.regression.slack)
+        audit.check_limits(remasked)
         out_of_span = False
         errors: list[float] = []
         for number, memory in enumerate(self._distinct):
@@ -191,7 +198,7 @@ class Agent(Stateful):
     def _report(self, complaints: dict[str, str]) -> None:
         for kind in sorted(complaints.keys() - self.contradictions.keys()):
             self.contradictions[kind] = f"In episode {self.episodes}, {complaints[kind]}"
-            warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=5)
+            warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=6)
 
     def _reward_sigma(self) -> float:
         return self.rewards.sigma(self._distinct, self.episodes)

@@ -22,6 +22,7 @@ class Episode:
 
     observations: list[Any]
     states: list[State | None]
+    first_info: dict[str, Any]
     #: As `ActionSet` writes them, and as the environment received them.
     actions: list[Tensor] = field(default_factory=list)
     env_actions: list[Any] = field(default_factory=list)
@@ -30,13 +31,13 @@ class Episode:
     #: V̄_h(s_h) (K,) under the plan that was followed; None for a state that it did not cover.
     values: list[Tensor | None] = field(default_factory=list)
 
-    def quote(self, step: int) -> str:
-        def short(value: Any) -> str:
-            text = " ".join(str(value).split())
-            return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"
+    def cut_short(self, horizon: int) -> bool:
+        """Whether the environment truncated it before the horizon."""
+        return len(self.rewards) < horizon and self.states[-1] is not None
 
-        here, action = short(self.observations[step]), short(self.env_actions[step])
-        there = short(self.observations[step + 1]) + (
+    def quote(self, step: int) -> str:
+        here, action = _short(self.observations[step]), _short(self.env_actions[step])
+        there = _short(self.observations[step + 1]) + (
             "" if self.states[step + 1] else " (terminal)"
         )
         return f"at step {step}, action {action} in observation {here} led to {there}"
@@ -55,6 +56,8 @@ class Audit:
 
     def check(self, memory: Memory, steps: range, rows: Tensor, findings: Findings) -> None:
         """Test the transitions of `steps`, whose `rows` the memory has just taken."""
+        if len(self.plan.heads) == 1:
+            return  # A bandit never uses a next state.
         if findings.diverted:
             self._complain_of_dynamics(
                 steps[findings.diverted[0]],
@@ -66,6 +69,23 @@ class Audit:
         known = [(index, value) for index, value in tests if value is not None]
         if known:
             self._compare(memory, [(steps[i], rows[i : i + 1], value) for i, value in known])
+
+    def check_limits(self, remasked: list[Any]) -> None:
+        """Test that the episode had the time, and the actions, that its plan counted on."""
+        episode, horizon = self.episode, len(self.plan.heads)
+        if episode.cut_short(horizon):
+            self.complaints["time"] = (
+                f"the environment truncated after {len(episode.rewards)} steps. The horizon "
+                f"{horizon} exceeds that limit, so plans count on rewards that never come, and "
+                f"regret is unknown. If the limit is fixed, use horizon={len(episode.rewards)}."
+            )
+        if remasked:
+            codes = [state and state.code for state in episode.states]
+            self.complaints["masks"] = (
+                f"the observation {_short(episode.observations[codes.index(remasked[0])])} allowed "
+                "other actions than before. Plans go by the last mask seen, so the policy may be "
+                "poor. Put whatever decides the mask in the observation."
+            )
 
     def check_rewards_are_exact(self, steps: range, findings: Findings) -> None:
         for index in list(findings.reward_errors)[:1]:
@@ -114,3 +134,8 @@ class Audit:
             f"{self.episode.quote(step)}, {explanation} If the task changes with the step, or "
             "reports its time limit as terminated, set agent.share_layers=false.",
         )
+
+
+def _short(value: Any) -> str:
+    text = " ".join(str(value).split())
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"

@@ -7,21 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.assembly import assemble
 from torchlbc.agents.description import ForeignPartError, describe, rebuild
 from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
-from torchlbc.features.base import FeatureMap
+from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map
 from torchlbc.features.whitening import Whitening
 from torchlbc.limits import usable_device
 from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
+from torchlbc.spaces import sample_space
 
 FILE_NAME = "checkpoint.pt"
 _FORMAT = "torchlbc.checkpoint"
 _VERSION = 1
+_PROBES = 8
 
 
 def save(agent: Agent, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
@@ -37,6 +40,7 @@ def save(agent: Agent, path: str | PathLike[str], run: dict[str, Any] | None = N
         "recipe": dataclasses.asdict(agent.recipe),
         "spaces": describe([features.observation_space, features.actions.space]),
         "features": described,
+        "probe": None if described else _probe(features),
         "dim": features.dim,
         "precision": features.precision,
         "state": dict(agent.state_dict()),
@@ -109,6 +113,8 @@ def restore(content: dict[str, Any], features: Any, device: str | torch.device) 
             whitening.set_extra_state(state["whitening._extra_state"])
         agent = assemble(recipe, feature_map, whitening)
         agent.load_state_dict(state)
+        if content["probe"] is not None:
+            _require_same(feature_map, *content["probe"])
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -137,3 +143,27 @@ def _features(content: dict[str, Any], given: Any) -> FeatureMap:
             )
     features.precision = content["precision"]
     return features
+
+
+def _probe(features: FeatureMap) -> list[Tensor] | None:
+    """Some inputs and their φ, by which to know a user's module again."""
+    if not isinstance(features, DenseFeatures):
+        return None
+    observations = sample_space(features.observation_space, _PROBES)
+    flattened = torch.stack([features.codec.flatten(each) for each in observations])
+    actions = features.actions.sample(_PROBES, torch.Generator().manual_seed(0))
+    rows = features.pair(features.codes_of(flattened.to(features.device)), actions)
+    return [flattened, actions, rows]
+
+
+def _require_same(features: FeatureMap, flattened: Tensor, actions: Tensor, rows: Tensor) -> None:
+    assert isinstance(features, DenseFeatures)
+    device = features.device
+    found = features.pair(features.codes_of(flattened.to(device)), actions.to(device)).cpu()
+    # Another processor or library version may round differently.
+    if (found - rows).norm() > max(1e-9, min(1000 * features.precision, 0.05)) * rows.norm():
+        raise InputError(
+            "The feature module does not give the features that the agent was trained with. Pass "
+            "the same one, and register its random or learned tensors as buffers or parameters, "
+            "which a checkpoint restores."
+        )

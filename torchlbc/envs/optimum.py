@@ -1,5 +1,7 @@
 """An episode's regret, wherever the optimum can be computed."""
 
+import inspect
+import itertools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -41,7 +43,7 @@ class RegretMeter:
         # Wrappers do not forward attributes, so any other wrapper hides the model beneath it.
         method = getattr(env, "optimal_value", None)
         self._optimal_value: Callable[[Any, int], float | None] | None = (
-            method if callable(method) else None
+            method if _takes_two_arguments(method) else None
         )
         self._table = None if self._optimal_value else _table_of(env)
 
@@ -51,6 +53,7 @@ class RegretMeter:
         actions: Sequence[Any],
         rewards: Sequence[float],
         infos: Sequence[Mapping[str, Any]],
+        first_info: Mapping[str, Any] | None = None,
     ) -> float | None:
         """The regret of n steps, given with their n + 1 observations; None where it is unknown."""
         if len(actions) > self.horizon:
@@ -68,7 +71,8 @@ class RegretMeter:
                 return None
             return _flushed(regret, scale=abs(best) + sum(map(abs, means)))
         if self._table is not None:
-            return self._sum_of_gaps(self._table, observations, actions, means)
+            masks = [info.get("action_mask") for info in [first_info or {}, *infos]]
+            return self._sum_of_gaps(self._table, observations, actions, means, masks)
         return None
 
     def _sum_of_gaps(
@@ -77,6 +81,7 @@ class RegretMeter:
         observations: Sequence[Any],
         actions: Sequence[Any],
         rewards: Sequence[float],
+        masks: Sequence[Any],
     ) -> float | None:
         """Σ_h V*_h(s_h) − Q*_h(s_h, a_h): the regret in expectation, without the luck of slips."""
         regret = 0.0
@@ -84,9 +89,24 @@ class RegretMeter:
             state = int(observations[step])
             if not table.allows(state, int(action), reward, int(observations[step + 1])):
                 return None
-            best, chosen = table.best_and_chosen(state, int(action), self.horizon - step)
+            values, chosen = table.values_and_chosen(state, int(action), self.horizon - step)
+            best = max(values)
+            if masks[step] is not None:
+                allowed = max(itertools.compress(values, masks[step]), default=best)
+                # The table's optimum then takes an action that is forbidden.
+                if _flushed(best - allowed, scale=abs(best) + abs(allowed)):
+                    return None
             regret += _flushed(best - chosen, scale=abs(best) + abs(chosen))
         return regret
+
+
+def _takes_two_arguments(method: Any) -> bool:
+    """An environment may have an `optimal_value` of its own that means something else."""
+    try:
+        inspect.signature(method).bind("observation", "horizon")
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def _table_of(env: gym.Env) -> TransitionTable | None:

@@ -55,10 +55,10 @@ class TransitionTable:
             for probability, after, listed in outcomes
         )
 
-    def best_and_chosen(self, state: int, action: int, steps: int) -> tuple[float, float]:
-        """V*(s) and Q*(s, a), with `steps` steps left."""
+    def values_and_chosen(self, state: int, action: int, steps: int) -> tuple[list[float], float]:
+        """Q*(s, ·) and Q*(s, a), with `steps` steps left."""
         values = self._optimum.action_values(self._states.index(state), steps).tolist()
-        return max(values), values[self._actions.index(action)]
+        return values, values[self._actions.index(action)]
 
 
 def _elements(space: spaces.Space) -> range:

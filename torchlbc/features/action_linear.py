@@ -11,6 +11,7 @@ from torchlbc.features.base import (
     DenseFeatures,
     Rebuildable,
     Scorer,
+    called,
     checked_output,
     input_dtype,
     precision_of,
@@ -67,7 +68,9 @@ class ActionLinear(DenseFeatures):
         self.action_module = actions.eval() if isinstance(actions, nn.Module) else None
         if self.actions.finite:
             items = self._list_items(actions)
-            self.register_buffer("items", items.double(), persistent=False)
+            # A table is among the arguments, but a module's outputs follow weights that may load.
+            listed = self.action_module is not None
+            self.register_buffer("items", items.double(), persistent=listed)
         elif actions is None or self.action_module is not None:
             items = self._action_features(self.actions.sample(7, torch.Generator().manual_seed(0)))
         else:
@@ -118,7 +121,7 @@ class ActionLinear(DenseFeatures):
         while isinstance(first, dict | tuple):
             first = next(iter(first.values())) if isinstance(first, dict) else first[0]
         with torch.set_grad_enabled(getattr(first, "requires_grad", False)):
-            output = self.states(batch)
+            output = called(self.states, batch)
         return checked_output(
             output, len(first), self.state_dim or None, lambda row: f"observation {first[row]}"
         )
@@ -130,7 +133,7 @@ class ActionLinear(DenseFeatures):
         if values.is_floating_point():
             values = values.to(input_dtype(self.action_module) or values.dtype)
         with torch.set_grad_enabled(actions.requires_grad):
-            output = self.action_module(values)
+            output = called(self.action_module, values)
         return checked_output(output, len(values), None, lambda row: f"action {values[row]}")
 
     def _list_items(self, given: Any) -> Tensor:
@@ -142,7 +145,7 @@ class ActionLinear(DenseFeatures):
         if self.action_module is not None:
             batches = torch.arange(count).split(_ACTIONS_PER_BATCH)
             return torch.cat([self._action_features(batch) for batch in batches])
-        items = torch.as_tensor(given)
+        items = torch.as_tensor(given).detach()
         if items.ndim != 2 or len(items) != count or not items.shape[1]:
             raise InputError(
                 f"The action embeddings have shape {tuple(items.shape)}, expected ({count}, m): "

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
 from torchlbc.errors import InputError
 from torchlbc.spaces import ActionSet, ObservationCodec, is_continuous
@@ -31,6 +32,13 @@ class States(NamedTuple):
 
     codes: Tensor
     allowed: Tensor | None = None
+
+
+class Registration(NamedTuple):
+    """Whether meeting some states changed the features, and the codes whose mask was different."""
+
+    changed: bool
+    remasked: list[Any]
 
 
 class Rebuildable(nn.Module):
@@ -93,9 +101,12 @@ class FeatureMap(Stateful, Rebuildable):
         """Whether weights have entries for this state; only a growing table says no."""
         return True
 
-    def register(self, states: Sequence[State]) -> bool:
-        """Learn that these states exist. Returns whether that changed the features."""
-        return False
+    def require_familiar(self, observation: Any) -> None:
+        """Raise if an unknown observation is more likely a mistake than a new state."""
+
+    def register(self, states: Sequence[State]) -> Registration:
+        """Learn that these states exist."""
+        return Registration(False, [])
 
     def locator(self, codes: Tensor) -> Callable[[Any], int | None] | None:
         """A look-up of a code's position among `codes`; None where states hardly ever recur."""
@@ -128,6 +139,10 @@ class FeatureMap(Stateful, Rebuildable):
             return (rows @ weights).T.reshape(-1, *indices.shape)
 
         return score
+
+    def train(self, mode: bool = True) -> Self:
+        """Stay in eval mode: dropout or batch statistics would make φ no function of (s, a)."""
+        return super().train(False)
 
     def forget_derived(self) -> None:
         self._blocks = {}
@@ -183,6 +198,20 @@ def precision_of(values: Tensor, module: Any = None) -> float:
     # Short binary fractions fit float32 without having been rounded.
     widened = (sample.float() == sample).all() and (sample * 1024).frac().any()
     return max(precision, FLOAT32_EPS) if widened else precision
+
+
+def called(module: Callable[..., Any], *batches: Any) -> Any:
+    """What a user's module returns for copies of some batches, which it is free to change."""
+    try:
+        return module(*tree_map_only(Tensor, Tensor.clone, batches))
+    except InputError:
+        raise
+    except Exception as error:  # The module is the user's, and may raise anything.
+        given = tree_map_only(Tensor, lambda each: f"{each.dtype} {tuple(each.shape)}", batches)
+        raise InputError(
+            f"The feature module raised {type(error).__name__}: {error}. It was given the batches "
+            f"{str(given)[:200]}. It must take any batch from its spaces; Discrete values are long."
+        ) from error
 
 
 def checked_output(

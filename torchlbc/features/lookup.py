@@ -31,7 +31,7 @@ class Lookup(DenseFeatures):
         self, observation_space: spaces.Space, action_space: spaces.Space, table: Any
     ) -> None:
         super().__init__(observation_space, action_space)
-        states, table = _discrete_states(self), torch.as_tensor(table)
+        states, table = _discrete_states(self), torch.as_tensor(table).detach()
         if table.ndim != 3 or table.shape[:2] != (states.n, self.actions.count):
             raise InputError(
                 f"The feature table has shape {tuple(table.shape)}, expected "

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.base import DenseFeatures, checked_output, input_dtype, precision_of
+from torchlbc.features.base import DenseFeatures, called, checked_output, input_dtype, precision_of
 from torchlbc.spaces import sample_space, torch_dtype
 
 _PROBES = 7
@@ -48,7 +48,7 @@ class ModuleFeatures(DenseFeatures):
         if not self.actions.finite:
             values = values.to(self.dtype or torch_dtype(self.actions.space))
         with torch.set_grad_enabled(actions.requires_grad or codes.requires_grad):
-            output = self.module(self.codec.batch(codes, self.dtype), values)
+            output = called(self.module, self.codec.batch(codes, self.dtype), values)
 
         def inputs(row: int) -> str:
             observation = self.codec.batch(codes[row : row + 1].detach())

@@ -1,62 +1,20 @@
 """One-hot features of any hashable observation, kept as indices."""
 
-import dataclasses
-import enum
-import hashlib
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
-from torchlbc.features.base import FeatureMap, Scorer, State, States
+from torchlbc.features.base import FeatureMap, Registration, Scorer, State, States
+from torchlbc.features.keys import conform, freeze
 from torchlbc.limits import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
 _NUMBERS_PER_PAIR = 6
-# Longer arrays, such as images, are known by their digest.
-_LONGEST_KEY = 16
-
-
-def freeze(observation: Any) -> Hashable:
-    """An observation as nested tuples of numbers and strings, which JSON can store."""
-    if isinstance(observation, enum.Enum):
-        return freeze(observation.value)
-    if observation is None or isinstance(observation, int | str):
-        return observation
-    if isinstance(observation, np.ndarray | np.generic | Tensor):
-        return _freeze_array(
-            observation.cpu().numpy() if isinstance(observation, Tensor) else observation
-        )
-    if isinstance(observation, Mapping):
-        return tuple(
-            (str(name), freeze(observation[name])) for name in sorted(observation, key=str)
-        )
-    if isinstance(observation, list | tuple | bytes):
-        return tuple(map(freeze, observation))
-    if isinstance(observation, set | frozenset):
-        return tuple(sorted(map(freeze, observation), key=repr))
-    if dataclasses.is_dataclass(observation) and not isinstance(observation, type):
-        return freeze(dataclasses.astuple(observation))
-    if not isinstance(observation, Hashable):
-        raise InputError(
-            f"Tabular features need hashable observations, not {type(observation).__name__}. "
-            "Return numbers, strings, arrays, or tuples and dicts of them."
-        )
-    return observation
-
-
-def _freeze_array(array: Any) -> Hashable:
-    if array.ndim == 0:
-        return freeze(array.item())
-    if array.size <= _LONGEST_KEY or array.dtype.kind not in "biuf":
-        return freeze(array.ravel().tolist())
-    # Adding zero makes −0.0 the same state as 0.0.
-    numbers = array + 0.0 if array.dtype.kind == "f" else array
-    return hashlib.sha256(numbers.tobytes()).hexdigest()
 
 
 class Tabular(FeatureMap):
@@ -113,10 +71,23 @@ class Tabular(FeatureMap):
             ) from None
 
     def encode(self, observation: Any) -> Hashable:
-        if self.observation_space.shape and self.observation_space.dtype is not None:
-            # A list or an array of another type is still the same state.
-            observation = np.asarray(observation, dtype=self.observation_space.dtype)
+        if type(observation) is int:
+            return observation
+        # Many environments describe their observations loosely, and a table does not mind.
+        with suppress(LookupError, TypeError, ValueError):
+            observation = conform(self.observation_space, observation)
         return freeze(observation)
+
+    def require_familiar(self, observation: Any) -> None:
+        try:
+            conform(self.observation_space, observation)
+        except (LookupError, TypeError, ValueError):
+            example = next(iter(self._numbers), None)
+            if example is not None and type(example) is not type(self.encode(observation)):
+                raise InputError(
+                    f"The observation {observation!r} does not fit {self.observation_space}. Pass "
+                    "one observation as the environment gives it, without its info."
+                ) from None
 
     def knows(self, code: Hashable) -> bool:
         return code in self._numbers
@@ -141,8 +112,8 @@ class Tabular(FeatureMap):
         ones = self.pair(codes, self.actions.from_values(actions))
         return torch.nn.functional.one_hot(ones, self.dim).double()
 
-    def register(self, states: Sequence[State]) -> bool:
-        revision = self.revision
+    def register(self, states: Sequence[State]) -> Registration:
+        revision, remasked = self.revision, []
         new = dict.fromkeys(state.code for state in states if state.code not in self._numbers)
         if new:
             self.require_room(len(self._numbers) + len(new))
@@ -158,9 +129,12 @@ class Tabular(FeatureMap):
                 row[allowed] = True
             numbers = self.stack(list(masks))[:, 0]
             if not torch.equal(self.allowed[numbers], rows):
+                before = self.allowed[numbers]
+                varied = ((before != rows).any(dim=1) & ~before.all(dim=1)).tolist()
+                remasked = [code for code, varies in zip(masks, varied, strict=True) if varies]
                 self.allowed[numbers] = rows
                 self.revision += 1
-        return self.revision != revision
+        return Registration(self.revision != revision, remasked)
 
     def require_room(self, states: int) -> None:
         require_memory(

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import torch
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
@@ -14,6 +13,7 @@ from torchlbc.api import make_agent
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
 from torchlbc.errors import InputError
 from torchlbc.runs.config import Config
+from torchlbc.runs.global_state import private_generators
 
 _OWN_ENVS: dict[str, type[gym.Env]] = {
     "deep_sea": DeepSea,
@@ -79,8 +79,7 @@ def _make(name: str | None, arguments: dict[str, Any]) -> gym.Env:
 def _instantiate(name: str, target: dict[str, Any]) -> Any:
     try:
         # A module may draw random weights, and a run must depend on its config alone.
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(0)
+        with private_generators():
             return instantiate(target, _convert_="all")
     except InstantiationException as error:
         cause = " ".join(str(error.__cause__ or error).split())

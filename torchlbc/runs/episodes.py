@@ -5,14 +5,17 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
+from torch import Tensor
 
 from torchlbc.agents.agent import ENVIRONMENT_STREAM, Agent, Lesson, episode_seed
 from torchlbc.agents.audit import Episode
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
+from torchlbc.features.base import State
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,11 @@ def time_limit(env: gym.Env) -> int | None:
         if isinstance(env, gym.wrappers.TimeLimit):
             limits.append(env._max_episode_steps)
         env = env.env
-    return min((limit for limit in limits if isinstance(limit, int)), default=None)
+    return shortest(limits)
+
+
+def shortest(limits: list[Any]) -> int | None:
+    return min((int(each) for each in limits if isinstance(each, Integral)), default=None)
 
 
 def require_time_for(horizon: int, env: gym.Env) -> None:
@@ -85,11 +92,21 @@ def explore(agent: Agent, env: gym.Env) -> Episode:
     """Follow a freshly drawn plan for one episode. The agent's state does not change."""
     agent.begin_episode()
     seed = episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes)
+    return roll_out(agent, env, seed, agent.explore)
+
+
+def roll_out(
+    agent: Agent,
+    env: gym.Env,
+    seed: int,
+    policy: Callable[[State, int], tuple[Tensor, Tensor | None]],
+) -> Episode:
+    """One episode of at most the agent's horizon. `policy` gives an action and its value."""
     observation, info = env.reset(seed=seed)
     state = agent.perceive(observation, **restrictions(info))
-    episode = Episode([kept(observation)], [state])
+    episode = Episode([kept(observation)], [state], dict(info))
     for step in range(agent.horizon):
-        action, value = agent.explore(state, step)
+        action, value = policy(state, step)
         env_action = agent.features.actions.to_env(action)
         observation, reward, terminated, truncated, info = env.step(kept(env_action))
         episode.actions.append(action)
@@ -114,8 +131,14 @@ def kept(value: Any) -> Any:
 
 
 def regret_of(episode: Episode, meter: RegretMeter) -> float | None:
+    if episode.cut_short(meter.horizon):
+        return None
     return meter.episode_regret(
-        episode.observations, episode.env_actions, episode.rewards, episode.infos
+        episode.observations,
+        episode.env_actions,
+        episode.rewards,
+        episode.infos,
+        episode.first_info,
     )
 
 

@@ -3,15 +3,17 @@
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from torch import Tensor
 
 from torchlbc.agents.agent import EVALUATION_STREAM, Agent, episode_seed
+from torchlbc.agents.audit import Episode
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
-from torchlbc.runs.episodes import checked_reward, kept, restrictions
+from torchlbc.features.base import State
+from torchlbc.runs.episodes import regret_of, roll_out
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ def evaluate(agent: Agent, env: gym.Env, episodes: int, seed: int = 0) -> Evalua
     """Deploy the agent for so many episodes, each of at most its horizon."""
     meter = RegretMeter(env, agent.horizon)
     played = (_play(agent, env, seed, episode) for episode in range(episodes))
-    results = [(sum(trace[2]), meter.episode_regret(*trace)) for trace in played]
+    results = [(sum(episode.rewards), regret_of(episode, meter)) for episode in played]
     regrets = [regret for _, regret in results if regret is not None]
     return Evaluation(
         [total for total, _ in results], regrets if len(regrets) == episodes else None
@@ -57,18 +59,8 @@ def record_gif(agent: Agent, env: gym.Env, seed: int, path: Path) -> None:
     first.save(path, "GIF", save_all=True, append_images=rest, duration=delay, loop=0)
 
 
-def _play(
-    agent: Agent, env: gym.Env, seed: int, episode: int
-) -> tuple[list[Any], list[Any], list[float], list[dict[str, Any]]]:
-    """The observations, actions, rewards and infos of a greedy episode."""
-    observation, info = env.reset(seed=episode_seed(seed, EVALUATION_STREAM, episode))
-    observations, actions, rewards, infos = [kept(observation)], [], [], []
-    for step in range(agent.horizon):
-        actions.append(agent.act(observation, step, **restrictions(info)))
-        observation, reward, terminated, truncated, info = env.step(kept(actions[-1]))
-        observations.append(kept(observation))
-        rewards.append(checked_reward(reward, step))
-        infos.append(dict(info))
-        if terminated or truncated:
-            break
-    return observations, actions, rewards, infos
+def _play(agent: Agent, env: gym.Env, seed: int, number: int) -> Episode:
+    def deploy(state: State, step: int) -> tuple[Tensor, None]:
+        return agent.deploy(state, step), None
+
+    return roll_out(agent, env, episode_seed(seed, EVALUATION_STREAM, number), deploy)

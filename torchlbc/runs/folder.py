@@ -50,6 +50,7 @@ class RunFolder:
 
     def create(self, config: Config, presets: dict[str, str]) -> None:
         origin = {"version": _VERSION, "presets": presets, "env_file": _digest(config)}
+        origin["fixed"] = _fixed_settings(dataclasses.asdict(config))
         replace_text(self.path / _ORIGIN, json.dumps(origin, indent=2) + "\n")
         self.write_config(config)
 
@@ -72,12 +73,28 @@ class RunFolder:
                 f"({type(error).__name__}). Name the folder that training printed."
             ) from error
         assert isinstance(config, DictConfig)
+        now = _fixed_settings(OmegaConf.to_container(config))
+        for key in (key for key, value in origin["fixed"].items() if now.get(key) != value):
+            raise InputError(
+                f"{self.path / _CONFIG} has been edited: the run was made with "
+                f"{key}={origin['fixed'][key]}. Put that back, or start a new run."
+            )
         if _digest(config) != origin["env_file"]:
             raise InputError(
                 f"env.file={config.env.file} is missing or has changed since the run began. "
                 "Put the original back, or start a new run."
             )
         return config, origin["presets"]
+
+    def require_replayable(self, episodes: int) -> None:
+        """Without a checkpoint a run starts again, which must not cost it any results."""
+        logged = self.path / EPISODES
+        rows = logged.read_bytes().count(b"\n") - 1 if logged.exists() else 0
+        if rows > episodes or (self.path / "summary.json").exists():
+            raise InputError(
+                f"{self.path} has {rows} episodes of results but no checkpoint.pt, so resuming "
+                "would replace them. Put the checkpoint back, or start a new run."
+            )
 
     def log_sizes(self) -> dict[str, int]:
         """The length in bytes of each file that a run appends to."""
@@ -97,6 +114,18 @@ class RunFolder:
                 (self.path / name).unlink()
             elif size > sizes[name]:
                 os.truncate(self.path / name, sizes[name])
+
+
+def _fixed_settings(config: Any, prefix: str = "") -> dict[str, Any]:
+    """The settings that cannot change during a run, by dotted key. Files may move."""
+    fixed: dict[str, str] = {}
+    for name, value in config.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, dict) and key != "run":
+            fixed |= _fixed_settings(value, f"{key}.")
+        elif key not in ("run", "episodes", "device") and name not in ("file", "model"):
+            fixed[key] = repr(value)
+    return fixed
 
 
 def _digest(config: Config | DictConfig) -> str | None:

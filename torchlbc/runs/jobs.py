@@ -77,6 +77,7 @@ def resume(arguments: Sequence[str]) -> float:
         if (folder.path / checkpoint.FILE_NAME).exists():
             agent, progress = _stored_agent(folder, config, env)
         else:
+            folder.require_replayable(config.episodes)
             agent, progress = build_agent(config, env), {}
         if progress is None:
             raise InputError(

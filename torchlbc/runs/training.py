@@ -14,10 +14,12 @@ from torchlbc.agents import checkpoint
 from torchlbc.agents.agent import Agent
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.runs.building import build_env
 from torchlbc.runs.config import Config
 from torchlbc.runs.episodes import run_episode
 from torchlbc.runs.evaluation import evaluate
 from torchlbc.runs.folder import RunFolder
+from torchlbc.runs.global_state import private_generators
 from torchlbc.runs.recorder import Recorder
 from torchlbc.runs.signals import Interrupts
 from torchlbc.runs.summary import closing_lines, write_summary
@@ -39,6 +41,7 @@ class Training:
         for stale in ("summary.json", "error.txt"):
             (folder.path / stale).unlink(missing_ok=True)
         self.last_evaluated = progress.get("last_evaluated", 0)
+        self.test_env: gym.Env | None = None
         self.recorder = Recorder(folder, config, agent)
         self.interrupts = Interrupts(signal.SIGINT, signal.SIGTERM)
         # False while the agent and the logs disagree, when a checkpoint would be wrong.
@@ -90,7 +93,10 @@ class Training:
     def _evaluate_if_due(self) -> None:
         run, done = self.config.run, self.agent.episodes
         if run.evaluate_every and done % run.evaluate_every == 0 and done > self.last_evaluated:
-            result = evaluate(self.agent, self.env, run.evaluation_episodes)
+            # An environment may keep state between episodes, so training's own is left alone.
+            with private_generators():
+                self.test_env = self.test_env or build_env(self.config)
+                result = evaluate(self.agent, self.test_env, run.evaluation_episodes)
             with self.interrupts.held():
                 self.recorder.evaluation(result)
                 self.last_evaluated = done
@@ -102,9 +108,15 @@ class Training:
 
     def _finish(self, status: str) -> dict[str, Any]:
         with self.interrupts.held():
-            if self.consistent:
-                self._save()
+            try:
+                if self.consistent:
+                    self._save()
+            except InputError:
+                write_summary(self.folder, self.config, self.agent, "failed")
+                raise
             summary = write_summary(self.folder, self.config, self.agent, status)
+        if self.test_env is not None:
+            self.test_env.close()
         print(closing_lines(self.folder, summary), flush=True)
         return summary
 

@@ -1,0 +1,85 @@
+"""Observations as the keys of a table: hashable, immune to changes in place, and storable."""
+
+import dataclasses
+import enum
+import hashlib
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from torch import Tensor
+
+from torchlbc.errors import InputError
+
+# Longer arrays, such as images, are known by their digest.
+_LONGEST_KEY = 16
+
+
+def conform(space: spaces.Space, observation: Any) -> Any:
+    """The observation as its space writes it, so that a list and an array are the same state.
+
+    Raises LookupError, TypeError or ValueError if it does not have the space's structure.
+    """
+    if isinstance(observation, Tensor):
+        observation = observation.cpu().numpy()
+    if isinstance(space, spaces.Dict):
+        return dict(observation) | {
+            key: conform(part, observation[key]) for key, part in space.items()
+        }
+    if isinstance(space, spaces.Tuple):
+        return tuple(conform(*each) for each in zip(space.spaces, observation, strict=True))
+    if isinstance(space, spaces.Discrete | spaces.Box | spaces.MultiDiscrete | spaces.MultiBinary):
+        array = np.asarray(observation).reshape(space.shape or ())
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{observation!r} is not numeric.")
+        # Typed decimals mean the space's own rounding of them.
+        typed = isinstance(observation, list | tuple | float) and np.dtype(space.dtype).kind == "f"
+        return array.astype(space.dtype) if typed else array
+    return observation
+
+
+def freeze(observation: Any) -> Hashable:
+    """Nested tuples of numbers and strings, which JSON can store, wherever that is possible."""
+    if isinstance(observation, enum.Enum):
+        return freeze(observation.value)
+    if observation is None or type(observation) in (int, float, str, bool):
+        return observation
+    if isinstance(observation, Tensor):
+        return _freeze_array(observation.cpu().numpy())
+    if isinstance(observation, np.ndarray | np.generic):
+        return _freeze_array(np.asarray(observation))
+    if isinstance(observation, Mapping):
+        return tuple((str(key), freeze(observation[key])) for key in sorted(observation, key=str))
+    if isinstance(observation, list | tuple | bytes):
+        return tuple(map(freeze, observation))
+    if isinstance(observation, set | frozenset):
+        return tuple(sorted(map(freeze, observation), key=repr))
+    if dataclasses.is_dataclass(observation):
+        fields = [field.name for field in dataclasses.fields(observation) if field.compare]
+        return (
+            type(observation).__name__,
+            *(freeze(getattr(observation, each)) for each in fields),
+        )
+    if not isinstance(observation, Hashable):
+        raise InputError(
+            f"Tabular features need hashable observations, not {type(observation).__name__}. "
+            "Return numbers, strings, arrays, or tuples and dicts of them."
+        )
+    compares_by_value = type(observation).__eq__ is not object.__eq__
+    if compares_by_value and getattr(observation, "__dict__", None):
+        return (type(observation).__name__, freeze(vars(observation)))
+    return observation
+
+
+def _freeze_array(array: np.ndarray) -> Hashable:
+    if array.ndim == 0:
+        return freeze(array.item())
+    if array.dtype.kind not in "biuf":
+        return freeze(array.ravel().tolist())
+    if array.size <= _LONGEST_KEY:
+        return tuple(array.ravel().tolist())
+    # Equal numbers must have equal bytes, whatever their type; adding zero turns −0.0 into 0.0.
+    exact = array.dtype.kind == "f" or array.dtype.itemsize < 8 or np.abs(array).max() < 2**53
+    numbers = np.add(array, 0.0, dtype=np.float64) if exact else array
+    return hashlib.sha256(numbers.tobytes()).hexdigest()

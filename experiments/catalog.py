@@ -15,7 +15,7 @@ def bare_episode(items: torch.Tensor, stages: int, horizon: int, chunk: int) -> 
     """The least that an episode needs: all stages at steps 2 to H, and the start at step 1."""
     for states in [stages] * (horizon - 1) + [1]:
         slopes = torch.ones(states, items.shape[1], dtype=torch.float64)
-        torch.stack([(slopes @ block.T).max(dim=1).values for block in items.split(chunk)]).max(
+        torch.stack([(block @ slopes.T).max(dim=0).values for block in items.split(chunk)]).max(
             dim=0
         )
 

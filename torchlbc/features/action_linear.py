@@ -20,6 +20,7 @@ from torchlbc.limits import require_memory
 from torchlbc.spaces import sample_space
 
 _ACTIONS_PER_BATCH = 4096
+_FEW_SLOPES, _MANY_ITEMS = 4, 1024
 
 
 class Coordinates(Rebuildable):
@@ -106,7 +107,7 @@ class ActionLinear(DenseFeatures):
         def score(weights: Tensor) -> Tensor:
             slopes, offsets = self.slopes(codes, weights)
             if isinstance(actions, slice):
-                outputs = slopes @ self.items[actions].T
+                outputs = _products(slopes, self.items[actions])
             else:
                 outputs = (self.items[actions] @ slopes.permute(1, 2, 0)).permute(2, 0, 1)
             return outputs if offsets is None else outputs + offsets
@@ -188,3 +189,11 @@ class Concatenation(ActionLinear):
     def slopes(self, codes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         of_state, of_action = weights.split([self.state_dim, self.action_dim])
         return of_action.T[:, None, :], (codes @ of_state).T[:, :, None]
+
+
+def _products(slopes: Tensor, items: Tensor) -> Tensor:
+    """slopes (K, n, m) times items (C, m), as (K, n, C)."""
+    if slopes.shape[0] * slopes.shape[1] <= _FEW_SLOPES and len(items) >= _MANY_ITEMS:
+        # For this shape BLAS is a third faster with the catalogue on the left.
+        return (items @ slopes.flatten(0, 1).T).T.unflatten(0, slopes.shape[:2])
+    return slopes @ items.T

@@ -125,6 +125,18 @@ def test_quadratic_backups_ignore_the_bounds(build):
     assert (values > choose(bounded, head).values + 1e-3).any()
 
 
+@pytest.mark.parametrize("states", [1, 4, 6])
+def test_a_large_catalogue_matches_numpy(states):
+    items = np.random.default_rng(2).normal(size=(5000, 4))
+    features = Product(OBSERVATIONS, spaces.Discrete(5000), actions=items)
+    oracle, weights = Enumerate(features, 2048), normal(0, features.dim, 1)
+    codes = features.embed(torch.tensor(STATES[:states]))
+    actions, values = oracle(oracle.prepare(States(codes)), LinearHead(weights))
+    q = codes.numpy() @ weights.numpy().reshape(4, 4) @ items.T
+    assert actions.tolist() == q.argmax(axis=1).tolist()
+    np.testing.assert_allclose(values[:, 0], q.max(axis=1))
+
+
 def test_the_concavity_repair_flips_only_the_signs_of_the_action_block():
     features = Quadratic(OBSERVATIONS, BOX)
     weights = normal(3, features.dim, 1)

@@ -33,6 +33,8 @@ def write_report(
     peer_rows, baseline_rows = [], []
     for name, (peer, *_) in PEERS.items():
         theirs = peers.trials(name, seeds)
+        if len(theirs) < len(seeds):
+            peer += f" (only {len(theirs)} of {len(seeds)} seeds run)"
         peer_rows.append([name, peer, *_cells(name, theirs), _share(name, ours[name], theirs)])
         baseline_rows.append([name, "null-space", "preset", *_cells(name, ours[name])[:3]])
         for label in baselines.stored:

@@ -61,6 +61,10 @@ class Doubling(gym.Env):
         return np.full(1, 2, dtype=np.float32), 1.0, False, True, {}
 
 
+# Doubling is cut after one step on purpose.
+cut_short = pytest.mark.filterwarnings("ignore:.*the environment truncated after")
+
+
 def identity(observations, actions):
     return observations
 
@@ -120,6 +124,7 @@ def test_the_deployed_policy_keeps_to_a_known_cost(known):
     assert [agent.act(env.reset()[0], step) for step in range(3)] == [known] * 3
 
 
+@cut_short
 def test_divergence_is_reported_early_and_leaves_the_agent_as_it_was():
     env = Doubling()
     agent = torchlbc.make_agent(env, identity, horizon=50, clip=False)
@@ -130,12 +135,14 @@ def test_divergence_is_reported_early_and_leaves_the_agent_as_it_was():
     assert same_state(agent.state_dict(), before)
 
 
+@cut_short
 def test_clipping_holds_the_same_values_to_the_possible_returns():
     agent = torchlbc.make_agent(Doubling(), identity, horizon=50)
     torchlbc.fit(agent, Doubling(), 3)
     assert 40 < agent.weights().max() <= 50
 
 
+@cut_short
 def test_unclipped_rlsvi_may_blow_up():
     agent = torchlbc.make_agent(Doubling(), identity, horizon=50, kind="rlsvi", clip=False)
     torchlbc.fit(agent, Doubling(), 3)
@@ -143,6 +150,7 @@ def test_unclipped_rlsvi_may_blow_up():
 
 
 @pytest.mark.parametrize("kind", ["rlsvi", "lsvi_ucb", "epsilon_greedy"])
+@cut_short
 def test_baselines_on_smooth_features_are_clipped_too(kind):
     agent = torchlbc.make_agent(Doubling(), {"kind": "polynomial", "degree": 1}, 50, kind=kind)
     torchlbc.fit(agent, Doubling(), 2)

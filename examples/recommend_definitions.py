@@ -15,8 +15,7 @@ import numpy as np
 from comparing import compare, parser, play
 
 import torchlbc
-from torchlbc.features import Product
-from torchlbc.features.text import embed_file
+from torchlbc.features import Product, embed_file
 
 # WordNet's numbers for the nouns of animals, artefacts, the body, food, places, people, plants,
 # possessions, substances and time.

@@ -10,8 +10,7 @@ import numpy as np
 from comparing import compare, parser, play
 
 import torchlbc
-from torchlbc.features import Product
-from torchlbc.features.text import SentenceEncoder
+from torchlbc.features import Product, SentenceEncoder
 
 ROOMS = ("kitchen", "library", "cellar", "garage", "nursery", "attic", "chapel", "greenhouse")
 PHRASES = (
@@ -77,7 +76,6 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
         features: Any = "tabular"
         if embedded:
             features = Product(env.observation_space, env.action_space, encoder)
-            settings["memory"] = "replay"
         agent = torchlbc.make_agent(env, features, seed=seed, reward_noise=0, **settings)
         return torchlbc.fit(agent, env, episodes).returns
 

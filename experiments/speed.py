@@ -74,7 +74,7 @@ def bare_products(agent: Agent, table: torch.Tensor) -> Callable[[], None]:
 
 
 def dense(options: Options) -> list[list[str]]:
-    sizes = options.pick("env.dim=128 env.actions=1000 env.states=32", "env.dim=12 env.actions=20")
+    sizes = options.pick("env.dim=128 env.actions=1000 env.states=16", "env.dim=12 env.actions=20")
     episodes, ratios = options.pick(2000, 5), []
     for seed in options.seeds:
         agent, env, _ = build(f"env=latent horizon=20 {sizes}", seed)
@@ -145,7 +145,7 @@ def main() -> None:
     options.write(
         "speed",
         "One thread; means and 95% intervals over five seeds. The dense episode is number 2,000 of "
-        "the latent task with d=128, H=20, 1,000 actions and 32 states. Its rewards are noisy, so "
+        "the latent task with d=128, H=20, 1,000 actions and 16 states. Its rewards are noisy, so "
         "every episode plans afresh, and its time includes acting and learning.",
         table(["measure", "value"], rows + help_time()),
     )

@@ -1,5 +1,6 @@
 """The agents that are compared, and the six settings that each may choose from."""
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -25,11 +26,12 @@ def candidates(largest_reward: float, noise: float, horizon: int) -> dict[str, l
     """
     widths = [noise * each for each in (0.3, 1, 3)] if noise else []
     widths = widths or [largest_reward * each for each in (1e-5, 1e-3, 1e-1)]
-    priors = (largest_reward, largest_reward * horizon)
-    pairs = [
-        (width, f"agent.ridge={(width / prior) ** 2:.2g}") for width in widths for prior in priors
-    ]
-    rlsvi = [f"agent=rlsvi agent.sigma={width:.2g} {ridge}" for width, ridge in pairs]
+
+    def ridges(widest: float) -> list[tuple[float, str]]:
+        pairs = itertools.product(widths, (largest_reward, largest_reward * widest))
+        return [(width, f"agent.ridge={(width / prior) ** 2:.2g}") for width, prior in pairs]
+
+    rlsvi = [f"agent=rlsvi agent.sigma={width:.2g} {ridge}" for width, ridge in ridges(horizon)]
     ours = [f"agent.reward_noise={noise * each:.2g}" for each in (0.3, 0.5, 0.7, 1, 1.5)]
     if not noise:
         ours = [f"agent.noise=flat agent.sigma={largest_reward * 10**k:.2g}" for k in range(-2, 3)]
@@ -39,7 +41,8 @@ def candidates(largest_reward: float, noise: float, horizon: int) -> dict[str, l
         "RLSVI, clipped": rlsvi,
         "LSVI-UCB": [
             f"agent=lsvi_ucb agent.bonus={width / largest_reward:.2g} {ridge}"
-            for width, ridge in pairs
+            # A bonus under the cost of a whole episode never pays for the trip.
+            for width, ridge in ridges(10 * horizon)
         ],
         "ε-greedy": [
             f"agent=epsilon_greedy agent.epsilon={epsilon} agent.ridge={ridge}"

@@ -410,3 +410,15 @@ def test_gradient_ascent_acts_under_inference_mode():
     with torch.inference_mode():
         inside = agent.act(np.ones(2), 0)
     assert inside == agent.act(np.ones(2), 0)
+
+
+def test_a_file_of_embeddings_needs_no_constant_of_its_own(tmp_path):
+    items = np.random.default_rng(0).normal(size=(40, 3))
+    np.save(tmp_path / "items.npy", items)
+    env = Graph([[0] * 40], [items @ [1.0, -2.0, 0.5]])
+    agent = trained(env, {"file": str(tmp_path / "items.npy")}, 5, 6)
+    assert greedy_return(agent, env) == pytest.approx(env.optimal_value(0, 5))
+
+
+def test_a_given_sigma_is_not_lost_on_tiered_noise():
+    assert torchlbc.make_agent(DeepSea(3), sigma=5).recipe.agent.noise == "flat"

@@ -97,7 +97,7 @@ class AgentSettings(Settings):
     )
     noise: str = option(
         "auto",
-        "Null-space noise; auto is tiered where that works.",
+        "Null-space noise; auto is tiered where that works and sigma is null.",
         choices=("auto", "tiered", "flat", "geometric", "theorem"),
     )
     sigma: float | None = option(

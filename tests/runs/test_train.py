@@ -52,7 +52,7 @@ def test_a_users_environment_with_a_file_of_embeddings(command, tmp_path):
     gym = ("env=gym", "env.id=tests.support:RandomGraph-v0", "+env.kwargs.seed=1", "episodes=40")
     command(*gym, "features=action_embedding", "features.file=items.csv", "hydra.run.dir=run")
     assert sum(float(row["regret"]) for row in rows(tmp_path / "run")[30:]) == 0
-    assert torchlbc.load("run").features.items[0].tolist() == [1.5, 0, 0]
+    assert torchlbc.load("run").features.items[0].tolist() == [1.5, 0, 0, 1]
 
 
 def test_own_matrices_give_readable_gains(command, tmp_path):
@@ -106,6 +106,7 @@ def test_huge_weights_give_finite_curves(command, tmp_path, sigma):
         ("env=lqr oracle/argmax=enumerate", "oracle/argmax=lqr or oracle/argmax=gradient"),
         ("env=lqr env.file=none.npz", "none.npz"),
         ("env=catalog env.items=100000000000", "G"),
+        ("features=tabular features.file=items.csv", "does not read features.file"),
         ("features=module", "features.module._target_"),
         ("features.module._target_=torch.nn.Nothing", "Cannot build features.module"),
         ("resume=nowhere", "is not a run folder"),

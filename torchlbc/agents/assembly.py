@@ -1,9 +1,7 @@
-"""Putting an agent together from a recipe, and refusing combinations that cannot work."""
+"""Putting an agent together from a recipe."""
 
 import math
 import warnings
-from dataclasses import replace
-from typing import Any
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI, RMax
@@ -11,6 +9,7 @@ from torchlbc.agents.feature_space import linear_oracle, plain_scale, whiten
 from torchlbc.agents.inexact import Clipped, InexactNoise
 from torchlbc.agents.null_space import ScheduledNoise, TieredNoise, TieredTableNoise
 from torchlbc.agents.planner import Planner
+from torchlbc.agents.resolution import ARGMAX_ORACLES, require_room, resolved
 from torchlbc.agents.rewards import RewardNoise
 from torchlbc.agents.strategy import Strategy
 from torchlbc.agents.theorem import TheoremSchedule, theorem_schedule
@@ -19,45 +18,26 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
 from torchlbc.features.whitening import Basis, Whitening
-from torchlbc.limits import require_memory
 from torchlbc.memory.anchors import AnchorMemory
 from torchlbc.memory.base import Memory
 from torchlbc.memory.replay import ReplayMemory
 from torchlbc.memory.table import TableMemory
-from torchlbc.oracles.argmax.base import ArgmaxOracle
-from torchlbc.oracles.argmax.enumerate import Enumerate
-from torchlbc.oracles.argmax.gradient import GradientAscent
-from torchlbc.oracles.argmax.lqr import ClosedForm
-from torchlbc.oracles.argmax.parabola import ParabolaPeak
 from torchlbc.oracles.linear import TransformedOracle
 from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
 from torchlbc.oracles.regression.least_squares import LeastSquares
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
-from torchlbc.settings import AgentSettings, Recipe
-from torchlbc.spaces import is_continuous
+from torchlbc.settings import Recipe
 
-# In order of preference.
-ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
-    "enumerate": Enumerate,
-    "lqr": ClosedForm,
-    "parabola": ParabolaPeak,
-    "gradient": GradientAscent,
-}
 # Past the first, rounding in dense features buries a reward of 1; past the second, sums overflow.
 _LOG10_PRECISE, _LOG10_FINITE = 13, 300
-# Python objects behind each layer of a plan, counted as float64 numbers.
-_NUMBERS_PER_LAYER = 1000
 _REPLAY_SIGMA = 10.0
-# Smooth features misfit more, and their eigenvalues fall off gradually instead of at a rank.
-_REPLAY_DEFAULTS: dict[str, Any] = {"ridge": 1e-3, "null_threshold": 1e-2}
-_SMOOTH_DEFAULTS: dict[str, Any] = {"ridge": 1e-2, "null_threshold": 1e-3, "lookahead": 200}
 
 
 def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
     """A new agent. A stored `whitening` saves computing the design again."""
-    recipe = _resolved(recipe, features)
-    _require_room(recipe, features)
+    recipe = resolved(recipe, features)
+    require_room(recipe, features)
     settings = recipe.agent
     if whitening is None and not isinstance(features, Tabular):
         exact = settings.memory == "exact"
@@ -76,116 +56,6 @@ def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None =
     if settings.kind != "null_space" and settings.clip and is_smooth(features):
         strategy = Clipped(strategy, 0.0 if settings.kind == "epsilon_greedy" else _REPLAY_SIGMA)
     return Agent(recipe, basis, memories, _planner(recipe, basis), strategy, rewards)
-
-
-def _resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
-    """The recipe with each "auto" decided."""
-    obstacles = {name: oracle.obstacle(features) for name, oracle in ARGMAX_ORACLES.items()}
-    usable = [name for name, obstacle in obstacles.items() if obstacle is None]
-    argmax = usable[0] if recipe.argmax.kind == "auto" else recipe.argmax.kind
-    if argmax not in usable:
-        raise InputError(
-            f"oracle/argmax={argmax} cannot be used here: {obstacles[argmax]}. "
-            f"Use {' or '.join(f'oracle/argmax={name}' for name in usable)}."
-        )
-    if recipe.agent.kind == "lsvi_ucb" and (features.unbounded_backups or argmax == "lqr"):
-        raise InputError(
-            "LSVI-UCB's bonus has no maximum with quadratic features. Use agent=rlsvi."
-        )
-    if recipe.agent.kind == "lsvi_ucb" and argmax not in ("enumerate", "gradient"):
-        raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
-    memory = _memory_kind(recipe, features)
-    agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
-    agent = _with_replay_defaults(agent, features)
-    return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
-
-
-def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> AgentSettings:
-    replay, lookahead = settings.memory == "replay", settings.lookahead
-    if not replay and (lookahead is not None or settings.discount != 1):
-        raise InputError(
-            "agent.lookahead and agent.discount are for inexact features; exact ones plan the "
-            "whole horizon. Leave them out, or use agent.memory=replay with dense features."
-        )
-    if lookahead is not None and not settings.share_layers:
-        raise InputError(
-            "agent.lookahead lets early steps follow a later step's plan, so it needs "
-            "agent.share_layers=true. Set that, or agent.lookahead=null."
-        )
-    usual = _SMOOTH_DEFAULTS if replay and is_smooth(features) else _REPLAY_DEFAULTS
-    chosen = {name: value for name, value in usual.items() if getattr(settings, name) is None}
-    if not settings.share_layers:
-        chosen.pop("lookahead", None)
-    return replace(settings, **chosen)
-
-
-def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
-    settings, regression = recipe.agent, recipe.regression.kind
-    constrained = regression != "least_squares"
-    if constrained and (settings.kind != "null_space" or settings.memory == "replay"):
-        raise InputError(
-            f"oracle/regression={regression} needs the null-space agent and agent.memory=exact. "
-            "Use those, or oracle/regression=least_squares."
-        )
-    if isinstance(features, Tabular):
-        if constrained or settings.memory == "replay":
-            culprit = f"oracle/regression={regression}" if constrained else "agent.memory=replay"
-            raise InputError(f"{culprit} needs dense features. Use features=dense_one_hot.")
-        return "exact"
-    if settings.kind == "rmax":
-        raise InputError(
-            "agent=rmax needs features=tabular. For other features use agent=lsvi_ucb."
-        )
-    if settings.kind != "null_space":
-        # The baselines' ridge regressions need all the data.
-        return "replay"
-    if settings.memory != "auto":
-        return settings.memory
-    theory = constrained or settings.noise in ("tiered", "theorem")
-    approximating = is_smooth(features) or ParabolaPeak.obstacle(features) is None
-    inexact = approximating or (is_continuous(features.observation_space) and not features.complete)
-    return "replay" if inexact and not theory else "exact"
-
-
-def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
-    obstacle, default = None, "tiered"
-    if recipe.regression.kind != "least_squares":
-        obstacle = f"oracle/regression={recipe.regression.kind} bounds one finite weight vector"
-        default = "geometric"
-    if memory == "replay":
-        obstacle, default = "inexact features have no exact ties", "flat"
-    if not features.actions.finite:
-        obstacle, default = "ties have no meaning among continuous actions", "flat"
-    if recipe.agent.noise == "tiered" and obstacle and recipe.agent.kind == "null_space":
-        raise InputError(
-            f"agent.noise=tiered cannot be used here: {obstacle}. "
-            "Use agent.noise=flat or agent.noise=geometric."
-        )
-    return default if recipe.agent.noise == "auto" else recipe.agent.noise
-
-
-def _require_room(recipe: Recipe, features: FeatureMap) -> None:
-    horizon, settings = recipe.horizon, recipe.agent
-    require_memory(
-        _NUMBERS_PER_LAYER * horizon, f"A plan for horizon {horizon}", "Shorten the horizon."
-    )
-    if isinstance(features, Tabular):
-        features.horizon = horizon
-        features.require_room(1)
-        return
-    dim, layers = features.dim, 1 if settings.share_layers else horizon
-    columns = horizon / 2 + 1 if settings.noise == "tiered" else 1
-    plans = 6 * dim * horizon * columns
-    if settings.memory == "exact":
-        data = (80 + 5 * layers) * dim**2
-    else:
-        data = (4 + layers) * dim**2 + 4 * layers * settings.capacity * dim
-    require_memory(
-        plans + data,
-        f"An agent with d = {dim} at horizon {horizon}",
-        "Use fewer features, a shorter horizon, agent.share_layers=true, agent.noise=flat, "
-        "or a smaller agent.capacity.",
-    )
 
 
 def _memory(recipe: Recipe, basis: Basis) -> Memory:

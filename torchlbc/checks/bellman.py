@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.agents.assembly import ARGMAX_ORACLES
 from torchlbc.agents.feature_space import sampled_rows
+from torchlbc.agents.resolution import ARGMAX_ORACLES
 from torchlbc.checks.rollouts import Step
 from torchlbc.features.base import FeatureMap
 from torchlbc.heads.linear import LinearHead

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.features.action_linear import Concatenation, Product
@@ -13,15 +14,18 @@ from torchlbc.features.layout import first_observations, reset_entries, smooth_f
 from torchlbc.features.lookup import Lookup, dense_one_hot
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.parabolas import Parabolas
+from torchlbc.features.pretrained import lists_text, pretrained_features
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
+from torchlbc.limits import require_memory
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import ActionSet, is_continuous
 
 _FEWEST_BOARD_ENTRIES = 9
 _MOST_SMOOTH_ENTRIES = 512
+_KINDS_WITH_A_FILE = ("action_embedding", "linear", "encoder", "sentence")
 
 
 def as_feature_map(features: Any, observations: gym.Space, actions: gym.Space) -> FeatureMap:
@@ -49,6 +53,11 @@ def feature_map_for(env: gym.Env, features: Any, dense: bool = False) -> Feature
 
 def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
     kind = _fitting_kind(env, settings, dense) if settings.kind == "auto" else settings.kind
+    if settings.file is not None and kind not in _KINDS_WITH_A_FILE:
+        raise InputError(
+            f"features={kind} does not read features.file. Leave the file out, or use "
+            "features=action_embedding."
+        )
     both = (env.observation_space, env.action_space)
     match kind:
         case "tabular":
@@ -79,8 +88,6 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
                 )
             return settings.module
         case "encoder" | "sentence":
-            from torchlbc.features.pretrained import pretrained_features
-
             return pretrained_features(env, settings)
     raise InputError(f"The environment asks for features {kind!r}, which is not a kind of ours.")
 
@@ -91,8 +98,8 @@ def _fitting_kind(env: gym.Env, settings: FeatureSettings, dense: bool) -> str:
     if callable(settings.encoder) or callable(settings.action_encoder):
         return "encoder"
     kind = env.unwrapped.metadata.get("features")
-    if kind is None and settings.file is not None:
-        return "action_embedding"
+    if settings.file is not None and kind != "linear":
+        return "sentence" if lists_text(settings) else "action_embedding"
     if kind is None:
         kind = _kind_for_spaces(env, dense)
     return "dense_one_hot" if kind == "tabular" and (dense or settings.condition > 1) else kind
@@ -135,7 +142,16 @@ def _embedded(env: gym.Env, settings: FeatureSettings, kind: str) -> FeatureMap:
             "for each action."
         )
     build = Product if kind == "action_embedding" else Concatenation
-    features = build(env.observation_space, env.action_space, actions=items)
+    table = _with_constant(items) if settings.file is not None and build is Product else items
+    features = build(env.observation_space, env.action_space, actions=table)
     if items is not None:
         features.precision = max(features.precision, written_precision(items))
     return features
+
+
+def _with_constant(items: Any) -> np.ndarray:
+    """Without a constant coordinate, a product cannot hold a value that all actions share."""
+    require_memory(2 * items.size, f"Embeddings of shape {items.shape}", "Use fewer items.")
+    table = np.ones((len(items), items.shape[1] + 1))
+    table[:, :-1] = items
+    return table

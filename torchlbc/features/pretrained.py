@@ -36,7 +36,7 @@ def pretrained_features(env: gym.Env, settings: FeatureSettings) -> FeatureMap:
     return features
 
 
-def _lists_text(settings: FeatureSettings) -> bool:
+def lists_text(settings: FeatureSettings) -> bool:
     return Path(settings.file or "").suffix.lower() == ".txt"
 
 
@@ -47,7 +47,7 @@ def _require_a_net(env: gym.Env, settings: FeatureSettings) -> None:
                 "features=encoder needs a net: features.encoder._target_=package.Class for "
                 "observations, or features.action_encoder._target_=package.Class for actions."
             )
-    elif not (gives_text(env.observation_space) or _lists_text(settings)):
+    elif not (gives_text(env.observation_space) or lists_text(settings)):
         raise InputError(
             f"features=sentence has no text to embed: the observations are {env.observation_space} "
             "and features.file is not a .txt file. Wrap the environment to give strings, or list "
@@ -72,7 +72,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
         return _frozen(net, settings.projection, **batched)
     if settings.file is None:
         given = getattr(env.unwrapped, "item_embeddings", None)
-    elif _lists_text(settings):
+    elif lists_text(settings):
         given = embed_file(settings.file, settings.model)
     else:
         given = read_embeddings(settings.file)
@@ -86,7 +86,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
         inputs = actions.values(torch.arange(actions.count)) if items is None else items
         outputs = _frozen(net, None, **batched)(inputs)
         items = checked_output(outputs, actions.count, None, lambda row: f"action {row}")
-    elif items is None or not _lists_text(settings):
+    elif items is None or not lists_text(settings):
         return items
     # The constant lets a state have a value whatever the action.
     return nn.functional.pad(principal_components(items, settings.projection), (0, 1), value=1.0)

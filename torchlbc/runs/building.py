@@ -12,6 +12,7 @@ from torchlbc.agents.agent import Agent
 from torchlbc.api import make_agent
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
 from torchlbc.errors import InputError
+from torchlbc.features import embed_file
 from torchlbc.runs.config import Config
 from torchlbc.runs.global_state import private_generators
 
@@ -33,8 +34,6 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
     if kind not in _OWN_ENVS:
         raise InputError(f"There is no env.kind={kind}. Choose an environment with env=NAME.")
     if kind == "catalog" and Path(arguments["file"] or "").suffix.lower() == ".txt":
-        from torchlbc.features.text import embed_file
-
         features = config.features
         arguments["embeddings"] = embed_file(
             arguments.pop("file"), features.model, features.projection

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import DivergenceError, InputError
+from torchlbc.features.base import FLOAT64_EPS
 from torchlbc.oracles.linear import LinearOracle
 
-FLOAT64_EPS = torch.finfo(torch.float64).eps
 _MAX_ROUNDS = 1000
 
 

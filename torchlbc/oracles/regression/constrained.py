@@ -85,6 +85,6 @@ def _qp_library() -> ModuleType:
         import daqp
     except ImportError as error:
         raise InputError(
-            "oracle/regression=constrained needs a QP solver: pip install 'torchlbc[qp]'."
+            'oracle/regression=constrained needs the qp extra: run pip install ".[qp]".'
         ) from error
     return daqp

@@ -24,14 +24,13 @@ def against_time(options: Options, axes) -> list[list[str]]:
     episodes = options.pick(3000, 20)
     times = np.unique(np.geomspace(1, episodes, 60).astype(int))
     fitted, rows = times >= episodes // 10, []
-    # Among few actions the gaps are wide, and regret grows like log T once they are resolved.
-    for noise, actions in ((0, 200), (0.1, 200), (1.0, 200), (1.0, 5000)):
-        task = f"env=latent horizon=6 env.reward_noise={noise} env.actions={actions}"
+    for noise in (0, 0.1, 1.0):
+        task = f"env=latent horizon=6 env.reward_noise={noise}"
         task += f" episodes={episodes} agent.reward_noise={'auto' if noise else 0}"
         totals = np.array([run(task, seed).regrets.cumsum()[times - 1] for seed in options.seeds])
-        band(axes, times, totals, f"noise {noise}, {actions} actions")
+        band(axes, times, totals, f"noise {noise}")
         slopes = interval(exponents(times[fitted], totals[:, fitted]).round(6) + 0.0)
-        label = f"T (reward noise {noise}, {actions} actions, H=6)"
+        label = f"T (reward noise {noise}, H=6)"
         rows.append([label, f"{episodes // 10} to {episodes}", slopes, interval(totals[:, -1])])
     axes.set(xscale="log", yscale="log", xlabel="episodes T", ylabel="total regret")
     axes.legend(fontsize=8)
@@ -39,10 +38,13 @@ def against_time(options: Options, axes) -> list[list[str]]:
 
 
 def against(options: Options, axes, label: str, values: list[float], regret) -> list[str]:
+    """One quantity's panel and table row. All panels span at least a decade of regret."""
     values = options.pick(values, values[:2])
     totals = np.array([[regret(value, seed) for value in values] for seed in options.seeds])
     band(axes, values, totals)
     axes.set(xscale="log", yscale="log", xlabel=label, ylabel="total regret")
+    axes.set_xticks(values, map(str, values))
+    axes.set_ylim(min(axes.get_ylim()[0], 10), max(axes.get_ylim()[1], 200))
     slopes = interval(exponents(values, totals))
     ends = f"{interval(totals[:, 0])} → {interval(totals[:, -1])}"
     return [label, f"{values[0]} to {values[-1]}", slopes, ends]
@@ -72,6 +74,8 @@ def main() -> None:
     noisy = f"env=latent episodes={episodes}"
     exact = f"{noisy} env.reward_noise=0 agent.reward_noise=0"
 
+    replay, errors = f"{exact} agent.memory=replay", [0.001, 0.01, 0.03, 0.1, 0.3]
+
     def varying(task: str, key: str):
         return lambda value, seed: run(f"{task} {key}={value}", seed).regrets.sum()
 
@@ -87,15 +91,17 @@ def main() -> None:
         ("dimension d", [12, 24, 48, 96], varying(noisy, "env.dim")),
         ("horizon H", [3, 6, 12, 24], varying(noisy, "horizon")),
         ("number of actions", [20, 200, 2000, 10000], varying(noisy, "env.actions")),
-        ("Bellman error ε_B", [0.001, 0.01, 0.03, 0.1, 0.3], varying(exact, "env.bellman_error")),
+        ("Bellman error ε_B, exact memory", errors, varying(exact, "env.bellman_error")),
+        ("Bellman error ε_B, replay", errors, varying(replay, "env.bellman_error")),
         ("oracle error ε₁", [0.001, 0.01, 0.03, 0.1, 0.3, 1], with_oracle_error),
     ]
     rows = against_time(options, axes[0])
     rows += [
         against(options, panel, *study) for panel, study in zip(axes[1:], studies, strict=False)
     ]
-    spans = out_of_span(options, axes[6])
-    axes[7].remove()
+    spans = out_of_span(options, axes[7])
+    for each in axes:
+        each.minorticks_off()
     options.save("theorems", figure)
     options.write(
         "theorems",

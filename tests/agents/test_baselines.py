@@ -77,3 +77,11 @@ def test_rmax_solves_deep_sea_and_epsilon_greedy_does_not():
     }
     assert not any(found["rmax"])
     assert min(found["epsilon_greedy"]) > 0.9
+
+
+@pytest.mark.parametrize("kind", ["rmax", "lsvi_ucb", "epsilon_greedy"])
+def test_ties_among_untried_actions_are_broken_at_random(kind):
+    env = Graph([[0] * 100], [np.zeros(100)])
+    agent = torchlbc.make_agent(env, horizon=10, kind=kind, epsilon=0)
+    torchlbc.fit(agent, env, 1)
+    assert len(set(explore(agent, env).env_actions)) > 5

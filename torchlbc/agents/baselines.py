@@ -8,11 +8,19 @@ from torchlbc.heads.linear import LinearHead
 from torchlbc.memory.base import Memory
 from torchlbc.memory.table import TableMemory
 
+_TIE_BREAK = 1e-11
+
 
 class EpsilonGreedy(Strategy):
     def __init__(self, epsilon: float) -> None:
         super().__init__()
         self.epsilon = epsilon
+
+    def varies(self, memory: Memory) -> bool:
+        return isinstance(memory, TableMemory) and not memory.saturated
+
+    def head(self, weights: Tensor, layer: Layer) -> LinearHead:
+        return super().head(_untied(weights, layer), layer)
 
 
 class RandomisedLSVI(Strategy):
@@ -55,7 +63,7 @@ class OptimisticLSVI(Strategy):
                 self.bonus * layer.rewards.scale * memory.basis.on_features(spread),
             )
         if isinstance(memory, TableMemory):
-            return LinearHead(weights + self._last[1], limits)
+            return LinearHead(_untied(weights + self._last[1], layer), limits)
         return LinearHead(on_features(weights, layer), limits, self._last[1])
 
 
@@ -67,9 +75,16 @@ class RMax(Strategy):
         self.known_after = known_after
 
     def varies(self, memory: Memory) -> bool:
-        return self.known_after > 1
+        return self.known_after > 1 or not memory.saturated
 
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         assert isinstance(layer.memory, TableMemory)
         unknown = layer.memory.visits[:, None] < self.known_after
-        return LinearHead(weights.masked_fill(unknown, layer.return_limits[1]))
+        return LinearHead(_untied(weights.masked_fill(unknown, layer.return_limits[1]), layer))
+
+
+def _untied(weights: Tensor, layer: Layer) -> Tensor:
+    """Break a table's ties at random, or an action that bumps a wall could fill the episode."""
+    if not isinstance(layer.memory, TableMemory) or layer.memory.saturated:
+        return weights
+    return weights + _TIE_BREAK * layer.rewards.scale * layer.normal()

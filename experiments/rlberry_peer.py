@@ -8,7 +8,6 @@ import time
 
 import gymnasium as gym
 import numpy as np
-from rlberry.agents.features import FeatureMap
 from rlberry_scool.agents.linear import LSVIUCBAgent
 
 
@@ -34,7 +33,7 @@ class DeepSea(gym.Env):
         return self.cell, reward, self.row == self.size, False, {}
 
 
-class OneHot(FeatureMap):
+class OneHot:
     def __init__(self, env):
         self.rows = np.eye(2 * env.observation_space.n)
         self.shape = (len(self.rows),)
@@ -52,5 +51,5 @@ def seconds(size, episodes):
 
 if __name__ == "__main__":
     size, episodes = map(int, sys.argv[1:])
-    seconds(size, 2)  # Lets numba compile, which counts as start-up.
+    seconds(size, 2)  # Whatever the first call loads counts as start-up.
     print(seconds(size, episodes))

@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import pytest
@@ -9,6 +10,8 @@ from torchlbc import evaluate, report, train
 def command(tmp_path, monkeypatch, capsys):
     """Runs a command in this process and in a scratch folder; gives its output, or its error."""
     monkeypatch.chdir(tmp_path)
+    # Hydra closes every log handler of the process, and absl's would take pytest's stream with it.
+    monkeypatch.setattr(logging, "shutdown", lambda *handlers: None)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
 
     def run(*arguments, name="train", fails=False):

@@ -50,7 +50,8 @@ def test_every_preset_runs(command, tmp_path, group):
 def test_a_users_environment_with_a_file_of_embeddings(command, tmp_path):
     Path("items.csv").write_text("id;x;y;z\nfoo;1,5;0;0\nbar;0;1;0\nbaz;0;0,5;1\n", "utf-16")
     gym = ("env=gym", "env.id=tests.support:RandomGraph-v0", "+env.kwargs.seed=1", "episodes=40")
-    command(*gym, "features=action_embedding", "features.file=items.csv", "hydra.run.dir=run")
+    features = ("features=action_embedding", "features.file=items.csv", "agent.reward_noise=0")
+    command(*gym, *features, "hydra.run.dir=run")
     assert sum(float(row["regret"]) for row in rows(tmp_path / "run")[30:]) == 0
     assert torchlbc.load("run").features.items[0].tolist() == [1.5, 0, 0, 1]
 

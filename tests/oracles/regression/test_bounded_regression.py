@@ -188,5 +188,5 @@ def test_random_walk_names_the_alternative_when_it_cannot_finish():
 
 def test_a_missing_qp_library_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "daqp", None)
-    with pytest.raises(InputError, match=r"torchlbc\[qp\]"):
+    with pytest.raises(InputError, match=r"pip install \"\.\[qp\]"):
         ConstrainedRegression(ListedOracle(torch.eye(2)))

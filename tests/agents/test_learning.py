@@ -101,6 +101,14 @@ def test_lqr_learns_the_riccati_gains(options, settled):
     np.testing.assert_allclose(offsets, 0, atol=1e-5)
 
 
+def test_lqr_with_noisy_costs_comes_within_one_percent():
+    env = LQR(cost_noise=0.1)
+    agent = torchlbc.make_agent(env)
+    regrets = torchlbc.fit(agent, env, 20).regrets[9:]
+    typical = -np.mean([env.optimal_value(env.reset(seed=seed)[0], 20) for seed in range(100)])
+    assert 0 < max(regrets) < 0.01 * typical
+
+
 def test_lqr_by_gradient_ascent():
     env = LQR(horizon=8)
     history = torchlbc.fit(torchlbc.make_agent(env, argmax="gradient"), env, 7)

@@ -15,6 +15,7 @@ from torchlbc.agents.strategy import Strategy
 from torchlbc.agents.theorem import TheoremSchedule, theorem_schedule
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
 from torchlbc.features.whitening import Basis, Whitening
@@ -29,6 +30,9 @@ from torchlbc.oracles.regression.least_squares import LeastSquares
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
 from torchlbc.settings import Recipe
 
+# In LQR every draw of reward noise moves the input and costs regret, while the large inputs of the
+# first episodes have already measured the cost well.
+_QUADRATIC_NOISE_SHARE = 0.25
 # Past the first, rounding in dense features buries a reward of 1; past the second, sums overflow.
 _LOG10_PRECISE, _LOG10_FINITE = 13, 300
 _REPLAY_SIGMA = 10.0
@@ -49,7 +53,8 @@ def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None =
     elif given == "theorem":
         given = _schedule(recipe, basis).reward_sigma
     doubtful = features.actions.finite and not features.complete
-    rewards = RewardNoise(None if given == "auto" else given, doubtful)
+    share = _QUADRATIC_NOISE_SHARE if isinstance(features, Quadratic) else 1.0
+    rewards = RewardNoise(None if given == "auto" else given, doubtful, share)
     layers = 1 if settings.share_layers else recipe.horizon
     memories = [_memory(recipe, basis) for _ in range(layers)]
     strategy = _strategy(recipe, basis)

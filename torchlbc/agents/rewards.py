@@ -18,6 +18,7 @@ class RewardNoise(Stateful):
 
     The estimate is √(Σe⁴ / 3Σe²) over the errors e of reward predictions. That is σ for Gaussian
     noise, and unlike a mean square it is not diluted by a quiet action played many times.
+    σ_R is `share` of it.
 
     A reward that has never varied may still be a Bernoulli one. So with `doubtful`, noise of twice
     the rewards' range stays on until they have been retested: see `_retested`.
@@ -25,9 +26,9 @@ class RewardNoise(Stateful):
 
     plain = ("lowest", "highest", "log_squares", "log_fourths")
 
-    def __init__(self, given: float | None, doubtful: bool) -> None:
+    def __init__(self, given: float | None, doubtful: bool, share: float = 1.0) -> None:
         super().__init__()
-        self.given, self.doubtful = given, doubtful
+        self.given, self.doubtful, self.share = given, doubtful, share
         self.lowest = self.highest = 0.0
         self.log_squares = self.log_fourths = -math.inf
 
@@ -54,7 +55,7 @@ class RewardNoise(Stateful):
         if self.given is not None:
             return self.given
         if self.varied:
-            return math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
+            return self.share * math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
         if not self.doubtful:
             return 0.0
         if self.lowest == self.highest:

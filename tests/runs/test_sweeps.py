@@ -21,7 +21,9 @@ def assert_equals_the_serial_sweep(command, tmp_path, arguments, **options):
     arguments = [*arguments, "hydra.sweep.dir=parallel"]
     result = subprocess.run(arguments, capture_output=True, text=True, timeout=280, **options)
     assert result.returncode == 1
-    assert "exceeds the environment's time limit" in result.stderr.strip().splitlines()[-1]
+    # Ray forwards its workers' lines at any time, so ours need not be the last.
+    assert "Error: The horizon 500 exceeds the environment's time limit" in result.stderr
+    assert "Traceback" not in result.stderr
     assert "time limit" in command(*SWEEP, "hydra.sweep.dir=serial", fails=True)
     for job in ("1", "2"):
         assert_same_training(tmp_path / "serial" / job, tmp_path / "parallel" / job)

@@ -115,10 +115,11 @@ def test_huge_weights_give_finite_curves(command, tmp_path, sigma):
         *([] if torch.cuda.is_available() else [("device=cuda", "Use device=cpu")]),
     ],
 )
-def test_a_mistake_gives_one_line_and_leaves_no_run(command, tmp_path, arguments, message):
+def test_a_mistake_gives_one_line_and_leaves_no_run(command, tmp_path, capsys, arguments, message):
     error = command(*arguments.split(), fails=True)
     assert message in error
     assert "\n" not in error
+    assert not capsys.readouterr().err
     assert not list(tmp_path.glob("outputs/*/*"))
 
 

@@ -26,6 +26,13 @@ GROUPS = ("env", "agent", "features", "oracle/argmax", "oracle/regression", "lau
 _LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "ray": "ray"}
 
 
+class JobFailure(BaseException):
+    """Carries an error past Hydra, which adds a line of its own to any ordinary exception."""
+
+    def __init__(self, error: Exception) -> None:
+        self.error = error
+
+
 def run_command(
     body: Callable[[Sequence[str]], Any], help_text: Callable[[Sequence[str]], str]
 ) -> None:
@@ -43,6 +50,8 @@ def run_command(
             body(arguments)
     except KeyboardInterrupt as interrupt:
         sys.exit(143 if isinstance(interrupt, Terminated) else 130)
+    except JobFailure as failure:
+        _fail(failure.error, str(failure.error), debugging)
     except (HydraException, OmegaConfBaseException) as error:
         _fail(error, _explain(error), debugging)
     except (InputError, DivergenceError, RunError, OSError) as error:

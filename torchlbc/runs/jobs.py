@@ -10,15 +10,16 @@ import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from torchlbc.agents import checkpoint
 from torchlbc.agents.agent import Agent
-from torchlbc.errors import InputError
+from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.features.choice import feature_map_for
 from torchlbc.reports.statistics import bootstrap_interval
 from torchlbc.runs.building import build_agent, build_env, feature_options
-from torchlbc.runs.command import GROUPS, checked, show_warnings_plainly, shown
+from torchlbc.runs.command import GROUPS, JobFailure, checked, show_warnings_plainly, shown
 from torchlbc.runs.config import Config, EvaluationSettings
 from torchlbc.runs.episodes import require_match
 from torchlbc.runs.evaluation import evaluate, record_gif
@@ -37,6 +38,11 @@ def hydra_job(raw: DictConfig) -> float:
             return resume(list(hydra.overrides.task))
         presets = {group: hydra.runtime.choices[group] for group in GROUPS if group != "launcher"}
         return start(checked(raw), folder, presets)
+    except (InputError, DivergenceError, RunError) as error:
+        # A sweep must go on with its other jobs, and there Hydra's line says which one failed.
+        if hydra.mode == RunMode.MULTIRUN:
+            raise
+        raise JobFailure(error) from error
     finally:
         # Hydra has made the folder even if the job never used it.
         with suppress(OSError):

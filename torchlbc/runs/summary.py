@@ -55,7 +55,7 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
         result += f"; mean return {summary['score']:.5g} over the last {math.ceil(episodes / 10)}"
     if last is not None:
         result += f"; total regret {summary['total_regret']:.5g}"
-        result += f", none after episode {last}" if 0 < last < episodes else ""
+        result += f", none after episode {last}" if 0 < last <= 0.9 * episodes else ""
     path = shlex.quote(str(folder.path))
     return f"{result}.\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
 

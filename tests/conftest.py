@@ -6,10 +6,10 @@ torch.set_num_threads(1)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--experiments", action="store_true", help="run each experiment's quick mode")
+    parser.addoption("--slow", action="store_true", help="run the slow tests too")
 
 
 def pytest_collection_modifyitems(config, items):
     for item in items:
-        if item.get_closest_marker("experiment") and not config.getoption("--experiments"):
-            item.add_marker(pytest.mark.skip(reason="slow: pass --experiments"))
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))

@@ -8,7 +8,7 @@ ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
 
 
-@pytest.mark.experiment
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*SCRIPTS, "random_walk", "speed", "survival"])
 def test_the_quick_mode_writes_its_table(name, tmp_path):
     arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]

@@ -135,7 +135,9 @@ def test_structured_actions(space):
     assert greedy_return(trained(env, episodes=60), env) == 8
 
 
-@pytest.mark.parametrize("space", [spaces.Text(3), spaces.Dict(a=spaces.Discrete(2))])
+@pytest.mark.parametrize(
+    "space", [spaces.Text(3), spaces.Dict(a=spaces.Discrete(2), b=spaces.Box(0, 1))]
+)
 def test_an_unusable_action_space_is_named(space):
     with pytest.raises(InputError, match=rf"{type(space).__name__}.*Wrap the environment"):
         torchlbc.make_agent(TransformAction(corridor(), int, space), horizon=3)

@@ -9,6 +9,7 @@ import torch
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.assembly import assemble
+from torchlbc.envs.conventions import attribute, require_env, shortest, time_limit
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
 from torchlbc.features.choice import feature_map_for
@@ -17,8 +18,6 @@ from torchlbc.runs.episodes import (
     require_match,
     require_time_for,
     run_episode,
-    shortest,
-    time_limit,
 )
 from torchlbc.runs.signals import Interrupts
 from torchlbc.settings import (
@@ -58,9 +57,10 @@ def make_agent(
     the name as "kind". `options` are the command line's `agent.*` keys. `horizon` defaults to the
     environment's own, or its time limit.
     """
-    if not isinstance(env, gym.Env):
-        raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
+    require_env(env)
     target = usable_device(device)
+    if options.get("share_layers", "auto") == "auto":
+        options["share_layers"] = not env.metadata.get("depends_on_step")
     recipe = Recipe(
         horizon_for(env, horizon),
         whole_number("seed", seed, 0),
@@ -69,7 +69,7 @@ def make_agent(
         RegressionSettings.from_choice(regression),
     )
     dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
-    return assemble(recipe, feature_map_for(env, features, dense).to(target)).to(target)
+    return assemble(recipe, feature_map_for(env, features, dense, target)).to(target)
 
 
 def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
@@ -102,7 +102,7 @@ def _train(agent: Agent, env: gym.Env, episodes: int, history: History) -> None:
 
 def horizon_for(env: gym.Env, horizon: int | None) -> int:
     if horizon is None:
-        horizon = shortest([getattr(env.unwrapped, "horizon", None), time_limit(env)])
+        horizon = shortest([attribute(env, "horizon"), time_limit(env)])
     if horizon is None:
         raise InputError(
             "The environment has no time limit, so give a horizon: the most steps that an episode "

@@ -5,6 +5,7 @@ Nothing here imports torch, so that `--help` answers at once.
 
 import dataclasses
 import difflib
+import enum
 import math
 import numbers
 from dataclasses import dataclass
@@ -26,6 +27,14 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, but is {value!r}.")
     return int(value)
+
+
+def plain(value: Any) -> Any:
+    """Python's own string or number for a subclass of one, such as NumPy's or an enum's."""
+    value = value.value if isinstance(value, enum.Enum) else value
+    if isinstance(value, str):
+        return "".join(value)
+    return value.item() if type(value).__module__ == "numpy" and not value.ndim else value
 
 
 def positive_number(name: str, value: Any) -> float:
@@ -64,7 +73,8 @@ class Settings:
     def _checked(self, field: dataclasses.Field, value: Any) -> Any:
         name, rules = self.prefix + field.name, field.metadata
         numeric = "least" in rules or "above" in rules
-        if field.type is bool:
+        value = plain(value)
+        if field.type in (bool, bool | str) and value not in rules["choices"]:
             if value not in (True, False):
                 raise InputError(f"{name} must be true or false, but is {value!r}.")
             return bool(value)
@@ -82,6 +92,8 @@ class Settings:
             return float(value)
         phrases = {"least": "at least", "above": "above", "most": "at most"}
         limits = " and ".join(f"{phrases[key]} {rules[key]}" for key in phrases if key in rules)
+        if field.name == "gamma":
+            limits += " (for a discount factor, set agent.discount)"
         allowed = [*rules["choices"], *([f"a number {limits}"] if numeric else [])]
         raise InputError(f"{name} must be {' or '.join(allowed)}, but is {value!r}.")
 
@@ -115,7 +127,11 @@ class AgentSettings(Settings):
     reward_bound: float | None = option(
         None, "Bound on |mean reward| for the constrained oracles; null follows the data.", above=0
     )
-    share_layers: bool = option(True, "Use one data set for all steps; false if time matters.")
+    share_layers: bool | str = option(
+        "auto",
+        "One data set for all steps; false if the task changes with the step, which auto asks it.",
+        choices=("auto",),
+    )
     memory: str = option(
         "auto",
         "exact for Bellman complete features, replay for inexact ones.",
@@ -128,7 +144,7 @@ class AgentSettings(Settings):
     lookahead: int | None = option(
         None, "Replay: the most steps planned ahead; null is all, or 200 if smooth.", least=1
     )
-    discount: float = option(1.0, "Replay: the factor on the next step's value.", above=0, most=1)
+    discount: float = option(1.0, "The factor on the next step's value.", above=0, most=1)
     null_threshold: float | None = option(
         None,
         "Replay: lower Gram eigenvalues are unexplored; null is 0.01, or 0.001 if smooth.",
@@ -141,7 +157,7 @@ class AgentSettings(Settings):
     loss_gap: float = option(0.0, "Theorem: the oracle's error ε₁.", least=0, most=1)
     violation: float = option(0.0, "Theorem: its constraint violation ε₂.", least=0, most=1)
     bellman_error: float = option(0.0, "Theorem: the inherent Bellman error ε_B.", least=0, most=1)
-    gamma: float = option(1.0, "Theorem: the features' conditioning γ.", least=1)
+    gamma: float = option(1.0, "Theorem: the features' conditioning γ; not the discount.", least=1)
     bonus: float = option(0.1, "LSVI-UCB: the bonus β, in units of the largest reward.", least=0)
     epsilon: float = option(0.1, "ε-greedy: the chance of a random action.", least=0, most=1)
     clip: bool = option(True, "Replay and baselines: clip values to the possible returns.")

@@ -2,20 +2,20 @@
 
 import copy
 import math
+import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlbc.errors import InputError
 
 # Environments write "no bound" as infinity or as the largest float32.
 _NO_BOUND = 1e30
 UNDECLARED_TEXT_LENGTH = 256
-_MAX_ACTIONS = 10**8
 _ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -26,6 +26,33 @@ def box_bounds(space: spaces.Box) -> tuple[Tensor, Tensor]:
     return low.where(low > -_NO_BOUND, -math.inf), high.where(high < _NO_BOUND, math.inf)
 
 
+def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
+    """(low, high) of the space's entries, in the order of `entries`."""
+    match space:
+        case spaces.Box():
+            return box_bounds(space)
+        case spaces.Discrete() | spaces.MultiDiscrete():
+            sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
+            low = torch.tensor(space.start, dtype=torch.float64).flatten()
+            return low, low + torch.tensor(sizes).flatten() - 1
+        case spaces.MultiBinary():
+            low = torch.zeros(space.shape, dtype=torch.float64).flatten()
+            return low, low + 1
+        case spaces.Dict() | spaces.Tuple():
+            parts = space.values() if isinstance(space, spaces.Dict) else space.spaces
+            lows, highs = zip(*map(entry_bounds, parts), strict=True)
+            return torch.cat(lows), torch.cat(highs)
+    raise InputError(
+        f"Smooth features need numbers, but the observations include {space}. Drop that part with "
+        "gymnasium.wrappers.FilterObservation, or give a feature module of your own."
+    )
+
+
+def entries(space: spaces.Space, batch: Any) -> Tensor:
+    """All the numbers (n, entries) of a batch, with the parts of a dict or tuple side by side."""
+    return torch.cat([part.unsqueeze(-1).flatten(1).double() for part in parts(space, batch)], 1)
+
+
 def torch_dtype(space: spaces.Space) -> torch.dtype:
     return torch.from_numpy(np.empty(0, space.dtype)).dtype
 
@@ -33,15 +60,15 @@ def torch_dtype(space: spaces.Space) -> torch.dtype:
 def is_continuous(space: spaces.Space) -> bool:
     """Whether any part of the space is a floating-point Box."""
     return any(
-        isinstance(leaf, spaces.Box) and np.issubdtype(leaf.dtype, np.floating)
-        for leaf in _leaves(space)
+        isinstance(leaf, spaces.Box) and np.issubdtype(leaf.dtype, np.floating) and leaf.low.size
+        for leaf in leaves(space)
     )
 
 
 def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
     """Elements of a space, drawn without touching its own generator."""
     space = copy.deepcopy(space)
-    for leaf in _leaves(space):
+    for leaf in leaves(space):
         if isinstance(leaf, spaces.Box):
             leaf.bounded_below &= leaf.low > -_NO_BOUND
             leaf.bounded_above &= leaf.high < _NO_BOUND
@@ -57,122 +84,76 @@ def gives_text(space: spaces.Space) -> bool:
         return False
 
 
-def _leaves(space: spaces.Space) -> Iterator[spaces.Space]:
+def leaves(space: spaces.Space) -> Iterator[spaces.Space]:
+    """The spaces that a Tuple or Dict is made of, in order."""
     if isinstance(space, spaces.Dict):
         for part in space.spaces.values():
-            yield from _leaves(part)
+            yield from leaves(part)
     elif isinstance(space, spaces.Tuple):
         for part in space.spaces:
-            yield from _leaves(part)
+            yield from leaves(part)
     else:
         yield space
 
 
-class ActionSet(nn.Module):
-    """An action space as the agent sees it.
-
-    Finite actions are indices 0..count-1, a long tensor (n,). Continuous ones are flat float64
-    rows (n, m) between `low` and `high`, and then `count` is 0.
-    """
-
-    low: Tensor
-    high: Tensor
-
-    def __init__(self, space: spaces.Space) -> None:
-        super().__init__()
-        self.space = space
-        self.finite = not (isinstance(space, spaces.Box) and is_continuous(space))
-        if isinstance(space, spaces.Box):
-            low, high = box_bounds(space)
-        elif isinstance(space, spaces.MultiBinary):
-            low, high = torch.zeros(space.shape), torch.ones(space.shape)
-        elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete):
-            sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
-            low, high = torch.tensor(space.start), torch.tensor(space.start + sizes - 1)
+def parts(space: spaces.Space, value: Any) -> Iterator[Any]:
+    """An element's or a batch's part for each of the space's leaves."""
+    if not isinstance(space, spaces.Dict | spaces.Tuple):
+        yield value
+        return
+    try:
+        if isinstance(space, spaces.Dict):
+            pairs = [(part, value[name]) for name, part in space.items()]
         else:
+            pairs = list(zip(space.spaces, value, strict=True))
+    except (LookupError, TypeError, ValueError):
+        raise InputError(
+            f"{textwrap.shorten(repr(value), 80)} does not have the parts of {space}. Give a dict "
+            "with those keys, or a tuple of that length."
+        ) from None
+    for pair in pairs:
+        yield from parts(*pair)
+
+
+def structured(space: spaces.Space, values: Iterator[Any]) -> Any:
+    """The inverse of `parts`."""
+    if isinstance(space, spaces.Dict):
+        return {name: structured(part, values) for name, part in space.items()}
+    if isinstance(space, spaces.Tuple):
+        return tuple(structured(part, values) for part in space.spaces)
+    return next(values)
+
+
+def fits_shape(shape: Sequence[int], expected: Sequence[int]) -> bool:
+    """Whether an array can be read in the expected shape with no doubt about its order."""
+    ours, theirs = ([size for size in each if size != 1] for each in (shape, expected))
+    flat = min(len(ours), len(theirs)) <= 1
+    return ours == theirs or (flat and math.prod(shape) == math.prod(expected))
+
+
+def is_element(number: float, space: spaces.Discrete) -> bool:
+    return number % 1 == 0 and space.start <= number < space.start + space.n
+
+
+def same_layout(first: spaces.Space, second: spaces.Space) -> bool:
+    """Whether the elements have the same shapes or, if they are counted, the same numbers."""
+    if isinstance(first, spaces.Discrete) and isinstance(second, spaces.Discrete):
+        return (first.start, first.n) == (second.start, second.n)
+    return [each.shape for each in leaves(first)] == [each.shape for each in leaves(second)]
+
+
+def batch_size(space: spaces.Space, batch: Any, what: str, count: int | None = None) -> int:
+    """The n of a batch, once each of its parts is known to be (n, *shape)."""
+    for leaf, part in zip(leaves(space), parts(space, batch), strict=True):
+        shape = (len(part),) if isinstance(part, list) else tuple(np.shape(part))
+        count = shape[0] if count is None and shape else count
+        if shape[:1] != (count,) or not fits_shape(shape[1:], leaf.shape or ()):
+            expected = ", ".join(map(str, ["n" if count is None else count, *(leaf.shape or ())]))
             raise InputError(
-                f"The action space {space} is not supported. Wrap the environment so that its "
-                "actions are Discrete, MultiDiscrete, MultiBinary or a Box."
+                f"The batch of {what} has shape {shape}, expected ({expected}) for {leaf}. Give "
+                "one row for each observation, with the space's shape."
             )
-        self.register_buffer("low", low.double().flatten(), persistent=False)
-        self.register_buffer("high", high.double().flatten(), persistent=False)
-        count = float((self.high - self.low + 1).prod()) if self.finite else 0
-        if count > _MAX_ACTIONS:
-            raise InputError(
-                f"The action space {space} has {count:.3g} actions, and at most {_MAX_ACTIONS:.0e} "
-                "can be listed. Use fewer, or a floating-point Box."
-            )
-        self.count = int(count)
-
-    def values(self, actions: Tensor) -> Tensor:
-        """A batch of the agent's actions as the environment writes them, (n, *space.shape)."""
-        if isinstance(self.space, spaces.Discrete):
-            return actions + int(self.space.start)
-        if self.finite:
-            sizes = (self.high - self.low + 1).long().tolist()
-            actions = torch.stack(torch.unravel_index(actions, sizes), dim=1) + self.low.long()
-        return actions.reshape(-1, *(self.space.shape or ()))
-
-    def from_values(self, values: Tensor) -> Tensor:
-        """The inverse of `values`."""
-        flat = values.reshape(len(values), -1).double()
-        if not self.finite:
-            return flat
-        sizes = self.high - self.low + 1
-        strides = sizes.flip(0).cumprod(0).flip(0) / sizes
-        return ((flat - self.low) @ strides).long()
-
-    def executed(self, actions: Tensor) -> Tensor:
-        """Actions as the environment will receive them, rounded to its floating-point type."""
-        return actions if self.finite else actions.to(torch_dtype(self.space)).double()
-
-    def to_env(self, action: Tensor) -> Any:
-        """One action, in the form that `env.step` takes."""
-        if isinstance(self.space, spaces.Discrete):
-            return int(action) + int(self.space.start)
-        return self.values(action[None])[0].cpu().numpy().astype(self.space.dtype)
-
-    def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """Uniform actions; standard normal, then clipped, along unbounded coordinates."""
-        if self.finite:
-            return torch.randint(self.count, (count,), generator=generator).to(self.low.device)
-        shape = (count, len(self.low))
-        uniform = torch.rand(shape, generator=generator, dtype=torch.float64).to(self.low)
-        normal = torch.randn(shape, generator=generator, dtype=torch.float64).to(self.low)
-        width = self.high - self.low
-        drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
-        return drawn.clamp(self.low, self.high)
-
-    def allowed(self, mask: Any = None, candidates: Any = None) -> Tensor | None:
-        """Sorted indices (C,) that a mask and a list of candidate actions leave; None for all."""
-        if mask is None and candidates is None:
-            return None
-        if not isinstance(self.space, spaces.Discrete):
-            raise InputError(
-                f"Masks and candidate sets need Discrete actions, but the space is {self.space}. "
-                "Flatten the actions to Discrete, or drop the mask."
-            )
-        if mask is not None:
-            mask = np.asarray(mask)
-            if mask.shape != (self.count,):
-                raise InputError(
-                    f"The action mask has shape {mask.shape}, expected ({self.count},): "
-                    "one entry for each action."
-                )
-        if candidates is None:
-            indices = np.flatnonzero(mask)
-        else:
-            indices = np.unique(np.asarray(candidates, dtype=np.int64)) - int(self.space.start)
-            if len(indices) and (indices[0] < 0 or indices[-1] >= self.count):
-                raise InputError(f"The candidate actions {candidates} are not all in {self.space}.")
-            if mask is not None:
-                indices = indices[mask[indices] != 0]
-        if not len(indices):
-            raise InputError(
-                "The action mask allows no action. Allow at least one, or have the environment "
-                "terminate the episode in this state."
-            )
-        return torch.as_tensor(indices, device=self.low.device)
+    return count or 0
 
 
 class ObservationCodec:
@@ -183,8 +164,8 @@ class ObservationCodec:
     """
 
     def __init__(self, space: spaces.Space) -> None:
-        self.space = space
-        self.widths = [self._width(leaf) for leaf in _leaves(space)]
+        self.space, self.leaves = space, list(leaves(space))
+        self.widths = [self._width(leaf) for leaf in self.leaves]
 
     @staticmethod
     def _width(leaf: spaces.Space) -> int:
@@ -201,53 +182,45 @@ class ObservationCodec:
 
     def flatten(self, observation: Any) -> Tensor:
         """A fresh row (k,), so an environment may go on to change its array in place."""
-        parts = zip(self._parts(self.space, observation), self.widths, strict=True)
-        row = np.concatenate([self._numbers(part, width) for part, width in parts])
+        each = zip(parts(self.space, observation), self.leaves, self.widths, strict=True)
+        row = np.concatenate([self._numbers(*part) for part in each])
         if not np.isfinite(row).all():
             raise InputError(f"The observation {observation} is not finite. Check the environment.")
         return torch.from_numpy(row)
 
     def batch(self, rows: Tensor, dtype: torch.dtype | None = None) -> Any:
         """The batch for rows (n, k). Floating-point parts get `dtype`, or else their space's."""
-        return self._assemble(self.space, iter(rows.split(self.widths, dim=1)), dtype)
+        blocks = zip(self.leaves, rows.split(self.widths, dim=1), strict=True)
+        return structured(self.space, (_batch(leaf, block, dtype) for leaf, block in blocks))
 
-    def collate(self, observations: Sequence[Any], dtype: torch.dtype | None = None) -> Any:
-        """The batch for observations as the environment gives them."""
-        return self.batch(torch.stack([self.flatten(each) for each in observations]), dtype)
-
-    def _parts(self, space: spaces.Space, observation: Any) -> Iterator[Any]:
-        if isinstance(space, spaces.Dict):
-            for name, part in space.spaces.items():
-                yield from self._parts(part, observation[name])
-        elif isinstance(space, spaces.Tuple):
-            for part, value in zip(space.spaces, observation, strict=True):
-                yield from self._parts(part, value)
-        else:
-            yield observation
-
-    def _numbers(self, part: Any, width: int) -> np.ndarray:
-        if isinstance(part, str):
+    def _numbers(self, part: Any, leaf: spaces.Space, width: int) -> np.ndarray:
+        if isinstance(part, str) and leaf.shape is None:
             part = [ord(letter) for letter in part] + [-1] * (width - len(part))
-        numbers = np.asarray(part, dtype=np.float64).ravel()
-        if len(numbers) != width:
-            raise InputError(
-                f"An observation has {len(numbers)} entries where {self.space} has room for "
-                f"{width}. Make the observation space describe what the environment returns."
-            )
-        return numbers
+        expected = (width,) if leaf.shape is None else leaf.shape
+        try:
+            numbers = np.asarray(on_host(part), dtype=np.float64)
+        except (TypeError, ValueError):
+            found = f"is {textwrap.shorten(repr(part), 80)}"
+        else:
+            if fits_shape(numbers.shape, expected):
+                return numbers.ravel()
+            found = f"has shape {numbers.shape}"
+        raise InputError(
+            f"An observation {found}, expected numbers of shape {expected} for {leaf}. Pass one "
+            "observation without its info, and make the space describe what the environment gives."
+        )
 
-    def _assemble(
-        self, space: spaces.Space, columns: Iterator[Tensor], dtype: torch.dtype | None
-    ) -> Any:
-        if isinstance(space, spaces.Dict):
-            return {name: self._assemble(part, columns, dtype) for name, part in space.items()}
-        if isinstance(space, spaces.Tuple):
-            return tuple(self._assemble(part, columns, dtype) for part in space.spaces)
-        block = next(columns)
-        if not isinstance(space, _ARRAY_SPACES):
-            return ["".join(chr(int(code)) for code in row if code >= 0) for row in block.tolist()]
-        block = block.reshape(-1, *(space.shape or ()))
-        if not isinstance(space, spaces.Box):
-            return block.long()
-        own = torch_dtype(space)
-        return block.to(dtype if dtype and own.is_floating_point else own)
+
+def on_host(value: Any) -> Any:
+    """A tensor as an array, wherever it lies, and anything else as it is."""
+    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+
+
+def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:
+    if not isinstance(leaf, _ARRAY_SPACES):
+        return ["".join(chr(int(code)) for code in row if code >= 0) for row in block.tolist()]
+    block = block.reshape(len(block), *(leaf.shape or ()))
+    if not isinstance(leaf, spaces.Box):
+        return block.long()
+    own = torch_dtype(leaf)
+    return block.to(dtype if dtype and own.is_floating_point else own)

@@ -7,6 +7,10 @@ import torch
 from torch import Tensor, nn
 
 
+def as_bytes(values: dict[str, Any]) -> Tensor:
+    return torch.frombuffer(bytearray(json.dumps(values).encode()), dtype=torch.uint8)
+
+
 class Stateful(nn.Module):
     """Keeps buffers of any length, and the attributes named in `plain`, in `state_dict()`.
 
@@ -19,8 +23,7 @@ class Stateful(nn.Module):
         """Drop whatever was computed from the state, which has been replaced or moved."""
 
     def get_extra_state(self) -> Tensor:
-        text = json.dumps({name: getattr(self, name) for name in self.plain})
-        return torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+        return as_bytes({name: getattr(self, name) for name in self.plain})
 
     def set_extra_state(self, state: Tensor) -> None:
         for name, value in json.loads(state.cpu().numpy().tobytes()).items():

@@ -168,7 +168,7 @@ def test_the_tabular_path_acts_as_the_dense_one(monkeypatch, noise, shared):
         drawn = draws[dense.episodes, layer.step]
         if layer.memory in dense.memories:
             return rotation @ drawn
-        return drawn if count is None else drawn[layer.memory.untried_pairs]
+        return drawn if count is None else drawn[layer.memory.untried_at(layer.step)]
 
     monkeypatch.setattr(Layer, "normal", same_draws)
     for _ in range(12):

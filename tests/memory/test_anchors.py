@@ -20,7 +20,11 @@ def memory_for(mixing):
 def add(memory, codes, rewards):
     actions = torch.zeros(len(codes), dtype=torch.long)
     rows = memory.basis.rows(codes, actions)
-    return memory.add(Transitions(codes, actions, rows, rewards, [State(code) for code in codes]))
+    return memory.add(
+        Transitions(
+            codes, actions, rows, rewards, [State(code) for code in codes], range(len(codes))
+        )
+    )
 
 
 def test_twenty_thousand_updates_agree_with_a_fresh_solve():

@@ -34,7 +34,11 @@ def add(memory, positions, seed, rewards=None):
     actions = features.actions.sample(len(codes), torch.Generator().manual_seed(seed))
     rows = memory.basis.rows(codes, actions)
     rewards = torch.tensor(np.sin(9 * positions) if rewards is None else rewards)
-    memory.add(Transitions(codes, actions, rows, rewards, [State(code) for code in codes]))
+    memory.add(
+        Transitions(
+            codes, actions, rows, rewards, [State(code) for code in codes], range(len(codes))
+        )
+    )
     return rows.numpy()
 
 

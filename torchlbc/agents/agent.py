@@ -11,18 +11,22 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.agents.audit import Audit, Episode
+from torchlbc.agents.extent import Extent
 from torchlbc.agents.inexact import Pessimism
-from torchlbc.agents.null_space import Caution
+from torchlbc.agents.null_space import ShortestPlan
 from torchlbc.agents.plan import Plan
 from torchlbc.agents.planner import Planner
 from torchlbc.agents.rewards import RewardNoise
 from torchlbc.agents.strategy import Strategy
+from torchlbc.envs.conventions import observed_mask
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import State, States
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.whitening import Basis
 from torchlbc.memory.base import Memory, Transitions
+from torchlbc.memory.step_rewards import StepRewards
 from torchlbc.settings import Recipe, whole_number
+from torchlbc.spaces import is_continuous
 from torchlbc.stateful import Stateful
 
 _NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
@@ -48,7 +52,7 @@ class Agent(Stateful):
     Only `learn` changes its state, so an episode that is cut short leaves no trace.
     """
 
-    plain = ("episodes", "out_of_span_episodes", "contradictions")
+    plain = ("episodes", "out_of_span_episodes", "contradictions", "masked", "ends")
 
     def __init__(
         self,
@@ -67,6 +71,9 @@ class Agent(Stateful):
         self.episodes = self.out_of_span_episodes = 0
         #: The first evidence against each assumption that the data has contradicted.
         self.contradictions: dict[str, str] = {}
+        #: Whether an action has ever been forbidden, and whether an episode has ever terminated.
+        self.masked = self.ends = False
+        self.watch, self.extent = StepRewards(), Extent(self.features)
         self._distinct = list(memories)
         self._by_step = self._distinct * (self.horizon // len(memories))
         self._generator = torch.Generator()
@@ -96,7 +103,8 @@ class Agent(Stateful):
     def act(self, observation: Any, step: int, mask: Any = None, *, candidates: Any = None) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
-        `mask` (A,) is non-zero for the allowed actions; `candidates` lists them instead.
+        `mask` (A,) is non-zero for the allowed actions; `candidates` lists them instead. Without
+        either, the observation's own `action_mask` holds, or else the mask that a table has met.
         """
         if whole_number("step", step, 0) >= self.horizon:
             raise InputError(
@@ -106,6 +114,15 @@ class Agent(Stateful):
         state = self.perceive(observation, mask, candidates)
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
+        if state.allowed is None and self.masked:
+            state = State(state.code, self.features.known_mask(state.code))
+            if state.allowed is None:
+                warnings.warn(
+                    "Training had action masks, but the agent does not know this observation's, so "
+                    "its action may be forbidden. Pass mask= or candidates=.",
+                    AssumptionWarning,
+                    stacklevel=3,
+                )
         return self.features.actions.to_env(self.deploy(state, step))
 
     @torch.inference_mode(False)
@@ -127,6 +144,7 @@ class Agent(Stateful):
         save(self, path)
 
     def perceive(self, observation: Any, mask: Any = None, candidates: Any = None) -> State:
+        mask = observed_mask(observation) if mask is None else mask
         allowed = self.features.actions.allowed(mask, candidates)
         return State(self.features.encode(observation), allowed)
 
@@ -176,7 +194,7 @@ class Agent(Stateful):
                 at = slice(steps.start, steps.stop)
                 successors = episode.states[1:][at]
                 findings = memory.add(
-                    Transitions(codes[at], actions[at], rows[at], rewards[at], successors)
+                    Transitions(codes[at], actions[at], rows[at], rewards[at], successors, steps)
                 )
                 audit.check(memory, steps, rows[at], findings)
                 if self.rewards.given == 0 and memory.exact and self.strategy.perturbs_rewards:
@@ -189,11 +207,25 @@ class Agent(Stateful):
                 self.planner.forget(memory)
         if self.rewards.record(episode.rewards, errors):
             self._plans.clear()
+        self._note(episode, audit, codes)
         self._plans.pop("deploy", None)
         self.episodes += 1
         self.out_of_span_episodes += out_of_span
         self._report(audit.complaints)
         return Lesson(out_of_span, audit.residual, plan)
+
+    def _note(self, episode: Episode, audit: Audit, codes: Tensor) -> None:
+        features, settings = self.features, self.recipe.agent
+        features.note(episode.observations[0])
+        self.ends |= episode.states[-1] is None
+        lists = [state.allowed for state in episode.states if state and state.allowed is not None]
+        self.masked |= any(len(each) < features.actions.count for each in lists)
+        if misfit := self.extent.add(episode.observations):
+            audit.complaints["bounds"] = misfit
+        dense = self.whitening is not None and not is_continuous(features.observation_space)
+        watched = dense and settings.share_layers and self.rewards.varied and not self.watch.noisy
+        if watched and "steps" not in self.contradictions:
+            audit.check_rewards_ignore_the_step(self.watch, codes)
 
     def _report(self, complaints: dict[str, str]) -> None:
         for kind in sorted(complaints.keys() - self.contradictions.keys()):
@@ -209,10 +241,12 @@ class Agent(Stateful):
     def _deployment(self) -> Plan:
         if "deploy" not in self._plans:
             probes = torch.Generator().manual_seed(0)
-            strategy: Strategy = Caution()
+            strategy: Strategy = ShortestPlan(self.recipe.agent.discount < 1, self.ends)
             if not self._distinct[0].exact:
                 strategy = Pessimism(self.recipe.agent.clip, self.recipe.agent.kind == "null_space")
-            self._plans["deploy"] = self._plan(strategy, self._reward_sigma(), probes)
+            self._plans["deploy"] = self.planner.unconstrained()(
+                self._by_step, strategy, self.rewards, self._reward_sigma(), probes
+            )
         return self._plans["deploy"]
 
     def _greedy(self, plan: Plan, state: State, step: int) -> tuple[Tensor, Tensor]:

@@ -67,9 +67,9 @@ def _memory(recipe: Recipe, basis: Basis) -> Memory:
     settings = recipe.agent
     assert settings.ridge is not None and settings.null_threshold is not None
     if isinstance(basis.features, Tabular):
-        return TableMemory(
-            basis, 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge
-        )
+        ridge = 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge
+        certain = settings.kind == "null_space" and settings.reward_noise in ("auto", 0)
+        return TableMemory(basis, ridge, recipe.horizon if certain and settings.share_layers else 0)
     if settings.memory == "exact":
         return AnchorMemory(basis, noisy_rewards=settings.reward_noise != 0)
     return ReplayMemory(basis, settings.capacity, settings.ridge, settings.null_threshold)
@@ -92,7 +92,9 @@ def _planner(recipe: Recipe, basis: Basis) -> Planner:
         regression = ConstrainedRegression(linear)
     else:
         regression = RandomWalkRegression(linear, recipe.regression.tolerance)
-    return Planner(argmax, regression, linear, recipe.agent.reward_bound)
+    return Planner(
+        argmax, regression, linear, recipe.agent.reward_bound, discount=recipe.agent.discount
+    )
 
 
 def _strategy(recipe: Recipe, basis: Basis) -> Strategy:

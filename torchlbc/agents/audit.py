@@ -1,19 +1,22 @@
 """Every in-span transition is a free test of the agent's assumptions."""
 
 import math
+import zlib
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlbc.agents.plan import Plan
+from torchlbc.agents.plan import Plan, discounted
 from torchlbc.features.base import State
 from torchlbc.memory.base import Findings, Memory
+from torchlbc.memory.step_rewards import StepRewards
 
 # Relative residuals below this can come from rounding or from an iterative argmax.
 _SMALLEST_RESIDUAL = 1e-4
 _LONGEST_QUOTE = 80
+_MOST_WATCHED_PAIRS, _SUSPICIOUS_AGREEMENTS = 256, 50
 
 
 @dataclass
@@ -94,7 +97,27 @@ class Audit:
                 f"{self.episode.quote(steps[index])} with reward "
                 f"{self.episode.rewards[steps[index]]:.6g}, which is not what earlier rewards "
                 "imply. They are noisy or not linear in the features, yet agent.reward_noise is 0. "
-                "Set it to auto, or to their standard deviation.",
+                "Set it to auto, or to their standard deviation. If they depend on the step, set "
+                "agent.share_layers=false.",
+            )
+
+    def check_rewards_ignore_the_step(self, watch: StepRewards, codes: Tensor) -> None:
+        """For dense features, which have one reward function for all the steps that share data."""
+        episode, before = self.episode, len(watch.seen)
+        for step, code in enumerate(codes.cpu().numpy()):
+            action = episode.actions[step].cpu().numpy()
+            pair = zlib.crc32(code.tobytes()) << 32 | zlib.crc32(action.tobytes())
+            if pair in watch.seen or (episode.rewards[step] and before < _MOST_WATCHED_PAIRS):
+                watch.add(pair, step, episode.rewards[step])
+        # Taken for noise, such a reward may be fetched at one step only, and so never convince.
+        varying = [at for at in watch.seen.values() if len({each[0] for each in at.values()}) > 1]
+        agreed = sum(count - 1 for at in varying for _, count in at.values())
+        if agreed >= _SUSPICIOUS_AGREEMENTS or watch.convincing:
+            self.complaints["steps"] = (
+                f"the same action in the same observation had paid {watch.example()[1]}, and "
+                "always the same at one step. The rewards seem to depend on the step, which these "
+                "features take for noise, so the policy may be poor. Set agent.share_layers=false, "
+                "or use features=tabular, which learns such rewards."
             )
 
     def _next_value(self, step: int) -> Tensor | None:
@@ -109,10 +132,11 @@ class Audit:
             fitted = self.plan.fitted[step]
             predicted.append(memory.predict(row, fitted)[0])
             width = fitted.shape[1]
+            value = discounted(value, self.plan.discount)
             actual.append(value if len(value) == width else value[-1:].expand(width))
             sizes.append(fitted.norm(dim=0) * (row.double().norm() / math.sqrt(memory.dim)))
             owners += [(step, column == width - 1) for column in range(width)]
-        foreseen, found = torch.cat(predicted), self.plan.discount * torch.cat(actual)
+        foreseen, found = torch.cat(predicted), torch.cat(actual)
         residuals = (foreseen - found).abs()
         of_rewards = residuals[[is_reward for _, is_reward in owners]]
         self.residual = max(self.residual, float(of_rewards.max()))

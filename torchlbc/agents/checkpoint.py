@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.assembly import assemble
 from torchlbc.agents.description import ForeignPartError, describe, rebuild
+from torchlbc.agents.migration import from_version_1
 from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
@@ -23,7 +24,7 @@ from torchlbc.spaces import sample_space
 
 FILE_NAME = "checkpoint.pt"
 _FORMAT = "torchlbc.checkpoint"
-_VERSION = 1
+_VERSION = 2
 _PROBES = 8
 
 
@@ -87,7 +88,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
         raise InputError(
             f"{path} is not a torchlbc checkpoint. Name a file that agent.save or a run wrote."
         )
-    if content.get("version") != _VERSION:
+    if content.get("version") not in range(1, _VERSION + 1):
         raise InputError(
             f"{path} has format version {content.get('version')}, and this torchlbc reads up to "
             f"{_VERSION}. Upgrade to the newer torchlbc that wrote it."
@@ -106,6 +107,8 @@ def restore(content: dict[str, Any], features: Any, device: str | torch.device) 
             ArgmaxSettings.from_options(stored["argmax"]),
             RegressionSettings.from_options(stored["regression"]),
         )
+        if content["version"] == 1:
+            state = from_version_1(state)
         feature_map = _features(content, features)
         whitening = None
         if "whitening.matrix" in state:

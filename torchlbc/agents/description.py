@@ -9,6 +9,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.features.base import Rebuildable
+from torchlbc.settings import plain
 from torchlbc.spaces import UNDECLARED_TEXT_LENGTH, gives_text
 
 
@@ -17,15 +18,16 @@ class ForeignPartError(Exception):
 
 
 def describe(value: Any) -> Any:
-    if value is None or isinstance(value, bool | int | str) or type(value) is float:
+    value = plain(value)
+    if value is None or type(value) in (bool, int, float, str, bytes):
         return value
+    if isinstance(value, int | float):
+        return int(value) if isinstance(value, int) else float(value)
     if isinstance(value, Tensor):
         return value.detach()
-    if isinstance(value, np.generic):
-        return value.item()
     if isinstance(value, np.ndarray):
         return torch.from_numpy(np.require(value, requirements=["C", "W"]))
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | range):
         return [describe(each) for each in value]
     if isinstance(value, spaces.Space):
         return _describe_space(value)
@@ -76,7 +78,10 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
             names, parts = list(space.spaces), list(space.spaces.values())
             return {"space": "Dict", "names": describe(names), "parts": describe(parts)}
     if gives_text(space):
-        return {"space": "Text", "max_length": getattr(space, "max_length", UNDECLARED_TEXT_LENGTH)}
+        return {
+            "space": "Text",
+            "max_length": int(getattr(space, "max_length", UNDECLARED_TEXT_LENGTH)),
+        }
     return {"space": "Other", "shape": describe(space.shape)}
 
 

@@ -47,7 +47,7 @@ def sampled_rows(features: FeatureMap, states: int, pairs: int) -> Tensor:
         codes = features.stack([features.encode(each) for each in observations])
     pairs = max(pairs, len(codes))
     actions = features.actions.sample(pairs, torch.Generator().manual_seed(0))
-    return features.pair(codes[torch.arange(pairs) % len(codes)], actions)
+    return features.pair(codes[torch.arange(pairs, device=codes.device) % len(codes)], actions)
 
 
 def plain_scale(features: FeatureMap) -> Whitening:
@@ -58,7 +58,7 @@ def plain_scale(features: FeatureMap) -> Whitening:
         actions = features.actions.sample(len(codes), torch.Generator().manual_seed(0))
         typical = float(features.pair(codes, actions).norm(dim=1).median())
     typical = typical or float(sampled_rows(features, 64, 256).norm(dim=1).median()) or 1.0
-    scale = torch.tensor(1 / typical, dtype=torch.float64)
+    scale = torch.tensor(1 / typical, dtype=torch.float64, device=features.device)
     return Whitening(scale, reachable=features.dim, dust=features.precision)
 
 

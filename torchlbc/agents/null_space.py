@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents.strategy import Layer, Strategy, log10_norm, on_features
-from torchlbc.heads.linear import CautiousHead, LinearHead
+from torchlbc.heads.linear import LinearHead
+from torchlbc.heads.shortest import ShortestHead
 from torchlbc.heads.tiered import TieredHead
 from torchlbc.memory.base import Memory
 from torchlbc.memory.table import TableMemory
 
 # Beyond any normal draw, so that draw / this lies strictly between −1 and 1.
 _DRAW_LIMIT = 16
+# Values this close, relative to their size, are tied; and in the roughest features, this close.
+_ROUNDING, _COARSEST_TIE = 1e-11, 1e-4
 
 
 class NullSpaceNoise(Strategy):
@@ -42,7 +45,7 @@ class ScheduledNoise(NullSpaceNoise):
         sigma = self.sigmas[layer.step] * (layer.rewards.scale if self.relative else 1.0)
         if layer.memory.saturated or not sigma:
             return fitted
-        return fitted + sigma * layer.memory.null_part(layer.normal())
+        return fitted + sigma * layer.memory.unexplored(layer.normal(), layer.step)
 
 
 class TieredNoise(NullSpaceNoise):
@@ -60,7 +63,7 @@ class TieredNoise(NullSpaceNoise):
             return super().head(weights, layer)
         tolerances = layer.memory.basis.tolerance * weights.norm(dim=0)
         # Rewards need only break the ties that float64 itself blurs; a real gap may be small.
-        tolerances[-1] *= 1e-11 / layer.memory.basis.tolerance
+        tolerances[-1] *= _ROUNDING / layer.memory.basis.tolerance
         return TieredHead(on_features(weights, layer), tolerances)
 
     def tier_norms(
@@ -89,7 +92,7 @@ class TieredTableNoise(NullSpaceNoise):
             return fitted
         if fitted.shape[1] == 1:
             fitted = torch.cat([torch.zeros_like(fitted.T), fitted.T]).T
-        untried = memory.untried_pairs
+        untried = memory.untried_at(layer.step)
         draws = layer.normal(len(untried))[:, 0]
         keys = draws.sign().mul_(layer.remaining).add_(draws, alpha=1 / _DRAW_LIMIT)
         perturbed = fitted.clone()
@@ -115,17 +118,35 @@ class TieredTableNoise(NullSpaceNoise):
         }
 
 
-class Caution(Strategy):
-    """The noiseless plan to deploy, which keeps to the pairs in the data's span where it can."""
+class ShortestPlan(Strategy):
+    """The noiseless plan to deploy. It keeps to the data's span, and wastes no step."""
+
+    def __init__(self, discounted: bool, ends: bool) -> None:
+        super().__init__()
+        self.discounted, self.ends = discounted, ends
+
+    def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
+        # At the last layer nothing follows, so the three targets of `ShortestHead` are all zero.
+        return fitted.expand(-1, 3) if layer.memory.basis.features.actions.finite else fitted
 
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
-        memory = layer.memory
-        if not (memory.exact and memory.basis.features.actions.finite) or memory.rank == memory.dim:
+        memory, basis, rewards = layer.memory, layer.memory.basis, layer.rewards
+        if not basis.features.actions.finite:
             return super().head(weights, layer)
-        probe = memory.null_part(layer.normal())
-        floor = layer.remaining * layer.rewards.lowest - layer.rewards.scale
-        both = on_features(torch.cat([probe, weights], dim=1), layer)
-        return CautiousHead(both, memory.basis.tolerance * float(probe.norm()), floor)
+        probe = memory.null_part(layer.normal()) * (memory.rank < memory.dim)
+        if basis.whitening is None:
+            # A table only adds rewards up, and a discount makes real values as small as it likes.
+            tolerance = 0.0 if self.discounted else _ROUNDING * rewards.scale
+        else:
+            relative = min(max(_ROUNDING, 10 * basis.whitening.dust), _COARSEST_TIE)
+            tolerance = relative * float(weights[:, -1].norm())
+        return ShortestHead(
+            on_features(torch.cat([probe, weights], dim=1), layer),
+            basis.tolerance * float(probe.norm()),
+            layer.remaining * rewards.lowest - rewards.scale,
+            tolerance,
+            self.ends,
+        )
 
 
 def _live_columns(weights: Tensor) -> Tensor:

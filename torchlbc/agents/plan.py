@@ -46,3 +46,12 @@ class Plan:
 
     def tier_norms(self) -> dict[int, float]:
         return self.strategy.tier_norms(self.perturbed, self.fitted, self.memory)
+
+
+def discounted(values: Tensor, discount: float) -> Tensor:
+    """Values (..., K) a step earlier. Only the last column holds rewards; the others only rank."""
+    if discount == 1:
+        return values
+    values = values.clone()
+    values[..., -1] *= discount
+    return values

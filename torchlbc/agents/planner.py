@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlbc.agents.plan import Maxima, Plan
+from torchlbc.agents.plan import Maxima, Plan, discounted
 from torchlbc.agents.rewards import RewardNoise
 from torchlbc.agents.strategy import Layer, Strategy
 from torchlbc.errors import DivergenceError
@@ -16,6 +16,7 @@ from torchlbc.memory.base import Memory
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import RegressionOracle
+from torchlbc.oracles.regression.least_squares import LeastSquares
 
 
 class _NextStates(NamedTuple):
@@ -43,6 +44,12 @@ class Planner(nn.Module):
         self.argmax, self.regression, self.linear = argmax, regression, linear
         self.reward_bound, self.lookahead, self.discount = reward_bound, lookahead, discount
         self._successors: dict[Memory, _NextStates] = {}
+
+    def unconstrained(self) -> "Planner":
+        """The same with plain least squares. A plan without noise has no need of the bound W."""
+        if self.linear is None:
+            return self
+        return Planner(self.argmax, LeastSquares(), discount=self.discount)
 
     def forget(self, memory: Memory) -> None:
         """Drop what was prepared for a memory whose transitions have changed."""
@@ -72,7 +79,7 @@ class Planner(nn.Module):
             bound = strategy.bound(layer) or reach or rewards.scale
             fitted.append(self.regression.fit_values(memory, targets, bound))
             perturbed.append(strategy.perturb(fitted[-1], layer))
-            weights = _with_rewards(perturbed[-1], reward_weights[memory])
+            weights = _with_rewards(perturbed[-1], memory.at_step(reward_weights[memory], step))
             heads.append(strategy.head(weights, layer))
             reach = self._reach(weights)
         if not heads[-1].weights.isfinite().all():
@@ -119,7 +126,7 @@ class Planner(nn.Module):
         else:
             maxima[following] = Maxima(self.argmax(prepared, following), locate)
             values = maxima[following].choice.values
-        values = values if self.discount == 1 else self.discount * values
+        values = discounted(values, self.discount)
         # The added zero is the value of a terminal state.
         return nn.functional.pad(values.T, (0, 1)).gather(1, index.expand(values.shape[1], -1)).T
 

@@ -57,10 +57,10 @@ def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
 
 def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> AgentSettings:
     replay, lookahead = settings.memory == "replay", settings.lookahead
-    if not replay and (lookahead is not None or settings.discount != 1):
+    if not replay and lookahead is not None:
         raise InputError(
-            "agent.lookahead and agent.discount are for inexact features; exact ones plan the "
-            "whole horizon. Leave them out, or use agent.memory=replay with dense features."
+            "agent.lookahead is for inexact features; exact ones plan the whole horizon. Leave it "
+            "out, or use agent.memory=replay with dense features."
         )
     if lookahead is not None and not settings.share_layers:
         raise InputError(

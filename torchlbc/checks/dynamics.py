@@ -30,21 +30,18 @@ def repeats_tell(features: FeatureMap, groups: Sequence[list[Step]]) -> bool:
     return count - len(groups) >= max(FEWEST_REPEATS, share * count)
 
 
-def depends_on_step(steps: Sequence[Step]) -> bool:
+def outcomes_depend_on_step(steps: Sequence[Step]) -> bool:
     """Whether repeats disagree between the steps of an episode, but never at the same step."""
-    for result in (lambda step: step.outcome, lambda step: step.reward):
-        unsettled = [group for group in repeats(steps) if len(set(map(result, group))) > 1]
-        timed = repeats([step for group in unsettled for step in group], by_index=True)
-        # Rare noise also agrees with itself, unless its rare result is the one that is repeated.
-        rarer = 0
-        for group in unsettled:
-            results = list(map(result, group))
-            usual = max(dict.fromkeys(results), key=results.count)
-            unusual = [step for step in group if result(step) != usual]
-            rarer += len(unusual) - len(repeats(unusual, by_index=True))
-        if rarer >= FEWEST_REPEATS and all(len(set(map(result, each))) == 1 for each in timed):
-            return True
-    return False
+    unsettled = [group for group in repeats(steps) if len({step.outcome for step in group}) > 1]
+    timed = repeats([step for group in unsettled for step in group], by_index=True)
+    # Rare noise also agrees with itself, unless its rare result is the one that is repeated.
+    rarer = 0
+    for group in unsettled:
+        outcomes = [step.outcome for step in group]
+        usual = max(dict.fromkeys(outcomes), key=outcomes.count)
+        unusual = [step for step in group if step.outcome != usual]
+        rarer += len(unusual) - len(repeats(unusual, by_index=True))
+    return rarer >= FEWEST_REPEATS and all(len({s.outcome for s in each}) == 1 for each in timed)
 
 
 def judge_dynamics(features: FeatureMap, groups: Sequence[list[Step]]) -> Dynamics:

@@ -8,10 +8,11 @@ import torch
 
 from torchlbc.api import horizon_for
 from torchlbc.checks import DEFAULT_STEPS, linearity
-from torchlbc.checks.dynamics import Dynamics, depends_on_step, judge_dynamics
+from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_on_step
 from torchlbc.checks.report import Report, Verdict
-from torchlbc.checks.rollouts import repeats, roll_out
-from torchlbc.errors import InputError
+from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_reward
+from torchlbc.checks.step_rewards import rewards_depend_on_step
+from torchlbc.envs.conventions import require_env
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
 from torchlbc.features.tabular import Tabular
@@ -35,8 +36,7 @@ def check_problem(
 
     `features` and `horizon` are as for `make_agent`. Print the result to read it.
     """
-    if not isinstance(env, gym.Env):
-        raise InputError(f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.")
+    require_env(env)
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
     feature_map = feature_map_for(env, features)
@@ -45,25 +45,37 @@ def check_problem(
         what = f"A check of {steps} steps with d = {dim}"
         require_memory(8 * dim * (steps + dim), what, "Use fewer steps or fewer features.")
     with torch.no_grad():
-        taken = roll_out(env, feature_map, horizon, steps, seed)
-    timed = depends_on_step(taken)
+        player = Player(env, feature_map, seed)
+        taken = roll_out(player, horizon, steps)
+        searched = []
+        if isinstance(feature_map, Tabular) and not any(step.reward for step in taken):
+            searched = search_for_reward(player, horizon, taken)
+        timed_rewards = rewards_depend_on_step(player, taken + searched)
+    timed_outcomes = outcomes_depend_on_step(taken)
+    timed = timed_outcomes or timed_rewards is not None
     groups = repeats(taken, by_index=timed)
-    dynamics = judge_dynamics(feature_map, groups)
+    dynamics = judge_dynamics(feature_map, repeats(taken, by_index=timed_outcomes))
     if isinstance(feature_map, Tabular):
         figures = linearity.of_table(feature_map, groups)
     else:
         figures = linearity.of_dense(feature_map, groups, timed, seed)
         if figures.bellman_error is None and linearity.is_one_hot_in_disguise(feature_map):
             figures = dataclasses.replace(figures, reward_error=0.0, bellman_error=0.0)
+    if timed_rewards:
+        figures = dataclasses.replace(figures, reward_noise=0.0)
     tolerance = _PRECISION_MULTIPLE * feature_map.precision
     tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
     verdict = _verdict(dynamics, figures, tolerance)
     overrides = _memory_overrides(verdict, feature_map)
     if verdict != "not enough data":
         # Rewards that were always zero may yet be rare and random.
-        known = figures.reward_noise is not None and any(step.reward for step in taken)
+        paid = timed_rewards or any(step.reward for step in taken)
+        known = figures.reward_noise is not None and paid
         noise = f"{figures.reward_noise:.2g}" if known else "auto"
-        overrides += [f"agent.reward_noise={noise}"] + ["agent.share_layers=false"] * timed
+        overrides.append(f"agent.reward_noise={noise}")
+    # A table learns rewards that depend on the step by itself.
+    if timed_outcomes or (timed and not isinstance(feature_map, Tabular)):
+        overrides.append("agent.share_layers=false")
     return Report(
         verdict=verdict,
         overrides=tuple(overrides),
@@ -73,6 +85,9 @@ def check_problem(
         depends_on_step=timed,
         evidence=dynamics.evidence,
         tolerance=tolerance,
+        outcomes_depend_on_step=timed_outcomes,
+        rewards_by_step=timed_rewards,
+        rewarded=any(step.reward for step in taken + searched),
         **dataclasses.asdict(figures),
     )
 

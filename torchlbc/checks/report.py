@@ -43,11 +43,19 @@ class Report:
     reward_error: float | None
     bellman_error: float | None
     tolerance: float
+    outcomes_depend_on_step: bool = False
+    #: The evidence that rewards depend on the step, if they do.
+    rewards_by_step: str | None = None
+    rewarded: bool = True
 
     def __str__(self) -> str:
         dynamics = {True: "deterministic", False: "stochastic", None: "not enough data"}
-        timing = " at each step, but changing with the step" if self.depends_on_step else ""
+        timing = " at each step, but changing with the step" if self.outcomes_depend_on_step else ""
         noise = {None: "not enough data", 0.0: "none seen"}.get(self.reward_noise)
+        if self.rewards_by_step:
+            noise = f"none, but the rewards depend on the step: {self.rewards_by_step}"
+        elif not self.rewarded:
+            noise = "not tested, nor whether rewards depend on the step: every reward was 0"
         lines = {
             "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
             "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",

@@ -3,7 +3,7 @@
 import hashlib
 import textwrap
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,9 +13,10 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents.agent import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.envs import conventions
+from torchlbc.envs.conventions import checked_reward, observed_mask, restrictions
 from torchlbc.features.base import FeatureMap, State
-from torchlbc.features.tabular import freeze
-from torchlbc.runs.episodes import checked_reward, kept, restrictions
+from torchlbc.features.keys import freeze
 
 # Among many actions a random policy never repeats one, and repeats are what shows noise.
 _REPEAT_CHANCE = 0.25
@@ -57,43 +58,106 @@ class Step:
         return self.there.key, _key(self.successor.allowed)
 
 
-def roll_out(env: gym.Env, features: FeatureMap, horizon: int, count: int, seed: int) -> list[Step]:
+class Player:
+    """Plays episodes, and keeps one `Sight` of each observation."""
+
+    def __init__(self, env: gym.Env, features: FeatureMap, seed: int) -> None:
+        self.env, self.features, self.seed = env, features, seed
+        self.sights: dict[Hashable, Sight] = {}
+
+    def play(
+        self, episode: int, length: int, policy: Callable[[int, Sight, State], Tensor | None]
+    ) -> Iterator[Step]:
+        """At most `length` steps from that episode's start. The policy stops with None."""
+        env = self.env
+        seed = episode_seed(self.seed, ENVIRONMENT_STREAM, episode)
+        observation, info = conventions.reset(env, seed)
+        here, state = self._see(observation), self._perceive(observation, info)
+        for index in range(length):
+            if (action := policy(index, here, state)) is None:
+                return
+            sent = self.features.actions.to_env(action)
+            observation, reward, terminated, truncated, info = conventions.step(env, sent)
+            there = self._see(observation)
+            successor = None if terminated else self._perceive(observation, info)
+            number = checked_reward(reward, index)
+            yield Step(episode, index, here, state, action, number, there, successor)
+            if successor is None or truncated:
+                return
+            here, state = there, successor
+
+    def _see(self, observation: Any) -> Sight:
+        key = _key(observation)
+        if key not in self.sights:
+            text = textwrap.shorten(str(observation), _LONGEST_QUOTE, placeholder="…")
+            self.sights[key] = Sight(key, text, _entries(self.env.observation_space, observation))
+        return self.sights[key]
+
+    def _perceive(self, observation: Any, info: dict[str, Any]) -> State:
+        limits = restrictions(info, self.env)
+        limits["mask"] = observed_mask(observation) if limits["mask"] is None else limits["mask"]
+        return State(self.features.encode(observation), self.features.actions.allowed(**limits))
+
+
+def roll_out(player: Player, horizon: int, count: int) -> list[Step]:
     """`count` steps of a random policy.
 
     Every episode has its own seed: replaying one would replay the environment's noise too.
     """
-    generator = torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(player.seed)
     tried: dict[Hashable, list[Tensor]] = defaultdict(list)
-    sights: dict[Hashable, Sight] = {}
     steps: list[Step] = []
 
-    def see(observation: Any) -> Sight:
-        key = _key(observation)
-        if key not in sights:
-            text = textwrap.shorten(str(observation), _LONGEST_QUOTE, placeholder="…")
-            sights[key] = Sight(key, text, _entries(env.observation_space, observation))
-        return sights[key]
-
-    def perceive(observation: Any, info: dict[str, Any]) -> State:
-        return State(features.encode(observation), features.actions.allowed(**restrictions(info)))
+    def policy(index: int, here: Sight, state: State) -> Tensor:
+        tried[here.key].append(_choose(player.features, state, tried[here.key], generator))
+        return tried[here.key][-1]
 
     while len(steps) < count:
         episode = steps[-1].episode + 1 if steps else 0
-        observation, info = env.reset(seed=episode_seed(seed, ENVIRONMENT_STREAM, episode))
-        here, state = see(observation), perceive(observation, info)
-        for index in range(min(horizon, count - len(steps))):
-            action = _choose(features, state, tried[here.key], generator)
-            tried[here.key].append(action)
-            observation, reward, terminated, truncated, info = env.step(
-                kept(features.actions.to_env(action))
-            )
-            there, successor = see(observation), None if terminated else perceive(observation, info)
-            number = checked_reward(reward, index)
-            steps.append(Step(episode, index, here, state, action, number, there, successor))
-            if successor is None or truncated:
-                break
-            here, state = there, successor
+        steps += player.play(episode, min(horizon, count - len(steps)), policy)
     return steps
+
+
+def search_for_reward(player: Player, horizon: int, steps: Sequence[Step]) -> list[Step]:
+    """Up to as many steps again, which head for untried actions until one of them pays."""
+    edges: dict[Hashable, dict[int, Hashable]] = defaultdict(dict)
+    untried: dict[Hashable, set[int]] = {}
+    count, taken = player.features.actions.count, list(steps)
+
+    def options(here: Sight, state: State) -> set[int]:
+        if here.key not in untried:
+            untried[here.key] = set(
+                range(count) if state.allowed is None else state.allowed.tolist()
+            )
+        return untried[here.key]
+
+    def note(step: Step) -> None:
+        options(step.here, step.state).discard(int(step.action))
+        if step.successor:
+            options(step.there, step.successor)
+            edges[step.here.key][int(step.action)] = step.there.key
+
+    def policy(index: int, here: Sight, state: State) -> Tensor | None:
+        first = min(options(here, state), default=None)
+        queue, met = [(here.key, first)], {here.key}
+        for key, first in queue:
+            if untried[key] and (state.allowed is None or first in state.allowed):
+                return torch.tensor(first)
+            for action, there in edges[key].items():
+                if there not in met:
+                    met.add(there)
+                    queue.append((there, action if first is None else first))
+        return None
+
+    for step in steps:
+        note(step)
+    for episode in range(steps[-1].episode + 1, 2 * (steps[-1].episode + 1)):
+        for step in player.play(episode, min(horizon, 2 * len(steps) - len(taken)), policy):
+            note(step)
+            taken.append(step)
+            if step.reward:
+                return taken[len(steps) :]
+    return taken[len(steps) :]
 
 
 def repeats(steps: Sequence[Step], by_index: bool = False) -> list[list[Step]]:

@@ -14,7 +14,7 @@ from torchlbc.envs.transition_table import TransitionTable
 
 _ROUNDING = 1e-12
 # Matched by exact type, because a subclass may change what passes through.
-_TRANSPARENT_WRAPPERS = (
+TRANSPARENT_WRAPPERS = (
     gym.Wrapper,
     wrappers.Autoreset,
     wrappers.HumanRendering,
@@ -36,7 +36,7 @@ class RegretMeter:
 
     def __init__(self, env: gym.Env, horizon: int) -> None:
         self.horizon = whole_number("horizon", horizon)
-        while isinstance(env, gym.Wrapper) and type(env) in _TRANSPARENT_WRAPPERS:
+        while isinstance(env, gym.Wrapper) and type(env) in TRANSPARENT_WRAPPERS:
             if isinstance(env, wrappers.TimeLimit):
                 self.horizon = min(self.horizon, env._max_episode_steps)
             env = env.env
@@ -46,6 +46,7 @@ class RegretMeter:
             method if _takes_two_arguments(method) else None
         )
         self._table = None if self._optimal_value else _table_of(env)
+        self.reads_masks = self._table is not None
 
     def episode_regret(
         self,
@@ -87,7 +88,9 @@ class RegretMeter:
         regret = 0.0
         for step, (action, reward) in enumerate(zip(actions, rewards, strict=True)):
             state = int(observations[step])
-            if not table.allows(state, int(action), reward, int(observations[step + 1])):
+            # On the horizon's last step it makes no difference whether the episode terminated.
+            ended = None if step + 1 == self.horizon else step + 1 == len(actions)
+            if not table.allows(state, int(action), reward, int(observations[step + 1]), ended):
                 return None
             values, chosen = table.values_and_chosen(state, int(action), self.horizon - step)
             best = max(values)

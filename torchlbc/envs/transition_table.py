@@ -38,8 +38,10 @@ class TransitionTable:
         successors = np.where(done, len(self._states), after).astype(np.int64)
         self._optimum = OptimalValues(probabilities, successors, rewards)
 
-    def allows(self, state: int, action: int, reward: float, next_state: int) -> bool:
-        """Whether the table gives this transition a positive probability."""
+    def allows(
+        self, state: int, action: int, reward: float, next_state: int, ended: bool | None
+    ) -> bool:
+        """Whether the table gives this transition a positive probability; `ended` may be open."""
         if state not in self._states or action not in self._actions:
             return False
         pair = self._states.index(state), self._actions.index(action)
@@ -47,12 +49,16 @@ class TransitionTable:
             self._optimum.probabilities[pair].tolist(),
             self._next_states[pair].tolist(),
             self._optimum.rewards[pair].tolist(),
+            (self._optimum.successors[pair] == len(self._states)).tolist(),
             strict=True,
         )
         # An environment may hand out its rewards in float32.
         return any(
-            probability > 0 and after == next_state and abs(listed - reward) <= 1e-6 * abs(listed)
-            for probability, after, listed in outcomes
+            probability > 0
+            and after == next_state
+            and abs(listed - reward) <= 1e-6 * abs(listed)
+            and ended in (None, done)
+            for probability, after, listed, done in outcomes
         )
 
     def values_and_chosen(self, state: int, action: int, steps: int) -> tuple[list[float], float]:

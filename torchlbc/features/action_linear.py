@@ -13,6 +13,7 @@ from torchlbc.features.base import (
     Scorer,
     called,
     checked_output,
+    device_of,
     input_dtype,
     precision_of,
 )
@@ -60,13 +61,15 @@ class ActionLinear(DenseFeatures):
     ) -> None:
         super().__init__(observation_space, action_space)
         self.states = (Coordinates(observation_space) if states is None else states).eval()
+        self.action_module = actions.eval() if isinstance(actions, nn.Module) else None
+        self.to(device_of(states, actions))
         self.dtype = input_dtype(self.states)
         self.state_dim = 0
-        probe = self._state_features(
-            self.codec.collate(sample_space(observation_space, 7), self.dtype)
+        rows = torch.stack(
+            [self.codec.flatten(each) for each in sample_space(observation_space, 7)]
         )
+        probe = self._state_features(self.codec.batch(rows.to(self.device), self.dtype))
         self.state_dim = probe.shape[1]
-        self.action_module = actions.eval() if isinstance(actions, nn.Module) else None
         if self.actions.finite:
             items = self._list_items(actions)
             # A table is among the arguments, but a module's outputs follow weights that may load.
@@ -130,23 +133,23 @@ class ActionLinear(DenseFeatures):
     def _action_features(self, actions: Tensor) -> Tensor:
         if self.action_module is None:
             return actions
-        values = self.actions.values(actions)
-        if values.is_floating_point():
-            values = values.to(input_dtype(self.action_module) or values.dtype)
+        values = self.actions.values(actions, input_dtype(self.action_module) or torch.float64)
         with torch.set_grad_enabled(actions.requires_grad):
             output = called(self.action_module, values)
-        return checked_output(output, len(values), None, lambda row: f"action {values[row]}")
+        return checked_output(
+            output, len(actions), None, lambda row: f"action {self.actions.to_env(actions[row])}"
+        )
 
     def _list_items(self, given: Any) -> Tensor:
         count = self.actions.count
         if given is None:
             remedy = "Describe the actions with features=action_embedding features.file=..."
             require_memory(count**2, f"One-hot vectors for {count} actions", remedy)
-            return torch.eye(count, dtype=torch.float64)
+            return torch.eye(count, dtype=torch.float64, device=self.device)
         if self.action_module is not None:
-            batches = torch.arange(count).split(_ACTIONS_PER_BATCH)
+            batches = torch.arange(count, device=self.device).split(_ACTIONS_PER_BATCH)
             return torch.cat([self._action_features(batch) for batch in batches])
-        items = torch.as_tensor(given).detach()
+        items = torch.as_tensor(given).detach().to(self.device)
         if items.ndim != 2 or len(items) != count or not items.shape[1]:
             raise InputError(
                 f"The action embeddings have shape {tuple(items.shape)}, expected ({count}, m): "

@@ -8,8 +8,9 @@ from gymnasium import spaces
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from torchlbc.actions import ActionSet
 from torchlbc.errors import InputError
-from torchlbc.spaces import ActionSet, ObservationCodec, is_continuous
+from torchlbc.spaces import ObservationCodec, batch_size, is_continuous
 from torchlbc.stateful import Stateful
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
@@ -104,6 +105,13 @@ class FeatureMap(Stateful, Rebuildable):
     def require_familiar(self, observation: Any) -> None:
         """Raise if an unknown observation is more likely a mistake than a new state."""
 
+    def note(self, observation: Any) -> None:
+        """Learn what the environment's own observations are like."""
+
+    def known_mask(self, code: Any) -> Tensor | None:
+        """The actions (C,) that were allowed in this state, if the map remembers."""
+        return None
+
     def register(self, states: Sequence[State]) -> Registration:
         """Learn that these states exist."""
         return Registration(False, [])
@@ -181,13 +189,22 @@ class DenseFeatures(FeatureMap):
 
     def forward(self, observations: Any, actions: Tensor) -> Tensor:
         """φ (n, d) for batches of observations and actions in the environment's own terms."""
-        return self.pair(self.embed(observations), self.actions.from_values(actions))
+        count = batch_size(self.observation_space, observations, "observations")
+        return self.pair(self.embed(observations), self.actions.from_values(actions, count))
 
 
 def input_dtype(module: Any) -> torch.dtype | None:
     """The floating-point type that a module computes in, if its tensors show one."""
     tensors = [*module.parameters(), *module.buffers()] if isinstance(module, nn.Module) else []
     return next((each.dtype for each in tensors if each.is_floating_point()), None)
+
+
+def device_of(*parts: Any) -> torch.device:
+    """Where the first of some modules or tensors that is not on the CPU lies, if any."""
+    tensors = [each for each in parts if isinstance(each, Tensor)]
+    for module in (each for each in parts if isinstance(each, nn.Module)):
+        tensors += [*module.parameters(), *module.buffers()]
+    return next((each.device for each in tensors if each.device.type != "cpu"), torch.device("cpu"))
 
 
 def precision_of(values: Tensor, module: Any = None) -> float:

@@ -5,11 +5,13 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import torch
 
+from torchlbc.actions import ActionSet
+from torchlbc.envs.labels import table_of
 from torchlbc.errors import InputError
 from torchlbc.features.action_linear import Concatenation, Product
 from torchlbc.features.base import FeatureMap
-from torchlbc.features.cube import entry_bounds
 from torchlbc.features.layout import first_observations, reset_entries, smooth_features
 from torchlbc.features.lookup import Lookup, dense_one_hot
 from torchlbc.features.module import ModuleFeatures
@@ -21,30 +23,36 @@ from torchlbc.features.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
 from torchlbc.limits import require_memory
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import ActionSet, is_continuous
+from torchlbc.spaces import entry_bounds, is_continuous, same_layout
 
 _FEWEST_BOARD_ENTRIES = 9
 _MOST_SMOOTH_ENTRIES = 512
 _KINDS_WITH_A_FILE = ("action_embedding", "linear", "encoder", "sentence")
 
 
-def as_feature_map(features: Any, observations: gym.Space, actions: gym.Space) -> FeatureMap:
+def as_feature_map(
+    features: Any, observations: gym.Space, actions: gym.Space, device: torch.device | None = None
+) -> FeatureMap:
     """One of our maps as it is, and a user's module wrapped."""
     if not isinstance(features, FeatureMap):
-        return ModuleFeatures(observations, actions, features)
-    if features.actions.space != actions or features.observation_space.shape != observations.shape:
+        return ModuleFeatures(observations, actions, features, device)
+    if features.actions.space != actions or not same_layout(
+        features.observation_space, observations
+    ):
         raise InputError(
             f"The feature map was built for {features.observation_space} and "
             f"{features.actions.space}, not {observations} and {actions}. Build it for these."
         )
-    return features
+    return features if device is None else features.to(device)
 
 
-def feature_map_for(env: gym.Env, features: Any, dense: bool = False) -> FeatureMap:
+def feature_map_for(
+    env: gym.Env, features: Any, dense: bool = False, device: torch.device | None = None
+) -> FeatureMap:
     """The map for `make_agent`'s `features`. With `dense`, "auto" writes one-hot features out."""
     if features is None or isinstance(features, str | dict):
         features = _build(env, FeatureSettings.from_choice(features or "auto"), dense)
-    features = as_feature_map(features, env.observation_space, env.action_space)
+    features = as_feature_map(features, env.observation_space, env.action_space, device)
     known = features.complete or is_smooth(features) or isinstance(features, Tabular)
     if is_continuous(env.observation_space) and not known:
         features.examples = first_observations(env)
@@ -65,12 +73,13 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
         case "dense_one_hot":
             return dense_one_hot(*both, settings.condition)
         case "table":
-            if not hasattr(env.unwrapped, "feature_table"):
+            if (table := table_of(env, "feature_table", by_observation=True)) is None:
                 raise InputError(
-                    "features=table needs an environment with an array feature_table (S, A, d). "
-                    "Add one, or use features=auto."
+                    "features=table needs an environment with an array feature_table (S, A, d), "
+                    "and no wrapper outside it that changes observations or actions. Give the "
+                    "outermost wrapper such a table, or use features=auto."
                 )
-            return Lookup(*both, env.unwrapped.feature_table)
+            return Lookup(*both, table)
         case "quadratic":
             return Quadratic(*both)
         case "smooth":
@@ -97,12 +106,33 @@ def _fitting_kind(env: gym.Env, settings: FeatureSettings, dense: bool) -> str:
         return "module"
     if callable(settings.encoder) or callable(settings.action_encoder):
         return "encoder"
-    kind = env.unwrapped.metadata.get("features")
+    kind = _declared_kind(env)
     if settings.file is not None and kind != "linear":
         return "sentence" if lists_text(settings) else "action_embedding"
     if kind is None:
         kind = _kind_for_spaces(env, dense)
     return "dense_one_hot" if kind == "tabular" and (dense or settings.condition > 1) else kind
+
+
+def _declared_kind(env: gym.Env) -> str | None:
+    """The kind in the environment's metadata, unless its wrappers have left it unfit."""
+    kind = env.metadata.get("features")
+    if env is env.unwrapped:
+        return kind
+    observations, finite = env.observation_space, ActionSet(env.action_space).finite
+    vector = isinstance(observations, gym.spaces.Box) and is_continuous(observations)
+    match kind:
+        case "table":
+            fits = table_of(env, "feature_table", by_observation=True) is not None
+        case "action_embedding":
+            fits = table_of(env, "item_embeddings") is not None and observations.shape is not None
+        case "linear":
+            fits = vector or observations == env.unwrapped.observation_space
+        case "quadratic":
+            fits = vector and not finite
+        case _:
+            fits = finite or env.action_space == env.unwrapped.action_space
+    return kind if fits else None
 
 
 def _kind_for_spaces(env: gym.Env, dense: bool) -> str:
@@ -134,7 +164,7 @@ def _is_board(env: gym.Env) -> bool:
 
 
 def _embedded(env: gym.Env, settings: FeatureSettings, kind: str) -> FeatureMap:
-    own = getattr(env.unwrapped, "item_embeddings", None)
+    own = table_of(env, "item_embeddings")
     items = own if settings.file is None else read_embeddings(settings.file)
     if items is None and kind == "action_embedding":
         raise InputError(

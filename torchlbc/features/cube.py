@@ -9,42 +9,12 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import box_bounds
+from torchlbc.spaces import batch_size, entries, entry_bounds
 
 #: One number for all entries, or one for each; None keeps the space's own bound.
 Bounds = float | Sequence[float | None] | None
 #: The positions (cosine, sine) of each angle among the entries.
 Angles = Sequence[Sequence[int]]
-
-
-def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
-    """(low, high) of the space's entries, in the order of `entries`."""
-    match space:
-        case spaces.Box():
-            return box_bounds(space)
-        case spaces.Discrete() | spaces.MultiDiscrete():
-            sizes = space.n if isinstance(space, spaces.Discrete) else space.nvec
-            low = torch.tensor(space.start, dtype=torch.float64).flatten()
-            return low, low + torch.tensor(sizes).flatten() - 1
-        case spaces.MultiBinary():
-            low = torch.zeros(space.shape, dtype=torch.float64).flatten()
-            return low, low + 1
-        case spaces.Dict() | spaces.Tuple():
-            parts = space.values() if isinstance(space, spaces.Dict) else space.spaces
-            lows, highs = zip(*map(entry_bounds, parts), strict=True)
-            return torch.cat(lows), torch.cat(highs)
-    raise InputError(
-        f"Smooth features need numbers, but the observations include {space}. Drop that part with "
-        "gymnasium.wrappers.FilterObservation, or give a feature module of your own."
-    )
-
-
-def entries(batch: Any) -> Tensor:
-    """All the numbers (n, entries) of a batch, with the parts of a dict or tuple side by side."""
-    if isinstance(batch, Tensor):
-        return batch.reshape(len(batch), -1).double()
-    parts = batch.values() if isinstance(batch, dict) else batch
-    return torch.cat([entries(part) for part in parts], dim=1)
 
 
 class UnitCube(nn.Module):
@@ -77,6 +47,7 @@ class UnitCube(nn.Module):
             raise InputError(
                 f"features.low is not below features.high for entries {empty[:20]}. Widen them."
             )
+        self.space = space
         self.angle_count, self.dim = len(pairs), len(pairs) + len(others)
         self.register_buffer("low", lows[others], persistent=False)
         self.register_buffer("width", widths.where(widths > 0, 1.0)[others], persistent=False)
@@ -84,7 +55,8 @@ class UnitCube(nn.Module):
         self.register_buffer("others", torch.tensor(others, dtype=torch.long), persistent=False)
 
     def forward(self, batch: Any) -> Tensor:
-        numbers = entries(batch)
+        batch_size(self.space, batch, "observations")
+        numbers = entries(self.space, batch)
         if not self.angle_count:
             return ((numbers - self.low) / self.width).clamp(0, 1)
         cosines, sines = numbers[:, self.pairs].unbind(dim=2)

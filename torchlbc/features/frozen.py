@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.base import input_dtype
+from torchlbc.features.base import device_of, input_dtype
 from torchlbc.features.fingerprint import Fingerprint
 from torchlbc.features.projection import random_projection
 from torchlbc.settings import whole_number
@@ -52,6 +52,10 @@ class Frozen(nn.Module):
         self.cache_size = whole_number("cache_size", cache_size, 0)
         self.images = images
         self.fingerprint = Fingerprint("frozen net", self._identity)
+        # Tells the feature map around it where the net lies.
+        self.register_buffer(
+            "place", torch.zeros(0, dtype=torch.bool, device=device_of(module)), False
+        )
         self._matrix: Tensor | None = None
         self._cache: dict[bytes, Tensor] = {}
 

@@ -11,6 +11,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
+from torchlbc.spaces import fits_shape, is_element
 
 # Longer arrays, such as images, are known by their digest.
 _LONGEST_KEY = 16
@@ -30,9 +31,14 @@ def conform(space: spaces.Space, observation: Any) -> Any:
     if isinstance(space, spaces.Tuple):
         return tuple(conform(*each) for each in zip(space.spaces, observation, strict=True))
     if isinstance(space, spaces.Discrete | spaces.Box | spaces.MultiDiscrete | spaces.MultiBinary):
-        array = np.asarray(observation).reshape(space.shape or ())
+        array = np.asarray(observation)
         if array.dtype.kind not in "biuf":
-            raise TypeError(f"{observation!r} is not numeric.")
+            raise TypeError("it is not made of numbers")
+        if not fits_shape(array.shape, space.shape or ()):
+            raise ValueError(f"it has shape {array.shape}, expected {space.shape}")
+        array = array.reshape(space.shape or ())
+        if isinstance(space, spaces.Discrete) and not is_element(array.item(), space):
+            raise ValueError("it is not one of that space's numbers")
         # Typed decimals mean the space's own rounding of them.
         typed = isinstance(observation, list | tuple | float) and np.dtype(space.dtype).kind == "f"
         return array.astype(space.dtype) if typed else array

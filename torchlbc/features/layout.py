@@ -8,12 +8,13 @@ import gymnasium as gym
 import torch
 from torch import Tensor, nn
 
+from torchlbc.actions import ActionSet
+from torchlbc.envs.conventions import reset
 from torchlbc.features.action_linear import Product
-from torchlbc.features.cube import entry_bounds
 from torchlbc.features.parabolas import Parabolas
 from torchlbc.features.smooth import RBF, Fourier, Polynomial, RandomFourier
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import ActionSet, ObservationCodec
+from torchlbc.spaces import ObservationCodec, entry_bounds
 
 _RESETS = 8
 _ON_CIRCLE = 1e-5
@@ -26,7 +27,7 @@ _GUESSED_REACH = 3.0
 
 def first_observations(env: gym.Env) -> list[Any]:
     """The observations of a few resets, the same at every call."""
-    return [copy.deepcopy(env.reset(seed=seed)[0]) for seed in range(_RESETS)]
+    return [copy.deepcopy(reset(env, seed)[0]) for seed in range(_RESETS)]
 
 
 def reset_entries(env: gym.Env) -> Tensor:

@@ -42,6 +42,20 @@ class Lookup(DenseFeatures):
         self.first, self.dim = int(states.start), table.shape[2]
         self.precision = precision_of(table.flatten(0, 1))
         self.register_buffer("table", table.double(), persistent=False)
+        self.to(table.device)
+
+    def codes_of(self, flattened: Tensor) -> Tensor:
+        # A negative index would quietly take a row from the table's end.
+        rows = flattened - self.first
+        if ((rows < 0) | (rows >= len(self.table)) | (rows.frac() != 0)).any():
+            raise InputError(
+                f"The observations {flattened.flatten().tolist()[:8]} are not all in "
+                f"{self.observation_space}. Pass them as the environment gives them."
+            )
+        return flattened
+
+    def embed(self, observations: Any) -> Tensor:
+        return self.codes_of(super().embed(observations))
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         return self.table[codes[:, 0].long() - self.first, actions]

@@ -8,8 +8,15 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.base import DenseFeatures, called, checked_output, input_dtype, precision_of
-from torchlbc.spaces import sample_space, torch_dtype
+from torchlbc.features.base import (
+    DenseFeatures,
+    called,
+    checked_output,
+    device_of,
+    input_dtype,
+    precision_of,
+)
+from torchlbc.spaces import sample_space
 
 _PROBES = 7
 
@@ -22,6 +29,7 @@ class ModuleFeatures(DenseFeatures):
         observation_space: spaces.Space,
         action_space: spaces.Space,
         module: Callable[[Any, Tensor], Tensor],
+        device: torch.device | None = None,
     ) -> None:
         super().__init__(observation_space, action_space)
         if not callable(module) or isinstance(module, type):
@@ -31,6 +39,7 @@ class ModuleFeatures(DenseFeatures):
             )
         self.module = module.eval() if isinstance(module, nn.Module) else module
         self.dtype = input_dtype(module)
+        self.to(device or device_of(module))
         self.dim = 0
         codes = self.stack([self.encode(each) for each in sample_space(observation_space, _PROBES)])
         output = self._call(codes, self.actions.sample(_PROBES, torch.Generator().manual_seed(0)))
@@ -44,14 +53,12 @@ class ModuleFeatures(DenseFeatures):
         return self._call(codes, actions).double()
 
     def _call(self, codes: Tensor, actions: Tensor) -> Tensor:
-        values = self.actions.values(actions)
-        if not self.actions.finite:
-            values = values.to(self.dtype or torch_dtype(self.actions.space))
+        values = self.actions.values(actions, self.dtype)
         with torch.set_grad_enabled(actions.requires_grad or codes.requires_grad):
             output = called(self.module, self.codec.batch(codes, self.dtype), values)
 
         def inputs(row: int) -> str:
             observation = self.codec.batch(codes[row : row + 1].detach())
-            return f"observation {observation} and action {values[row].tolist()}"
+            return f"observation {observation} and action {self.actions.to_env(actions[row])}"
 
         return checked_output(output, len(codes), self.dim or None, inputs)

@@ -1,12 +1,14 @@
 """A basis of continuous actions in which the best action has a closed form."""
 
+from typing import Any
+
 import torch
 from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import Rebuildable
-from torchlbc.spaces import box_bounds, is_continuous
+from torchlbc.spaces import batch_size, entries, entry_bounds, is_continuous
 
 # These make 1, u and u² − 2/3 orthonormal over u = −1, 0, 1, so that the two extremes and the
 # middle of a range are as distinct as three discrete actions.
@@ -24,20 +26,22 @@ class Parabolas(Rebuildable):
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
-        if not (isinstance(space, spaces.Box) and is_continuous(space)):
+        if not is_continuous(space):
             raise InputError(f"Parabolas need a floating-point Box of actions, not {space}.")
-        low, high = box_bounds(space)
+        low, high = entry_bounds(space)
         if not (high - low).isfinite().all():
             raise InputError(
                 f"The actions {space} have no finite bounds, so Q may have no maximum. Declare "
                 "their bounds, or use features=quadratic for a linear-quadratic task."
             )
+        self.space = space
         self.register_buffer("middle", (low + high) / 2, persistent=False)
         self.register_buffer("radius", (high - low) / 2, persistent=False)
 
-    def forward(self, actions: Tensor) -> Tensor:
+    def forward(self, actions: Any) -> Tensor:
+        batch_size(self.space, actions, "actions")
         radius = self.radius.where(self.radius > 0, 1.0)
-        scaled = (actions.reshape(len(actions), -1) - self.middle) / radius
+        scaled = (entries(self.space, actions) - self.middle) / radius
         parts = [_LINEAR * scaled, _SQUARE * (scaled.square() - _MEAN_SQUARE)]
         return torch.nn.functional.pad(torch.cat(parts, dim=1), (1, 0), value=_CONSTANT)
 

@@ -8,6 +8,8 @@ import gymnasium as gym
 import torch
 from torch import Tensor, nn
 
+from torchlbc.actions import ActionSet
+from torchlbc.envs.labels import table_of
 from torchlbc.errors import InputError
 from torchlbc.features.action_linear import Product
 from torchlbc.features.base import FeatureMap, checked_output
@@ -17,7 +19,7 @@ from torchlbc.features.projection import principal_components
 from torchlbc.features.text import SentenceEncoder, embed_file
 from torchlbc.files import read_embeddings, written_precision
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import ActionSet, gives_text
+from torchlbc.spaces import gives_text
 
 _ACTIONS_PER_BATCH = 1024
 
@@ -29,7 +31,7 @@ def pretrained_features(env: gym.Env, settings: FeatureSettings) -> FeatureMap:
     states = _state_encoder(env, settings)
     features = Product(env.observation_space, env.action_space, states, actions)
     if isinstance(actions, Tensor) and actions.dtype == torch.float64:
-        features.precision = max(features.precision, written_precision(actions.numpy()))
+        features.precision = max(features.precision, written_precision(actions.cpu().numpy()))
     # Without a net for ψ, the checkpoint holds the table itself.
     if isinstance(actions, Tensor) and states is not None:
         features.fingerprint = Fingerprint("table of actions", partial(_sketch, actions))
@@ -71,7 +73,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
     if callable(net) and not actions.finite and settings.file is None:
         return _frozen(net, settings.projection, **batched)
     if settings.file is None:
-        given = getattr(env.unwrapped, "item_embeddings", None)
+        given = table_of(env, "item_embeddings")
     elif lists_text(settings):
         given = embed_file(settings.file, settings.model)
     else:

@@ -1,5 +1,6 @@
 """One-hot features of any hashable observation, kept as indices."""
 
+import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -23,7 +24,7 @@ class Tabular(FeatureMap):
     `pair` gives the index of the one, never the vector, and `dim` grows with the states.
     """
 
-    plain = ("keys",)
+    plain = ("keys", "loose")
     allowed: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
@@ -38,6 +39,8 @@ class Tabular(FeatureMap):
         self.revision = 0
         #: Lets `register` refuse a table whose plans would not fit in memory.
         self.horizon = 1
+        #: Whether the environment's own observations have failed to fit its space.
+        self.loose = False
         self._numbers: dict[Hashable, int] = {}
         self.register_buffer("allowed", torch.zeros(0, self.actions.count, dtype=torch.bool))
 
@@ -78,16 +81,29 @@ class Tabular(FeatureMap):
             observation = conform(self.observation_space, observation)
         return freeze(observation)
 
+    def note(self, observation: Any) -> None:
+        self.loose = self.loose or self._misfit(observation) is not None
+
     def require_familiar(self, observation: Any) -> None:
+        misfit, example = self._misfit(observation), next(iter(self._numbers), None)
+        if misfit and not (self.loose and type(example) is type(self.encode(observation))):
+            raise InputError(
+                f"The observation {textwrap.shorten(repr(observation), 80)} does not fit "
+                f"{self.observation_space}: {misfit}. Pass one observation as the environment "
+                "gives it, without its info."
+            )
+
+    def _misfit(self, observation: Any) -> str | None:
         try:
             conform(self.observation_space, observation)
-        except (LookupError, TypeError, ValueError):
-            example = next(iter(self._numbers), None)
-            if example is not None and type(example) is not type(self.encode(observation)):
-                raise InputError(
-                    f"The observation {observation!r} does not fit {self.observation_space}. Pass "
-                    "one observation as the environment gives it, without its info."
-                ) from None
+        except LookupError as error:
+            return f"it lacks {error}"
+        except (TypeError, ValueError) as error:
+            return str(error).rstrip(".")
+        return None
+
+    def known_mask(self, code: Hashable) -> Tensor | None:
+        return self.allowed[self._numbers[code]].nonzero()[:, 0] if self.knows(code) else None
 
     def knows(self, code: Hashable) -> bool:
         return code in self._numbers
@@ -109,7 +125,7 @@ class Tabular(FeatureMap):
     def forward(self, observations: Sequence[Any], actions: Tensor) -> Tensor:
         """φ (n, d) written out, for states that have been met."""
         codes = self.stack([self.encode(each) for each in observations])
-        ones = self.pair(codes, self.actions.from_values(actions))
+        ones = self.pair(codes, self.actions.from_values(actions, len(codes)))
         return torch.nn.functional.one_hot(ones, self.dim).double()
 
     def register(self, states: Sequence[State]) -> Registration:

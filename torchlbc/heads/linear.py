@@ -1,7 +1,5 @@
 """Q-heads with one column of weights."""
 
-import math
-
 from torch import Tensor, nn
 
 
@@ -39,28 +37,6 @@ class LinearHead(nn.Module):
     def values(self, best: Tensor) -> Tensor:
         """V(s) (n, K), the target of the next backup, from the best actions' outputs (K, n)."""
         return best.T if self.limits is None else best.T.clamp(*self.limits)
-
-
-class CautiousHead(LinearHead):
-    """A head for deployment, which takes an untried action only where it knows no other.
-
-    The weights (d, 2) are a random null-space vector, whose output is zero to within `tolerance`
-    just for the pairs in the data's span, and Q. An untried action is worth at most `floor`.
-    """
-
-    def __init__(self, weights: Tensor, tolerance: float, floor: float) -> None:
-        super().__init__(weights)
-        self.tolerance, self.floor = tolerance, floor
-
-    def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        untried = outputs[0].abs() > self.tolerance
-        shunned = untried & ~untried.all(dim=1, keepdim=True)
-        positions = outputs[1].masked_fill(shunned, -math.inf).argmax(dim=1)
-        return outputs_at(outputs, positions), positions
-
-    def values(self, best: Tensor) -> Tensor:
-        tried = best[0].abs() <= self.tolerance
-        return best[1].where(tried, best[1].clamp(max=self.floor))[:, None]
 
 
 def outputs_at(outputs: Tensor, positions: Tensor) -> Tensor:

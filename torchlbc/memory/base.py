@@ -22,6 +22,7 @@ class Transitions(NamedTuple):
     rows: Tensor
     rewards: Tensor
     successors: Sequence[State | None]
+    steps: range
 
 
 @dataclass
@@ -95,6 +96,14 @@ class Memory(Stateful):
     def null_part(self, vector: Tensor) -> Tensor:
         """(I − P)·vector, (d, 1)."""
         raise NotImplementedError
+
+    def unexplored(self, vector: Tensor, step: int) -> Tensor:
+        """The part of a vector (d, 1) about which the data says nothing at this step."""
+        return self.null_part(vector)
+
+    def at_step(self, rewards: Tensor, step: int) -> Tensor:
+        """Reward weights (d, 1), corrected for whatever is known to depend on the step."""
+        return rewards
 
     def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
         """The reward regression and its targets (n, 1); `ridge` is None for exact rewards."""

@@ -1,5 +1,7 @@
 """The memory for one-hot features, in which every matrix is diagonal."""
 
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -7,9 +9,17 @@ from torchlbc.features.base import States
 from torchlbc.features.tabular import Tabular
 from torchlbc.features.whitening import Basis
 from torchlbc.memory.base import Findings, Memory, Transitions, empty
+from torchlbc.memory.step_rewards import REWARD_PRECISION, StepRewards
 from torchlbc.oracles.regression.base import Dataset
 
-_REWARD_PRECISION = 1e-9
+_FILLS = {
+    "visits": 0,
+    "first_reward": 0,
+    "excess": 0,
+    "successor": -1,
+    "first_step": 0,
+    "steady": 0,
+}
 
 
 class TableMemory(Memory):
@@ -17,24 +27,32 @@ class TableMemory(Memory):
 
     Rewards are kept as the first one and the summed `excess` over it, so that the mean of equal
     rewards is exact. Only the baselines use a `ridge`, which shrinks the fit towards zero.
+
+    With a `horizon`, rewards may depend on the step. A pair whose reward differs from that of its
+    `first_step` goes into `timed`, and one whose reward is the same at another step is `steady`.
     """
 
     visits: Tensor
     first_reward: Tensor
     excess: Tensor
     successor: Tensor
+    first_step: Tensor
+    steady: Tensor
 
-    def __init__(self, basis: Basis, ridge: float = 0.0) -> None:
+    def __init__(self, basis: Basis, ridge: float = 0.0, horizon: int = 0) -> None:
         super().__init__(basis)
-        self.ridge = ridge
+        self.ridge, self.horizon, self.timed = ridge, horizon, StepRewards()
         for name in ("visits", "first_reward", "excess"):
             self.register_buffer(name, empty(0))
-        self.register_buffer("successor", torch.zeros(0, dtype=torch.long))
+        for name in ("successor", "first_step"):
+            self.register_buffer(name, torch.zeros(0, dtype=torch.long))
+        self.register_buffer("steady", torch.zeros(0, dtype=torch.bool))
         self.forget_derived()
 
     def forget_derived(self) -> None:
         self._untried: Tensor | None = None
         self._saturated: tuple[int, bool] | None = None
+        self.__dict__.pop("_schedule", None)
 
     @property
     def table(self) -> Tabular:
@@ -48,6 +66,34 @@ class TableMemory(Memory):
             self._untried = (self.visits == 0).nonzero()[:, 0]
         return self._untried
 
+    def untried_at(self, step: int) -> Tensor:
+        """Those, and the pairs whose reward at this step is only guessed."""
+        if not self.timed.seen:
+            return self.untried_pairs
+        pairs, _, guessed = self._schedule
+        return torch.cat([self.untried_pairs, pairs[guessed[step]]])
+
+    @cached_property
+    def _schedule(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Pairs (n,), how far their rewards lie from their means (H, n), and which are guesses."""
+        pairs = self.successor.new_tensor(list(self.timed.seen))
+        rewards, guessed = (
+            torch.from_numpy(each).to(pairs.device) for each in self.timed.by_step(self.horizon)
+        )
+        shifts = rewards - self.reward_data(None)[1][pairs, 0]
+        # Where some rewards depend on the step, one that was met at a single step may do so too.
+        suspect = (self.first_reward != 0) & ~self.steady & self.timed.convincing
+        others = suspect.index_fill(0, pairs, False).nonzero()[:, 0]
+        elsewhere = torch.arange(self.horizon).to(pairs)[:, None] != self.first_step[others]
+        shifts = torch.nn.functional.pad(shifts, (0, len(others)))
+        return torch.cat([pairs, others]), shifts, torch.cat([guessed, elsewhere], dim=1)
+
+    def at_step(self, rewards: Tensor, step: int) -> Tensor:
+        if not self.timed.seen:
+            return rewards
+        pairs, shifts, _ = self._schedule
+        return rewards.index_add(0, pairs, shifts[step, :, None])
+
     @property
     def rank(self) -> int:
         return int(self.visits.count_nonzero())
@@ -57,7 +103,7 @@ class TableMemory(Memory):
         if self._saturated is None or self._saturated[0] != self.table.revision:
             open_pairs = self.table.allowed.flatten()[self.untried_pairs]
             self._saturated = (self.table.revision, not open_pairs.any())
-        return self._saturated[1]
+        return self._saturated[1] and not (self.timed.seen and self._schedule[2].any())
 
     @property
     def repeats(self) -> Tensor:
@@ -65,8 +111,7 @@ class TableMemory(Memory):
 
     def make_room(self) -> None:
         if missing := self.dim - len(self.visits):
-            for name in ("visits", "first_reward", "excess", "successor"):
-                fill = -1 if name == "successor" else 0
+            for name, fill in _FILLS.items():
                 grown = torch.nn.functional.pad(getattr(self, name), (0, missing), value=fill)
                 setattr(self, name, grown)
             self.forget_derived()
@@ -85,6 +130,11 @@ class TableMemory(Memory):
     def null_part(self, vector: Tensor) -> Tensor:
         # Whitening multiplies one-hot features by √d, and a table keeps its weights unwhitened.
         return vector.where(self.visits[:, None] == 0, 0.0) * self.table.full_dim**0.5
+
+    def unexplored(self, vector: Tensor, step: int) -> Tensor:
+        untried = self.untried_at(step)
+        part = torch.zeros_like(vector).index_copy(0, untried, vector[untried])
+        return part * self.table.full_dim**0.5
 
     def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
         return self, (self.first_reward + self.excess / self.visits.clamp(min=1))[:, None]
@@ -112,8 +162,10 @@ class TableMemory(Memory):
             if number != successor:
                 findings.diverted.append(index)
                 findings.testable += [index] if visits else []
-            if abs(reward - first) > _REWARD_PRECISION * abs(first):
+            if abs(reward - first) > REWARD_PRECISION * abs(first):
                 findings.reward_errors[index] = (reward - first) / 2**0.5
+        if self.horizon and not self.timed.noisy:
+            self._note_steps(transitions)
         self.visits.index_add_(0, pairs, torch.ones_like(rewards))
         if findings.out_of_span or findings.diverted:
             firsts, successors = zip(*met.values(), strict=True)
@@ -126,4 +178,32 @@ class TableMemory(Memory):
         # A mean that noise has moved goes on moving with every further visit.
         drifting = bool(self.ridge or self.excess[pairs].any() or findings.reward_errors)
         findings.changed = findings.out_of_span or bool(findings.diverted) or drifting
+        if self.timed.seen:
+            findings.reward_errors, findings.changed = {}, True
+            self.forget_derived()
         return findings
+
+    def _note_steps(self, transitions: Transitions) -> None:
+        pairs = transitions.rows
+        stored = (
+            each[pairs].tolist() for each in (self.visits, self.first_step, self.first_reward)
+        )
+        firsts = {
+            pair: (step, reward)
+            for pair, visits, step, reward in zip(pairs.tolist(), *stored, strict=True)
+            if visits
+        }
+        steady = []
+        for pair, step, reward in zip(
+            pairs.tolist(), transitions.steps, transitions.rewards.tolist(), strict=True
+        ):
+            first_step, first = firsts.setdefault(pair, (step, reward))
+            if pair in self.timed.seen:
+                self.timed.add(pair, step, reward)
+            elif abs(reward - first) > REWARD_PRECISION * abs(first):
+                self.timed.add(pair, first_step, first)
+                self.timed.add(pair, step, reward)
+            elif step != first_step:
+                steady.append(pair)
+        self.first_step[list(firsts)] = pairs.new_tensor([step for step, _ in firsts.values()])
+        self.steady[steady] = True

@@ -1,21 +1,21 @@
 """Running an agent in an environment."""
 
-import copy
 import math
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Integral
-from typing import Any
 
 import gymnasium as gym
 from torch import Tensor
 
 from torchlbc.agents.agent import ENVIRONMENT_STREAM, Agent, Lesson, episode_seed
 from torchlbc.agents.audit import Episode
+from torchlbc.envs import conventions
+from torchlbc.envs.conventions import checked_reward, kept, require_env, restrictions, time_limit
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
 from torchlbc.features.base import State
+from torchlbc.spaces import same_layout
 
 
 @dataclass(frozen=True)
@@ -30,22 +30,6 @@ class Outcome:
     lesson: Lesson
 
 
-def time_limit(env: gym.Env) -> int | None:
-    """The number of steps after which the environment truncates, if it says."""
-    limits = [getattr(env.unwrapped, "max_steps", None)]
-    if env.spec is not None:
-        limits.append(env.spec.max_episode_steps)
-    while isinstance(env, gym.Wrapper):
-        if isinstance(env, gym.wrappers.TimeLimit):
-            limits.append(env._max_episode_steps)
-        env = env.env
-    return shortest(limits)
-
-
-def shortest(limits: list[Any]) -> int | None:
-    return min((int(each) for each in limits if isinstance(each, Integral)), default=None)
-
-
 def require_time_for(horizon: int, env: gym.Env) -> None:
     limit = time_limit(env)
     if limit is not None and horizon > limit:
@@ -56,36 +40,14 @@ def require_time_for(horizon: int, env: gym.Env) -> None:
 
 
 def require_match(agent: Agent, env: gym.Env) -> None:
+    require_env(env)
     observations, actions = agent.features.observation_space, agent.features.actions.space
-    comparable = isinstance(observations, gym.spaces.Discrete)
-    if (
-        env.action_space != actions
-        or env.observation_space.shape != observations.shape
-        or (comparable and env.observation_space != observations)
-    ):
+    if env.action_space != actions or not same_layout(env.observation_space, observations):
         raise InputError(
             f"The agent was made for {observations} and {actions}, but the environment has "
             f"{env.observation_space} and {env.action_space}. Make an agent for this environment."
         )
     require_time_for(agent.horizon, env)
-
-
-def restrictions(info: dict[str, Any]) -> dict[str, Any]:
-    """What an environment's info says about the actions allowed next."""
-    return {"mask": info.get("action_mask"), "candidates": info.get("action_candidates")}
-
-
-def checked_reward(reward: Any, step: int) -> float:
-    try:
-        number = float(reward.item() if hasattr(reward, "item") else reward)
-    except (TypeError, ValueError, RuntimeError):
-        number = math.nan
-    if not math.isfinite(number):
-        raise InputError(
-            f"The environment gave the reward {reward!r} at step {step}, expected a finite number. "
-            "Mend its reward; the episode was not learned from."
-        )
-    return number
 
 
 def explore(agent: Agent, env: gym.Env) -> Episode:
@@ -102,13 +64,13 @@ def roll_out(
     policy: Callable[[State, int], tuple[Tensor, Tensor | None]],
 ) -> Episode:
     """One episode of at most the agent's horizon. `policy` gives an action and its value."""
-    observation, info = env.reset(seed=seed)
-    state = agent.perceive(observation, **restrictions(info))
+    observation, info = conventions.reset(env, seed)
+    state = agent.perceive(observation, **restrictions(info, env))
     episode = Episode([kept(observation)], [state], dict(info))
     for step in range(agent.horizon):
         action, value = policy(state, step)
         env_action = agent.features.actions.to_env(action)
-        observation, reward, terminated, truncated, info = env.step(kept(env_action))
+        observation, reward, terminated, truncated, info = conventions.step(env, env_action)
         episode.actions.append(action)
         episode.env_actions.append(env_action)
         episode.values.append(value)
@@ -118,27 +80,24 @@ def roll_out(
         if terminated:
             episode.states.append(None)
             break
-        state = agent.perceive(observation, **restrictions(info))
+        state = agent.perceive(observation, **restrictions(info, env))
         episode.states.append(state)
         if truncated:
             break
     return episode
 
 
-def kept(value: Any) -> Any:
-    """A copy that an environment cannot change in place."""
-    return value if type(value) is int else copy.deepcopy(value)
-
-
 def regret_of(episode: Episode, meter: RegretMeter) -> float | None:
     if episode.cut_short(meter.horizon):
         return None
+    first, *infos = [episode.first_info, *episode.infos]
+    if meter.reads_masks:
+        # Wherever a mask came from, the meter must know of it.
+        for info, state in zip([first, *infos], episode.states, strict=True):
+            if state and state.allowed is not None:
+                info["action_mask"] = state.allowed.bincount().tolist()
     return meter.episode_regret(
-        episode.observations,
-        episode.env_actions,
-        episode.rewards,
-        episode.infos,
-        episode.first_info,
+        episode.observations, episode.env_actions, episode.rewards, infos, first
     )
 
 

@@ -1,0 +1,133 @@
+"""Rewards that depend on the step are learned or named, and noise is not taken for them."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import torchlbc
+from tests.support import Graph, greedy_return, one_hot, random_graph, same_state
+from torchlbc import AssumptionWarning
+from torchlbc.envs import LQR
+
+
+class Timed(Graph):
+    """A corridor with a way out at its second cell and at its end, each paying by the step."""
+
+    def __init__(self, near, far):
+        super().__init__([[0, 1, 0], [0, 2, -1], [1, 3, 2], [2, -1, 3]], np.zeros((4, 3)))
+        self.pay = {(1, 2): near, (3, 1): far}
+
+    def reset(self, **options):
+        self.steps = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        reward = self.pay.get((self.state, action), lambda step: 0.0)(self.steps)
+        self.steps += 1
+        state, _, terminated, truncated, _ = super().step(action)
+        return state, reward, terminated, truncated, {}
+
+    def optimal_value(self, observation, horizon):
+        near, far = self.pay.values()
+        return max(0, *map(near, range(1, horizon)), *map(far, range(3, horizon)))
+
+
+RULES = {
+    "falling": (lambda h: 1 - h / 20, lambda h: 1 - h / 20),
+    "farther_is_better": (lambda h: 0.5 - h / 40, lambda h: 1 - h / 20),
+    "rising": (lambda h: h / 20, lambda h: 0.3),
+    "halving": (lambda h: 0.5**h, lambda h: 10 * 0.5**h),
+    "peak": (lambda h: 0.2, lambda h: 1 - abs(h - 7) / 5),
+    "float32": (lambda h: np.float32(1 - h / 13), lambda h: 0.01),
+}
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": "flat"}])
+@pytest.mark.parametrize("rule", RULES)
+def test_a_table_learns_them(rule, options):
+    env = Timed(*RULES[rule])
+    agent = torchlbc.make_agent(env, horizon=12, reward_noise=0, **options)
+    history = torchlbc.fit(agent, env, 60)
+    assert greedy_return(agent, env) == pytest.approx(env.optimal_value(0, 12))
+    assert np.median(history.regrets[-10:]) < 1e-6
+
+
+def test_learning_them_survives_a_checkpoint(tmp_path):
+    env = Timed(*RULES["peak"])
+    whole, broken = (torchlbc.make_agent(env, horizon=12, reward_noise=0) for _ in range(2))
+    for _ in range(6):
+        torchlbc.fit(broken, env, 5)
+        broken.save(tmp_path / "agent.pt")
+        broken = torchlbc.load(tmp_path / "agent.pt")
+    torchlbc.fit(whole, env, 30)
+    assert same_state(whole.state_dict(), broken.state_dict())
+
+
+@pytest.mark.parametrize(
+    "size, steps, episodes",
+    [(5, 5, 40), (6, 7, 40), pytest.param(8, 11, 60, marks=pytest.mark.slow)],
+)
+def test_minigrid_ends_on_its_shortest_route(size, steps, episodes):
+    pytest.importorskip("minigrid")
+    env = gym.make(f"MiniGrid-Empty-{size}x{size}-v0")
+    agent = torchlbc.make_agent(env)
+    assert torchlbc.fit(agent, env, episodes).steps[-1] == steps
+    assert greedy_return(agent, env) == pytest.approx(1 - 0.9 * steps / (4 * size**2))
+
+
+def test_dense_features_say_what_to_set_and_that_works():
+    env = Timed(*RULES["farther_is_better"])
+    with pytest.warns(AssumptionWarning, match="depend on the step.*share_layers=false"):
+        torchlbc.fit(torchlbc.make_agent(env, one_hot(env), 8), env, 100)
+    agent = torchlbc.make_agent(env, one_hot(env), 8, share_layers=False)
+    torchlbc.fit(agent, env, 150)
+    assert greedy_return(agent, env) == pytest.approx(0.85)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+@pytest.mark.parametrize("draw", ["normal", "coin", "die"])
+def test_noise_is_not_taken_for_them(dense, draw, seed=0):
+    rng = np.random.default_rng(seed)
+    noise = {
+        "normal": lambda h: 0.8 + 0.3 * rng.normal(),
+        "coin": lambda h: float(rng.random() < 0.8),
+        "die": lambda h: rng.integers(2, 7) / 5,
+    }[draw]
+    env = Timed(lambda h: 0.3, noise)
+    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 12, seed)
+    torchlbc.fit(agent, env, 80)
+    assert agent.rewards.varied and not agent.contradictions
+    assert not torchlbc.check_problem(env, horizon=12, seed=seed, steps=1000).depends_on_step
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_the_check_names_them(rule):
+    env = Timed(*RULES[rule])
+    report = torchlbc.check_problem(env, horizon=12, steps=1500)
+    assert report.depends_on_step and report.reward_noise == 0
+    assert "rewards depend on the step" in " ".join(str(report).split())
+    assert "agent.share_layers=false" not in report.overrides
+    dense = torchlbc.check_problem(env, one_hot(env), horizon=12, steps=1500)
+    assert "agent.share_layers=false" in dense.overrides
+
+
+@pytest.mark.parametrize("level", ["Empty-5x5", "Empty-8x8", "Empty-Random-6x6"])
+def test_the_check_names_minigrids(level):
+    pytest.importorskip("minigrid")
+    assert torchlbc.check_problem(gym.make(f"MiniGrid-{level}-v0"), steps=3000).rewards_by_step
+
+
+def test_the_check_names_them_where_no_state_repeats():
+    class Impatient(gym.Wrapper):
+        def reset(self, **options):
+            self.weight = 1.0
+            return self.env.reset(**options)
+
+        def step(self, action):
+            state, reward, *rest = self.env.step(action)
+            self.weight *= 1.2
+            return state, self.weight * reward, *rest
+
+    report = torchlbc.check_problem(Impatient(LQR(2, 1, horizon=5)), steps=500)
+    assert report.rewards_by_step and "agent.share_layers=false" in report.overrides
+    assert not torchlbc.check_problem(random_graph(0), horizon=5, steps=500).depends_on_step

@@ -1,0 +1,177 @@
+"""An action space as the agent sees it, and the masks on it."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError
+from torchlbc.spaces import (
+    batch_size,
+    entry_bounds,
+    is_continuous,
+    leaves,
+    on_host,
+    parts,
+    structured,
+    torch_dtype,
+)
+
+_MAX_ACTIONS = 10**8
+_NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+
+
+class ActionSet(nn.Module):
+    """Finite actions are indices 0..count-1, a long tensor (n,). Continuous ones are flat float64
+    rows (n, m) between `low` and `high`, and then `count` is 0.
+
+    The entries of a Tuple or Dict lie side by side.
+    """
+
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__()
+        self.space, self.finite, self.leaves = space, not is_continuous(space), list(leaves(space))
+        self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
+        kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
+        if len(kinds) != 1 or not all(isinstance(leaf, _NUMERIC) for leaf in self.leaves):
+            raise InputError(
+                f"The action space {space} is not supported. Wrap the environment so that its "
+                "actions are Discrete, MultiDiscrete, MultiBinary or a Box, or a Tuple or Dict "
+                "whose parts are all finite or all continuous."
+            )
+        low, high = entry_bounds(space)
+        self.register_buffer("low", low, persistent=False)
+        self.register_buffer("high", high, persistent=False)
+        count = float((high - low + 1).prod()) if self.finite else 0
+        if count > _MAX_ACTIONS:
+            raise InputError(
+                f"The action space {space} has {count:.3g} actions, and at most {_MAX_ACTIONS:.0e} "
+                "can be listed. Use fewer, or a floating-point Box."
+            )
+        self.count = int(count)
+        #: How many values each entry of a finite action takes.
+        self.sizes = (high - low + 1).long().tolist() if self.finite else []
+
+    def values(self, actions: Tensor, dtype: torch.dtype | None = None) -> Any:
+        """A batch of the agent's actions as the environment writes them, (n, *space.shape).
+
+        Finite ones are long. Continuous ones get `dtype`, or else their space's.
+        """
+        if isinstance(self.space, spaces.Discrete):
+            return actions + int(self.space.start)
+        return structured(self.space, self._blocks(actions, dtype))
+
+    def from_values(self, values: Any, count: int | None = None) -> Tensor:
+        """The inverse of `values`, for a batch that must have `count` rows if that is given."""
+        count = batch_size(self.space, values, "actions", count)
+        blocks = zip(parts(self.space, values), self.widths, strict=True)
+        flat = torch.cat([block.reshape(count, width).double() for block, width in blocks], dim=1)
+        if not self.finite:
+            return flat
+        if ((flat < self.low) | (flat > self.high) | (flat.frac() != 0)).any():
+            raise InputError(f"The actions {values} are not all in {self.space}. Use its values.")
+        sizes = self.high - self.low + 1
+        strides = sizes.flip(0).cumprod(0).flip(0) / sizes
+        return ((flat - self.low) @ strides).long()
+
+    def executed(self, actions: Tensor) -> Tensor:
+        """An action (m,) as the environment will receive it, rounded to its floating-point type."""
+        if self.finite:
+            return actions
+        return torch.cat([block.double().flatten() for block in self._blocks(actions[None])])
+
+    def to_env(self, action: Tensor) -> Any:
+        """One action, in the form that `env.step` takes."""
+        if isinstance(self.space, spaces.Discrete):
+            return int(action) + int(self.space.start)
+        blocks = zip(self.leaves, self._blocks(action[None]), strict=True)
+        written = (
+            int(block)
+            if isinstance(leaf, spaces.Discrete)
+            else on_host(block[0]).astype(leaf.dtype)
+            for leaf, block in blocks
+        )
+        return structured(self.space, written)
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform actions; standard normal, then clipped, along unbounded coordinates."""
+        if self.finite:
+            return torch.randint(self.count, (count,), generator=generator).to(self.low.device)
+        shape = (count, len(self.low))
+        uniform = torch.rand(shape, generator=generator, dtype=torch.float64).to(self.low)
+        normal = torch.randn(shape, generator=generator, dtype=torch.float64).to(self.low)
+        width = self.high - self.low
+        drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
+        return drawn.clamp(self.low, self.high)
+
+    def allowed(self, mask: Any = None, candidates: Any = None) -> Tensor | None:
+        """Sorted indices (C,) that a mask and a list of candidate actions leave; None for all."""
+        if mask is None and candidates is None:
+            return None
+        if not self.finite or not (candidates is None or isinstance(self.space, spaces.Discrete)):
+            raise InputError(
+                f"Masks need finite actions and candidate sets Discrete ones, but the space is "
+                f"{self.space}. Flatten the actions to Discrete, or drop the mask."
+            )
+        if candidates is None:
+            indices = np.flatnonzero(self._flat_mask(mask))
+        else:
+            listed = np.asarray(on_host(candidates))
+            numbers = listed.ndim <= 1 and listed.dtype.kind in "iuf" and not (listed % 1).any()
+            indices = np.unique(listed.astype(np.int64)) - int(self.low) if numbers else listed
+            if not numbers or ((indices < 0) | (indices >= self.count)).any():
+                raise InputError(
+                    f"The candidate actions {candidates}, of shape {listed.shape}, are not all in "
+                    f"{self.space}. Give a list (C,) of its actions."
+                )
+            if mask is not None:
+                indices = indices[self._flat_mask(mask)[indices]]
+        if not len(indices):
+            raise InputError(
+                "The action mask allows no action. Allow at least one, or have the environment "
+                "terminate the episode in this state."
+            )
+        return torch.as_tensor(indices, device=self.low.device)
+
+    def _flat_mask(self, mask: Any) -> np.ndarray:
+        """(A,) from a mask on whole actions, or from one for each entry, nested or end to end."""
+        sizes = self.sizes
+        if isinstance(mask, Mapping) or (isinstance(mask, tuple | list) and len(sizes) > 1):
+            nested = parts(self.space, mask) if isinstance(mask, Mapping) else mask
+            mask = np.concatenate([np.ravel(on_host(each)) for each in _opened(nested)])
+        mask = np.asarray(on_host(mask))
+        if mask.dtype.kind not in "biuf" or not np.isfinite(mask).all() or (mask < 0).any():
+            raise InputError(
+                f"The action mask is {mask}. Give 1 or True for each allowed action, and else 0."
+            )
+        if len(sizes) > 1 and mask.shape == (sum(sizes),):
+            entries = np.split(mask != 0, np.cumsum(sizes)[:-1])
+            return functools.reduce(np.logical_and.outer, entries).ravel()
+        if mask.shape not in ((self.count,), tuple(sizes)):
+            other = f", or ({sum(sizes)},): one for each value of each entry" * (len(sizes) > 1)
+            raise InputError(
+                f"The action mask has shape {mask.shape}, expected ({self.count},): "
+                f"one entry for each action{other}."
+            )
+        return mask.ravel() != 0
+
+    def _blocks(self, actions: Tensor, dtype: torch.dtype | None = None) -> Iterator[Tensor]:
+        """Each leaf's part (n, *shape) of some actions."""
+        if self.finite:
+            actions = torch.stack(torch.unravel_index(actions, self.sizes), dim=1) + self.low.long()
+        for leaf, block in zip(self.leaves, actions.split(self.widths, dim=1), strict=True):
+            block = block.reshape(len(block), *(leaf.shape or ()))
+            yield block if self.finite else block.to(dtype or torch_dtype(leaf))
+
+
+def _opened(masks: Any) -> Iterator[Any]:
+    for each in masks:
+        yield from _opened(each) if isinstance(each, tuple) else [each]

@@ -1,0 +1,110 @@
+"""Talking to an environment: its steps, masks and attributes, as the ecosystem has them."""
+
+import copy
+import math
+import re
+import traceback
+from collections.abc import Iterator, Mapping
+from numbers import Integral
+from typing import Any
+
+import gymnasium as gym
+
+from torchlbc.errors import InputError
+
+_SIGNATURES = (
+    "reset(*, seed=None, options=None) must return (observation, info), and step(action) must "
+    "return (observation, reward, terminated, truncated, info). If it was written for the old Gym, "
+    "update those two methods, or wrap it in shimmy.GymV21CompatibilityV0."
+)
+_OLD_STYLE = re.compile(r"unpack|unexpected keyword argument '(seed|options)'")
+
+
+def require_env(env: Any) -> None:
+    if not isinstance(env, gym.Env):
+        lookalike = hasattr(env, "step") and not isinstance(env, type)
+        remedy = f" Derive it from gymnasium.Env: {_SIGNATURES}" if lookalike else ""
+        raise InputError(
+            f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.{remedy}"
+        )
+
+
+def reset(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:
+    return _checked(env, "reset", 2, seed=seed)
+
+
+def step(env: gym.Env, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    return _checked(env, "step", 5, kept(action))
+
+
+def _checked(env: gym.Env, method: str, count: int, *arguments: Any, **named: Any) -> Any:
+    try:
+        result = getattr(env, method)(*arguments, **named)
+    except (TypeError, ValueError) as error:
+        # Gymnasium's wrappers trip over an old environment first. Its own errors pass through.
+        *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+        module = frame.f_globals.get("__name__", "")
+        if _OLD_STYLE.search(str(error)) and module.startswith((__name__, "gymnasium.")):
+            raise InputError(
+                f"The environment's {method} failed ({error}). {_SIGNATURES}"
+            ) from None
+        raise
+    if isinstance(result, tuple | list) and len(result) == count and hasattr(result[-1], "get"):
+        return result
+    found = f"{len(result)} values" if isinstance(result, tuple) else type(result).__name__
+    raise InputError(f"The environment's {method} returned {found}. {_SIGNATURES}")
+
+
+def kept(value: Any) -> Any:
+    """A copy that an environment cannot change in place."""
+    return value if type(value) is int else copy.deepcopy(value)
+
+
+def checked_reward(reward: Any, step: int) -> float:
+    try:
+        number = float(reward.item() if hasattr(reward, "item") else reward)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    if not math.isfinite(number):
+        raise InputError(
+            f"The environment gave the reward {reward!r} at step {step}, expected a finite number. "
+            "Mend its reward; the episode was not learned from."
+        )
+    return number
+
+
+def restrictions(info: Mapping[str, Any], env: gym.Env | None = None) -> dict[str, Any]:
+    """The `mask` and `candidates` that the info, or else `env.action_masks()`, gives for now."""
+    mask = info.get("action_mask")
+    if mask is None and env is not None:
+        mask = attribute(env, "action_masks")
+    return {"mask": mask() if callable(mask) else mask, "candidates": info.get("action_candidates")}
+
+
+def observed_mask(observation: Any) -> Any:
+    """The mask that a dict of observations carries, as in PettingZoo."""
+    return observation.get("action_mask") if isinstance(observation, Mapping) else None
+
+
+def layers(env: gym.Env) -> Iterator[gym.Env]:
+    """Each wrapper from the outermost in, and then the environment itself."""
+    while isinstance(env, gym.Wrapper):
+        yield env
+        env = env.env
+    yield env
+
+
+def attribute(env: gym.Env, name: str) -> Any:
+    """The attribute of the outermost layer that has it, or None."""
+    return next((getattr(each, name) for each in layers(env) if hasattr(each, name)), None)
+
+
+def time_limit(env: gym.Env) -> int | None:
+    """The number of steps after which the environment truncates, if it says."""
+    timed = [each for each in layers(env) if isinstance(each, gym.wrappers.TimeLimit)]
+    limits = [each._max_episode_steps for each in timed]
+    return shortest([*limits, attribute(env, "max_steps"), env.spec and env.spec.max_episode_steps])
+
+
+def shortest(limits: list[Any]) -> int | None:
+    return min((int(each) for each in limits if isinstance(each, Integral)), default=None)

@@ -1,7 +1,15 @@
+import bz2
+import gzip
+import lzma
 import pickle
+import sys
 
 import numpy as np
 import pytest
+import safetensors.numpy
+import safetensors.torch
+import scipy.io
+import scipy.sparse
 import torch
 
 from torchlbc.errors import InputError
@@ -12,6 +20,12 @@ SAVERS = {
     ".npy": np.save,
     ".npz": np.savez_compressed,
     ".pt": lambda path, array: torch.save(torch.from_numpy(array), path),
+}
+ARCHIVE_SAVERS = {
+    ".npz": lambda path, arrays: np.savez(path, **arrays),
+    ".pt": lambda path, arrays: torch.save({k: torch.tensor(a) for k, a in arrays.items()}, path),
+    ".safetensors": lambda path, arrays: safetensors.numpy.save_file(arrays, path),
+    ".mat": lambda path, arrays: scipy.io.savemat(path, arrays, do_compression=True),
 }
 every_format = pytest.mark.parametrize("suffix", SAVERS)
 
@@ -123,3 +137,79 @@ def test_wrong_paths_are_refused(tmp_path, name, cause):
     (tmp_path / "a.xlsx").write_text("1")
     with pytest.raises(InputError, match=cause):
         read_embeddings(tmp_path / name)
+
+
+@pytest.mark.parametrize("suffix", ARCHIVE_SAVERS)
+def test_arrays_are_chosen_by_name_and_the_rest_are_mentioned(tmp_path, capsys, suffix):
+    path, single = tmp_path / f"items{suffix}", MATRIX.astype("f4")
+    ARCHIVE_SAVERS[suffix](path, {"ids": np.arange(40), "x": single})
+    np.testing.assert_array_equal(read_embeddings(path), single, strict=True)
+    assert capsys.readouterr().err == f"Read {path}: 40×3 from x; skipped ids.\n"
+    ARCHIVE_SAVERS[suffix](path, {"a": MATRIX, "b": -MATRIX, "c": MATRIX[:2]})
+    np.testing.assert_array_equal(read_embeddings(path, "b"), -MATRIX)
+    np.testing.assert_array_equal(read_embeddings(path, ["b", "a"]), np.hstack([-MATRIX, MATRIX]))
+    for columns, cause in [(None, "one matrix"), ("d", "among a, b, c"), ("*", "side by side")]:
+        with pytest.raises(InputError, match=cause):
+            read_embeddings(path, columns)
+
+
+def test_entries_that_are_not_arrays_are_mentioned(tmp_path, capsys):
+    titles = np.array(["tea", None])
+    np.savez(tmp_path / "items.npz", x=MATRIX, titles=titles)
+    torch.save({"x": torch.tensor(MATRIX), "titles": ["tea"]}, tmp_path / "items.pt")
+    scipy.io.savemat(
+        tmp_path / "items.mat", {"x": scipy.sparse.csc_array(MATRIX), "titles": {"a": 1}}
+    )
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(read_embeddings(path), MATRIX)
+        assert "skipped titles" in capsys.readouterr().err
+
+
+def test_safetensors_may_hold_bfloat16(tmp_path):
+    tensor = torch.tensor(MATRIX).bfloat16()
+    safetensors.torch.save_file({"weight": tensor}, tmp_path / "items.safetensors")
+    np.testing.assert_array_equal(read_embeddings(tmp_path / "items.safetensors"), tensor.float())
+
+
+def test_matlabs_hdf5_format_gets_its_remedy(tmp_path):
+    (tmp_path / "items.mat").write_bytes(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM" + bytes(400))
+    with pytest.raises(InputError, match="'-v7'"):
+        read_embeddings(tmp_path / "items.mat")
+
+
+@pytest.mark.parametrize(("suffix", "library"), [(".gz", gzip), (".bz2", bz2), (".xz", lzma)])
+def test_compressed_text_is_read_within_its_limit(tmp_path, monkeypatch, suffix, library):
+    path, data = tmp_path / f"items.csv{suffix}", library.compress(b"0.5,1.5\n" * 200)
+    path.write_bytes(data[:-9])
+    with pytest.raises(InputError, match="truncated"):
+        read_embeddings(path)
+    path.write_bytes(data)
+    assert read_embeddings(path).tolist() == [[0.5, 1.5]] * 200
+    monkeypatch.setattr(limits, "MAX_TEXT_BYTES", 1000)
+    with pytest.raises(InputError, match="limit for its format"):
+        read_embeddings(path)
+
+
+def test_a_compressed_mat_file_is_held_to_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BINARY_BYTES", 10_000)
+    ARCHIVE_SAVERS[".mat"](tmp_path / "items.mat", {"x": np.zeros((1000, 10))})
+    with pytest.raises(InputError, match="limit for its format"):
+        read_embeddings(tmp_path / "items.mat")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "module"),
+    [
+        (".mat", "scipy.io.matlab"),
+        (".safetensors", "safetensors.torch"),
+        (".pq", "pyarrow.parquet"),
+    ],
+)
+def test_a_damaged_file_and_a_missing_library_are_told_apart(tmp_path, monkeypatch, suffix, module):
+    path = tmp_path / f"items{suffix}"
+    path.write_bytes(pickle.dumps(MATRIX))
+    with pytest.raises(InputError, match="damaged"):
+        read_embeddings(path)
+    monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(InputError, match=r'pip install "\.\[files\]"'):
+        read_embeddings(path)

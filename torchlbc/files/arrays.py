@@ -1,52 +1,46 @@
-"""NumPy's and PyTorch's binary formats, read without running anything that a file names."""
+"""Files of arrays, read without running anything that a file names."""
 
+import math
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.files import limits
+from torchlbc.files.libraries import explained, optional
+
+#: None stands for an entry that is not an array, so that it can still be named.
+Archive = dict[str, np.ndarray | None]
 
 _NPY_MAGIC, _ZIP_MAGIC = b"\x93NUMPY", b"PK"
+_MATLAB_NUMBERS = ("double", "single", "int", "uint", "logical", "sparse")
 
 
-def read_npy(path: str | Path) -> np.ndarray:
+def read_npy(path: Path) -> np.ndarray:
     """The array, memory-mapped. Writing to it leaves the file as it is."""
-    path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
     _require_magic(path, _NPY_MAGIC, "numpy.save")
-    with _explained(path):
+    with explained(path):
         return np.asarray(np.load(path, mmap_mode="c", allow_pickle=False))
 
 
-def read_npz(path: str | Path, names: Sequence[str] | None = None) -> dict[str, np.ndarray]:
-    """The arrays called `names`, which must all be there, or else every array."""
-    path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
+def read_npz(path: Path) -> Archive:
     _require_magic(path, _ZIP_MAGIC, "numpy.savez")
-    with _explained(path):
+    with explained(path):
         _require_unpacked_size(path)
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            if missing := [name for name in names or () if name not in archive.files]:
-                raise InputError(
-                    f"{path} has no array named {', '.join(missing)}; it holds {archive.files}. "
-                    f"Name them when saving: numpy.savez(path, {missing[0]}=...)."
-                )
-            arrays = {name: archive[name] for name in names or archive.files}
-    if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-        raise InputError(f"{path} is a zip of other things than arrays. Save it with numpy.savez.")
-    return arrays
+            return {name: _member(archive, name) for name in archive.files}
 
 
-def read_pt(path: str | Path) -> dict[str, np.ndarray]:
-    """The tensor, or the tensors of a dictionary, by name."""
-    path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
+def read_pt(path: Path) -> Archive:
+    """The tensor, or the entries of a dictionary."""
     import torch
 
     if zipfile.is_zipfile(path):
-        with _explained(path):
+        with explained(path):
             _require_unpacked_size(path)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -56,16 +50,73 @@ def read_pt(path: str | Path) -> dict[str, np.ndarray]:
             f"{path} is damaged or truncated, or holds pickled objects other than tensors, which "
             "are not loaded. Save one tensor with torch.save(tensor, path)."
         ) from error
-    arrays = {}
-    for name, tensor in (content if isinstance(content, Mapping) else {"tensor": content}).items():
-        if not isinstance(tensor, torch.Tensor):
-            continue
-        limits.require_count(path, tensor.numel())
-        with _explained(path):
-            if tensor.dtype == torch.bfloat16:  # NumPy has no such type.
-                tensor = tensor.float()
-            arrays[str(name)] = tensor.detach().to_dense().numpy()
+    return _from_tensors(path, content if isinstance(content, Mapping) else {"tensor": content})
+
+
+def read_safetensors(path: Path) -> Archive:
+    library = optional("safetensors.torch", path)  # Its NumPy reader fails on bfloat16.
+    with explained(path):
+        return _from_tensors(path, library.load_file(path))
+
+
+def read_mat(path: Path) -> Archive:
+    matlab = optional("scipy.io.matlab", path)
+    with explained(path), path.open("rb") as file:
+        if matlab.matfile_version(file)[0] == 2:
+            raise InputError(
+                f"{path} is in MATLAB's format 7.3, which SciPy does not read. Save it with "
+                "save(name, ..., '-v7')."
+            )
+        listing = matlab.whosmat(file)
+        # Only arrays of numbers declare their size, so cells and structs are left packed.
+        sizes = {n: math.prod(shape) for n, shape, t in listing if t.startswith(_MATLAB_NUMBERS)}
+        limits.require_size(path, 8 * sum(sizes.values()), limits.MAX_BINARY_BYTES)
+        loaded = matlab.loadmat(file, variable_names=list(sizes))
+        return {
+            name: _dense(loaded[name]) if name in sizes else None
+            for name, *_ in listing
+            if not name.startswith("__")
+        }
+
+
+ARCHIVE_READERS: dict[str, Callable[[Path], Archive]] = {
+    ".npz": read_npz,
+    ".pt": read_pt,
+    ".pth": read_pt,
+    ".safetensors": read_safetensors,
+    ".mat": read_mat,
+}
+
+
+def _member(archive: Any, name: str) -> np.ndarray | None:
+    try:
+        member = archive[name]
+    except ValueError as error:
+        if "allow_pickle" in str(error):
+            return None
+        raise
+    return member if isinstance(member, np.ndarray) else None
+
+
+def _from_tensors(path: Path, entries: Mapping[Any, Any]) -> Archive:
+    import torch
+
+    arrays: Archive = dict.fromkeys(map(str, entries))
+    for name, tensor in entries.items():
+        if isinstance(tensor, torch.Tensor):
+            limits.require_count(path, tensor.numel())
+            with explained(path):
+                if str(tensor.dtype).startswith(("torch.bfloat16", "torch.float8")):
+                    tensor = tensor.float()  # NumPy has no such types.
+                arrays[str(name)] = tensor.detach().to_dense().numpy()
     return arrays
+
+
+def _dense(matrix: Any) -> np.ndarray:
+    if hasattr(matrix, "toarray"):
+        matrix.tocsc().check_format()  # toarray trusts the indices.
+        matrix = matrix.toarray()
+    return np.ascontiguousarray(matrix)
 
 
 def _require_magic(path: Path, magic: bytes, saver: str) -> None:
@@ -81,21 +132,3 @@ def _require_unpacked_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
     limits.require_size(path, size, limits.MAX_BINARY_BYTES)
-
-
-@contextmanager
-def _explained(path: Path) -> Iterator[None]:
-    # Damage surfaces as errors of zipfile, zlib, tokenize and NumPy, which share no base class.
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:
-        if "object" in str(error).lower() and isinstance(error, ValueError):
-            raise InputError(
-                f"{path} holds pickled Python objects, which are not loaded. "
-                "Save only arrays of numbers, such as numpy.stack(rows)."
-            ) from error
-        raise InputError(
-            f"{path} is damaged, truncated or of an unsupported type ({error}). Save it again."
-        ) from error

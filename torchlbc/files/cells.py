@@ -1,30 +1,24 @@
-"""Splitting a text table into rows of cells, and what a single cell looks like."""
+"""What a single cell of text holds."""
 
-import csv
 import math
 import re
-from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
 
-from torchlbc.errors import InputError
-from torchlbc.files.text import split_lines
+FLAGS = {"true": "1", "false": "0"}
 
-SAMPLE_ROWS = 100
-# In order of preference: "0,5;0,5" also splits at its commas.
-_DELIMITERS = "\t;,| "
-_NUMBER = re.compile(r"[-+−]?(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+−]?\d+)?", re.IGNORECASE)
-_WHOLE = re.compile(r"[-+−]?\d+")
+# Possessive quantifiers keep a long cell from taking quadratic time.
+_NUMBER = re.compile(r"[-+−]?(?:\d++(?:[.,]\d*+)?|[.,]\d++)(?:e[-+−]?\d++)?", re.IGNORECASE)
+_WHOLE = re.compile(r"[-+−]?\d++")
 _MISSING = re.compile(
-    r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|#[a-z/0]+[!?]|#n/a|[-?]", re.IGNORECASE
+    r"[-+]?(?:nan|inf|infinity)|n/?a|<na>|null|none|#[a-z/0]++[!?]|#n/a|[-?]|", re.IGNORECASE
 )
-
-
-class Row(NamedTuple):
-    """`number` is the line of the file on which the row ends, from 1."""
-
-    number: int
-    cells: list[str]
+# Numbers with a unit, a currency, brackets or digit grouping: bad cells rather than names.
+_DECORATED = re.compile(r"\W*+\d[\de\W]*+|\D{0,4}\d++[.,]\d++\D{0,4}|yes|no", re.IGNORECASE)
+_LONG_FRACTION = re.compile(r"\d\.\d{3}")
+# What NumPy, PyTorch, TensorFlow, JAX and R print around a vector and its entries.
+_CALL = r"\b(?:\w{2,5}\.)?(?:array|tensor|float\d*+|u?int\d++|c|list)(?=\()"
+_OPENING = re.compile(rf"(?:{_CALL})?[\[({{]", re.IGNORECASE)
+_WRAPPING = re.compile(rf"{_CALL}|\b[a-z_]++=(?:\([^()]*+\)|[^,()]++)", re.IGNORECASE)
+_BETWEEN = re.compile(r"""([\s,;|\[\](){}'"]++)""")
 
 
 def is_number(cell: str) -> bool:
@@ -35,39 +29,54 @@ def is_whole(cell: str) -> bool:
     return bool(_WHOLE.fullmatch(cell))
 
 
+def is_fraction(cell: str) -> bool:
+    return is_number(cell) and not is_whole(cell)
+
+
+def is_flag(cell: str) -> bool:
+    return cell.lower() in FLAGS
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
+def is_bracketed(cell: str) -> bool:
+    return bool(_OPENING.match(cell))
+
+
+def is_vector(cell: str) -> bool:
+    """Whether a cell is meant as a vector, even if it is shortened or has bad entries."""
+    # Without brackets it takes two points to tell one from 1,234.5. (1.5) is an accountant's −1.5.
+    if not (is_bracketed(cell) or cell.count(".") > 1):
+        return False
+    entries = vector_parts(cell)[0]
+    if len(entries) == 1 and cell.startswith("("):
+        return False
+    numbers = sum(is_number(e) or is_flag(e) or is_missing(e) or e == "..." for e in entries)
+    return 2 * numbers > len(entries) if is_bracketed(cell) else numbers == len(entries) > 1
+
+
+def is_value(cell: str) -> bool:
+    return is_number(cell) or is_flag(cell) or is_vector(cell)
+
+
 def is_text(cell: str) -> bool:
-    """Whether a cell is words, rather than a number or a mark of a missing one."""
-    return bool(cell) and not is_number(cell) and not _MISSING.fullmatch(cell)
+    """Whether a cell is neither a value nor the mark of a missing one."""
+    return not (is_missing(cell) or is_value(cell))
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank, with their cells trimmed."""
-    lines = split_lines(text)
-    if delimiter == " ":
-        lines = (line.strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for raw in reader:
-            if any(cells := [cell.strip() for cell in raw]):
-                yield Row(reader.line_num, cells)
-    except csv.Error as error:
-        raise InputError(
-            f"row {reader.line_num} cannot be split into cells ({error}). Check for a quotation "
-            "mark that is never closed."
-        ) from error
+def is_words(cell: str) -> bool:
+    """Whether a cell is text, and not numbers in a spelling that cannot be read."""
+    return (
+        is_text(cell) and not _DECORATED.fullmatch(cell) and len(_LONG_FRACTION.findall(cell)) < 3
+    )
 
 
-def find_delimiter(text: str) -> str:
-    """The delimiter that yields the most numbers in the first rows."""
-
-    def numbers_found(delimiter: str) -> int:
-        rows = islice(split_rows(text, delimiter), SAMPLE_ROWS)
-        try:
-            return sum(is_number(cell) for row in rows for cell in row.cells)
-        except InputError:  # A long row that this delimiter does not split is one oversized cell.
-            return -1
-
-    return max(_DELIMITERS, key=numbers_found)
+def vector_parts(cell: str) -> tuple[list[str], list[str]]:
+    """The entries, and what stands between each and the next."""
+    parts = _BETWEEN.split(f" {_WRAPPING.sub('', cell) if '(' in cell else cell} ")
+    return parts[2:-2:2], parts[3:-3:2]
 
 
 def to_number(cell: str) -> float:

@@ -1,38 +1,38 @@
 """Item embeddings: one row for each action, from any of the supported formats."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import arrays, limits
+from torchlbc.files import limits
+from torchlbc.files.arrays import ARCHIVE_READERS, Archive, read_npy
+from torchlbc.files.libraries import PICKLED
+from torchlbc.files.parquet import read_parquet
+from torchlbc.files.selection import NAME_THEM, Reading, Wanted, announce, listed, select
 from torchlbc.files.tables import read_table
+from torchlbc.files.text import format_suffix, is_compressed, read_text
+from torchlbc.files.word_vectors import read_word_vectors
 
 _CHUNK_NUMBERS = 2**20
+_TABLES, _WORD_VECTORS = (".csv", ".tsv"), (".txt", ".vec")
 
 
-def read_embeddings(path: str | Path) -> np.ndarray:
-    """e(a) for every action, (A, m), from a .npy, .npz, .pt, .csv or .tsv file.
+def read_embeddings(path: str | Path, columns: Wanted = None) -> np.ndarray:
+    """e(a) for every action, (A, m). A line on stderr says what was read and what was skipped.
 
+    `columns` names the columns or arrays to use: a name, a range such as "x1..x9", a pattern such
+    as "x*", or a list of those. Without a header, the names are the positions from 1.
     float16 and float32 files keep their type. Everything else becomes float64.
     """
     path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
-    match path.suffix.lower():
-        case ".npy":
-            array = arrays.read_npy(path)
-        case ".npz":
-            array = _the_matrix(path, arrays.read_npz(path))
-        case ".pt" | ".pth":
-            array = _the_matrix(path, arrays.read_pt(path))
-        case ".csv" | ".tsv":
-            array = read_table(path)
-        case _:
-            raise InputError(
-                f"{path} is not named as a supported format. Save the embeddings as .npy, .npz, "
-                ".pt, .csv or .tsv."
-            )
-    return checked_embeddings(array, str(path))
+    reading = _read(path, columns)
+    matrix = checked_embeddings(reading.matrix, str(path))
+    announce(path, f"{len(matrix)}×{matrix.shape[1]}", reading.used, reading.skipped)
+    return matrix
 
 
 def checked_embeddings(values: Any, source: str) -> np.ndarray:
@@ -65,13 +65,74 @@ def checked_embeddings(values: Any, source: str) -> np.ndarray:
     return array
 
 
-def _the_matrix(path: Path, named: dict[str, np.ndarray]) -> np.ndarray:
-    if "embeddings" in named:
-        return named["embeddings"]
-    candidates = [array for array in named.values() if array.ndim == 2 or len(named) == 1]
-    if len(candidates) != 1:
-        found = ", ".join(f"{name} {array.shape}" for name, array in named.items()) or "no array"
+def _read(path: Path, wanted: Wanted) -> Reading:
+    if format_suffix(path) in _TABLES + _WORD_VECTORS:
+        text = read_text(path, only_ascii_matters=True)
+        with _located(path):
+            has_tokens = format_suffix(path) in _WORD_VECTORS
+            return (has_tokens and read_word_vectors(text, wanted)) or read_table(text, wanted)
+    suffix = path.suffix.lower()
+    if suffix in (".parquet", ".pq"):
+        with _located(path):
+            return read_parquet(path, wanted)
+    if suffix in ARCHIVE_READERS:
+        archive = ARCHIVE_READERS[suffix](path)
+        with _located(path):
+            return _from_archive(archive, wanted, is_matlab=suffix == ".mat")
+    if suffix != ".npy":
+        remedy = "Unpack it, or save" if is_compressed(path) else "Save"
         raise InputError(
-            f"{path} holds {found}. Save exactly one matrix, or name the right one 'embeddings'."
+            f"{path} is not named as a supported format. {remedy} the embeddings as .npy, "
+            f"{', '.join([*ARCHIVE_READERS, *_TABLES, *_WORD_VECTORS])} or .parquet."
         )
-    return candidates[0]
+    if wanted is not None:
+        raise InputError(f"{path} is one array, with no names to choose among. Leave out columns.")
+    return Reading(read_npy(path), ["its one array"])
+
+
+def _from_archive(archive: Archive, wanted: Wanted, is_matlab: bool) -> Reading:
+    names = list(archive)
+    used = [_the_matrix(archive, is_matlab)] if wanted is None else select(names, wanted)
+    parts = []
+    for name in (names[index] for index in used):
+        if (array := archive[name]) is None:
+            raise InputError(f"{name} {PICKLED}")
+        parts.append(array)
+    if len(parts) == 1:
+        return Reading.of(parts[0], names, used)
+    if not all(p.ndim in (1, 2) and len(p) == len(parts[0]) for p in parts):
+        raise InputError(
+            f"the arrays {_described({names[index]: archive[names[index]] for index in used})} "
+            "cannot stand side by side. Name arrays that have one row for each action."
+        )
+    return Reading.of(np.column_stack(parts), names, used)
+
+
+def _the_matrix(archive: Archive, is_matlab: bool) -> int:
+    if "embeddings" in archive or len(archive) == 1:
+        return list(archive).index("embeddings") if len(archive) > 1 else 0
+    # MATLAB gives scalars and vectors two dimensions too.
+    matrices = [
+        index
+        for index, array in enumerate(archive.values())
+        if array is not None and array.ndim == 2 and not (is_matlab and min(array.shape) < 2)
+    ]
+    if len(matrices) != 1:
+        raise InputError(
+            f"there is not exactly one matrix among {_described(archive) or 'no arrays'}. "
+            f"{NAME_THEM}, or call the right array 'embeddings'."
+        )
+    return matrices[0]
+
+
+def _described(archive: Archive) -> str:
+    shapes = ("not loaded" if a is None else "×".join(map(str, a.shape)) for a in archive.values())
+    return listed([f"{name} ({shape})" for name, shape in zip(archive, shapes, strict=True)], 30)
+
+
+@contextmanager
+def _located(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"In {path}, {error}") from error

@@ -1,80 +1,99 @@
 """Telling a table's id columns from its coordinates. Row order is action order."""
 
 import re
-from itertools import pairwise
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import Row, is_number, is_text, to_number
-from torchlbc.files.header import Header, is_id_name
+from torchlbc.files.columns import Column, Kind
+from torchlbc.files.selection import NAME_THEM
 
-# Numbers with a unit, a currency, brackets or digit grouping: bad cells rather than names.
-_DECORATED_NUMBER = re.compile(
-    r"\W*\d[\d\W]*|\D{0,4}\d+[.,]\d+\D{0,4}|true|false|yes|no", re.IGNORECASE
+_ID_NAME = re.compile(
+    r"(?i:(?:.*[\W_])?(?:id|idx|index)|(?:item|action|product|row)?[\W_]?(?:id|no|number|name)?"
+    r"|key|sku|label|title|text|unnamed: \d+)|.*[a-z](?:Id|ID)"
 )
-_SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum|mean|average", re.IGNORECASE)
+# These also end words such as "humid", so they raise a doubt and no more.
+_ID_ENDING = re.compile(r"(?:id|no|nr|num|number|code|key)s?$", re.IGNORECASE)
+# Fewer rows are often sorted by chance.
+_TELLING_ROWS = 5
 
 
-def label_columns(header: Header, sample: list[Row]) -> list[int]:
-    """The columns that hold no coordinate: named as ids, empty, or made of words."""
-    columns = []
-    for column in range(header.width):
-        cells = [row.cells[column] for row in sample if column < len(row.cells)]
-        words = [cell for cell in cells if is_text(cell) and not _DECORATED_NUMBER.fullmatch(cell)]
-        are_names = column in (0, header.width - 1) and 2 * len(set(words)) > len(cells)
-        is_named = header.names is not None and is_id_name(header.names[column])
-        is_margin = header.names is None and all(not any(row.cells[: column + 1]) for row in sample)
-        are_remarks = header.names is not None and 0 < len(words) == sum(map(bool, cells))
-        if are_names or are_remarks or is_named or is_margin:
-            columns.append(column)
-    return columns
+def is_id_name(name: str) -> bool:
+    """Whether a column of this name identifies items. pandas leaves its index unnamed."""
+    return bool(_ID_NAME.fullmatch(name.strip("#. ")))
 
 
-def check_labels(column: int, labels: list[str], rows: list[int]) -> None:
-    """Refuses labels which suggest that the rows are not the items, in action order."""
-    if _SUMMARY.fullmatch(labels[-1]):
-        raise InputError(
-            f"row {rows[-1]} ({labels[-1]!r}) looks like a summary. Delete or rename it."
+def without_ids(
+    matrix: np.ndarray,
+    columns: list[Column],
+    used: list[Column],
+    ids: dict[Column, np.ndarray],
+    rows: Sequence[int],
+) -> tuple[np.ndarray, list[Column]]:
+    """The matrix and its columns, once the numbered `ids` are in order and no others hide in it."""
+    has_vectors = used[0].kind is Kind.VECTORS
+    for column, values in ids.items():
+        is_class = column.name.lower() == "label" or len(np.unique(values)) < len(values)
+        if not (has_vectors and is_class):  # Beside vectors, a class cannot be a coordinate.
+            _require_order(column, values, rows, is_class)
+    if len(used) < 2 or len(matrix) < 2:
+        return matrix, used
+    are_whole = np.array([not (values % 1).any() for values in matrix.T])
+    stems = Counter(_stem(column) for column in used)
+    follows_words = any(column.kind is Kind.WORDS for column in columns[: used[0].position])
+    for index in np.flatnonzero(are_whole):
+        column, values = used[index], matrix[:, index].astype(np.float64)
+        in_series = column.name and stems[_stem(column)] > 1
+        if in_series or column.kind is Kind.FLAGS or len(np.unique(values)) < len(values):
+            continue
+        leads = index == 0 and not follows_words
+        counts_rows = values.min() in (0, 1) and np.ptp(values) == len(values) - 1
+        rises, beside_fractions = (np.diff(values) > 0).all(), not are_whole.all()
+        is_row_number = leads and counts_rows and rises and beside_fractions and len(values) > 2
+        if is_row_number and not column.name:
+            return np.ascontiguousarray(matrix[:, 1:]), used[1:]
+        is_set_apart = (
+            leads
+            or (index == 0 and len(column.name) != 1)
+            or (column.name and len(stems) == 2 < len(used))
+            or (len(values) >= _TELLING_ROWS and (rises or counts_rows))
         )
-    if 2 * sum(map(is_number, labels)) <= len(labels):
-        return
-    ids = [to_number(label) for label in labels]
-    for row, label, value in zip(rows, labels, ids, strict=True):
-        if not value.is_integer():
+        looks_like_ids = is_set_apart and (beside_fractions or (counts_rows and leads))
+        if _ID_ENDING.search(column.name) or (looks_like_ids and not ids):
             raise InputError(
-                f"row {row}, column {column + 1}, has {label!r} in a column of numbered ids. "
-                "Correct it, or if the column is a coordinate, give it a name such as x1."
+                f"{_called(column)} ({values[0]:.0f}, {values[1]:.0f}, ...) could be ids or a "
+                f"coordinate. {NAME_THEM}, or say which in a header: id,x1,x2 or x1,x2,x3."
             )
-    for index, (before, after) in enumerate(pairwise(ids), start=1):
-        if after <= before:
-            raise InputError(
-                f"row {rows[index]}, column {column + 1}, has the id {labels[index]} after "
-                f"{labels[index - 1]}, but row order is action order. Sort the rows by id, "
-                "without repeats, or delete the column to keep this order."
-            )
+    return matrix, used
 
 
-def without_row_numbers(values: np.ndarray, names: list[str] | None) -> np.ndarray:
-    """`values` (A, m) without a first column that counts the rows but is not named as an id."""
-    first, rest = values[:, 0], values[:, 1:]
-    if len(first) < 2 or not rest.size or (first % 1).any() or len(np.unique(first)) < len(first):
-        return values
-    if names is not None and re.sub(r"[\d\W]", "", names[0]) == re.sub(r"[\d\W]", "", names[1]):
-        return values
-    counts_rows = first.min() in (0, 1) and np.ptp(first) == len(first) - 1
-    stands_out = bool((rest % 1).any())
-    if not (counts_rows or stands_out):
-        return values
-    if (
-        names is None
-        and counts_rows
-        and stands_out
-        and len(first) > 2
-        and (np.diff(first) > 0).all()
-    ):
-        return np.ascontiguousarray(rest)
-    raise InputError(
-        f"the first column ({first[0]:.0f}, {first[1]:.0f}, ...) could be ids or a coordinate. "
-        "Say which in a header: id,x1,x2 for ids, with the rows sorted by id, or else x1,x2,x3."
-    )
+def _require_order(column: Column, ids: np.ndarray, rows: Sequence[int], is_class: bool) -> None:
+    with np.errstate(invalid="ignore"):
+        broken, falls = np.flatnonzero(ids % 1 != 0), np.flatnonzero(np.diff(ids) <= 0) + 1
+    if len(broken):
+        raise InputError(
+            f"row {rows[broken[0]]}, column {column.position + 1}, is not a whole number, but "
+            f"{_called(column)} is taken for numbered ids. {NAME_THEM}, or correct the cell."
+        )
+    if len(falls) and is_class:
+        raise InputError(
+            f"{_called(column)} does not number the items in order and without repeats (row "
+            f"{rows[falls[0]]}), so it could be a class to skip or a coordinate. {NAME_THEM}, or "
+            "delete the column."
+        )
+    if len(falls):
+        raise InputError(
+            f"row {rows[falls[0]]}, column {column.position + 1}, has the id {ids[falls[0]]:.0f} "
+            f"after {ids[falls[0] - 1]:.0f}, but row order is action order. {NAME_THEM} to keep "
+            f"this order, or sort the rows by {_called(column)}."
+        )
+
+
+def _stem(column: Column) -> str:
+    return re.sub(r"[\d\W]", "", column.name)
+
+
+def _called(column: Column) -> str:
+    return f"column {column.name[:40]!r}" if column.name else column.title

@@ -32,10 +32,10 @@ def readable_file(path: str | Path, max_bytes: int) -> Path:
     return path
 
 
-def require_size(path: Path, size: int, max_bytes: int) -> None:
+def require_size(source: str | Path, size: int, max_bytes: int) -> None:
     if size > max_bytes:
         raise InputError(
-            f"{path} holds {size / 2**20:,.0f} MiB, and the limit for its format is "
+            f"{source} holds {size / 2**20:,.0f} MiB or more, and the limit for its format is "
             f"{max_bytes // 2**20:,} MiB. Use fewer items, or save numbers as a float32 .npy."
         )
 

@@ -1,71 +1,71 @@
-"""A matrix from a text table, as people and spreadsheets save one."""
+"""A matrix from a text table, as people, spreadsheets and data frames save one."""
 
 import re
-from array import array
 from itertools import chain, islice
-from pathlib import Path
 
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import ids
-from torchlbc.files.cells import SAMPLE_ROWS, Row, find_delimiter, split_rows
-from torchlbc.files.decimals import NumberReader
-from torchlbc.files.header import find_header
-from torchlbc.files.text import read_text
+from torchlbc.files.cells import is_number, to_number
+from torchlbc.files.columns import Column, choose, kind_of
+from torchlbc.files.header import Header, find_header
+from torchlbc.files.ids import is_id_name, without_ids
+from torchlbc.files.rows import SAMPLE_ROWS, Row, find_delimiter, refuse_swallowed_rows, split_rows
+from torchlbc.files.selection import Reading, Wanted
+from torchlbc.files.values import MatrixBuilder
+
+_SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum|mean|average", re.IGNORECASE)
 
 
-def read_table(path: Path) -> np.ndarray:
-    """The table's numbers (A, m) in float64, without its titles, header and ids."""
-    text = read_text(path, only_ascii_matters=True)
-    try:
-        return _parse(text)
-    except InputError as error:
-        raise InputError(f"In {path}, {error}") from error
-
-
-def _parse(text: str) -> np.ndarray:
+def read_table(text: str, wanted: Wanted) -> Reading:
+    """The table's numbers (A, m) in float64."""
     delimiter = find_delimiter(text)
     rows = split_rows(text, delimiter)
     sample = list(islice(rows, SAMPLE_ROWS))
-    header = find_header(sample)
-    sample = sample[header.skipped_rows :]
-    if delimiter == "," and header.names is None:
-        _refuse_split_decimals(sample)
-    labels: dict[int, list[str]] = {column: [] for column in ids.label_columns(header, sample)}
-    columns = [column for column in range(header.width) if column not in labels]
-    if not columns:
-        raise InputError("every column is an id or a name. Name the coordinates x1, x2 and so on.")
+    header = find_header(sample, delimiter)
+    titles, sample = (
+        sample[: header.skipped_rows - bool(header.names)],
+        sample[header.skipped_rows :],
+    )
+    columns = _columns(header, sample)
+    used = choose(columns, wanted)
+    skipped = sorted(set(columns) - set(used))
+    labels: dict[Column, list[str]] = {column: [] for column in skipped if column.is_id}
 
-    reader, numbers, row_numbers = NumberReader(columns, delimiter), array("d"), []
+    builder, row_numbers = MatrixBuilder(used, delimiter), []
     for row in chain(sample, rows):
         if len(row.cells) < header.width or any(row.cells[header.width :]):
             raise InputError(
                 f"row {row.number} has {len(row.cells)} cells where {header.width} are expected. "
                 "Complete it, or delete it if it is not an item."
             )
-        numbers.extend(reader.read(row.number, row.cells))
+        builder.add(row.number, row.cells)
         row_numbers.append(row.number)
+        for column in skipped:
+            refuse_swallowed_rows(row, row.cells[column.position], delimiter)
         for column, cells in labels.items():
-            cells.append(row.cells[column])
-    reader.check_decimal_mark()
-    for column, cells in labels.items():
-        ids.check_labels(column, cells, row_numbers)
+            cells.append(row.cells[column.position])
+    for cell in filter(_SUMMARY.fullmatch, (row.cells[column.position] for column in skipped)):
+        raise InputError(f"row {row.number} ({cell!r}) looks like a summary. Delete or rename it.")
 
-    values = np.frombuffer(numbers).reshape(-1, len(columns))
-    if any(any(cells) for column, cells in labels.items() if column < columns[0]):
-        return values
-    names = header.names and [header.names[column] for column in columns]
-    return ids.without_row_numbers(values, names)
+    matrix = builder.matrix()
+    if wanted is None:
+        ids = {
+            column: np.array(list(map(to_number, cells)))
+            for column, cells in labels.items()
+            if 2 * sum(map(is_number, cells)) > len(cells)
+        }
+        matrix, used = without_ids(matrix, columns, used, ids, row_numbers)
+    reading = Reading.of(matrix, [c.title for c in columns], [c.position for c in used])
+    return reading._replace(skipped=[*reading.skipped, *(f"row {row.number}" for row in titles)])
 
 
-def _refuse_split_decimals(sample: list[Row]) -> None:
-    """Refuses rows such as 0,25,-1,5, in which every second cell could be a fraction's digits."""
-    lines = [",".join(row.cells) + "," for row in sample]
-    could_be = all(re.fullmatch(r"(?:-?\d+,\d+,)+", line) for line in lines)
-    fractions = [cell for row in sample for cell in row.cells[1::2]]
-    if could_be and any(len(cell) > 1 for cell in fractions):
-        raise InputError(
-            f"the commas in row {sample[0].number} ({lines[0][:-1][:40]}) could be separators or "
-            "decimal marks. Use decimal points, or add a header that names every column."
-        )
+def _columns(header: Header, sample: list[Row]) -> list[Column]:
+    margin = min(next(i for i, cell in enumerate(row.cells) if cell) for row in sample)
+    columns = []
+    for position in range(header.width):
+        cells = [row.cells[position] for row in sample if position < len(row.cells)]
+        name = header.names[position] if header.names else ""
+        is_id = is_id_name(name) if header.names else position < margin
+        columns.append(Column(position, name, *kind_of(cells), is_id))
+    return columns

@@ -1,12 +1,14 @@
 """Text files in the encodings that editors and spreadsheets save."""
 
 import codecs
+import importlib
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from torchlbc.errors import InputError
 from torchlbc.files import limits
+from torchlbc.files.libraries import explained
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {
@@ -15,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _DOS_END_OF_FILE = "\x1a"
 
@@ -34,7 +37,7 @@ def read_text(path: str | Path, only_ascii_matters: bool = False) -> str:
     only the ASCII characters, on which the code pages agree.
     """
     path = limits.readable_file(path, limits.MAX_TEXT_BYTES)
-    data = path.read_bytes()
+    data = _unpacked(path)
     encoding = _encoding(data)
     try:
         text = data.decode(encoding)
@@ -57,6 +60,25 @@ def read_text(path: str | Path, only_ascii_matters: bool = False) -> str:
 def split_lines(text: str) -> Iterator[str]:
     """Lines with their ends. Unlike str.splitlines, only CR and LF end one."""
     return (match.group() for match in _LINE.finditer(text))
+
+
+def format_suffix(path: Path) -> str:
+    """.csv for both items.CSV and items.csv.gz."""
+    return (Path(path.stem) if is_compressed(path) else path).suffix.lower()
+
+
+def is_compressed(path: Path) -> bool:
+    return path.suffix.lower() in _COMPRESSIONS
+
+
+def _unpacked(path: Path) -> bytes:
+    if not is_compressed(path):
+        return path.read_bytes()
+    library = importlib.import_module(_COMPRESSIONS[path.suffix.lower()])
+    with explained(path), library.open(path) as file:
+        data = file.read(limits.MAX_TEXT_BYTES + 1)
+    limits.require_size(path, len(data), limits.MAX_TEXT_BYTES)
+    return data
 
 
 def _encoding(data: bytes) -> str:

@@ -1,0 +1,71 @@
+"""Splitting a text table into rows of cells."""
+
+import csv
+from collections import Counter
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from torchlbc.errors import InputError
+from torchlbc.files.cells import is_bracketed, is_fraction, is_number, is_value, is_vector
+from torchlbc.files.text import split_lines
+
+SAMPLE_ROWS = 100
+# In order of preference: "0,5;0,5" also splits at its commas.
+_DELIMITERS = "\t;,| "
+_OPEN_QUOTE = "Check for a quotation mark that is never closed."
+
+
+class Row(NamedTuple):
+    """`number` is the line of the file on which the row ends, from 1."""
+
+    number: int
+    cells: list[str]
+
+
+def split_rows(text: str, delimiter: str) -> Iterator[Row]:
+    """The rows that are not blank, with their cells trimmed."""
+    lines = split_lines(text)
+    if delimiter == " ":
+        lines = (line.strip() + "\n" for line in lines)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            cells = [cell.strip() for cell in raw]
+            if delimiter == " " and cells[:1] == ["#"] and not any(map(is_number, cells[1:2])):
+                cells[:2] = [" ".join(cells[:2])]  # numpy.savetxt's comment mark is no cell.
+            if any(cells):
+                yield Row(reader.line_num, cells)
+    except csv.Error as error:
+        raise InputError(
+            f"row {reader.line_num} cannot be split into cells ({error}). {_OPEN_QUOTE}"
+        ) from error
+
+
+def find_delimiter(text: str) -> str:
+    """The delimiter that leaves the most of the first rows' digits in readable cells.
+
+    Of equals, it is the one that splits the rows, and the most of them alike.
+    """
+
+    def fit(delimiter: str) -> tuple[int, bool, int]:
+        try:
+            rows = [row.cells for row in islice(split_rows(text, delimiter), SAMPLE_ROWS)]
+        except InputError:  # A long row that this delimiter does not split is one oversized cell.
+            return -1, False, 0
+        splits = any(sum(map(bool, cells)) > 1 for cells in rows[len(rows) // 2 :])
+        # Otherwise any row that is not split would pass for a vector.
+        cells = (c for row in rows for c in row if splits or is_number(c) or is_bracketed(c))
+        digits = sum(sum(map(str.isdigit, cell)) or 1 for cell in cells if is_value(cell))
+        return digits, splits, max(Counter(map(len, rows)).values(), default=0)
+
+    return max(_DELIMITERS, key=fit)
+
+
+def refuse_swallowed_rows(row: Row, cell: str, delimiter: str) -> None:
+    """A stray quotation mark makes one cell of all the rows up to the next mark."""
+    first, *others = cell.splitlines() or [""]
+    if others and is_fraction(first.rpartition(delimiter)[2].strip()) and not is_vector(cell):
+        raise InputError(
+            f"rows {row.number - len(others)} to {row.number} are joined in one cell. {_OPEN_QUOTE}"
+        )

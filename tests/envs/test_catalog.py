@@ -51,12 +51,19 @@ def test_embeddings_from_a_file_gain_balanced_categories(tmp_path):
     assert embeddings[:, 10:].sum(axis=0).tolist() == [30] * 4
 
 
+def test_columns_choose_among_a_files_arrays(tmp_path):
+    np.savez(tmp_path / "items.npz", embeddings=-GIVEN, titles=GIVEN)
+    env = Catalog(file=tmp_path / "items.npz", columns="titles")
+    np.testing.assert_array_equal(env.item_embeddings[:, :10], GIVEN)
+
+
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
         ({"embeddings": GIVEN[:3]}, "3 rows"),
         ({"embeddings": GIVEN * np.nan}, "nan at row 0"),
         ({"embeddings": GIVEN, "file": "items.npy"}, "only one"),
+        ({"embeddings": GIVEN, "columns": "x*"}, "Give a file"),
     ],
 )
 def test_bad_embeddings_are_refused(arguments, cause):

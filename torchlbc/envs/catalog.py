@@ -12,6 +12,7 @@ from torchlbc.envs.items import CATEGORIES, categorised_items, generated_items, 
 from torchlbc.envs.values import OptimalValues
 from torchlbc.errors import InputError
 from torchlbc.files.embeddings import checked_embeddings, read_embeddings
+from torchlbc.files.selection import Wanted
 
 # The best click probability at the first stage and at the last.
 _ENGAGEMENT = (0.4, 0.98)
@@ -28,6 +29,7 @@ class Catalog(gym.Env):
     complete for φ = onehot(stage) ⊗ item_embeddings[a].
 
     Embeddings given as an array or a `file` replace `items` and `dim`, and gain the one-hot.
+    `columns` names the file's columns to use.
     """
 
     metadata = {"render_modes": [], "features": "action_embedding"}  # noqa: RUF012
@@ -41,17 +43,20 @@ class Catalog(gym.Env):
         instance: int = 0,
         file: str | Path | None = None,
         embeddings: Any = None,
+        columns: Wanted = None,
     ) -> None:
         self.stages = whole_number("stages", stages)
         self.horizon = whole_number("horizon", horizon)
         generator = instance_generator(instance)
+        if file is None and columns is not None:
+            raise InputError("columns chooses among a file's columns. Give a file of embeddings.")
         if file is None and embeddings is None:
             items = whole_number("items", items, minimum=CATEGORIES)
             dim = whole_number("dim", dim, minimum=CATEGORIES + 1)
             require_room((items + self.stages) * dim, "items, stages or dim")
             self.item_embeddings = generated_items(items, dim, generator)
         else:
-            content = _given_embeddings(file, embeddings)
+            content = _given_embeddings(file, embeddings, columns)
             numbers = (len(content) + self.stages) * (content.shape[1] + CATEGORIES)
             require_room(numbers, "stages, or the number of items or their dimension")
             self.item_embeddings = categorised_items(content, generator)
@@ -98,10 +103,13 @@ class Catalog(gym.Env):
         return float(self._click_weights[stage] @ self.item_embeddings[item])
 
 
-def _given_embeddings(file: str | Path | None, embeddings: Any) -> np.ndarray:
+def _given_embeddings(file: str | Path | None, embeddings: Any, columns: Wanted) -> np.ndarray:
     if file is not None and embeddings is not None:
         raise InputError("The catalogue has both a file and embeddings. Give only one.")
-    content = checked_embeddings(embeddings, "The array") if file is None else read_embeddings(file)
+    if file is None:
+        content = checked_embeddings(embeddings, "The array")
+    else:
+        content = read_embeddings(file, columns)
     if len(content) < CATEGORIES:
         raise InputError(
             f"The embeddings have {len(content)} rows. Give one row for each item, and at least "

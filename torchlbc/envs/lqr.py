@@ -17,17 +17,21 @@ from torchlbc.envs.checks import (
     whole_number,
 )
 from torchlbc.errors import InputError
-from torchlbc.files.arrays import read_npz
+from torchlbc.files.system import read_system
 
 _PRESETS = {"double_integrator": systems.double_integrator, "cart_pole": systems.cart_pole}
+# 1 TiB of float64, which the Gram matrix of quadratic features reaches at about 860 variables.
+_MOST_GRAM_NUMBERS = 2**37
 
 
 class LQR(gym.Env):
-    """x' = Ax + Bu with reward −(xᵀQx + uᵀRu), from starts uniform in ±`start_bound`.
+    """x' = Ax + Bu with reward −(xᵀQx + uᵀRu + 2xᵀNu), from starts uniform in ±`start_bound`.
 
-    Actions are clipped to ±`action_bound`. A preset, or matrices given directly or in an .npz
+    Actions are clipped to ±`action_bound`. A preset, or matrices given directly or in a
     `file`, bring their own sizes: `state_dim`, `action_dim`, `spectral_radius` and `instance`
-    shape only the random system.
+    shape only the random system. `N` and `Qf` can be added to any system.
+
+    With a terminal cost `Qf`, step number `horizon` also costs x'ᵀQf x', and ends the episode.
     """
 
     metadata = {"render_modes": [], "features": "quadratic"}  # noqa: RUF012
@@ -47,6 +51,8 @@ class LQR(gym.Env):
         Q: Any = None,
         R: Any = None,
         file: str | Path | None = None,
+        N: Any = None,
+        Qf: Any = None,
     ) -> None:
         n, m = whole_number("state_dim", state_dim), whole_number("action_dim", action_dim)
         radius = non_negative("spectral_radius", spectral_radius)
@@ -55,58 +61,80 @@ class LQR(gym.Env):
         self.action_bound = _checked_bound(action_bound)
         generator = instance_generator(instance)
 
-        matrices = _chosen_system(system, {"A": A, "B": B, "Q": Q, "R": R}, file)
-        if matrices is None:
+        given = _given_matrices(system, {"A": A, "B": B, "Q": Q, "R": R, "N": N, "Qf": Qf}, file)
+        if system in _PRESETS:
+            matrices = _PRESETS[system]()
+        elif given.keys() & set("ABQR"):
+            matrices = systems.checked_system(given)
+        else:
+            _require_learnable(n, m)
             require_room((self.horizon + 4) * (n + m) ** 2, "state_dim, action_dim or horizon")
             matrices = systems.random_system(n, m, radius, generator)
-        self.A, self.B, self.Q, self.R, self.start_bound = matrices
+        matrices = systems.with_costs(matrices, given.get("N"), given.get("Qf"))
+        self.A, self.B, self.Q, self.R, self.start_bound, cross, self.Qf = matrices
+        self.N = np.zeros_like(self.B) if cross is None else cross
+        if self.Qf is not None:
+            self.metadata = self.metadata | {"depends_on_step": True}
         self.state_dim, self.action_dim = n, m = self.B.shape
         self.observation_space = spaces.Box(-np.inf, np.inf, (n,), np.float64)
         self.action_space = spaces.Box(-self.action_bound, self.action_bound, (m,), np.float64)
         self._state: np.ndarray = np.zeros(n)
-        # Both are indexed by the number of steps left.
-        self._cost_to_go = [np.zeros((n, n))]
-        self._gains = [np.zeros((m, n))]
+        self._steps = 0
+        self._solutions: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self._state = self.np_random.uniform(-self.start_bound, self.start_bound, (self.state_dim,))
+        self._steps = 0
         return self._state.copy(), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         x, u = self._state, action_vector(action, self.action_dim, self.action_bound)
-        mean = -float(x @ self.Q @ x + u @ self.R @ u)
+        mean = -float(x @ self.Q @ x + u @ self.R @ u + 2 * x @ self.N @ u)
         self._state = self.A @ x + self.B @ u
+        self._steps += 1
+        terminated = self.Qf is not None and self._steps >= self.horizon
+        if terminated:
+            mean -= float(self._state @ self.Qf @ self._state)
         reward = mean + self.cost_noise * self.np_random.standard_normal()
-        return self._state.copy(), reward, False, False, {"mean_reward": mean}
+        return self._state.copy(), reward, terminated, False, {"mean_reward": mean}
 
     def optimal_gains(self, horizon: int) -> np.ndarray:
         """K, (H, m, n): without a bound, the optimal control at step h is u = −K[h] x."""
-        self._solve_riccati(whole_number("horizon", horizon))
-        return np.array(self._gains[horizon:0:-1])
+        horizon = whole_number("horizon", horizon)
+        if self.Qf is not None and horizon != self.horizon:
+            raise InputError(
+                f"The terminal cost falls due after {self.horizon} steps, not {horizon}. "
+                f"Make the environment with horizon={horizon}."
+            )
+        return self._solution(horizon)[1].copy()
 
     def optimal_value(self, observation: Any, horizon: int) -> float | None:
-        """V* = −xᵀPx, or None if the controls that reach it would break the bound."""
-        self._solve_riccati(horizon)
+        """V* = −xᵀPx of an episode's first `horizon` steps; None if it would break the bound."""
+        P, gains = self._solution(horizon if self.Qf is None else min(horizon, self.horizon))
         x = start = np.asarray(observation, dtype=np.float64)
-        for gain in self._gains[horizon:0:-1]:
+        for gain in gains:
             u = -gain @ x
             if np.abs(u).max() > self.action_bound:
                 return None
             x = self.A @ x + self.B @ u
-        return -float(start @ self._cost_to_go[horizon] @ start)
+        return -float(start @ P @ start)
 
-    def _solve_riccati(self, horizon: int) -> None:
-        A, B, Q, R = self.A, self.B, self.Q, self.R
-        while len(self._gains) <= horizon:
-            P = self._cost_to_go[-1]
-            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A)
-            closed_loop = A - B @ K
-            # A sum of semidefinite terms, so that rounding cannot make P indefinite.
-            self._cost_to_go.append(Q + K.T @ R @ K + closed_loop.T @ P @ closed_loop)
-            self._gains.append(K)
+    def _solution(self, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+        """P of the first step, and the gains of all."""
+        if horizon not in self._solutions:
+            A, B, Q, R, N = self.A, self.B, self.Q, self.R, self.N
+            P = self.Qf if self.Qf is not None and horizon == self.horizon else np.zeros_like(A)
+            gains = np.empty((horizon, *B.T.shape))
+            for step in reversed(range(horizon)):
+                gains[step] = K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + N.T)
+                closed_loop = A - B @ K
+                # The step's cost and the rest are each semidefinite, which keeps P so in rounding.
+                P = Q + K.T @ R @ K - N @ K - K.T @ N.T + closed_loop.T @ P @ closed_loop
+            self._solutions = {horizon: (P, gains)}
+        return self._solutions[horizon]
 
 
 def _checked_bound(bound: float | None) -> float:
@@ -117,21 +145,30 @@ def _checked_bound(bound: float | None) -> float:
     return float(bound)
 
 
-def _chosen_system(
-    name: str, matrices: dict[str, Any], file: str | Path | None
-) -> systems.System | None:
-    """The preset or the user's own system; None asks for a random one."""
+def _require_learnable(n: int, m: int) -> None:
+    """Refuses what any agent would, before the eigenvalues of A take their minutes."""
+    features = math.comb(n + m + 2, 2)
+    if features**2 > _MOST_GRAM_NUMBERS:
+        raise InputError(
+            f"{n} states and {m} inputs have {features:,} quadratic features, for which an agent "
+            f"would need {features**2 // 2**27:,} GiB or more. Lower state_dim or action_dim."
+        )
+
+
+def _given_matrices(
+    name: str, arguments: dict[str, Any], file: str | Path | None
+) -> dict[str, Any]:
+    """The user's matrices, from the arguments and the file together."""
     names = ["random", *_PRESETS]
     if name not in names:
         raise InputError(f"system is {name!r}. Choose one of {', '.join(names)}.")
-    given = any(matrix is not None for matrix in matrices.values())
-    if given + (file is not None) + (name != "random") > 1:
+    given = {key: matrix for key, matrix in arguments.items() if matrix is not None}
+    if bool(given.keys() & set("ABQR")) + (file is not None) + (name != "random") > 1:
         raise InputError(
             "The system is described twice. Give only one of a preset system, "
             "the matrices A, B, Q and R, or a file."
         )
-    if file is not None:
-        return systems.checked_system(read_npz(file, names=list("ABQR")))
-    if given:
-        return systems.checked_system(matrices)
-    return _PRESETS[name]() if name in _PRESETS else None
+    stored = {} if file is None else read_system(file)
+    for key in sorted(given.keys() & stored.keys()):
+        raise InputError(f"{key} is given twice, as an argument and in {file}. Give only one.")
+    return given | stored

@@ -1,4 +1,4 @@
-"""The matrices of linear systems x' = Ax + Bu with cost xᵀQx + uᵀRu."""
+"""The matrices of linear systems x' = Ax + Bu with cost xᵀQx + uᵀRu + 2xᵀNu."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,13 +12,18 @@ _ROUNDING = 1e-6
 
 
 class System(NamedTuple):
-    """A (n, n), B (n, m), Q (n, n), R (m, m), and the half-width of the box of starts."""
+    """A (n, n), B (n, m), Q (n, n), R (m, m), and the half-width of the box of starts.
+
+    The cross term N (n, m) and the terminal cost Qf (n, n) are None where there is none.
+    """
 
     A: np.ndarray
     B: np.ndarray
     Q: np.ndarray
     R: np.ndarray
     start_bound: float = 1.0
+    N: np.ndarray | None = None
+    Qf: np.ndarray | None = None
 
 
 def random_system(
@@ -70,11 +75,38 @@ def checked_system(matrices: Mapping[str, Any]) -> System:
                 "make A and Q (n, n), B (n, m) and R (m, m)."
             )
     Q, R = _symmetric("Q", Q), _symmetric("R", R)
-    if (lowest := np.linalg.eigvalsh(Q)[0]) < -_ROUNDING * np.abs(Q).max():
-        raise InputError(f"Q has the eigenvalue {lowest:.3g}. Make it positive semidefinite.")
+    _require_semidefinite("Q", Q, np.abs(Q).max())
     if (lowest := np.linalg.eigvalsh(R)[0]) <= m * np.finfo(float).eps * np.abs(R).max():
         raise InputError(f"R has the eigenvalue {lowest:.3g}. Make it positive definite.")
     return System(A, B, Q, R)
+
+
+def with_costs(system: System, N: Any, Qf: Any) -> System:
+    """The system with a user's cross term and terminal cost, either of which may be None."""
+    n, m = system.B.shape
+    if N is not None:
+        N = _matrix("N", N)
+        if N.shape == (1, 1) and not N.any():  # MATLAB's way to say that there is none.
+            N = np.zeros((n, m))
+        if N.shape != (n, m):
+            raise InputError(
+                f"N has shape {N.shape}, expected {(n, m)}. It is the cross term of the cost, "
+                "2xᵀNu. Give a number of steps as horizon."
+            )
+        reduced = system.Q - N @ np.linalg.solve(system.R, N.T)
+        _require_semidefinite("With the cross term N, Q − NR⁻¹Nᵀ", reduced, np.abs(system.Q).max())
+    if Qf is not None:
+        Qf = _matrix("Qf", Qf)
+        if Qf.shape != (n, n):
+            raise InputError(f"Qf has shape {Qf.shape}, expected {(n, n)}. Give it Q's shape.")
+        Qf = _symmetric("Qf", Qf)
+        _require_semidefinite("Qf", Qf, np.abs(Qf).max())
+    return system._replace(N=N, Qf=Qf)
+
+
+def _require_semidefinite(name: str, matrix: np.ndarray, scale: float) -> None:
+    if (lowest := np.linalg.eigvalsh(matrix)[0]) < -_ROUNDING * scale:
+        raise InputError(f"{name} has the eigenvalue {lowest:.3g}. Make it positive semidefinite.")
 
 
 def _matrix(name: str, value: Any) -> np.ndarray:

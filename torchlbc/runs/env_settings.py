@@ -56,7 +56,9 @@ class LQRSettings(_Linear):
     B: Any = option(None, "Your own input matrix.")
     Q: Any = option(None, "Your own state cost.")
     R: Any = option(None, "Your own input cost.")
-    file: str | None = option(None, "An .npz file with arrays A, B, Q and R.")
+    file: str | None = option(None, "An .npz or .mat file with A, B, Q, R and perhaps N and Qf.")
+    N: Any = option(None, "A cross term, which adds 2x'Nu to each step's cost.")
+    Qf: Any = option(None, "A terminal cost, on the state after the last step.")
 
 
 @dataclass
@@ -71,6 +73,7 @@ class CatalogSettings(_Generated):
     dim: int = option(32, "The dimension of the generated embeddings.")
     stages: int = option(4, "The stages that a user moves between.")
     file: str | None = option(None, "Item embeddings, or a .txt file with an item on each line.")
+    columns: Any = option(None, "The file's columns to use: a name, x1..x9, x* or a list.")
 
 
 ENV_SETTINGS: dict[str, type[EnvSettings]] = {

@@ -90,6 +90,7 @@ def test_two_readings_are_refused_until_the_columns_are_named(saved, others, cau
         ([[0.5, 1.5], None, [0.5, 1.5]], "row [23].*empty"),
         ([[0.5, 1.5], [0.5, np.nan], [0.5, 1.5]], "finite number"),
         ([[[0.5, 1.5], [2.5, 3.5]]] * 3, "flat list"),
+        (["AACAPw==", "AAAAQA==", "AABAQA=="], "no list of numbers"),
         (["[0,5; 1,5]"] * 3, "decimal commas"),
         ([str(pd.Series(row)) for row in MATRIX], "not a finite number"),
     ],

@@ -45,7 +45,7 @@ def random_table(draw):
 
 def write(draw, frame, coordinates, folder):
     """The file, and the coordinates' names in it."""
-    index, names = draw.random() < 0.4, list(map(str, coordinates))
+    index, names = draw.random() < 0.4 or frame.shape[1] == 1, list(map(str, coordinates))
     if draw.random() < 0.1:
         frame.rename(columns=str).to_parquet(folder / "items.parquet", index=index)
         return folder / "items.parquet", names

@@ -70,6 +70,7 @@ def test_encodings(tmp_path, encoding):
         ("x1,x2\n0,0.5\n1,1.5\n2,0.5", [[0, 0.5], [1, 1.5], [2, 0.5]]),
         ("0.0,1.0,2.0\n0.5,0.5,0.5", [[0, 1, 2], [0.5, 0.5, 0.5]]),
         ("score\n0.5\n1.5", [[0.5], [1.5]]),
+        ("name,price,weight\ntea,3,0.5\njam,7,1.5", [[3, 0.5], [7, 1.5]]),
         ("0.5,1.5", [[0.5, 1.5]]),
     ],
 )
@@ -108,6 +109,9 @@ def test_a_bad_cell_is_named(tmp_path, cell, row, column):
         ("1,234\t5\n2,500\t5", "separate thousands"),
         (table("country,2019,2020,2021", "xyz"), "header or the first item"),
         ('"tea,0.5,1.5\njam,1.5,0.5\n"ham,2.5,0.5', "rows 1 to 3 are joined"),
+        ("7,tea,1,0\n9,jam,0,1", "ids or a coordinate"),
+        ("tea,1000,0.5\njam,1007,1.5", "ids or a coordinate"),
+        ("price\n0,6\n-3,7", "separators or decimal marks"),
         ("a,b,c\n", "no numbers"),
         ("\n \n", "no numbers"),
     ],

@@ -45,6 +45,12 @@ def is_bracketed(cell: str) -> bool:
     return bool(_OPENING.match(cell))
 
 
+def is_closed(cell: str) -> bool:
+    return cell.endswith(tuple(")]}")) and sum(map(cell.count, "([{")) == sum(
+        map(cell.count, ")]}")
+    )
+
+
 def is_vector(cell: str) -> bool:
     """Whether a cell is meant as a vector, even if it is shortened or has bad entries."""
     # Without brackets it takes two points to tell one from 1,234.5. (1.5) is an accountant's −1.5.

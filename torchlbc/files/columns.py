@@ -58,6 +58,12 @@ def choose(columns: list[Column], wanted: Wanted) -> list[Column]:
     if not usable:
         raise InputError(f"every column holds ids or words. {NAME_THEM}.")
     if not vectors:
+        for column in columns:
+            if column.kind is Kind.WORDS and _VECTOR_NAME.search(column.name):
+                raise InputError(
+                    f"column {listed([column.name])} holds text that is no list of numbers. "
+                    f"{NAME_THEM}, or write each vector as [0.5, 1.5]."
+                )
         return usable
     first = vectors[0]
     outweighs = first.length >= len(usable) and (first.name or first == usable[-1])

@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import is_number, is_text, is_value, is_whole, to_number
+from torchlbc.files.cells import is_number, is_text, is_value, is_vector, is_whole, to_number
 from torchlbc.files.ids import is_id_name
 from torchlbc.files.rows import Row
 
@@ -83,7 +83,7 @@ def _is_heading(row: Row, width: int) -> bool:
 def _numbers_the_columns(first: Row, later: list[Row]) -> bool:
     """Whether the first row with numbers is a header, such as 0,1,2 or name,2019,2020."""
     numbers = [cell for cell in first.cells if is_number(cell)]
-    if not (numbers and later):
+    if not (numbers and later) or any(map(is_vector, first.cells)):
         return False
     corner, start = first.cells[0], to_number(numbers[0])
     is_run = [to_number(cell) - start for cell in numbers] == list(range(len(numbers)))
@@ -114,7 +114,8 @@ def _refuse_split_decimals(names: int, data: list[Row], width: int) -> None:
     if not all(is_whole(cell) for row in data for cell in row.cells[1:width]):
         return
     are_pairs = all(re.fullmatch(r"(?:-?\d++,\d++,)++", ",".join([*row.cells, ""])) for row in data)
-    if names > 1 or (are_pairs and any(len(cell) > 1 for row in data for cell in row.cells[1::2])):
+    has_digits = any(len(cell) > 1 for row in data for cell in row.cells[1::2])
+    if names > 1 or (are_pairs and (has_digits or 2 * names == width)):
         header = f"the header names {names} columns of {width}, and " if names > 1 else ""
         raise InputError(
             f"{header}the commas in row {data[0].number} could be separators or decimal marks. "

@@ -18,6 +18,7 @@ _ID_NAME = re.compile(
 _ID_ENDING = re.compile(r"(?:id|no|nr|num|number|code|key)s?$", re.IGNORECASE)
 # Fewer rows are often sorted by chance.
 _TELLING_ROWS = 5
+_LARGE_ID = 1000
 
 
 def is_id_name(name: str) -> bool:
@@ -54,13 +55,19 @@ def without_ids(
         is_row_number = leads and counts_rows and rises and beside_fractions and len(values) > 2
         if is_row_number and not column.name:
             return np.ascontiguousarray(matrix[:, 1:]), used[1:]
+        is_long = len(values) >= _TELLING_ROWS
         is_set_apart = (
             leads
-            or (index == 0 and len(column.name) != 1)
+            or (index == 0 and (values.min() >= _LARGE_ID or (counts_rows and len(values) > 2)))
             or (column.name and len(stems) == 2 < len(used))
-            or (len(values) >= _TELLING_ROWS and (rises or counts_rows))
+            or (is_long and rises)
         )
-        looks_like_ids = is_set_apart and (beside_fractions or (counts_rows and leads))
+        precedes_words = not column.name and used[1].position > column.position + 1
+        looks_like_ids = (
+            (is_set_apart and beside_fractions)
+            or (counts_rows and (leads or is_long))
+            or (leads and precedes_words)
+        )
         if _ID_ENDING.search(column.name) or (looks_like_ids and not ids):
             raise InputError(
                 f"{_called(column)} ({values[0]:.0f}, {values[1]:.0f}, ...) could be ids or a "

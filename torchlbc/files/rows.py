@@ -7,7 +7,14 @@ from itertools import islice
 from typing import NamedTuple
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import is_bracketed, is_fraction, is_number, is_value, is_vector
+from torchlbc.files.cells import (
+    is_bracketed,
+    is_closed,
+    is_fraction,
+    is_number,
+    is_value,
+    is_vector,
+)
 from torchlbc.files.text import split_lines
 
 SAMPLE_ROWS = 100
@@ -53,13 +60,20 @@ def find_delimiter(text: str) -> str:
             rows = [row.cells for row in islice(split_rows(text, delimiter), SAMPLE_ROWS)]
         except InputError:  # A long row that this delimiter does not split is one oversized cell.
             return -1, False, 0
-        splits = any(sum(map(bool, cells)) > 1 for cells in rows[len(rows) // 2 :])
-        # Otherwise any row that is not split would pass for a vector.
-        cells = (c for row in rows for c in row if splits or is_number(c) or is_bracketed(c))
-        digits = sum(sum(map(str.isdigit, cell)) or 1 for cell in cells if is_value(cell))
+        data = rows[len(rows) // 2 :]  # Titles have no say.
+        splits = any(sum(map(bool, cells)) > 1 for cells in data)
+        values = (cell for cells in data for cell in cells if _is_intact(cell, splits))
+        digits = sum(sum(map(str.isdigit, cell)) or 1 for cell in values)
         return digits, splits, max(Counter(map(len, rows)).values(), default=0)
 
     return max(_DELIMITERS, key=fit)
+
+
+def _is_intact(cell: str, splits: bool) -> bool:
+    """Whether a cell is one whole value, rather than part of one or a row that was not split."""
+    if is_bracketed(cell):
+        return is_closed(cell) and is_vector(cell)
+    return is_value(cell) if splits else is_number(cell)
 
 
 def refuse_swallowed_rows(row: Row, cell: str, delimiter: str) -> None:

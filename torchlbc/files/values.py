@@ -7,7 +7,7 @@ from array import array
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import FLAGS, is_bracketed, plain_spelling, vector_parts
+from torchlbc.files.cells import FLAGS, is_bracketed, is_closed, plain_spelling, vector_parts
 from torchlbc.files.columns import Column, Kind
 from torchlbc.files.selection import NAME_THEM
 
@@ -92,7 +92,7 @@ def _cell_values(row: int, column: Column, cell: str) -> list[float]:
 
 
 def _vector(place: str, cell: str, length: int) -> list[float]:
-    if "..." in cell or (is_bracketed(cell) and cell[-1] not in ")]}"):
+    if "..." in cell or (is_bracketed(cell) and not is_closed(cell)):
         raise InputError(
             f"{place} is a vector that was cut short when it was printed. Save lists "
             "(vector.tolist()) in place of arrays, or save the table as Parquet."

@@ -424,3 +424,31 @@ def test_a_file_of_embeddings_needs_no_constant_of_its_own(tmp_path):
 
 def test_a_given_sigma_is_not_lost_on_tiered_noise():
     assert torchlbc.make_agent(DeepSea(3), sigma=5).recipe.agent.noise == "flat"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "columns", "dim"),
+    [
+        ("items.csv", 'id,price,embedding\n0,9.5,"[0.1, 0.2]"\n1,4.5,"[0.3, 0.4]"\n', None, 2),
+        ("items.csv", "price,x1,x2\n9.5,0.1,0.2\n4.5,0.3,0.4\n", "x*", 2),
+        ("items.txt", "2 3\nkettle 0.1 0.2 0.5\nmug 0.3 0.4 0.5\n", None, 3),
+    ],
+)
+def test_a_file_of_actions_is_read_as_it_says(name, text, columns, dim, tmp_path, capsys):
+    (tmp_path / name).write_text(text)
+    options = {"file": str(tmp_path / name), "columns": columns}
+    items = torchlbc.make_agent(corridor(), options, 3).features.items
+    assert items.shape == (2, dim + 1) and items[:, :2].tolist() == [[0.1, 0.2], [0.3, 0.4]]
+    assert f"2×{dim}" in capsys.readouterr().err
+
+
+def test_a_terminal_cost_is_learned_with_no_option():
+    env = LQR(system="double_integrator", Qf=[[30, 0], [0, 5]], horizon=5)
+    agent = torchlbc.make_agent(env)
+    torchlbc.fit(agent, env, 3)
+    with pytest.warns(UserWarning, match="not yet the optimal"):
+        agent.gains()
+    torchlbc.fit(agent, env, 12)
+    np.testing.assert_allclose(agent.gains()[0], env.optimal_gains(5), atol=1e-6)
+    with pytest.raises(InputError, match="never meet its end"):
+        torchlbc.make_agent(env, horizon=4)

@@ -110,4 +110,10 @@ def horizon_for(env: gym.Env, horizon: int | None) -> int:
         )
     horizon = whole_number("horizon", horizon, 1)
     require_time_for(horizon, env)
+    if env.metadata.get("depends_on_step") and horizon < (attribute(env, "horizon") or 0):
+        raise InputError(
+            f"The task changes with the step up to its horizon of {attribute(env, 'horizon')}, so "
+            f"horizon={horizon} would never meet its end, such as a terminal cost. Leave the "
+            "horizon out, or give it to the environment."
+        )
     return horizon

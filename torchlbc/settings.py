@@ -208,6 +208,7 @@ class FeatureSettings(Settings):
         "sentence-transformers/all-MiniLM-L6-v2", "For text: a model's hub name or folder."
     )
     projection: int | None = option(None, "Project a net's outputs to this many.", least=1)
+    columns: Any = option(None, "The columns of features.file to use; null finds them.")
 
 
 @dataclass

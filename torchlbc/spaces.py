@@ -132,7 +132,7 @@ def fits_shape(shape: Sequence[int], expected: Sequence[int]) -> bool:
 
 
 def is_element(number: float, space: spaces.Discrete) -> bool:
-    return number % 1 == 0 and space.start <= number < space.start + space.n
+    return number % 1 == 0 and 0 <= number - int(space.start) < int(space.n)
 
 
 def same_layout(first: spaces.Space, second: spaces.Space) -> bool:

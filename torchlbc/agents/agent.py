@@ -134,6 +134,12 @@ class Agent(Stateful):
         """K (H, m, n) and k (H, m) of the learned control u = −K_h·x − k_h, before its bounds."""
         if not isinstance(self.features, Quadratic):
             raise InputError("Only an agent with features=quadratic has gains. Use weights().")
+        if not all(memory.saturated for memory in self._distinct):
+            warnings.warn(
+                f"The data spans {self.rank} of {self.span_bound} directions, so these gains are "
+                "not yet the optimal ones. Train for more episodes.",
+                stacklevel=2,
+            )
         feedback = torch.stack([self.features.feedback(row[:, None]) for row in self.weights()])
         return feedback[:, :, :-1], feedback[:, :, -1]
 

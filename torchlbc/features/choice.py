@@ -16,7 +16,7 @@ from torchlbc.features.layout import first_observations, reset_entries, smooth_f
 from torchlbc.features.lookup import Lookup, dense_one_hot
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.parabolas import Parabolas
-from torchlbc.features.pretrained import lists_text, pretrained_features
+from torchlbc.features.pretrained import lists_sentences, pretrained_features
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth import is_smooth
 from torchlbc.features.tabular import Tabular
@@ -66,6 +66,11 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
             f"features={kind} does not read features.file. Leave the file out, or use "
             "features=action_embedding."
         )
+    if settings.columns is not None and (settings.file is None or lists_sentences(settings)):
+        raise InputError(
+            "features.columns names the columns of a table, and features.file gives none. Leave "
+            "it out; for the columns of env.file, set env.columns."
+        )
     both = (env.observation_space, env.action_space)
     match kind:
         case "tabular":
@@ -108,7 +113,7 @@ def _fitting_kind(env: gym.Env, settings: FeatureSettings, dense: bool) -> str:
         return "encoder"
     kind = _declared_kind(env)
     if settings.file is not None and kind != "linear":
-        return "sentence" if lists_text(settings) else "action_embedding"
+        return "sentence" if lists_sentences(settings) else "action_embedding"
     if kind is None:
         kind = _kind_for_spaces(env, dense)
     return "dense_one_hot" if kind == "tabular" and (dense or settings.condition > 1) else kind
@@ -165,7 +170,7 @@ def _is_board(env: gym.Env) -> bool:
 
 def _embedded(env: gym.Env, settings: FeatureSettings, kind: str) -> FeatureMap:
     own = table_of(env, "item_embeddings")
-    items = own if settings.file is None else read_embeddings(settings.file)
+    items = own if settings.file is None else read_embeddings(settings.file, settings.columns)
     if items is None and kind == "action_embedding":
         raise InputError(
             "features=action_embedding needs the embeddings: give features.file=PATH, with one row "

@@ -17,7 +17,7 @@ from torchlbc.features.fingerprint import Fingerprint
 from torchlbc.features.frozen import Frozen
 from torchlbc.features.projection import principal_components
 from torchlbc.features.text import SentenceEncoder, embed_file
-from torchlbc.files import read_embeddings, written_precision
+from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import gives_text
 
@@ -38,8 +38,10 @@ def pretrained_features(env: gym.Env, settings: FeatureSettings) -> FeatureMap:
     return features
 
 
-def lists_text(settings: FeatureSettings) -> bool:
-    return Path(settings.file or "").suffix.lower() == ".txt"
+def lists_sentences(settings: FeatureSettings) -> bool:
+    """Whether features.file is text to embed. Asking for sentences settles any doubt."""
+    named_so = Path(settings.file or "").suffix.lower() == ".txt"
+    return named_so and (settings.kind == "sentence" or lists_text(settings.file))
 
 
 def _require_a_net(env: gym.Env, settings: FeatureSettings) -> None:
@@ -49,7 +51,7 @@ def _require_a_net(env: gym.Env, settings: FeatureSettings) -> None:
                 "features=encoder needs a net: features.encoder._target_=package.Class for "
                 "observations, or features.action_encoder._target_=package.Class for actions."
             )
-    elif not (gives_text(env.observation_space) or lists_text(settings)):
+    elif not (gives_text(env.observation_space) or lists_sentences(settings)):
         raise InputError(
             f"features=sentence has no text to embed: the observations are {env.observation_space} "
             "and features.file is not a .txt file. Wrap the environment to give strings, or list "
@@ -74,10 +76,10 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
         return _frozen(net, settings.projection, **batched)
     if settings.file is None:
         given = table_of(env, "item_embeddings")
-    elif lists_text(settings):
+    elif lists_sentences(settings):
         given = embed_file(settings.file, settings.model)
     else:
-        given = read_embeddings(settings.file)
+        given = read_embeddings(settings.file, settings.columns)
     items = None if given is None else torch.as_tensor(given)
     if items is not None and len(items) != actions.count:
         raise InputError(
@@ -88,7 +90,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
         inputs = actions.values(torch.arange(actions.count)) if items is None else items
         outputs = _frozen(net, None, **batched)(inputs)
         items = checked_output(outputs, actions.count, None, lambda row: f"action {row}")
-    elif items is None or not lists_text(settings):
+    elif items is None or not lists_sentences(settings):
         return items
     # The constant lets a state have a value whatever the action.
     return nn.functional.pad(principal_components(items, settings.projection), (0, 1), value=1.0)

@@ -1,7 +1,6 @@
 """Environments and agents from a config."""
 
 import dataclasses
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -13,6 +12,7 @@ from torchlbc.api import make_agent
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
 from torchlbc.errors import InputError
 from torchlbc.features import embed_file
+from torchlbc.files import lists_text
 from torchlbc.runs.config import Config
 from torchlbc.runs.global_state import private_generators
 
@@ -33,11 +33,13 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
         return _make(arguments["id"], arguments["kwargs"] | rendering)
     if kind not in _OWN_ENVS:
         raise InputError(f"There is no env.kind={kind}. Choose an environment with env=NAME.")
-    if kind == "catalog" and Path(arguments["file"] or "").suffix.lower() == ".txt":
+    if kind == "catalog" and lists_text(arguments["file"]):
         features = config.features
         arguments["embeddings"] = embed_file(
             arguments.pop("file"), features.model, features.projection
         )
+    if kind == "lqr" and config.horizon is not None:
+        arguments["horizon"] = config.horizon  # A terminal cost falls due there.
     return _OWN_ENVS[kind](**arguments)
 
 

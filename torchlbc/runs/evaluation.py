@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -42,13 +43,20 @@ def evaluate(agent: Agent, env: gym.Env, episodes: int, seed: int = 0) -> Evalua
     )
 
 
+class _CopiedFrames(gym.Wrapper):
+    """An environment may draw every frame into the same array."""
+
+    def render(self) -> Any:
+        return np.array(self.env.render())
+
+
 def record_gif(agent: Agent, env: gym.Env, seed: int, path: Path) -> None:
     """Draw the first evaluation episode of an environment that renders RGB arrays."""
     from PIL import Image
 
     if env.render_mode != "rgb_array" or "rgb_array" not in env.metadata.get("render_modes", ()):
         raise InputError("This environment does not render RGB arrays. Leave out gif=.")
-    filmed = gym.wrappers.RenderCollection(env)
+    filmed = gym.wrappers.RenderCollection(_CopiedFrames(env))
     try:
         _play(agent, filmed, seed, 0)
     except gym.error.DependencyNotInstalled as error:

@@ -9,8 +9,9 @@ from dataclasses import replace
 
 from torchlbc.checks import DEFAULT_STEPS
 from torchlbc.errors import InputError
-from torchlbc.runs.command import checked, composed, config_help, run_command
-from torchlbc.runs.config import Config
+from torchlbc.runs.arguments import parse_arguments
+from torchlbc.runs.command import composed, config_help, run_command
+from torchlbc.runs.config import Config, checked
 
 
 def _split(arguments: Sequence[str]) -> tuple[list[str], int]:
@@ -34,10 +35,11 @@ def _undoing(config: Config) -> list[str]:
 
 def _check(arguments: Sequence[str]) -> None:
     overrides, steps = _split(arguments)
-    if any(each.startswith(("-", "resume=")) for each in overrides):
+    given = parse_arguments(overrides)
+    if given.resuming or not given.composes_one_config:
         raise InputError(
-            "The check takes one problem's overrides, with no flags and no resume=. Give those "
-            "that the run was started with."
+            "The check takes one problem's overrides, with no resume= and no flags but those that "
+            "find a config. For a run's problem, give --config-path RUN_DIR."
         )
     config = checked(composed(overrides))
     import torch
@@ -55,5 +57,9 @@ def _check(arguments: Sequence[str]) -> None:
     print(report)
 
 
-if __name__ == "__main__":
+def main() -> None:
     run_command(_check, lambda given: config_help(__doc__, _split(given)[0]))
+
+
+if __name__ == "__main__":
+    main()

@@ -5,15 +5,20 @@ from collections.abc import Sequence
 from omegaconf import OmegaConf
 
 from torchlbc.errors import InputError
+from torchlbc.runs.arguments import apply_override, parse_arguments
 from torchlbc.runs.command import option_help, run_command
-from torchlbc.runs.config import EvaluationSettings
+from torchlbc.runs.config import EvaluationSettings, as_dataclass
 
 
 def _evaluate(arguments: Sequence[str]) -> None:
-    given = OmegaConf.from_dotlist(list(arguments))
-    settings = OmegaConf.to_object(OmegaConf.merge(EvaluationSettings, given))
-    assert isinstance(settings, EvaluationSettings)
-    if settings.run is None:
+    given = parse_arguments(arguments, EvaluationSettings)
+    if given.flags:
+        raise InputError(f"Evaluation takes no {given.flags[0]}. Options are written KEY=VALUE.")
+    raw = OmegaConf.structured(EvaluationSettings)
+    for override in given.overrides:
+        apply_override(raw, override)
+    settings = as_dataclass(raw)
+    if not settings.run:
         raise InputError("Name the run folder: python -m torchlbc.evaluate run=RUN_DIR.")
     from torchlbc.runs.jobs import evaluate_run
 

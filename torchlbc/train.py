@@ -3,13 +3,16 @@
 Add -m and comma-separated values to sweep, or resume=RUN_DIR episodes=N to go on with a run.
 """
 
+import sys
 from collections.abc import Sequence
 from functools import partial
 
 import hydra
 from omegaconf import DictConfig
 
-from torchlbc.runs.command import CONF, config_help, run_command
+from torchlbc.runs.arguments import parse_arguments
+from torchlbc.runs.command import config_help, run_command
+from torchlbc.runs.composing import CONF, config_source
 
 
 @hydra.main(str(CONF), "config", version_base="1.3")
@@ -21,14 +24,20 @@ def job(config: DictConfig) -> float:
 
 
 def _train(arguments: Sequence[str]) -> None:
-    sweeping = any(argument.startswith("-") for argument in arguments)
-    if sweeping or not any(argument.startswith("resume=") for argument in arguments):
-        job()
-    else:
+    given = parse_arguments(arguments)
+    if given.resuming and given.composes_one_config:
         # Hydra would check the overrides against the default presets, not against the run's own.
-        from torchlbc.runs.jobs import resume
+        from torchlbc.runs.jobs import named_folder, resume
 
-        resume(arguments)
+        resume(named_folder(given.overrides), given.overrides)
+        return
+    # Hydra reads the process's arguments, and of a repeated flag it takes the last.
+    typed = sys.argv
+    sys.argv = [typed[0], *given.overrides, *given.flags, *config_source(given).flags]
+    try:
+        job()
+    finally:
+        sys.argv = typed
 
 
 def main() -> None:

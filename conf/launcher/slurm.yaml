@@ -9,6 +9,8 @@ hydra:
   launcher:
     # Submitit would stop a job after 60 minutes.
     timeout_min: 1440
+    # At its time limit a job saves and is requeued, this many times.
+    max_num_timeout: 6
     cpus_per_task: ${run.threads}
     mem_gb: 8
     array_parallelism: 64

@@ -1,9 +1,10 @@
 import logging
 import sys
+from types import SimpleNamespace
 
 import pytest
 
-from torchlbc import evaluate, report, train
+from torchlbc import check, evaluate, report, train
 
 
 @pytest.fixture
@@ -13,10 +14,12 @@ def command(tmp_path, monkeypatch, capsys):
     # Hydra closes every log handler of the process, and absl's would take pytest's stream with it.
     monkeypatch.setattr(logging, "shutdown", lambda *handlers: None)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
+    # The tests may themselves run as a job, all of whose runs would count as requeued.
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
 
     def run(*arguments, name="train", fails=False):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        main = {"train": train, "evaluate": evaluate, "report": report}[name].main
+        main = {"train": train, "check": check, "evaluate": evaluate, "report": report}[name].main
         if not fails:
             main()
             return capsys.readouterr().out
@@ -25,3 +28,10 @@ def command(tmp_path, monkeypatch, capsys):
         return stop.value.code
 
     return run
+
+
+@pytest.fixture
+def no_figure(monkeypatch):
+    """regret.png takes most of a tiny run's time, so modules of many tiny runs leave it empty."""
+    blank = SimpleNamespace(savefig=lambda *arguments, **options: None)
+    monkeypatch.setattr("torchlbc.runs.summary._curves", lambda *arguments: blank)

@@ -64,7 +64,17 @@ def test_a_stopped_process_resumes_to_the_unbroken_run(command, tmp_path, stop, 
 
 @pytest.mark.parametrize(
     "override",
-    ["seed=1", "env=taxi", "env.size=5", "agent=rlsvi", "horizon=2", "bogus=1", "hydra.run.dir=x"],
+    [
+        "seed=1",
+        "env=taxi",
+        "env.size=5",
+        "agent=rlsvi",
+        "horizon=2",
+        "bogus=1",
+        "hydra.run.dir=x",
+        "seed=x",
+        "seed=0,1",
+    ],
 )
 def test_a_conflicting_override_is_refused_by_name(command, tmp_path, override):
     command("env=deep_sea", "env.size=3", "episodes=3", "hydra.run.dir=run")

@@ -3,15 +3,15 @@
 import csv
 import io
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import OmegaConf
 
 from torchlbc.errors import InputError
+from torchlbc.reports.config_file import flattened, read_settings
 
 METRICS = ("regret", "return", "seconds", "log10_norm_fitted", "log10_norm_perturbed")
 
@@ -91,21 +91,8 @@ def _is_run_config(path: Path) -> bool:
 
 
 def _read_settings(path: Path) -> dict[str, Any]:
-    try:
-        config = OmegaConf.to_container(OmegaConf.load(path), resolve=False)
-    except Exception as error:  # YAML's, OmegaConf's and the codec's errors share no base class.
-        raise InputError(f"config.yaml cannot be read ({' '.join(str(error).split())})") from error
-    if not (isinstance(config, dict) and config):
-        raise InputError("config.yaml holds no settings")
-    return dict(_flattened(config))
-
-
-def _flattened(config: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in config.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value, f"{prefix}{key}.")
-        else:
-            yield f"{prefix}{key}", value
+    # Beside a run with arguments, "env.kwargs={}" would only lengthen the labels.
+    return {key: value for key, value in flattened(read_settings(path)).items() if value != {}}
 
 
 def _read_metrics(path: Path) -> dict[str, np.ndarray]:

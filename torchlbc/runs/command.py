@@ -1,4 +1,4 @@
-"""What the commands share: finding conf/, --help, and turning errors into one message."""
+"""What the commands share: their config, --help, and turning errors into one message."""
 
 import dataclasses
 import difflib
@@ -7,22 +7,18 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, NoReturn
 
-from hydra import compose, initialize_config_dir
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig
 from omegaconf.errors import OmegaConfBaseException
 
 from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, RunError
-from torchlbc.runs.config import Config, register_schemas
+from torchlbc.runs.arguments import parse_arguments
+from torchlbc.runs.composing import CONF, GROUPS, config_source
+from torchlbc.runs.config import checked, register_schemas
 from torchlbc.runs.signals import Terminated
 
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries conf/ inside the package, and a checkout has it beside the package.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
-GROUPS = ("env", "agent", "features", "oracle/argmax", "oracle/regression", "launcher")
 _LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "ray": "ray"}
 
 
@@ -45,7 +41,7 @@ def run_command(
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         if {"-h", "--help"} & set(arguments):
-            print(help_text([each for each in arguments if "=" in each and each[0] != "-"]))
+            print(help_text(arguments))
         else:
             body(arguments)
     except KeyboardInterrupt as interrupt:
@@ -60,33 +56,16 @@ def run_command(
         os.environ["HYDRA_FULL_ERROR"] = str(int(debugging))
 
 
-def composed(overrides: Sequence[str]) -> DictConfig:
-    register_schemas()
-    with initialize_config_dir(str(CONF), version_base="1.3"):
-        return compose("config", list(overrides))
+def composed(arguments: Sequence[str]) -> DictConfig:
+    """The config of one run, from overrides and the flags that say where the config is."""
+    given = parse_arguments(arguments)
+    return config_source(given).compose(given.overrides)
 
 
-def checked(raw: DictConfig) -> Config:
-    """The config as dataclasses, each of which has checked its options."""
-    config = OmegaConf.to_object(raw)
-    assert isinstance(config, Config)
-    _refuse_additions(config)
-    return config
-
-
-def _refuse_additions(settings: Any, prefix: str = "") -> None:
-    """Hydra lets +KEY=VALUE add an option, which nothing would then read."""
-    names = {field.name for field in dataclasses.fields(settings)}
-    for name, value in vars(settings).items():
-        if name not in names:
-            raise InputError(f"There is no option {prefix}{name}. Add --help to list them.")
-        if dataclasses.is_dataclass(value):
-            _refuse_additions(value, f"{prefix}{name}.")
-
-
-def config_help(summary: str, overrides: Sequence[str]) -> str:
-    groups = [f"  {group}= {', '.join(_presets(group))}" for group in GROUPS]
-    options = option_help(checked(composed(overrides)))
+def config_help(summary: str, arguments: Sequence[str]) -> str:
+    source = config_source(parse_arguments(arguments))
+    groups = [f"  {group}= {', '.join(source.presets(group))}" for group in GROUPS]
+    options = option_help(checked(composed(arguments)))
     return "\n".join([summary.strip(), "", "Presets:", *groups, "", options])
 
 
@@ -128,16 +107,14 @@ def show_warnings_plainly() -> None:
     warnings.formatwarning = formatted
 
 
-def _presets(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
-
-
 def _explain(error: Exception) -> str:
     text = str(error)
     if isinstance(error, MissingConfigException):
         group, _, name = (error.missing_cfg_file or "").rpartition("/")
         if group in GROUPS:
-            return f"There is no {group}={name}. Choose from {', '.join(_presets(group))}."
+            return f"There is no {group}={name}. Choose from {', '.join(error.options or ())}."
+        if error.missing_cfg_file and not group:
+            return f"There is no config {name} in {CONF} or the folders given. Check --config-dir."
         if group == "hydra/launcher" and (extra := _LAUNCHER_EXTRAS.get(name.split("_")[0])):
             return f'The {name} launcher is not installed. Run pip install ".[{extra}]".'
     if unknown := re.match(r"Could not override '([^']+)'", text):

@@ -4,14 +4,14 @@ import math
 import time
 from typing import Any, BinaryIO
 
-from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchlbc.agents.plan import Plan
 from torchlbc.runs.command import options, shown
-from torchlbc.runs.config import Config
+from torchlbc.runs.config import Config, declared_types
 
 # Scalars are float32. Norms are logged as log10, and anything else is capped.
 _LARGEST_SCALAR = 3e38
@@ -39,19 +39,19 @@ _LAYOUT = {
 class Dashboard:
     """Unlike SummaryWriter it has no queue, so a checkpoint can note the file's length."""
 
-    def __init__(self, file: BinaryIO) -> None:
+    def __init__(self, file: BinaryIO, episodes: int) -> None:
+        """`episodes` are those that stand. An open TensorBoard drops any later ones that it has."""
         self.records = RecordWriter(file)
         self._write(file_version="brain.Event:2")
+        # It ignores the first start that it reads, and a run's earlier files may have none.
+        for _ in range(2):
+            self._write(step=episodes + 1, session_log=SessionLog(status=SessionLog.START))
 
     def describe(self, config: Config) -> None:
         """The layout and the hyperparameters, once for a run."""
-        values = {
-            key: value if isinstance(value, int | float) else shown(value)
-            for key, value, _ in options(config)
-            if key != "resume" and not key.startswith("run.")
-        }
-        metrics = dict.fromkeys(["regret/cumulative", "return/episode", "span/out_of_span"], 0)
-        for each in (summary.custom_scalars(_LAYOUT), *summary.hparams(values, metrics)):
+        # Given lists of columns, TensorBoard takes one run's. Given none, it joins every run's.
+        _columns, *session = summary.hparams(_hyperparameters(config), {})
+        for each in (summary.custom_scalars(_LAYOUT), *session):
             self._write(summary=each)
 
     def log(self, episode: int, scalars: dict[str, float | None]) -> None:
@@ -64,6 +64,19 @@ class Dashboard:
 
     def _write(self, **fields: Any) -> None:
         self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
+
+
+def _hyperparameters(config: Config) -> dict[str, Any]:
+    """A column sorts only if it has one type, so what may be a word or null is always text."""
+    # The horizon is null only until the run begins.
+    types = declared_types() | {"horizon": {int}}
+    return {
+        key: value
+        if types[key] <= {int, float} or types[key] == {bool}
+        else shown(value).encode(errors="backslashreplace").decode()
+        for key, value, _ in options(config)
+        if key != "resume" and not key.startswith("run.")
+    }
 
 
 def layer_norms(plan: Plan) -> dict[str, float]:

@@ -1,32 +1,33 @@
 """A run folder: claiming it, its stored config, and winding its logs back to a checkpoint."""
 
 import dataclasses
-import hashlib
 import json
 import os
+import re
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import yaml
 from filelock import FileLock, Timeout
-from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from torchlbc.atomic import replace_text
 from torchlbc.errors import InputError
-from torchlbc.runs.config import Config
-from torchlbc.runs.env_settings import ENV_SETTINGS
+from torchlbc.reports.config_file import read_settings, write_settings
+from torchlbc.runs.arguments import resume_argument
+from torchlbc.runs.config import Config, absolute, checked, make_paths_absolute, typed
+from torchlbc.runs.origin import VERSION, Origin
 
 EPISODES, EVALUATIONS, EVENTS = "episodes.csv", "evaluations.csv", "events.out.tfevents"
 _CONFIG, _ORIGIN = "config.yaml", "origin.json"
 _RESULTS = ("checkpoint.pt", "summary.json", "regret.png", "error.txt")
-_VERSION = 1
 
 
 class RunFolder:
     def __init__(self, path: str | Path) -> None:
-        self.path = Path(path).expanduser().absolute()
+        self.path = absolute(path)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -45,46 +46,55 @@ class RunFolder:
         if taken := [path.name for path in ours if path.exists()] + list(self.log_sizes()):
             raise InputError(
                 f"{self.path} already holds {taken[0]}, and nothing is overwritten. Choose another "
-                f"hydra.run.dir, or go on with that run: resume={self.path}"
+                f"hydra.run.dir, or go on with that run: {resume_argument(self.path)}"
             )
 
-    def create(self, config: Config, presets: dict[str, str]) -> None:
-        origin = {"version": _VERSION, "presets": presets, "env_file": _digest(config)}
-        origin["fixed"] = _fixed_settings(dataclasses.asdict(config))
-        replace_text(self.path / _ORIGIN, json.dumps(origin, indent=2) + "\n")
-        self.write_config(config)
+    def write(self, config: Config, origin: Origin) -> None:
+        replace_text(self.path / _ORIGIN, origin.to_json())
+        write_settings(self.path / _CONFIG, dataclasses.asdict(config))
 
-    def write_config(self, config: Config) -> None:
-        replace_text(self.path / _CONFIG, OmegaConf.to_yaml(dataclasses.asdict(config)))
-
-    def read_config(self) -> tuple[DictConfig, dict[str, str]]:
-        """The typed config, and the presets that it was composed from."""
+    def read(self) -> tuple[Config, Origin]:
+        """The run's config and origin, unless they are no longer of the same task."""
         try:
-            origin = json.loads((self.path / _ORIGIN).read_text(encoding="utf-8"))
-            if origin["version"] > _VERSION:
-                raise InputError(f"A newer torchlbc wrote {self.path}. Upgrade to open it.")
-            stored: Any = OmegaConf.load(self.path / _CONFIG)
-            config = OmegaConf.merge(Config(env=ENV_SETTINGS[stored.env.kind]()), stored)
+            stored = self._stored_origin()
+            config = self._stored_config()
+            origin = Origin.from_json(stored, config)
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError, AttributeError, yaml.YAMLError) as error:
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.path} is not a run folder with its {_CONFIG} and {_ORIGIN} intact "
                 f"({type(error).__name__}). Name the folder that training printed."
             ) from error
-        assert isinstance(config, DictConfig)
-        now = _fixed_settings(OmegaConf.to_container(config))
-        for key in (key for key, value in origin["fixed"].items() if now.get(key) != value):
+        make_paths_absolute(config)
+        return config, origin.confirmed(config, self.path / _CONFIG)
+
+    def begun_by(self, job: str | None) -> bool:
+        with suppress(OSError, ValueError, KeyError, TypeError):
+            return job is not None and self._stored_origin()["job"] == job
+        return False
+
+    def holds(self, origin: Origin) -> bool:
+        """Whether this very job began this very run here, as a requeued one has."""
+        begun = self.begun_by(origin.job) and (self.path / _CONFIG).exists()
+        return begun and self.read()[1] == origin
+
+    def _stored_origin(self) -> dict[str, Any]:
+        stored = json.loads((self.path / _ORIGIN).read_text(encoding="utf-8"))
+        if stored["version"] > VERSION:
+            raise InputError(f"A newer torchlbc wrote {self.path}. Upgrade to open it.")
+        return stored
+
+    def _stored_config(self) -> Config:
+        try:
+            return checked(typed(read_settings(self.path / _CONFIG)))
+        except (InputError, OmegaConfBaseException) as error:
+            key, cause = getattr(error, "full_key", None), str(error).splitlines()[0].rstrip(".")
+            cause = f"{key}: {cause}" if key else cause
             raise InputError(
-                f"{self.path / _CONFIG} has been edited: the run was made with "
-                f"{key}={origin['fixed'][key]}. Put that back, or start a new run."
-            )
-        if _digest(config) != origin["env_file"]:
-            raise InputError(
-                f"env.file={config.env.file} is missing or has changed since the run began. "
-                "Put the original back, or start a new run."
-            )
-        return config, origin["presets"]
+                f"{self.path / _CONFIG} has been edited or damaged: {cause}. Put the original "
+                "back, or start a new run."
+            ) from error
 
     def require_replayable(self, episodes: int) -> None:
         """Without a checkpoint a run starts again, which must not cost it any results."""
@@ -101,6 +111,11 @@ class RunFolder:
         logs = [self.path / EPISODES, self.path / EVALUATIONS, *self.path.glob(f"{EVENTS}.*")]
         return {path.name: path.stat().st_size for path in logs if path.exists()}
 
+    def next_events_name(self) -> str:
+        """TensorBoard reads files in the order of their names, so no clock may set one back."""
+        stamps = re.findall(rf"{EVENTS}\.(\d+)", " ".join(self.log_sizes()))
+        return f"{EVENTS}.{max([int(time.time()), *(int(each) + 1 for each in stamps)])}"
+
     def wind_back(self, sizes: dict[str, int]) -> None:
         """Cut off what was logged after a checkpoint. Those episodes will be run again."""
         now = self.log_sizes()
@@ -110,27 +125,8 @@ class RunFolder:
                 "back, or go on from Python with torchlbc.load and torchlbc.fit."
             )
         for name, size in now.items():
-            if name not in sizes:
+            # An open TensorBoard would wait for ever on an events file that has gone.
+            if name not in sizes and not name.startswith(EVENTS):
                 (self.path / name).unlink()
-            elif size > sizes[name]:
-                os.truncate(self.path / name, sizes[name])
-
-
-def _fixed_settings(config: Any, prefix: str = "") -> dict[str, Any]:
-    """The settings that cannot change during a run, by dotted key. Files may move."""
-    fixed: dict[str, str] = {}
-    for name, value in config.items():
-        key = f"{prefix}{name}"
-        if isinstance(value, dict) and key != "run":
-            fixed |= _fixed_settings(value, f"{key}.")
-        elif key not in ("run", "episodes", "device") and name not in ("file", "model"):
-            fixed[key] = repr(value)
-    return fixed
-
-
-def _digest(config: Config | DictConfig) -> str | None:
-    name = getattr(config.env, "file", None)
-    if name is None or not Path(name).is_file():
-        return None
-    with Path(name).open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+            elif size > sizes.get(name, 0):
+                os.truncate(self.path / name, sizes.get(name, 0))

@@ -1,15 +1,15 @@
 """What the commands do with a run folder: start it, resume it or evaluate it."""
 
+import copy
+import dataclasses
 from collections.abc import Sequence
 from contextlib import closing, suppress
-from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
@@ -17,13 +17,26 @@ from torchlbc.agents import checkpoint
 from torchlbc.agents.agent import Agent
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.features.choice import feature_map_for
+from torchlbc.reports.config_file import flattened
 from torchlbc.reports.statistics import bootstrap_interval
+from torchlbc.runs.arguments import apply_override, key_of
 from torchlbc.runs.building import build_agent, build_env, feature_options
-from torchlbc.runs.command import GROUPS, JobFailure, checked, show_warnings_plainly, shown
-from torchlbc.runs.config import Config, EvaluationSettings
+from torchlbc.runs.command import JobFailure, show_warnings_plainly, shown
+from torchlbc.runs.composing import RUN_GROUPS
+from torchlbc.runs.config import (
+    PATH_OPTIONS,
+    Config,
+    EvaluationSettings,
+    absolute,
+    checked,
+    make_paths_absolute,
+    typed,
+)
 from torchlbc.runs.episodes import require_match
 from torchlbc.runs.evaluation import evaluate, record_gif
 from torchlbc.runs.folder import RunFolder
+from torchlbc.runs.origin import Origin
+from torchlbc.runs.scheduler import scheduler_job
 from torchlbc.runs.training import Training
 
 _ABSENT = object()
@@ -31,13 +44,16 @@ _ABSENT = object()
 
 def hydra_job(raw: DictConfig) -> float:
     hydra = HydraConfig.get()
-    folder = RunFolder(hydra.runtime.output_dir)
+    # Unresolved, since these are results already, in which ${...} is text.
+    facts: Any = OmegaConf.to_container(hydra)
+    folder = RunFolder(facts["runtime"]["output_dir"])
     show_warnings_plainly()
     try:
-        if raw.resume is not None:
-            return resume(list(hydra.overrides.task))
-        presets = {group: hydra.runtime.choices[group] for group in GROUPS if group != "launcher"}
-        return start(checked(raw), folder, presets)
+        config = checked(raw)
+        if config.resume is not None:
+            return resume(RunFolder(config.resume), facts["overrides"]["task"])
+        presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
+        return start(config, folder, {group: name for group, name in presets.items() if name})
     except (InputError, DivergenceError, RunError) as error:
         # A sweep must go on with its other jobs, and there Hydra's line says which one failed.
         if hydra.mode == RunMode.MULTIRUN:
@@ -50,61 +66,63 @@ def hydra_job(raw: DictConfig) -> float:
 
 
 def start(config: Config, folder: RunFolder, presets: dict[str, str]) -> float:
-    folder.require_unused()
+    job = scheduler_job()
+    if not folder.begun_by(job):
+        folder.require_unused()
     torch.set_num_threads(config.run.threads)
-    # The run may be resumed or evaluated from another directory.
-    for section, name in (
-        (config.env, "file"),
-        (config.features, "file"),
-        (config.features, "model"),
-    ):
-        path = Path(getattr(section, name, None) or "").expanduser()
-        if path.name and path.exists():
-            setattr(section, name, str(path.resolve()))
+    make_paths_absolute(config)
     with closing(build_env(config)) as env:
         agent = build_agent(config, env)
         config.horizon = agent.horizon
+        origin = Origin.of(config, presets, job)
         with folder.locked():
-            folder.require_unused()
-            folder.create(config, presets)
-            return Training(folder, config, env, agent, {}).run()
+            if folder.holds(origin):
+                del agent  # There may not be room for two.
+                agent, progress = _last_state(folder, config, env)
+                # The job's script may have gone on to resume the run for longer.
+                config.episodes = max(config.episodes, agent.episodes)
+            else:
+                folder.require_unused()
+                progress = {}
+            folder.write(config, origin)
+            return Training(folder, config, env, agent, progress).run()
 
 
-def resume(arguments: Sequence[str]) -> float:
-    paths = [each.partition("=")[2] for each in arguments if each.startswith("resume=")]
-    folder = RunFolder(paths[-1].strip("'\""))
-    stored, presets = folder.read_config()
-    others = [each for each in arguments if not each.startswith("resume=")]
-    for override in OverridesParser.create().parse_overrides(others):
-        _apply(stored, presets, override.key_or_group, override.value(), folder)
-    config = checked(stored)
+def named_folder(overrides: Sequence[str]) -> RunFolder:
+    """The folder that resume= names."""
+    raw = OmegaConf.create()
+    apply_override(raw, [each for each in overrides if key_of(each) == "resume"][-1])
+    return RunFolder(_values(raw)["resume"])
+
+
+def resume(folder: RunFolder, overrides: Sequence[str]) -> float:
+    config, origin = folder.read()
+    raw = typed(dataclasses.asdict(config))
+    for override in overrides:
+        key = key_of(override)
+        if key == "episodes" or (key.startswith("run.") and key != "run.threads"):
+            apply_override(raw, override)
+        elif key not in ("resume", "launcher"):
+            _require_repeated(override, raw, origin.presets, folder)
+    config = checked(raw)
     torch.set_num_threads(config.run.threads)
     with folder.locked(), closing(build_env(config)) as env:
-        if (folder.path / checkpoint.FILE_NAME).exists():
-            agent, progress = _stored_agent(folder, config, env)
-        else:
-            folder.require_replayable(config.episodes)
-            agent, progress = build_agent(config, env), {}
-        if progress is None:
-            raise InputError(
-                f"The checkpoint in {folder.path} was written by agent.save, not by this run. "
-                "Go on from Python with torchlbc.load and torchlbc.fit."
-            )
+        agent, progress = _last_state(folder, config, env)
         if config.episodes < agent.episodes:
             raise InputError(
                 f"episodes={config.episodes} counts episodes in all, and the run already has "
                 f"{agent.episodes}. Ask for more than that."
             )
-        folder.write_config(config)
+        folder.write(config, origin)
         return Training(folder, config, env, agent, progress).run()
 
 
 def evaluate_run(settings: EvaluationSettings) -> None:
-    folder = RunFolder(str(settings.run))
-    config = checked(folder.read_config()[0])
+    folder = RunFolder(settings.run)
+    config, _ = folder.read()
     config.device = settings.device
     torch.set_num_threads(config.run.threads)
-    gif = None if settings.gif is None else Path(settings.gif).expanduser()
+    gif = None if settings.gif is None else absolute(settings.gif)
     if gif and (gif.exists() or gif.suffix.lower() != ".gif"):
         raise InputError(f"gif={gif} must name a new file that ends in .gif.")
     with closing(build_env(config, render=gif is not None)) as env:
@@ -120,6 +138,20 @@ def evaluate_run(settings: EvaluationSettings) -> None:
             print(f"The first episode: {gif}")
 
 
+def _last_state(folder: RunFolder, config: Config, env: gym.Env) -> tuple[Agent, dict[str, Any]]:
+    """The agent to train on, and how far the logs had got with it."""
+    if not (folder.path / checkpoint.FILE_NAME).exists():
+        folder.require_replayable(config.episodes)
+        return build_agent(config, env), {}
+    agent, progress = _stored_agent(folder, config, env)
+    if progress is None:
+        raise InputError(
+            f"The checkpoint in {folder.path} was written by agent.save, not by this run. "
+            "Go on from Python with torchlbc.load and torchlbc.fit."
+        )
+    return agent, progress
+
+
 def _stored_agent(folder: RunFolder, config: Config, env: gym.Env) -> tuple[Agent, Any]:
     content = checkpoint.read(folder.path)
     features = None if content["features"] else feature_map_for(env, feature_options(config))
@@ -128,22 +160,32 @@ def _stored_agent(folder: RunFolder, config: Config, env: gym.Env) -> tuple[Agen
     return agent, content["run"]
 
 
-def _apply(
-    stored: DictConfig, presets: dict[str, str], key: str, value: Any, folder: RunFolder
+def _require_repeated(
+    override: str, stored: DictConfig, presets: dict[str, str], folder: RunFolder
 ) -> None:
-    """Take an override that cannot change the training, and refuse one that would."""
-    if key == "episodes" or (key.startswith("run.") and key != "run.threads"):
-        OmegaConf.update(stored, key, value)
-        return
-    had = presets.get(key) or OmegaConf.select(stored, key, default=_ABSENT)
-    if key == "hydra.run.dir" or key.endswith(".file"):
-        had = folder.path if key == "hydra.run.dir" else had
-        had, value = (
-            Path(each).resolve() if isinstance(each, str | Path) else each for each in (had, value)
-        )
-    if had != value and key != "launcher":
-        fact = "has no such setting" if had is _ABSENT else f"has {key}={shown(had)}"
-        raise InputError(
-            f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes and "
-            "the run.* intervals can change on resuming; drop it, or start a new run."
-        )
+    """Refuse an override that would change the training."""
+    key, _, name = override.lstrip("+").partition("=")
+    had, asked = _values(stored) | presets | {"hydra.run.dir": str(folder.path)}, {key: name}
+    if key not in RUN_GROUPS:
+        changed = copy.deepcopy(stored)
+        apply_override(changed, override)
+        asked = _values(changed)
+    for key, value in asked.items():
+        if not _same(key, had.get(key, _ABSENT), value):
+            fact = f"has {key}={shown(had[key])}" if key in had else "has no such setting"
+            raise InputError(
+                f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes "
+                "and the run.* intervals can change on resuming; drop it, or start a new run."
+            )
+
+
+def _values(raw: DictConfig) -> dict[str, Any]:
+    settings: Any = OmegaConf.to_container(raw, resolve=True)
+    return flattened(settings)
+
+
+def _same(key: str, had: Any, value: Any) -> bool:
+    if key in (*PATH_OPTIONS, "hydra.run.dir") and isinstance(had, str) and isinstance(value, str):
+        return absolute(had).resolve() == absolute(value).resolve()
+    # NaN is not equal to itself.
+    return had == value or repr(had) == repr(value)

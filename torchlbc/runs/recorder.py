@@ -3,7 +3,6 @@
 import csv
 import math
 import os
-import time
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -13,7 +12,7 @@ from torchlbc.runs.config import Config
 from torchlbc.runs.dashboard import Dashboard, layer_norms
 from torchlbc.runs.episodes import Outcome
 from torchlbc.runs.evaluation import Evaluation
-from torchlbc.runs.folder import EPISODES, EVALUATIONS, EVENTS, RunFolder
+from torchlbc.runs.folder import EPISODES, EVALUATIONS, RunFolder
 
 _EPISODE_COLUMNS = (
     "episode,steps,return,regret,out_of_span,seconds,"
@@ -33,9 +32,7 @@ class Recorder:
     def __init__(self, folder: RunFolder, config: Config, agent: Agent) -> None:
         self.folder, self.config, self.agent = folder, config, agent
         self.files: dict[str, BinaryIO] = {}
-        # TensorBoard reads a run's files in the order of their names.
-        events = self._open(f"{EVENTS}.{int(time.time())}.{agent.episodes:09}.{os.getpid()}")
-        self.dashboard = Dashboard(events)
+        self.dashboard = Dashboard(self._open(folder.next_events_name()), agent.episodes)
         self.cumulative_regret: float | None = 0.0
         if (folder.path / EPISODES).exists():
             for row in read_episodes(folder):

@@ -1,6 +1,5 @@
 """The training loop of the command line, which saves its work however it ends."""
 
-import shlex
 import signal
 import time
 import traceback
@@ -14,6 +13,7 @@ from torchlbc.agents import checkpoint
 from torchlbc.agents.agent import Agent
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.runs.arguments import resume_argument
 from torchlbc.runs.building import build_env
 from torchlbc.runs.config import Config
 from torchlbc.runs.episodes import run_episode
@@ -21,6 +21,7 @@ from torchlbc.runs.evaluation import evaluate
 from torchlbc.runs.folder import RunFolder
 from torchlbc.runs.global_state import private_generators
 from torchlbc.runs.recorder import Recorder
+from torchlbc.runs.scheduler import stopping_before_requeue
 from torchlbc.runs.signals import Interrupts
 from torchlbc.runs.summary import closing_lines, write_summary
 
@@ -49,7 +50,7 @@ class Training:
 
     def run(self) -> float:
         """Train up to `config.episodes`, and return the score."""
-        with closing(self.recorder), self.interrupts:
+        with stopping_before_requeue(), closing(self.recorder), self.interrupts:
             try:
                 self._loop()
             except KeyboardInterrupt:
@@ -121,7 +122,5 @@ class Training:
         return summary
 
     def _how_to_go_on(self) -> str:
-        folder = shlex.quote(str(self.folder.path))
-        return (
-            f"The earlier episodes are kept; go on with: python -m torchlbc.train resume={folder}"
-        )
+        argument = resume_argument(self.folder.path)
+        return f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"

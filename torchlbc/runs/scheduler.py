@@ -1,0 +1,50 @@
+"""Running under Slurm or submitit, which may stop a job and later run its command again."""
+
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+
+def scheduler_job() -> str | None:
+    """A name for this job that stays the same when it is requeued."""
+    variable = os.environ.get
+    if local := variable("SUBMITIT_LOCAL_JOB_ID"):
+        return f"submitit {local}"
+    if not (job := variable("SLURM_JOB_ID")):
+        return None
+    if array := variable("SLURM_ARRAY_JOB_ID"):
+        job = f"{array}_{variable('SLURM_ARRAY_TASK_ID')}"
+    return f"{variable('SLURM_CLUSTER_NAME', 'slurm')} {job}"
+
+
+@contextmanager
+def stopping_before_requeue() -> Iterator[None]:
+    """Submitit's handler requeues and exits at once. Put it off until training has saved."""
+    if "SUBMITIT_EXECUTOR" not in os.environ:
+        yield
+        return
+    warning = signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
+    requeue, outside_training = signal.getsignal(warning), signal.getsignal(signal.SIGTERM)
+    if not callable(requeue) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    warned = False
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        nonlocal warned
+        if signal.getsignal(signal.SIGTERM) is outside_training:
+            requeue(number, frame)
+        else:
+            warned = True
+            signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(warning, stop)
+    try:
+        yield
+    finally:
+        signal.signal(warning, requeue)
+        if warned:
+            requeue(warning, None)

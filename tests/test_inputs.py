@@ -271,8 +271,8 @@ def test_deployment_prefers_a_known_loss_to_an_untried_zero(features):
     with pytest.warns(AssumptionWarning, match="truncated"):
         torchlbc.fit(agent, env, 20)
     assert agent.rank == 2
-    assert agent.act(0, 0) == 0
-    assert agent.act(0, 1) == 1
+    assert agent.act(0, 0, [1, 1, 1]) == 0
+    assert agent.act(0, 1, [1, 1, 1]) == 1
 
 
 def test_an_unseen_observation_gets_an_allowed_action():

@@ -74,7 +74,7 @@ class Settings:
         name, rules = self.prefix + field.name, field.metadata
         numeric = "least" in rules or "above" in rules
         value = plain(value)
-        if field.type in (bool, bool | str) and value not in rules["choices"]:
+        if (field.type is bool or field.name == "share_layers") and value not in rules["choices"]:
             if value not in (True, False):
                 raise InputError(f"{name} must be true or false, but is {value!r}.")
             return bool(value)
@@ -127,7 +127,7 @@ class AgentSettings(Settings):
     reward_bound: float | None = option(
         None, "Bound on |mean reward| for the constrained oracles; null follows the data.", above=0
     )
-    share_layers: bool | str = option(
+    share_layers: Any = option(
         "auto",
         "One data set for all steps; false if the task changes with the step, which auto asks it.",
         choices=("auto",),

@@ -161,7 +161,7 @@ def test_baselines_on_smooth_features_are_clipped_too(kind):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"discount": 0.9, "memory": "exact"}, "agent.memory=replay"),
+        ({"lookahead": 2, "memory": "exact"}, "agent.memory=replay"),
         ({"lookahead": 2, "share_layers": False}, "agent.share_layers=true"),
     ],
 )

@@ -183,7 +183,8 @@ def test_masks_are_honoured_in_acting_and_in_backups():
 def test_dependence_on_the_step_is_not_mistaken_for_noise(rule):
     report = check_problem(Ring(**rule), steps=1000)
     assert report.verdict == "pass" and report.reward_noise == 0
-    assert "agent.share_layers=false" in report.overrides
+    assert report.depends_on_step
+    assert ("agent.share_layers=false" in report.overrides) == ("move" in rule)
 
 
 def test_rare_slips_are_not_mistaken_for_dependence_on_the_step():

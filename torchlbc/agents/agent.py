@@ -250,7 +250,7 @@ class Agent(Stateful):
             strategy: Strategy = ShortestPlan(self.recipe.agent.discount < 1, self.ends)
             if not self._distinct[0].exact:
                 strategy = Pessimism(self.recipe.agent.clip, self.recipe.agent.kind == "null_space")
-            self._plans["deploy"] = self.planner.unconstrained()(
+            self._plans["deploy"] = self.planner(
                 self._by_step, strategy, self.rewards, self._reward_sigma(), probes
             )
         return self._plans["deploy"]

@@ -16,7 +16,6 @@ from torchlbc.memory.base import Memory
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import RegressionOracle
-from torchlbc.oracles.regression.least_squares import LeastSquares
 
 
 class _NextStates(NamedTuple):
@@ -45,12 +44,6 @@ class Planner(nn.Module):
         self.reward_bound, self.lookahead, self.discount = reward_bound, lookahead, discount
         self._successors: dict[Memory, _NextStates] = {}
 
-    def unconstrained(self) -> "Planner":
-        """The same with plain least squares. A plan without noise has no need of the bound W."""
-        if self.linear is None:
-            return self
-        return Planner(self.argmax, LeastSquares(), discount=self.discount)
-
     def forget(self, memory: Memory) -> None:
         """Drop what was prepared for a memory whose transitions have changed."""
         self._successors.pop(memory, None)
@@ -77,11 +70,17 @@ class Planner(nn.Module):
             if memory not in reward_weights:
                 reward_weights[memory] = self._reward_weights(layer, strategy, reward_sigma)
             bound = strategy.bound(layer) or reach or rewards.scale
-            fitted.append(self.regression.fit_values(memory, targets, bound))
+            # W bounds one column of values. The further ones only rank actions.
+            single = targets.shape[1] == 1
+            fitted.append(
+                self.regression.fit_values(memory, targets, bound)
+                if single
+                else memory.solve(targets)
+            )
             perturbed.append(strategy.perturb(fitted[-1], layer))
             weights = _with_rewards(perturbed[-1], memory.at_step(reward_weights[memory], step))
             heads.append(strategy.head(weights, layer))
-            reach = self._reach(weights)
+            reach = self._reach(weights[:, -1:])
         if not heads[-1].weights.isfinite().all():
             raise DivergenceError(
                 "The weights overflowed float64. Use agent.noise=tiered or a smaller "

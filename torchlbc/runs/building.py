@@ -77,11 +77,22 @@ def _make(name: str | None, arguments: dict[str, Any]) -> gym.Env:
         ) from error
 
 
+def _text_kept(value: Any) -> Any:
+    """`instantiate` would resolve ${...} and ??? again, escaped or not, so they go as bytes."""
+    if isinstance(value, dict):
+        return {key: _text_kept(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_text_kept(each) for each in value]
+    if isinstance(value, str) and ("${" in value or value == "???"):
+        return {"_target_": "builtins.str", "_args_": [value.encode(), "utf-8"]}
+    return value
+
+
 def _instantiate(name: str, target: dict[str, Any]) -> Any:
     try:
         # A module may draw random weights, and a run must depend on its config alone.
         with private_generators():
-            return instantiate(target, _convert_="all")
+            return instantiate(_text_kept(target), _convert_="all")
     except InstantiationException as error:
         cause = " ".join(str(error.__cause__ or error).split())
         raise InputError(

@@ -25,7 +25,7 @@ def train(items: int, episodes: int, seed: int) -> tuple[list[float], float, flo
     agent, env, _ = build(f"env=catalog env.items={items}", seed)
     timed = min(20, episodes // 2)
     regrets, ours, bare = fit(agent, env, episodes - timed).regrets, [], []
-    sizes = (env.observation_space.n, agent.horizon, agent.planner.argmax.chunk_size)
+    sizes = (env.observation_space.n, agent.horizon, agent.learner.oracles.argmax.chunk_size)
     for _ in range(timed):
         start = time.process_time()
         regrets += fit(agent, env, 1).regrets

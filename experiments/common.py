@@ -16,9 +16,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchlbc import Agent, AssumptionWarning, History, fit
-from torchlbc.reports.statistics import bootstrap_interval
-from torchlbc.runs.building import build_agent, build_env
-from torchlbc.runs.command import checked, composed
+from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.commands.building import build_agent, build_env
+from torchlbc.commands.command import checked, composed
+from torchlbc.intervals import bootstrap_interval
+from torchlbc.learners.base import Episode
+from torchlbc.training.episodes import play
 
 TUNING_SEEDS = (100, 101)
 _composed = functools.cache(composed)
@@ -106,6 +109,14 @@ def run(overrides: str, seed: int, env: gym.Env | None = None) -> Run:
         start = time.process_time()
         history = fit(agent, env, episodes)
     return Run(agent, env, history, time.process_time() - start)
+
+
+def learned_episode(agent: Agent, env: gym.Env) -> Episode:
+    """Train for one episode, and give what happened in it."""
+    seed = episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes)
+    rollout = play(env, seed, agent.begin)
+    agent.commit(rollout)
+    return rollout.episode
 
 
 def number(value: float) -> str:

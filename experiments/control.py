@@ -19,7 +19,7 @@ from experiments.control_trials import (
     Trial,
 )
 from torchlbc import DivergenceError, fit
-from torchlbc.runs.evaluation import evaluate
+from torchlbc.training.evaluation import evaluate
 
 BASELINES = {
     "σ = 0": ["agent.sigma=0"],

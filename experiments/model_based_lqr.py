@@ -3,7 +3,7 @@
 import gymnasium as gym
 import numpy as np
 
-from torchlbc.agents.agent import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
 from torchlbc.envs import RegretMeter
 
 

@@ -6,9 +6,8 @@ import numpy as np
 
 from experiments.common import Options, band, build, interval, panels, parse, table
 from experiments.tuning import candidates, shown, tuned
-from torchlbc import AssumptionWarning
-from torchlbc.envs import LinearSystem, RegretMeter
-from torchlbc.runs.episodes import run_episode
+from torchlbc import AssumptionWarning, fit
+from torchlbc.envs import LinearSystem
 
 RADIUS = 1.5
 
@@ -26,11 +25,11 @@ def linear_system(horizon: int) -> str:
 def measure(overrides: str, seed: int) -> tuple[float, float]:
     """The largest log10 ‖θ̄_1‖, and the mean regret relative to the optimum in the last quarter."""
     agent, env, episodes = build(overrides, seed)
-    meter = RegretMeter(env, agent.horizon)
-    outcomes = [run_episode(agent, env, meter)() for _ in range(episodes)]
+    outcomes = []
+    fit(agent, env, episodes, callback=outcomes.append)
     late = outcomes[-episodes // 4 :]
     optimum = sum(abs(each.regret + each.total_reward) for each in late)
-    norm = max(each.lesson.plan.log10_norms(0)[1] for each in outcomes)
+    norm = max(each.diagnostics.log10_norms(0)[1] for each in outcomes)
     return norm, sum(each.regret for each in late) / optimum
 
 

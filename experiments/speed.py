@@ -11,9 +11,17 @@ import numpy as np
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from experiments.common import Options, build, interval, options_from, parser_for, run, table
+from experiments.common import (
+    Options,
+    build,
+    interval,
+    learned_episode,
+    options_from,
+    parser_for,
+    run,
+    table,
+)
 from torchlbc import Agent, fit
-from torchlbc.runs.episodes import explore
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -61,7 +69,7 @@ def refit(table: torch.Tensor, data: np.ndarray, horizon: int, merge: bool) -> N
 
 def bare_products(agent: Agent, table: torch.Tensor) -> Callable[[], None]:
     """For each layer: Q of every action at the distinct next states, and the anchors' solve."""
-    memory = agent.memories[0]
+    memory = agent.learner.memories[0]
     block = table[: len(memory.successors()[0].codes)].flatten(0, 1).clone()
     weights, dual = torch.ones(block.shape[1], 1, dtype=torch.float64), memory.span.dual
 
@@ -80,8 +88,7 @@ def dense(options: Options) -> list[list[str]]:
         agent, env, _ = build(f"env=latent horizon=20 {sizes}", seed)
         data = []
         for _ in range(episodes):
-            episode = explore(agent, env)
-            agent.learn(episode)
+            episode = learned_episode(agent, env)
             data += zip(
                 episode.observations, episode.env_actions, episode.observations[1:], strict=False
             )

@@ -11,10 +11,9 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.common import Options, build, interval, parse, table
+from experiments.common import Options, build, interval, learned_episode, parse, table
 from tests.runs.reading import assert_same_training
 from torchlbc import fit
-from torchlbc.runs.episodes import explore
 
 TRAIN = [sys.executable, "-m", "torchlbc.train"]
 RUNS = {
@@ -76,8 +75,7 @@ def long_run(episodes: int, seed: int) -> tuple[float, float, float]:
     successor, sizes = np.zeros(table.shape[:2], dtype=int), []
     for _ in range(19):
         for _ in range(block):
-            episode = explore(agent, env)
-            agent.learn(episode)
+            episode = learned_episode(agent, env)
             pairs = (episode.observations[:-1], episode.env_actions)
             np.add.at(visits, pairs, 1)
             np.add.at(sums, pairs, episode.rewards)
@@ -85,9 +83,9 @@ def long_run(episodes: int, seed: int) -> tuple[float, float, float]:
         sizes.append(resident_megabytes())
 
     seen = visits > 0
-    root, whitener = np.sqrt(visits[seen]), agent.whitening.matrix.numpy()
+    root, whitener = np.sqrt(visits[seen]), agent.learner.whitening.matrix.numpy()
     rows = table[seen] * root[:, None]
-    ridge = agent.rewards.ridge(agent.rewards.sigma(agent.memories, agent.episodes))
+    ridge = agent.learner.rewards.ridge(agent.learner.reward_sigma(agent.episodes))
     prior = np.sqrt(ridge) * np.linalg.inv(whitener)
     targets = np.append(sums[seen] / root, np.zeros(len(prior)))
     rewards = np.linalg.lstsq(np.vstack([rows, prior]), targets)[0]

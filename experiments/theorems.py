@@ -81,9 +81,9 @@ def main() -> None:
 
     def with_oracle_error(error: float, seed: int) -> float:
         agent, env, _ = build(f"{exact} agent.noise=flat", seed)
-        agent.planner.regression = InexactOracle(error)
+        agent.learner.oracles.regression = InexactOracle(error)
         # A fresh miss every episode: otherwise a settled plan would be kept.
-        agent.strategy.varies = lambda memory: True
+        agent.learner.strategy.varies = lambda memory: True
         agent.contradictions["dynamics"] = "expected"
         return sum(fit(agent, env, episodes).regrets)
 

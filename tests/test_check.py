@@ -5,9 +5,9 @@ import warnings
 import pytest
 
 from torchlbc import check, fit
+from torchlbc.commands.building import build_agent, build_env
+from torchlbc.commands.command import checked, composed
 from torchlbc.errors import InputError
-from torchlbc.runs.building import build_agent, build_env
-from torchlbc.runs.command import checked, composed
 
 
 @pytest.mark.parametrize(

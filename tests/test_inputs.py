@@ -11,6 +11,7 @@ from gymnasium import spaces
 from gymnasium.wrappers import TimeLimit, TransformAction, TransformObservation
 
 import torchlbc
+from tests.agents.internals import planned
 from tests.support import Faulty, Graph, Listed, greedy_return, one_hot, random_graph, same_state
 from torchlbc import AssumptionWarning, InputError
 from torchlbc.envs import LQR, DeepSea, LatentStates
@@ -213,7 +214,7 @@ def test_a_direction_that_the_design_sample_missed_is_explored():
 def test_the_goal_on_the_very_step_of_the_time_limit(features, limit):
     env = TimeLimit(corridor(), limit)
     agent = trained(env, features(env))
-    values = [agent.explore(agent.perceive(0), step)[1][-1].item() for step in range(3)]
+    values = [planned(agent, 0, step)[1][-1].item() for step in range(3)]
     assert values == pytest.approx([8, -2, -1])
 
 
@@ -230,7 +231,7 @@ def test_a_truncated_state_keeps_its_value(features):
         history = torchlbc.fit(agent, env, 30)
     assert len(caught) == 1
     assert set(history.regrets) == {None}
-    assert agent.explore(agent.perceive(0), 0)[1][-1].item() == pytest.approx(2.0)
+    assert planned(agent, 0, 0)[1][-1].item() == pytest.approx(2.0)
 
 
 def test_the_horizon_must_be_known_and_within_the_limit():

@@ -7,8 +7,8 @@ from torchlbc.errors import AssumptionWarning, DivergenceError, InputError
 
 if TYPE_CHECKING:
     from torchlbc.agents.agent import Agent
-    from torchlbc.agents.checkpoint import load
     from torchlbc.api import History, fit, make_agent
+    from torchlbc.building.loading import load
     from torchlbc.checks.problem import check_problem
 
 __all__ = [
@@ -29,7 +29,7 @@ _HOMES = {
     "History": "api",
     "check_problem": "checks.problem",
     "fit": "api",
-    "load": "agents.checkpoint",
+    "load": "building.loading",
     "make_agent": "api",
 }
 

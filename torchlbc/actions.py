@@ -112,6 +112,12 @@ class ActionSet(nn.Module):
         drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
         return drawn.clamp(self.low, self.high)
 
+    def sample_allowed(self, allowed: Tensor | None, generator: torch.Generator) -> Tensor:
+        """One uniform action among the indices (C,), or among all."""
+        if allowed is None:
+            return self.sample(1, generator)[0]
+        return allowed[int(torch.randint(len(allowed), (), generator=generator))]
+
     def allowed(self, mask: Any = None, candidates: Any = None) -> Tensor | None:
         """Sorted indices (C,) that a mask and a list of candidate actions leave; None for all."""
         if mask is None and candidates is None:

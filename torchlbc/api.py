@@ -1,6 +1,5 @@
 """The Python interface: make an agent and train it, with no Hydra."""
 
-import signal
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,18 +7,11 @@ import gymnasium as gym
 import torch
 
 from torchlbc.agents.agent import Agent
-from torchlbc.agents.assembly import assemble
+from torchlbc.building.assembly import assemble
 from torchlbc.envs.conventions import attribute, require_env, shortest, time_limit
-from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
 from torchlbc.features.choice import feature_map_for
-from torchlbc.limits import usable_device
-from torchlbc.runs.episodes import (
-    require_match,
-    require_time_for,
-    run_episode,
-)
-from torchlbc.runs.signals import Interrupts
+from torchlbc.machine import usable_device
 from torchlbc.settings import (
     AgentSettings,
     ArgmaxSettings,
@@ -27,16 +19,27 @@ from torchlbc.settings import (
     RegressionSettings,
     whole_number,
 )
+from torchlbc.training.episodes import (
+    require_match,
+    require_time_for,
+)
+from torchlbc.training.loop import Listener, Outcome, train
 
 
 @dataclass
-class History:
+class History(Listener):
     """One entry for each episode of a call to `fit`. A regret is None where it is unknown."""
 
     returns: list[float] = field(default_factory=list)
     regrets: list[float | None] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)
     out_of_span: list[bool] = field(default_factory=list)
+
+    def record(self, outcome: Outcome) -> None:
+        self.returns.append(outcome.total_reward)
+        self.regrets.append(outcome.regret)
+        self.steps.append(outcome.steps)
+        self.out_of_span.append(outcome.diagnostics.out_of_span)
 
 
 def make_agent(
@@ -80,24 +83,11 @@ def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
     require_match(agent, env)
     history = History()
     try:
-        _train(agent, env, whole_number("episodes", episodes, 0), history)
+        train(agent, env, whole_number("episodes", episodes, 0), [history])
     except BaseException as error:
         vars(error)["history"] = history
         raise
     return history
-
-
-def _train(agent: Agent, env: gym.Env, episodes: int, history: History) -> None:
-    meter = RegretMeter(env, agent.horizon)
-    with Interrupts(signal.SIGINT) as interrupts:
-        for _ in range(episodes):
-            learn = run_episode(agent, env, meter)
-            with interrupts.held():
-                outcome = learn()
-                history.returns.append(outcome.total_reward)
-                history.regrets.append(outcome.regret)
-                history.steps.append(outcome.steps)
-                history.out_of_span.append(outcome.lesson.out_of_span)
 
 
 def horizon_for(env: gym.Env, horizon: int | None) -> int:

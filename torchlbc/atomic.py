@@ -23,3 +23,8 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def replace_text(path: Path, text: str) -> None:
     with replacing(path) as file:
         file.write(text.encode())
+
+
+def absolute(path: str | Path) -> Path:
+    """Links are not followed, since a target's name may lack the suffix that tells its format."""
+    return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  Path's raises for ~nobody.

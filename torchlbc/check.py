@@ -8,10 +8,10 @@ from contextlib import closing
 from dataclasses import replace
 
 from torchlbc.checks import DEFAULT_STEPS
+from torchlbc.commands.arguments import parse_arguments
+from torchlbc.commands.command import composed, config_help, run_command
+from torchlbc.commands.config import Config, checked
 from torchlbc.errors import InputError
-from torchlbc.runs.arguments import parse_arguments
-from torchlbc.runs.command import composed, config_help, run_command
-from torchlbc.runs.config import Config, checked
 
 
 def _split(arguments: Sequence[str]) -> tuple[list[str], int]:
@@ -45,7 +45,7 @@ def _check(arguments: Sequence[str]) -> None:
     import torch
 
     from torchlbc.checks.problem import check_problem
-    from torchlbc.runs.building import build_env, feature_options
+    from torchlbc.commands.building import build_env, feature_options
 
     torch.set_num_threads(config.run.threads)
     with closing(build_env(config)) as env:

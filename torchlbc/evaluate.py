@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from omegaconf import OmegaConf
 
+from torchlbc.commands.arguments import apply_override, parse_arguments
+from torchlbc.commands.command import option_help, run_command
+from torchlbc.commands.config import EvaluationSettings, as_dataclass
 from torchlbc.errors import InputError
-from torchlbc.runs.arguments import apply_override, parse_arguments
-from torchlbc.runs.command import option_help, run_command
-from torchlbc.runs.config import EvaluationSettings, as_dataclass
 
 
 def _evaluate(arguments: Sequence[str]) -> None:
@@ -20,7 +20,7 @@ def _evaluate(arguments: Sequence[str]) -> None:
     settings = as_dataclass(raw)
     if not settings.run:
         raise InputError("Name the run folder: python -m torchlbc.evaluate run=RUN_DIR.")
-    from torchlbc.runs.jobs import evaluate_run
+    from torchlbc.commands.jobs import evaluate_run
 
     evaluate_run(settings)
 

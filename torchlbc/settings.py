@@ -8,6 +8,7 @@ import difflib
 import enum
 import math
 import numbers
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -243,6 +244,18 @@ class RegressionSettings(Settings):
         return self.tolerance if self.kind == "random_walk" else 0.0
 
 
+@dataclass
+class RunSettings(Settings):
+    prefix = "run."
+
+    checkpoint_seconds: float = option(60.0, "Seconds between checkpoints.", least=0)
+    layer_norms_every: int = option(5, "Episodes between the curves of norms by layer.", least=1)
+    evaluate_every: int = option(0, "Episodes between greedy evaluations; 0 for none.", least=0)
+    evaluation_episodes: int = option(10, "Episodes in each of those evaluations.", least=1)
+    progress: bool = option(True, "Show a progress bar.")
+    threads: int = option(1, "Threads for torch. More help only with large features.", least=1)
+
+
 @dataclass(frozen=True)
 class Recipe:
     """All that decides an agent besides its features and its data."""
@@ -252,3 +265,29 @@ class Recipe:
     agent: AgentSettings
     argmax: ArgmaxSettings
     regression: RegressionSettings
+
+    @property
+    def layers(self) -> int:
+        """How many data sets there are."""
+        return 1 if self.agent.share_layers else self.horizon
+
+
+def options(settings: Any, prefix: str = "") -> Iterator[tuple[str, Any, str]]:
+    """The key, value and line of help of every option."""
+    for field in dataclasses.fields(settings):
+        value = getattr(settings, field.name)
+        if dataclasses.is_dataclass(value):
+            yield from options(value, f"{prefix}{field.name}.")
+        else:
+            words = field.metadata["choices"]
+            listed = f" ({', '.join(words)})" if len(words) > 1 else ""
+            yield prefix + field.name, value, field.metadata["help"] + listed
+
+
+def shown(value: Any) -> str:
+    """A value as one would type it."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f"{key}:{shown(each)}" for key, each in value.items()) + "}"
+    return (
+        "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
+    )

@@ -1,26 +1,51 @@
-"""A module whose learned state may grow, and includes plain Python values."""
+"""A module whose learned state may grow, includes plain Python values, and has a revision."""
 
+import functools
 import json
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
+
+T = TypeVar("T")
 
 
 def as_bytes(values: dict[str, Any]) -> Tensor:
     return torch.frombuffer(bytearray(json.dumps(values).encode()), dtype=torch.uint8)
 
 
-class Stateful(nn.Module):
+class Cache(nn.Module):
+    """A module with results that it can compute again, and drops when it is moved or copied."""
+
+    def cached(self, name: Any, key: Any, compute: Callable[[], T]) -> T:
+        """The last result under this name, unless the key differs or the state was replaced."""
+        cache = self.__dict__.setdefault("_cache", {})
+        if name not in cache or cache[name][0] != key:
+            cache.pop(name, None)  # There may not be room for two.
+            cache[name] = (key, compute())
+        return cache[name][1]
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        self.__dict__["_cache"] = {}
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+
+class Stateful(Cache):
     """Keeps buffers of any length, and the attributes named in `plain`, in `state_dict()`.
 
     The plain values travel as the bytes of a JSON object, so that every entry is a tensor.
     """
 
     plain: ClassVar[tuple[str, ...]] = ()
+    #: Counts the changes to the state, so that what is derived from it can key on it.
+    revision = 0
 
-    def forget_derived(self) -> None:
-        """Drop whatever was computed from the state, which has been replaced or moved."""
+    def revise(self) -> None:
+        self.__dict__["revision"] = self.revision + 1
 
     def get_extra_state(self) -> Tensor:
         return as_bytes({name: getattr(self, name) for name in self.plain})
@@ -29,7 +54,7 @@ class Stateful(nn.Module):
         for name, value in json.loads(state.cpu().numpy().tobytes()).items():
             if name in self.plain:
                 setattr(self, name, value)
-        self.forget_derived()
+        self.__dict__.update(_cache={}, revision=self.revision + 1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         for name, buffer in self.named_buffers(recurse=False):
@@ -37,7 +62,12 @@ class Stateful(nn.Module):
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
-    def _apply(self, fn: Any, recurse: bool = True) -> "Stateful":
-        super()._apply(fn, recurse)
-        self.forget_derived()
-        return self
+
+def derived(compute: Callable[[Any], T]) -> T:
+    """A property of a `Stateful` that is computed once for each revision."""
+
+    @functools.wraps(compute)
+    def get(self: Stateful) -> T:
+        return self.cached(compute.__name__, self.revision, lambda: compute(self))
+
+    return property(get)  # type: ignore[return-value]

@@ -10,15 +10,15 @@ from functools import partial
 import hydra
 from omegaconf import DictConfig
 
-from torchlbc.runs.arguments import parse_arguments
-from torchlbc.runs.command import config_help, run_command
-from torchlbc.runs.composing import CONF, config_source
+from torchlbc.commands.arguments import parse_arguments
+from torchlbc.commands.command import config_help, run_command
+from torchlbc.commands.composing import CONF, config_source
 
 
 @hydra.main(str(CONF), "config", version_base="1.3")
 def job(config: DictConfig) -> float:
     """One run. Returns its score, the mean return of its last tenth, for sweepers to maximise."""
-    from torchlbc.runs.jobs import hydra_job
+    from torchlbc.commands.jobs import hydra_job
 
     return hydra_job(config)
 
@@ -27,7 +27,7 @@ def _train(arguments: Sequence[str]) -> None:
     given = parse_arguments(arguments)
     if given.resuming and given.composes_one_config:
         # Hydra would check the overrides against the default presets, not against the run's own.
-        from torchlbc.runs.jobs import named_folder, resume
+        from torchlbc.commands.jobs import named_folder, resume
 
         resume(named_folder(given.overrides), given.overrides)
         return

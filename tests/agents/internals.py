@@ -10,7 +10,9 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torchlbc.agents.strategy import Layer
+from torchlbc.agents.rollout import ENVIRONMENT_STREAM, NOISE_STREAM, episode_seed, perceive
+from torchlbc.learners.planning.strategy import Layer
+from torchlbc.training.episodes import play
 
 
 class Planned(NamedTuple):
@@ -21,6 +23,25 @@ class Planned(NamedTuple):
     rewards: np.ndarray
     value_draw: np.ndarray | None
     reward_draw: np.ndarray | None
+
+
+def explorer(agent):
+    """The policy of the next episode."""
+    seed = episode_seed(agent.recipe.seed, NOISE_STREAM, agent.episodes)
+    return agent.learner.explorer(seed, agent.episodes)
+
+
+def explore(agent, env):
+    """The next episode, played but not committed."""
+    return play(
+        env, episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes), agent.begin
+    )
+
+
+def planned(agent, observation, step, plan=None):
+    """The action and the value (K,) under a plan, by default the next episode's."""
+    head = (plan or explorer(agent).plan).heads[step]
+    return agent.learner.oracles.greedy(head, perceive(agent.features, observation, {}))
 
 
 def next_plan(agent):
@@ -36,14 +57,13 @@ def next_plan(agent):
         return drawn
 
     with mock.patch.object(Layer, "normal", recorded):
-        agent.begin_episode()
-    plan, layers = agent._plans["explore"], []
+        plan, layers = explorer(agent).plan, []
     for step, head in enumerate(plan.heads):
         fitted, perturbed = (
             _on_features(agent, weights[step])[:, -1] for weights in (plan.fitted, plan.perturbed)
         )
         # The first layer to be planned from a data set draws for its rewards, before its values.
-        first = step == agent.horizon - 1 or len(agent.memories) > 1
+        first = step == agent.horizon - 1 or len(agent.learner.memories) > 1
         reward_draw = draws[step].pop(0) if first and plan.reward_sigma and draws[step] else None
         value_draw = draws[step].pop() if draws[step] else None
         rewards = head.weights[:, -1].numpy() - perturbed
@@ -53,14 +73,14 @@ def next_plan(agent):
 
 def whitening(agent):
     """The T (d, d) of the coordinates x = φ·T in which the draws are made."""
-    return agent.whitening.matrix.numpy()
+    return agent.learner.whitening.matrix.numpy()
 
 
 def reward_root(agent, step):
     """The square root (d, d) of Σ⁻¹, at λ = 1, that takes a step's reward draw to its noise."""
-    memory = agent.memories[step]
+    memory = agent.learner.memories[step]
     return _on_features(agent, memory.spread(torch.eye(memory.dim, dtype=torch.float64), 1.0))
 
 
 def _on_features(agent, weights):
-    return agent.memories[0].basis.on_features(weights).numpy()
+    return agent.learner.memories[0].basis.on_features(weights).numpy()

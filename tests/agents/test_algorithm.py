@@ -8,26 +8,28 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchlbc
+from tests.agents.internals import explore, planned
 from tests.support import Listed, low_rank_graph, one_hot, random_graph
-from torchlbc.agents.strategy import Layer
+from torchlbc.features.base import State
+from torchlbc.learners.planning.strategy import Layer
 from torchlbc.oracles.design import DOptimalDesign
-from torchlbc.runs.episodes import explore
 
 seeded = settings(derandomize=True, max_examples=15, deadline=None, database=None)
 
 
 def play(agent, env):
-    """One episode's plan and its transitions (s, a, r, s' or None)."""
-    episode = explore(agent, env)
+    """One episode's plan, its diagnostics, and its transitions (s, a, r, s' or None)."""
+    rollout = explore(agent, env)
+    episode = rollout.episode
     ahead = [o if s else None for o, s in zip(episode.observations, episode.states, strict=True)]
     steps = zip(episode.observations, episode.env_actions, episode.rewards, ahead[1:], strict=False)
-    return agent.learn(episode), list(steps)
+    return rollout.policy.plan, agent.commit(rollout), list(steps)
 
 
 def test_noise_covariance_is_the_printed_formula(monkeypatch):
     env, table = low_rank_graph(0)
     agent = torchlbc.make_agent(env, Listed(table), 3, noise="flat", sigma=3.0)
-    data = np.array([table[s, a] for s, a, *_ in play(agent, env)[1]])
+    data = np.array([table[s, a] for s, a, *_ in play(agent, env)[2]])
     dim = table.shape[2]
 
     design = DOptimalDesign()(torch.tensor(table).flatten(0, 1))
@@ -39,9 +41,9 @@ def test_noise_covariance_is_the_printed_formula(monkeypatch):
 
     # Feeding in the identity for z gives the linear map from draws to noise.
     monkeypatch.setattr(Layer, "normal", lambda self: torch.eye(dim, dtype=torch.float64))
-    layer = Layer(0, 3, agent.memories[0], agent.rewards, torch.Generator())
-    noise = agent.strategy.perturb(torch.zeros(dim, 1, dtype=torch.float64), layer)
-    noise = agent.whitening.weights_on_features(noise).numpy()
+    layer = Layer(0, 3, agent.learner.memories[0], agent.learner.rewards, torch.Generator())
+    noise = agent.learner.strategy.perturb(torch.zeros(dim, 1, dtype=torch.float64), layer)
+    noise = agent.learner.whitening.weights_on_features(noise).numpy()
     assert np.linalg.matrix_rank(printed) == dim - np.linalg.matrix_rank(data) > 0
     np.testing.assert_allclose(noise @ noise.T, printed, atol=1e-10 * np.abs(printed).max())
 
@@ -49,12 +51,12 @@ def test_noise_covariance_is_the_printed_formula(monkeypatch):
 def test_reward_noise_covariance_is_the_printed_formula():
     env, table = low_rank_graph(1)
     agent = torchlbc.make_agent(env, Listed(table), 3, reward_noise=1e3)
-    data = np.array([table[s, a] for _ in range(4) for s, a, *_ in play(agent, env)[1]])
+    data = np.array([table[s, a] for _ in range(4) for s, a, *_ in play(agent, env)[2]])
     design = DOptimalDesign()(torch.tensor(table).flatten(0, 1))
     covariance = (design.points.T * design.weights @ design.points).numpy() + data.T @ data
     identity = torch.eye(table.shape[2], dtype=torch.float64)
-    root = agent.memories[0].spread(identity, agent.rewards.ridge(1e3))
-    root = agent.whitening.weights_on_features(root).numpy()
+    root = agent.learner.memories[0].spread(identity, agent.learner.rewards.ridge(1e3))
+    root = agent.learner.whitening.weights_on_features(root).numpy()
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(covariance), rtol=1e-8, atol=1e-12)
 
 
@@ -100,15 +102,15 @@ def test_tiered_choices_are_those_of_algorithm_1_in_high_precision(monkeypatch, 
     data = [[] for _ in range(horizon)]
     decided_by_later_tier = 0
     with mpmath.workdps(300):
-        whitener = mpmath.matrix(agent.whitening.matrix.T.tolist())
+        whitener = mpmath.matrix(agent.learner.whitening.matrix.T.tolist())
         rows = [[whitener * mpmath.matrix(row) for row in state] for state in table.tolist()]
         for _ in range(10):
             draws.clear()
-            lesson, transitions = play(agent, env)
+            plan, _, transitions = play(agent, env)
             literal = literal_q_values(rows, data, draws, horizon)
             for step in range(horizon):
                 for state, q in enumerate(literal[step]):
-                    chosen = agent._greedy(lesson.plan, agent.perceive(state), step)[0]
+                    chosen = planned(agent, state, step, plan)[0]
                     assert max(q) - q[chosen] < 1e-8
                     decided_by_later_tier += 1e10 < abs(max(q)) < 10 ** (30 * (horizon - step) - 10)
             for step, transition in enumerate(transitions):
@@ -125,7 +127,7 @@ def test_span_lemma(seed, shared, noise):
     agent = torchlbc.make_agent(env, Listed(table), 3, seed, noise=noise, share_layers=shared)
     data, rank = [[] for _ in range(3)], 0
     for _ in range(25):
-        lesson, transitions = play(agent, env)
+        _, lesson, transitions = play(agent, env)
         for step, (state, action, *_) in enumerate(transitions):
             data[0 if shared else step].append(table[state, action])
         before, rank = rank, sum(np.linalg.matrix_rank(rows) for rows in data if rows)
@@ -142,11 +144,11 @@ def test_values_are_exact_along_an_episode_that_stays_in_the_span(seed, shared, 
     agent = torchlbc.make_agent(env, Listed(table), 4, seed, **options)
     inside = 0
     for _ in range(40):
-        episode = explore(agent, env)
-        if not agent.learn(episode).out_of_span:
+        rollout = explore(agent, env)
+        if not agent.commit(rollout).out_of_span:
             inside += 1
-            *tiers, value = episode.values[0].tolist()
-            assert value == pytest.approx(sum(episode.rewards), abs=1e-7)
+            *tiers, value = rollout.policy.values[0].tolist()
+            assert value == pytest.approx(sum(rollout.episode.rewards), abs=1e-7)
             assert not any(tiers)
     assert inside >= 40 - 4 * table.shape[2]
 
@@ -158,26 +160,26 @@ def test_the_tabular_path_acts_as_the_dense_one(monkeypatch, noise, shared):
     options = {"noise": noise, "share_layers": shared, "reward_noise": 0}
     table = torchlbc.make_agent(env, None, horizon, **options)
     dense = torchlbc.make_agent(env, one_hot(env), horizon, **options)
-    table.features.register([table.perceive(state) for state in range(6)])
-    for memory in table.memories:
+    table.features.register([State(state) for state in range(6)])
+    for memory in table.learner.memories:
         memory.make_room()
     draws = torch.randn(12, horizon, 18, 1, generator=torch.Generator().manual_seed(0)).double()
-    rotation = dense.whitening.matrix.T / 18**0.5
+    rotation = dense.learner.whitening.matrix.T / 18**0.5
 
     def same_draws(layer, count=None):
         drawn = draws[dense.episodes, layer.step]
-        if layer.memory in dense.memories:
+        if layer.memory in dense.learner.memories:
             return rotation @ drawn
         return drawn if count is None else drawn[layer.memory.untried_at(layer.step)]
 
     monkeypatch.setattr(Layer, "normal", same_draws)
     for _ in range(12):
-        (of_table, steps), (of_dense, same_steps) = play(table, env), play(dense, env)
+        (of_table, _, steps), (of_dense, _, same_steps) = play(table, env), play(dense, env)
         assert steps == same_steps
-        for one, other in zip(of_table.plan.heads, of_dense.plan.heads, strict=True):
+        for one, other in zip(of_table.heads, of_dense.heads, strict=True):
             torch.testing.assert_close(one.weights[:, -1], other.weights[:, -1])
-        assert of_table.plan.tier_norms() == pytest.approx(of_dense.plan.tier_norms())
-        assert of_table.plan.log10_norms(1) == pytest.approx(of_dense.plan.log10_norms(1))
+        assert of_table.tier_norms() == pytest.approx(of_dense.tier_norms())
+        assert of_table.log10_norms(1) == pytest.approx(of_dense.log10_norms(1))
 
 
 @pytest.mark.parametrize("noise", ["tiered", "flat"])

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import torchlbc
+from tests.agents.internals import explore, explorer, planned
 from tests.support import Graph, Listed, one_hot, random_graph
 from torchlbc.envs import DeepSea
-from torchlbc.runs.episodes import explore
 
 both_paths = pytest.mark.parametrize(
     "features", [lambda env: None, one_hot], ids=["table", "dense"]
@@ -19,17 +19,17 @@ def test_lsvi_ucb_matches_a_plain_implementation(features):
     agent = torchlbc.make_agent(env, features(env), horizon, kind="lsvi_ucb", ridge=ridge, bonus=2)
     counts = np.zeros((5, 3))
     for _ in range(15):
-        episode = explore(agent, env)
-        agent.learn(episode)
+        rollout = explore(agent, env)
+        agent.commit(rollout)
+        episode = rollout.episode
         np.add.at(counts, (episode.observations[:-1], episode.env_actions), 1)
-    agent.begin_episode()
     values, scale = np.zeros(6), env.rewards[counts > 0].max()
     for step in reversed(range(horizon)):
         q = counts * (env.rewards + values[env.successors]) / (counts + ridge)
         q += 2 * scale / np.sqrt(counts + ridge)
         values[:5] = np.minimum(q.max(axis=1), (horizon - step) * scale)
         for state in range(5):
-            action, value = agent.explore(agent.perceive(state), step)
+            action, value = planned(agent, state, step)
             assert value.item() == pytest.approx(values[state])
             assert q[state, action] == pytest.approx(q[state].max())
 
@@ -41,14 +41,14 @@ def test_rlsvi_draws_from_the_posterior_of_the_ridge_regression():
     agent = torchlbc.make_agent(env, Listed(table), 1, kind="rlsvi", sigma=2.0, ridge=1.0)
     rows = []
     for _ in range(10):
-        episode = explore(agent, env)
-        agent.learn(episode)
+        rollout = explore(agent, env)
+        agent.commit(rollout)
+        episode = rollout.episode
         rows.append(table[0, episode.env_actions[0]])
     gram = np.transpose(rows) @ rows
     draws = []
     for agent.episodes in range(8000):
-        agent.begin_episode()
-        draws.append(agent._plans["explore"].heads[0].weights[:, 0])
+        draws.append(explorer(agent).plan.heads[0].weights[:, 0])
     draws, inverse = torch.stack(draws).numpy(), np.linalg.inv(gram + np.eye(3))
     np.testing.assert_allclose(draws.mean(axis=0), inverse @ gram @ [1, 2, 3], atol=0.12)
     np.testing.assert_allclose(np.cov(draws.T), 4 * inverse, atol=0.08 * (4 * inverse).max())
@@ -59,8 +59,8 @@ def test_clipping_bounds_rlsvis_values(clip):
     env = DeepSea(6)
     agent = torchlbc.make_agent(env, kind="rlsvi", sigma=100.0, clip=clip)
     torchlbc.fit(agent, env, 5)
-    value = explore(agent, env).values[0].item()
-    assert (value <= 6 * agent.rewards.scale) == clip
+    value = explore(agent, env).policy.values[0].item()
+    assert (value <= 6 * agent.learner.rewards.scale) == clip
 
 
 def test_epsilon_is_the_share_of_random_actions():

@@ -50,11 +50,6 @@ def test_the_constrained_oracle_fits_noisy_rewards_without_a_ridge(bound):
     assert agent.weights()[-1].numpy() == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.xfail(
-    strict=True,
-    raises=AssertionError,
-    reason="until a reward has varied, the bounded fit counts each anchor once",
-)
 def test_the_constrained_oracle_counts_repeats_of_rewards_that_have_not_varied():
     # State 2 is never met. Its features keep O(1) from fitting both of the others' rewards.
     table = np.array([[[1.0, 0.0]], [[0.0, 1.0]], [[1.0, 1.0]]])

@@ -7,9 +7,10 @@ import torch
 from gymnasium import spaces
 
 import torchlbc
+from tests.agents.internals import planned
 from tests.support import Graph, greedy_return, random_graph, same_state
-from torchlbc.runs.building import build_agent, build_env
-from torchlbc.runs.command import checked, composed
+from torchlbc.commands.building import build_agent, build_env
+from torchlbc.commands.command import checked, composed
 
 
 class OneHot(torch.nn.Module):
@@ -117,7 +118,7 @@ def test_the_deployed_policy_keeps_to_a_known_cost(known):
     for seed in range(20):
         agent = torchlbc.make_agent(env, OneHot(2), horizon=3, seed=seed)
         torchlbc.fit(agent, env, 1)
-        if agent.memories[0].actions.tolist() == [known]:
+        if agent.learner.memories[0].actions.tolist() == [known]:
             break
     else:
         pytest.fail("No seed tried this action first.")
@@ -154,8 +155,7 @@ def test_unclipped_rlsvi_may_blow_up():
 def test_baselines_on_smooth_features_are_clipped_too(kind):
     agent = torchlbc.make_agent(Doubling(), {"kind": "polynomial", "degree": 1}, 50, kind=kind)
     torchlbc.fit(agent, Doubling(), 2)
-    agent.begin_episode()
-    assert agent.explore(agent.perceive(np.full(1, 2.0)), 0)[1] <= 60
+    assert planned(agent, np.full(1, 2.0), 0)[1] <= 60
 
 
 @pytest.mark.parametrize(

@@ -46,11 +46,11 @@ def test_the_estimate_is_near_the_standard_deviation(features):
     env = Graph([[0] * 8], [np.zeros(8)], noise=0.3)
     agent = torchlbc.make_agent(env, features(env), 10)
     torchlbc.fit(agent, env, 100)
-    assert 0.2 < agent.rewards.sigma(agent.memories, 100) < 0.45
+    assert 0.2 < agent.learner.reward_sigma(100) < 0.45
 
 
 def test_a_quiet_action_does_not_dilute_the_estimate():
-    noise = torchlbc.make_agent(Graph([[0]], [[0.0]]), horizon=1).rewards
+    noise = torchlbc.make_agent(Graph([[0]], [[0.0]]), horizon=1).learner.rewards
     noise.record([1.0], [0.5, -0.5])
     before = noise.sigma([], 1)
     noise.record([1.0], [1e-5] * 10_000)

@@ -96,7 +96,7 @@ def test_noise_is_not_taken_for_them(dense, draw, seed=0):
     env = Timed(lambda h: 0.3, noise)
     agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 12, seed)
     torchlbc.fit(agent, env, 80)
-    assert agent.rewards.varied and not agent.contradictions
+    assert agent.learner.rewards.varied and not agent.contradictions
     assert not torchlbc.check_problem(env, horizon=12, seed=seed, steps=1000).depends_on_step
 
 

@@ -1,8 +1,8 @@
 import pytest
 from mpmath import e, log, log10, mp, mpf, sqrt
 
-from torchlbc.agents.theorem import theorem_schedule
 from torchlbc.errors import InputError
+from torchlbc.learners.planning.theorem import theorem_schedule
 
 
 @pytest.mark.parametrize("horizon", [1, 5, 400])

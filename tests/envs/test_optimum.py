@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces, wrappers
 
 from torchlbc.envs import DeepSea, RegretMeter
-from torchlbc.envs.transition_table import TransitionTable
+from torchlbc.envs.listed_model import TransitionTable
 
 
 def recursive_q(table):

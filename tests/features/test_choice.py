@@ -7,7 +7,7 @@ from gymnasium import spaces
 import torchlbc
 from tests.support import same_state
 from torchlbc.features import RBF, RandomFourier
-from torchlbc.features.tabular import Tabular
+from torchlbc.features.tables.tabular import Tabular
 
 LINE = spaces.Box(-1.0, 1.0, (1,))
 TWO = spaces.Discrete(2)

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 
 from torchlbc import InputError
-from torchlbc.features.frozen import Frozen
-from torchlbc.features.projection import principal_components
+from torchlbc.features.embeddings.projection import principal_components
+from torchlbc.features.pretrained.frozen import Frozen
 
 
 def random(*shape, seed=0):

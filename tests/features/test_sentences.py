@@ -11,11 +11,11 @@ import pytest
 import torch
 
 from torchlbc import InputError, fit, load, make_agent
+from torchlbc.commands.building import build_agent, build_env
+from torchlbc.commands.command import checked, composed
 from torchlbc.envs import Catalog
 from torchlbc.features.choice import feature_map_for
-from torchlbc.features.text import SentenceEncoder, embed_file
-from torchlbc.runs.building import build_agent, build_env
-from torchlbc.runs.command import checked, composed
+from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
 
 ITEMS = [f"item number {number}" for number in range(1500)]
 

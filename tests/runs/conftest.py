@@ -34,4 +34,4 @@ def command(tmp_path, monkeypatch, capsys):
 def no_figure(monkeypatch):
     """regret.png takes most of a tiny run's time, so modules of many tiny runs leave it empty."""
     blank = SimpleNamespace(savefig=lambda *arguments, **options: None)
-    monkeypatch.setattr("torchlbc.runs.summary._curves", lambda *arguments: blank)
+    monkeypatch.setattr("torchlbc.training.summary._curves", lambda *arguments: blank)

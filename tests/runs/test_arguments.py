@@ -12,10 +12,10 @@ from omegaconf import OmegaConf
 
 from tests.runs.reading import assert_same_training, rows
 from tests.runs.tasks import ROOM, SEA, made
-from torchlbc.reports.config_file import read_settings, write_settings
-from torchlbc.runs.arguments import parse_arguments, resume_argument
-from torchlbc.runs.config import escaped
-from torchlbc.runs.jobs import named_folder
+from torchlbc.commands.arguments import parse_arguments, resume_argument
+from torchlbc.commands.config import escaped
+from torchlbc.commands.jobs import named_folder
+from torchlbc.training.config_file import read_settings, write_settings
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 TEXTS = {

@@ -18,7 +18,7 @@ from tensorboard.plugins.hparams import (
 )
 
 from tests.runs.tasks import ROOM, SEA
-from torchlbc.runs.command import checked, composed, options
+from torchlbc.commands.command import checked, composed, options
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 

@@ -6,7 +6,7 @@ import pytest
 
 from tests.runs.reading import assert_same_training, rows
 from tests.runs.tasks import ROOM, SEA
-from torchlbc.runs import training
+from torchlbc.training import loop
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 JOB = (*SEA, "episodes=6", "hydra.run.dir=run")
@@ -26,7 +26,7 @@ def job(monkeypatch):
 @pytest.mark.parametrize(("seconds", "repeated"), [(0, []), (999, [0, 1, 2])])
 def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, seconds, repeated):
     command(*JOB, "hydra.run.dir=whole")
-    played, usual = [], training.run_episode
+    played, usual = [], loop.play
 
     def killed_once(agent, *rest):
         played.append(agent.episodes)
@@ -34,7 +34,7 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, s
             sys.exit(137)
         return usual(agent, *rest)
 
-    monkeypatch.setattr(training, "run_episode", killed_once)
+    monkeypatch.setattr(loop, "play", killed_once)
     job(JOB_ID=7)
     assert command(*JOB, f"run.checkpoint_seconds={seconds}", fails=True) == 137
     command(*JOB, f"run.checkpoint_seconds={seconds}")

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from tests.runs.reading import assert_same_training, rows
-from torchlbc.runs.folder import RunFolder
-from torchlbc.runs.signals import Interrupts
+from torchlbc.training.folder import RunFolder
+from torchlbc.training.signals import held, raising_on_signals
 
 RUNS = {
     "tabular": ["env=taxi", "horizon=8"],
@@ -124,11 +124,7 @@ def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path):
 
 def test_a_signal_waits_for_the_end_of_a_held_block():
     finished = False
-    with (
-        pytest.raises(KeyboardInterrupt),
-        Interrupts(signal.SIGINT) as interrupts,
-        interrupts.held(),
-    ):
+    with pytest.raises(KeyboardInterrupt), raising_on_signals(), held():
         signal.raise_signal(signal.SIGINT)
         finished = True
     assert finished

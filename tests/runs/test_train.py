@@ -12,8 +12,8 @@ from PIL import Image
 
 import torchlbc
 from tests.runs.reading import rows, scalars
+from torchlbc.commands.command import CONF, checked, composed, options
 from torchlbc.envs import LQR
-from torchlbc.runs.command import CONF, checked, composed, options
 
 SMALL = ("env=deep_sea", "env.size=4", "episodes=20")
 

@@ -1,1 +1,1 @@
-"""Agents: one planning loop, and the parts that decide how it explores."""
+"""The agent as its user sees it, whichever way it learns."""

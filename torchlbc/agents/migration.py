@@ -1,6 +1,7 @@
-"""Bringing the state in an earlier release's checkpoint up to date."""
+"""Bringing an earlier release's `state_dict()` up to date."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,30 +9,46 @@ from torch import Tensor
 
 from torchlbc.stateful import as_bytes
 
+_MOVED = ("memories.", "rewards.", "whitening.", "planner.")
 
-def from_version_1(stored: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Version 1 did not keep the steps of rewards, the data's extent, or what kinds it had met."""
-    state = dict(stored)
+
+def migrate(whole: dict[str, Any], prefix: str, fresh: Callable[[], dict[str, Tensor]]) -> None:
+    """Change the entries under `prefix` in place. `fresh` gives the state of today's agent."""
+    if f"{prefix}rewards._extra_state" not in whole:
+        return
+    stored = {
+        key.removeprefix(prefix): whole.pop(key) for key in list(whole) if key.startswith(prefix)
+    }
+    state = {
+        ("learner." * key.startswith(_MOVED) + key).replace(".planner.", ".oracles."): value
+        for key, value in stored.items()
+    }
+
+    def plain(module: str) -> dict[str, Any]:
+        key = f"{module}_extra_state"
+        return json.loads(state[key].cpu().numpy().tobytes()) if key in state else {}
 
     def update(module: str, **values: Any) -> None:
-        key = f"{module}_extra_state"
-        old = json.loads(state[key].numpy().tobytes()) if key in state else {}
-        state[key] = as_bytes(old | values)
+        state[f"{module}_extra_state"] = as_bytes(plain(module) | values)
 
     def named(ending: str) -> dict[str, Tensor]:
-        return {key.removesuffix(ending): stored[key] for key in stored if key.endswith(ending)}
+        own = (key for key in state if key.startswith("learner.") and key.endswith(ending))
+        return {key.removesuffix(ending): state[key] for key in own}
 
     ends = any(terminal.any() for terminal in named(".terminal").values())
     masked = any(each.shape[1] for each in named(".next_states.allowed").values())
     for memory, visits in named("visits").items():
-        ends |= bool((stored[f"{memory}successor"][visits > 0] < 0).any())
-        masked = not stored["features.allowed"].all()
-        # No reward is known to belong to a step, so any that differs from the first is noise.
-        update(f"{memory}timed.", noisy=True)
+        ends |= bool((state[f"{memory}successor"][visits > 0] < 0).any())
+        masked = not state["features.allowed"].all()
+        # Version 1 kept no reward's step, so any that differs from the first is noise.
+        update(f"{memory}timed.", noisy=True, entries=[])
         state[f"{memory}first_step"] = torch.zeros_like(visits, dtype=torch.long)
         state[f"{memory}steady"] = torch.zeros_like(visits, dtype=torch.bool)
         update("features.", loose=True)
-    update("", masked=masked, ends=ends)
-    update("watch.")
-    update("extent.")
-    return state
+    if whitening := plain("learner.whitening."):
+        update("learner.whitening.", rounding=whitening["dust"])
+    update("", masked=masked)
+    update("learner.", ends=ends)
+    for key in fresh().keys() & {"learner.timed._extra_state", "learner.extent._extra_state"}:
+        state[key] = as_bytes({})
+    whole.update({prefix + key: value for key, value in state.items()})

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.agents.feature_space import sampled_rows
-from torchlbc.agents.resolution import ARGMAX_ORACLES
+from torchlbc.building.resolution import ARGMAX_ORACLES
 from torchlbc.checks.rollouts import Step
 from torchlbc.features.base import FeatureMap
 from torchlbc.heads.linear import LinearHead
-from torchlbc.memory.successors import Successors
+from torchlbc.learners.planning.feature_space import sampled_rows
+from torchlbc.learners.planning.successors import Successors
 
 _DRAWS = 8
 _SAMPLED_STATES, _SAMPLED_PAIRS = 64, 1024

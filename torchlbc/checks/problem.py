@@ -15,8 +15,8 @@ from torchlbc.checks.step_rewards import rewards_depend_on_step
 from torchlbc.envs.conventions import require_env
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
-from torchlbc.features.tabular import Tabular
-from torchlbc.limits import require_memory
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.machine import require_memory
 from torchlbc.settings import whole_number
 
 # An error is rounding below this, or below a multiple of the features' own precision.

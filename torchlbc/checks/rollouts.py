@@ -1,7 +1,6 @@
 """Random rollouts, through `reset` and `step` alone."""
 
 import hashlib
-import textwrap
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.agents.agent import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed, perceive
 from torchlbc.envs import conventions
-from torchlbc.envs.conventions import checked_reward, observed_mask, restrictions
+from torchlbc.envs.conventions import checked_reward
 from torchlbc.features.base import FeatureMap, State
-from torchlbc.features.keys import freeze
+from torchlbc.features.tables.keys import freeze
+from torchlbc.learners.base import short
 
 # Among many actions a random policy never repeats one, and repeats are what shows noise.
 _REPEAT_CHANCE = 0.25
-_LONGEST_QUOTE = 80
 _MOST_KEPT_ENTRIES = 32
 
 
@@ -72,14 +71,14 @@ class Player:
         env = self.env
         seed = episode_seed(self.seed, ENVIRONMENT_STREAM, episode)
         observation, info = conventions.reset(env, seed)
-        here, state = self._see(observation), self._perceive(observation, info)
+        here, state = self._see(observation), perceive(self.features, observation, info)
         for index in range(length):
             if (action := policy(index, here, state)) is None:
                 return
             sent = self.features.actions.to_env(action)
             observation, reward, terminated, truncated, info = conventions.step(env, sent)
             there = self._see(observation)
-            successor = None if terminated else self._perceive(observation, info)
+            successor = None if terminated else perceive(self.features, observation, info)
             number = checked_reward(reward, index)
             yield Step(episode, index, here, state, action, number, there, successor)
             if successor is None or truncated:
@@ -89,14 +88,9 @@ class Player:
     def _see(self, observation: Any) -> Sight:
         key = _key(observation)
         if key not in self.sights:
-            text = textwrap.shorten(str(observation), _LONGEST_QUOTE, placeholder="…")
+            text = short(observation)
             self.sights[key] = Sight(key, text, _entries(self.env.observation_space, observation))
         return self.sights[key]
-
-    def _perceive(self, observation: Any, info: dict[str, Any]) -> State:
-        limits = restrictions(info, self.env)
-        limits["mask"] = observed_mask(observation) if limits["mask"] is None else limits["mask"]
-        return State(self.features.encode(observation), self.features.actions.allowed(**limits))
 
 
 def roll_out(player: Player, horizon: int, count: int) -> list[Step]:

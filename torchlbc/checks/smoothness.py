@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from torchlbc.checks.rollouts import Step
-from torchlbc.features.action_linear import ActionLinear
 from torchlbc.features.base import FLOAT32_EPS, FeatureMap
+from torchlbc.features.embeddings.action_linear import ActionLinear
 
 _THINNING = 8
 _QUERIES = 1000

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from torchlbc.envs.checks import action_index, instance_generator, require_room, whole_number
+from torchlbc.envs.arguments import action_index, instance_generator, require_room, whole_number
 from torchlbc.envs.items import CATEGORIES, categorised_items, generated_items, row_chunks
 from torchlbc.envs.values import OptimalValues
 from torchlbc.errors import InputError

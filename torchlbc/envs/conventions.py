@@ -34,7 +34,7 @@ def reset(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:
 
 
 def step(env: gym.Env, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-    return _checked(env, "step", 5, kept(action))
+    return _checked(env, "step", 5, action)
 
 
 def _checked(env: gym.Env, method: str, count: int, *arguments: Any, **named: Any) -> Any:
@@ -50,9 +50,16 @@ def _checked(env: gym.Env, method: str, count: int, *arguments: Any, **named: An
             ) from None
         raise
     if isinstance(result, tuple | list) and len(result) == count and hasattr(result[-1], "get"):
-        return result
+        return *result[:-1], _with_mask(env, result[-1], count == 5 and result[2])
     found = f"{len(result)} values" if isinstance(result, tuple) else type(result).__name__
     raise InputError(f"The environment's {method} returned {found}. {_SIGNATURES}")
+
+
+def _with_mask(env: gym.Env, info: dict[str, Any], terminated: bool) -> dict[str, Any]:
+    """sb3-contrib's environments give their mask through `action_masks()`."""
+    if terminated or "action_mask" in info or (mask := attribute(env, "action_masks")) is None:
+        return info
+    return {**info, "action_mask": kept(mask() if callable(mask) else mask)}
 
 
 def kept(value: Any) -> Any:
@@ -71,14 +78,6 @@ def checked_reward(reward: Any, step: int) -> float:
             "Mend its reward; the episode was not learned from."
         )
     return number
-
-
-def restrictions(info: Mapping[str, Any], env: gym.Env | None = None) -> dict[str, Any]:
-    """The `mask` and `candidates` that the info, or else `env.action_masks()`, gives for now."""
-    mask = info.get("action_mask")
-    if mask is None and env is not None:
-        mask = attribute(env, "action_masks")
-    return {"mask": mask() if callable(mask) else mask, "candidates": info.get("action_candidates")}
 
 
 def observed_mask(observation: Any) -> Any:

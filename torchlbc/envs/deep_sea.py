@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces
 
-from torchlbc.envs.checks import action_index, instance_generator, require_room, whole_number
+from torchlbc.envs.arguments import action_index, instance_generator, require_room, whole_number
 
 
 class DeepSea(gym.Env):

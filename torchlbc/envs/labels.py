@@ -13,7 +13,7 @@ from torchlbc.spaces import sample_space
 _PROBES = 1024
 
 
-def table_of(env: gym.Env, name: str, by_observation: bool = False) -> Any:
+def labelled_array(env: gym.Env, name: str, by_observation: bool = False) -> Any:
     """The outermost attribute `name`, whose rows are by action and perhaps by observation.
 
     None if there is none, or if a wrapper outside it changes what those rows mean.

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from torchlbc.envs.checks import (
+from torchlbc.envs.arguments import (
     action_index,
     instance_generator,
     non_negative,

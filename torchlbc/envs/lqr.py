@@ -9,7 +9,7 @@ import numpy as np
 from gymnasium import spaces
 
 from torchlbc.envs import systems
-from torchlbc.envs.checks import (
+from torchlbc.envs.arguments import (
     action_vector,
     instance_generator,
     non_negative,

@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 
-from torchlbc.envs.checks import whole_number
-from torchlbc.envs.transition_table import TransitionTable
+from torchlbc.envs.arguments import whole_number
+from torchlbc.envs.listed_model import ListedModel
 
 _ROUNDING = 1e-12
 # Matched by exact type, because a subclass may change what passes through.
@@ -46,7 +46,6 @@ class RegretMeter:
             method if _takes_two_arguments(method) else None
         )
         self._table = None if self._optimal_value else _table_of(env)
-        self.reads_masks = self._table is not None
 
     def episode_regret(
         self,
@@ -78,7 +77,7 @@ class RegretMeter:
 
     def _sum_of_gaps(
         self,
-        table: TransitionTable,
+        table: ListedModel,
         observations: Sequence[Any],
         actions: Sequence[Any],
         rewards: Sequence[float],
@@ -112,12 +111,12 @@ def _takes_two_arguments(method: Any) -> bool:
     return True
 
 
-def _table_of(env: gym.Env) -> TransitionTable | None:
+def _table_of(env: gym.Env) -> ListedModel | None:
     # Taxi's fickle passenger changes destination outside the table.
     if not hasattr(env, "P") or getattr(env, "fickle_passenger", False):
         return None
     try:
-        return TransitionTable(env)
+        return ListedModel(env)
     except (LookupError, TypeError, ValueError):
         return None
 

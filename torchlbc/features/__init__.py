@@ -1,12 +1,12 @@
 """Feature maps φ(s, a)."""
 
-from torchlbc.features.action_linear import Concatenation, Product
-from torchlbc.features.frozen import Frozen
-from torchlbc.features.lookup import Lookup
-from torchlbc.features.parabolas import Parabolas
+from torchlbc.features.embeddings.action_linear import Concatenation, Product
+from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
 from torchlbc.features.quadratic import Quadratic
-from torchlbc.features.smooth import RBF, Fourier, Polynomial, RandomFourier
-from torchlbc.features.text import SentenceEncoder, embed_file
+from torchlbc.features.smooth.maps import RBF, Fourier, Polynomial, RandomFourier
+from torchlbc.features.smooth.parabolas import Parabolas
+from torchlbc.features.tables.lookup import Lookup
 
 __all__ = [
     "RBF",

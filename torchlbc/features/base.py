@@ -35,13 +35,6 @@ class States(NamedTuple):
     allowed: Tensor | None = None
 
 
-class Registration(NamedTuple):
-    """Whether meeting some states changed the features, and the codes whose mask was different."""
-
-    changed: bool
-    remasked: list[Any]
-
-
 class Rebuildable(nn.Module):
     """A module that remembers its arguments, so that a checkpoint can describe it as data."""
 
@@ -68,6 +61,8 @@ class FeatureMap(Stateful, Rebuildable):
     examples: Sequence[Any] = ()
     #: Whether the map is meant to be Bellman complete even though observations are continuous.
     complete: ClassVar[bool] = False
+    #: The share of the rewards' scatter that the automatic σ_R takes.
+    noise_share: ClassVar[float] = 1.0
     #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.
     unbounded_backups: ClassVar[bool] = False
 
@@ -75,7 +70,6 @@ class FeatureMap(Stateful, Rebuildable):
         super().__init__()
         self.observation_space = observation_space
         self.actions = ActionSet(action_space)
-        self._blocks: dict[bytes, Tensor] = {}
 
     @property
     def device(self) -> torch.device:
@@ -98,8 +92,8 @@ class FeatureMap(Stateful, Rebuildable):
         """φ (n, d) in float64, for codes (n, k) and actions as `ActionSet` writes them."""
         raise NotImplementedError
 
-    def knows(self, code: Any) -> bool:
-        """Whether weights have entries for this state; only a growing table says no."""
+    def knows(self, code: Any, dim: int | None = None) -> bool:
+        """Whether weights, of today's or an earlier `dim`, cover this state. Tables grow."""
         return True
 
     def require_familiar(self, observation: Any) -> None:
@@ -112,9 +106,9 @@ class FeatureMap(Stateful, Rebuildable):
         """The actions (C,) that were allowed in this state, if the map remembers."""
         return None
 
-    def register(self, states: Sequence[State]) -> Registration:
-        """Learn that these states exist."""
-        return Registration(False, [])
+    def register(self, states: Sequence[State]) -> list[Any]:
+        """Learn that these states exist. Returns the codes whose mask was different before."""
+        return []
 
     def locator(self, codes: Tensor) -> Callable[[Any], int | None] | None:
         """A look-up of a code's position among `codes`; None where states hardly ever recur."""
@@ -152,20 +146,18 @@ class FeatureMap(Stateful, Rebuildable):
         """Stay in eval mode: dropout or batch statistics would make φ no function of (s, a)."""
         return super().train(False)
 
-    def forget_derived(self) -> None:
-        self._blocks = {}
-
     def _block(self, code: Tensor, actions: Tensor) -> Tensor:
         """φ (C, d) of one state. Always computed alone, so a cold cache gives the same bits."""
+        blocks: dict[bytes, Tensor] = self.cached("blocks", None, dict)
         key = code.cpu().numpy().tobytes() + actions.cpu().numpy().tobytes()
-        block = self._blocks.pop(key, None)
+        block = blocks.pop(key, None)
         if block is None:
             block = self.pair(code.expand(len(actions), -1), actions)
             # The constant stands for a tensor's own overhead, which tiny blocks are mostly.
             room = _CACHED_NUMBERS // (block.numel() + len(code) + 256)
-            while len(self._blocks) > room:
-                del self._blocks[next(iter(self._blocks))]
-        self._blocks[key] = block
+            while len(blocks) > room:
+                del blocks[next(iter(blocks))]
+        blocks[key] = block
         return block
 
 

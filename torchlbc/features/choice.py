@@ -8,20 +8,20 @@ import numpy as np
 import torch
 
 from torchlbc.actions import ActionSet
-from torchlbc.envs.labels import table_of
+from torchlbc.envs.labels import labelled_array
 from torchlbc.errors import InputError
-from torchlbc.features.action_linear import Concatenation, Product
 from torchlbc.features.base import FeatureMap
-from torchlbc.features.layout import first_observations, reset_entries, smooth_features
-from torchlbc.features.lookup import Lookup, dense_one_hot
+from torchlbc.features.embeddings.action_linear import Concatenation, Product
 from torchlbc.features.module import ModuleFeatures
-from torchlbc.features.parabolas import Parabolas
-from torchlbc.features.pretrained import lists_sentences, pretrained_features
+from torchlbc.features.pretrained.choice import lists_sentences, pretrained_features
 from torchlbc.features.quadratic import Quadratic
-from torchlbc.features.smooth import is_smooth
-from torchlbc.features.tabular import Tabular
+from torchlbc.features.smooth.layout import first_observations, reset_entries, smooth_features
+from torchlbc.features.smooth.maps import is_smooth
+from torchlbc.features.smooth.parabolas import Parabolas
+from torchlbc.features.tables.lookup import Lookup, dense_one_hot
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
-from torchlbc.limits import require_memory
+from torchlbc.machine import require_memory
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import entry_bounds, is_continuous, same_layout
 
@@ -78,7 +78,7 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
         case "dense_one_hot":
             return dense_one_hot(*both, settings.condition)
         case "table":
-            if (table := table_of(env, "feature_table", by_observation=True)) is None:
+            if (table := labelled_array(env, "feature_table", by_observation=True)) is None:
                 raise InputError(
                     "features=table needs an environment with an array feature_table (S, A, d), "
                     "and no wrapper outside it that changes observations or actions. Give the "
@@ -128,9 +128,12 @@ def _declared_kind(env: gym.Env) -> str | None:
     vector = isinstance(observations, gym.spaces.Box) and is_continuous(observations)
     match kind:
         case "table":
-            fits = table_of(env, "feature_table", by_observation=True) is not None
+            fits = labelled_array(env, "feature_table", by_observation=True) is not None
         case "action_embedding":
-            fits = table_of(env, "item_embeddings") is not None and observations.shape is not None
+            fits = (
+                labelled_array(env, "item_embeddings") is not None
+                and observations.shape is not None
+            )
         case "linear":
             fits = vector or observations == env.unwrapped.observation_space
         case "quadratic":
@@ -169,7 +172,7 @@ def _is_board(env: gym.Env) -> bool:
 
 
 def _embedded(env: gym.Env, settings: FeatureSettings, kind: str) -> FeatureMap:
-    own = table_of(env, "item_embeddings")
+    own = labelled_array(env, "item_embeddings")
     items = own if settings.file is None else read_embeddings(settings.file, settings.columns)
     if items is None and kind == "action_embedding":
         raise InputError(

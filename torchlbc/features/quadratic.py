@@ -16,6 +16,9 @@ class Quadratic(DenseFeatures):
 
     complete = True
     unbounded_backups = True
+    # Every draw of reward noise moves the input and costs regret, while the large inputs of the
+    # first episodes have already measured the cost well.
+    noise_share = 0.25
     upper: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:

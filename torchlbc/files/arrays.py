@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import limits
+from torchlbc.files import sizes
 from torchlbc.files.libraries import explained, optional
 
 #: None stands for an entry that is not an array, so that it can still be named.
@@ -69,9 +69,9 @@ def read_mat(path: Path) -> Archive:
             )
         listing = matlab.whosmat(file)
         # Only arrays of numbers declare their size, so cells and structs are left packed.
-        sizes = {n: math.prod(shape) for n, shape, t in listing if t.startswith(_MATLAB_NUMBERS)}
-        limits.require_size(path, 8 * sum(sizes.values()), limits.MAX_BINARY_BYTES)
-        loaded = matlab.loadmat(file, variable_names=list(sizes))
+        counts = {n: math.prod(shape) for n, shape, t in listing if t.startswith(_MATLAB_NUMBERS)}
+        sizes.require_size(path, 8 * sum(counts.values()), sizes.MAX_BINARY_BYTES)
+        loaded = matlab.loadmat(file, variable_names=list(counts))
         return {
             name: _dense(loaded[name]) if name in sizes else None
             for name, *_ in listing
@@ -104,7 +104,7 @@ def _from_tensors(path: Path, entries: Mapping[Any, Any]) -> Archive:
     arrays: Archive = dict.fromkeys(map(str, entries))
     for name, tensor in entries.items():
         if isinstance(tensor, torch.Tensor):
-            limits.require_count(path, tensor.numel())
+            sizes.require_count(path, tensor.numel())
             with explained(path):
                 if str(tensor.dtype).startswith(("torch.bfloat16", "torch.float8")):
                     tensor = tensor.float()  # NumPy has no such types.
@@ -131,4 +131,4 @@ def _require_magic(path: Path, magic: bytes, saver: str) -> None:
 def _require_unpacked_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    limits.require_size(path, size, limits.MAX_BINARY_BYTES)
+    sizes.require_size(path, size, sizes.MAX_BINARY_BYTES)

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import limits
+from torchlbc.files import sizes
 from torchlbc.files.arrays import ARCHIVE_READERS, Archive, read_npy
+from torchlbc.files.delimited import read_table
 from torchlbc.files.libraries import PICKLED
 from torchlbc.files.parquet import read_parquet
 from torchlbc.files.selection import NAME_THEM, Reading, Wanted, announce, listed, select
-from torchlbc.files.tables import read_table
 from torchlbc.files.text import format_suffix, is_compressed, read_text
 from torchlbc.files.word_vectors import read_word_vectors
 
@@ -28,7 +28,7 @@ def read_embeddings(path: str | Path, columns: Wanted = None) -> np.ndarray:
     as "x*", or a list of those. Without a header, the names are the positions from 1.
     float16 and float32 files keep their type. Everything else becomes float64.
     """
-    path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
+    path = sizes.readable_file(path, sizes.MAX_BINARY_BYTES)
     reading = _read(path, columns)
     matrix = checked_embeddings(reading.matrix, str(path))
     announce(path, f"{len(matrix)}×{matrix.shape[1]}", reading.used, reading.skipped)
@@ -50,7 +50,7 @@ def checked_embeddings(values: Any, source: str) -> np.ndarray:
             f"{source} has shape {array.shape}, expected (items, dimensions). "
             "Give one row for each action."
         )
-    limits.require_count(source, array.size)
+    sizes.require_count(source, array.size)
     keeps_type = array.dtype.kind == "f" and array.itemsize <= 8
     array = array.astype(array.dtype.newbyteorder("=") if keeps_type else np.float64, copy=False)
     rows = max(1, _CHUNK_NUMBERS // array.shape[1])

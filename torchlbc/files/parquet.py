@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import limits
+from torchlbc.files import sizes
 from torchlbc.files.columns import Column, Kind, choose, kind_of
 from torchlbc.files.ids import is_id_name, without_ids
 from torchlbc.files.libraries import explained, optional
@@ -46,10 +46,10 @@ def read_parquet(path: Path, wanted: Wanted) -> Reading:
 def _require_room(metadata: Any) -> None:
     groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
     size = sum(group.total_byte_size for group in groups)
-    limits.require_size("the table", size, limits.MAX_BINARY_BYTES)
+    sizes.require_size("the table", size, sizes.MAX_BINARY_BYTES)
     # Repeated values take next to no bytes, even unpacked.
     chunks = (group.column(index) for group in groups for index in range(group.num_columns))
-    limits.require_count("the table", sum(chunk.num_values for chunk in chunks))
+    sizes.require_count("the table", sum(chunk.num_values for chunk in chunks))
 
 
 def _plain(cells: Any) -> Any:

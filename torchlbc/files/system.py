@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files import limits
+from torchlbc.files import sizes
 from torchlbc.files.arrays import ARCHIVE_READERS, read_npz
 from torchlbc.files.libraries import PICKLED
 from torchlbc.files.selection import announce, listed
@@ -22,7 +22,7 @@ _SETTING = re.compile(
 
 def read_system(path: str | Path) -> dict[str, np.ndarray]:
     """A, B, Q and R, with N and Qf if they are there. Every other array is named or refused."""
-    path = limits.readable_file(path, limits.MAX_BINARY_BYTES)
+    path = sizes.readable_file(path, sizes.MAX_BINARY_BYTES)
     archive = ARCHIVE_READERS.get(path.suffix.lower(), read_npz)(path)
     if missing := [name for name in "ABQR" if name not in archive]:
         raise InputError(

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from torchlbc.errors import InputError
-from torchlbc.files import limits
+from torchlbc.files import sizes
 from torchlbc.files.libraries import explained
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
@@ -36,7 +36,7 @@ def read_text(path: str | Path, only_ascii_matters: bool = False) -> str:
     A legacy code page cannot be told from the bytes, so it is refused, unless the caller needs
     only the ASCII characters, on which the code pages agree.
     """
-    path = limits.readable_file(path, limits.MAX_TEXT_BYTES)
+    path = sizes.readable_file(path, sizes.MAX_TEXT_BYTES)
     data = _unpacked(path)
     encoding = _encoding(data)
     try:
@@ -76,8 +76,8 @@ def _unpacked(path: Path) -> bytes:
         return path.read_bytes()
     library = importlib.import_module(_COMPRESSIONS[path.suffix.lower()])
     with explained(path), library.open(path) as file:
-        data = file.read(limits.MAX_TEXT_BYTES + 1)
-    limits.require_size(path, len(data), limits.MAX_TEXT_BYTES)
+        data = file.read(sizes.MAX_TEXT_BYTES + 1)
+    sizes.require_size(path, len(data), sizes.MAX_TEXT_BYTES)
     return data
 
 

@@ -40,5 +40,5 @@ class TieredHead(LinearHead):
     def values(self, best: Tensor) -> Tensor:
         if self.tolerances is None:
             return best.T
-        # Once regressed, dust would be all that a column holds, and would pass for signal.
+        # Once regressed, rounding error would be all that a column holds, and pass for signal.
         return best.T.where(best.T.abs() > self.tolerances, 0.0)

@@ -48,11 +48,13 @@ def row_space(rows: Tensor, precision: float = FLOAT64_EPS) -> tuple[Tensor, Ten
     peaks = rows.abs().amax(0)
     # Dividing by the peak first keeps the squares from overflowing or underflowing.
     scales = torch.where(peaks > 0, peaks * (rows / peaks).square().mean(0).sqrt(), 1.0)
-    # Equilibration would promote dust, such as sin(π) or an encoder's dead units, to a feature.
+    # Equilibration would promote rounding, such as sin(π) or an encoder's dead units, to a feature.
     typical = scales[peaks > 0].median()
-    dust = (peaks > 0) & (scales < 2 * precision * math.sqrt(dim) * typical) & (scales < typical)
-    scales = torch.where(dust, typical, scales)
-    scaled = (rows / scales / math.sqrt(count)).masked_fill(dust, 0.0)
+    rounding = (
+        (peaks > 0) & (scales < 2 * precision * math.sqrt(dim) * typical) & (scales < typical)
+    )
+    scales = torch.where(rounding, typical, scales)
+    scaled = (rows / scales / math.sqrt(count)).masked_fill(rounding, 0.0)
     if count > dim:
         scaled = torch.linalg.qr(scaled, mode="r").R
     _, values, transposed = torch.linalg.svd(scaled)

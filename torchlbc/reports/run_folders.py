@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.reports.config_file import flattened, read_settings
+from torchlbc.training.config_file import flattened, read_settings
 
 METRICS = ("regret", "return", "seconds", "log10_norm_fitted", "log10_norm_perturbed")
 

@@ -11,7 +11,7 @@ from torchlbc import InputError
 from torchlbc.features import Concatenation, Product, Quadratic
 from torchlbc.features.base import State, States
 from torchlbc.features.module import ModuleFeatures
-from torchlbc.features.tabular import Tabular
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.heads.linear import LinearHead
 from torchlbc.heads.tiered import TieredHead
 from torchlbc.oracles.argmax.enumerate import Enumerate

@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from torchlbc.features.action_linear import Product
 from torchlbc.features.base import FeatureMap
-from torchlbc.features.parabolas import Parabolas
+from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.heads.linear import LinearHead
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 

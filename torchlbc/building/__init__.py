@@ -1,0 +1,1 @@
+"""Putting an agent together, from a recipe or from a checkpoint."""

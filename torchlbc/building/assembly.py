@@ -1,0 +1,52 @@
+"""Putting an agent together from a recipe."""
+
+from torchlbc.agents.agent import Agent
+from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.base import Learner
+from torchlbc.learners.exact.learner import ExactLearner
+from torchlbc.learners.inexact.learner import InexactLearner
+from torchlbc.learners.planning.basis import Basis, Whitening
+from torchlbc.learners.planning.feature_space import linear_oracle, plain_scale, whiten
+from torchlbc.learners.planning.oracles import Oracles
+from torchlbc.learners.tabular.learner import TabularLearner
+from torchlbc.oracles.linear import TransformedOracle
+from torchlbc.oracles.regression.constrained import ConstrainedRegression
+from torchlbc.oracles.regression.least_squares import LeastSquares
+from torchlbc.oracles.regression.random_walk import RandomWalkRegression
+from torchlbc.settings import Recipe
+
+
+def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
+    """A new agent. A stored `whitening` saves computing the design again."""
+    recipe = resolved(recipe, features)
+    require_room(recipe, features)
+    return Agent(recipe, features, _learner(recipe, features, whitening))
+
+
+def _learner(recipe: Recipe, features: FeatureMap, whitening: Whitening | None) -> Learner:
+    if isinstance(features, Tabular):
+        return TabularLearner(recipe, features, _oracles(recipe, Basis(features)))
+    if recipe.agent.memory == "exact":
+        basis = Basis(features, whitening or whiten(features, recipe.agent.design_tolerance))
+        return ExactLearner(recipe, basis, _oracles(recipe, basis))
+    basis = Basis(features, whitening or plain_scale(features))
+    return InexactLearner(recipe, basis, _oracles(recipe, basis))
+
+
+def _oracles(recipe: Recipe, basis: Basis) -> Oracles:
+    options, features = recipe.argmax, basis.features
+    arguments = {
+        "enumerate": (options.chunk_size,),
+        "gradient": (options.starts, options.refined, options.steps),
+    }
+    argmax = ARGMAX_ORACLES[options.kind](features, *arguments.get(options.kind, ()))
+    if recipe.regression.kind == "least_squares":
+        return Oracles(recipe, argmax, LeastSquares())
+    assert basis.whitening is not None
+    linear = TransformedOracle(linear_oracle(features), basis.whitening.matrix)
+    if recipe.regression.kind == "constrained":
+        return Oracles(recipe, argmax, ConstrainedRegression(linear), linear)
+    walk = RandomWalkRegression(linear, recipe.regression.tolerance)
+    return Oracles(recipe, argmax, walk, linear)

@@ -1,0 +1,122 @@
+"""Opening a checkpoint."""
+
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.description import rebuild
+from torchlbc.agents.saving import FILE_NAME, FORMAT, VERSION
+from torchlbc.building.assembly import assemble
+from torchlbc.errors import InputError
+from torchlbc.features.base import DenseFeatures, FeatureMap
+from torchlbc.features.choice import as_feature_map
+from torchlbc.learners.planning.basis import Whitening
+from torchlbc.machine import usable_device
+from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
+
+
+def load(
+    path: str | PathLike[str], features: Any = None, *, device: str | torch.device = "cpu"
+) -> Agent:
+    """The agent in a checkpoint or a run folder, ready to act or to train on.
+
+    An agent made with your own module needs a module of that kind as `features`, since a checkpoint
+    holds no code. Its stored parameters and buffers are loaded into it.
+    """
+    return restore(read(path), features, device)
+
+
+def read(path: str | PathLike[str]) -> dict[str, Any]:
+    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    if not path.is_file():
+        raise InputError(f"There is no checkpoint at {path}. Name a checkpoint or a run folder.")
+    try:
+        # torch.load does not verify the archive's checksums.
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:
+                raise zipfile.BadZipFile
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # A damaged archive or pickle can raise nearly anything.
+        raise InputError(
+            f"{path} is truncated, damaged, or not a torchlbc checkpoint ({type(error).__name__}). "
+            "Copy it again from its source, or name a file that agent.save or a run wrote."
+        ) from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise InputError(
+            f"{path} is not a torchlbc checkpoint. Name a file that agent.save or a run wrote."
+        )
+    if content.get("version") not in range(1, VERSION + 1):
+        raise InputError(
+            f"{path} has format version {content.get('version')}, and this torchlbc reads up to "
+            f"{VERSION}. Upgrade to the newer torchlbc that wrote it."
+        )
+    return content
+
+
+def restore(content: dict[str, Any], features: Any, device: str | torch.device) -> Agent:
+    target = usable_device(device)
+    try:
+        stored, state = content["recipe"], content["state"]
+        recipe = Recipe(
+            stored["horizon"],
+            stored["seed"],
+            AgentSettings.from_options(stored["agent"]),
+            ArgmaxSettings.from_options(stored["argmax"]),
+            RegressionSettings.from_options(stored["regression"]),
+        )
+        feature_map = _features(content, features)
+        matrix = state.get("learner.whitening.matrix", state.get("whitening.matrix"))
+        whitening = None if matrix is None else Whitening(matrix)
+        if whitening is not None:
+            extra = state.get("learner.whitening._extra_state", state.get("whitening._extra_state"))
+            whitening.set_extra_state(extra)
+        agent = assemble(recipe, feature_map, whitening)
+        agent.load_state_dict(state)
+        if content["probe"] is not None:
+            _require_same(feature_map, *content["probe"])
+    except InputError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        cause = " ".join(str(error).split())[:300]
+        raise InputError(
+            f"The checkpoint's contents do not fit together ({type(error).__name__}: {cause}). "
+            "Use the file as torchlbc wrote it, with the feature module that it was trained with."
+        ) from error
+    return agent.to(target)
+
+
+def _features(content: dict[str, Any], given: Any) -> FeatureMap:
+    if content["features"] is not None:
+        features = rebuild(content["features"])
+    elif given is None:
+        raise InputError(
+            "This agent was made with your own feature module, and a checkpoint holds no code. "
+            "Pass it in: torchlbc.load(path, features=module)."
+        )
+    else:
+        features = as_feature_map(given, *rebuild(content["spaces"]))
+        if features.dim != content["dim"]:
+            raise InputError(
+                f"The feature module gives {features.dim} features, but the agent was trained with "
+                f"{content['dim']}. Pass the module that it was trained with."
+            )
+    features.precision = content["precision"]
+    return features
+
+
+def _require_same(features: FeatureMap, flattened: Tensor, actions: Tensor, rows: Tensor) -> None:
+    assert isinstance(features, DenseFeatures)
+    device = features.device
+    found = features.pair(features.codes_of(flattened.to(device)), actions.to(device)).cpu()
+    # Another processor or library version may round differently.
+    if (found - rows).norm() > max(1e-9, min(1000 * features.precision, 0.05)) * rows.norm():
+        raise InputError(
+            "The feature module does not give the features that the agent was trained with. Pass "
+            "the same one, and register its random or learned tensors as buffers or parameters, "
+            "which a checkpoint restores."
+        )

@@ -1,0 +1,146 @@
+"""Deciding each "auto" of a recipe, and refusing combinations that cannot work."""
+
+from dataclasses import replace
+from typing import Any
+
+from gymnasium import spaces
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.smooth.maps import is_smooth
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.machine import require_memory
+from torchlbc.oracles.argmax.base import ArgmaxOracle
+from torchlbc.oracles.argmax.enumerate import Enumerate
+from torchlbc.oracles.argmax.gradient import GradientAscent
+from torchlbc.oracles.argmax.lqr import ClosedForm
+from torchlbc.oracles.argmax.parabola import ParabolaPeak
+from torchlbc.settings import AgentSettings, Recipe
+from torchlbc.spaces import is_continuous
+
+# In order of preference.
+ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
+    "enumerate": Enumerate,
+    "lqr": ClosedForm,
+    "parabola": ParabolaPeak,
+    "gradient": GradientAscent,
+}
+# Smooth features misfit more, and their eigenvalues fall off gradually instead of at a rank.
+_REPLAY_DEFAULTS: dict[str, Any] = {"ridge": 1e-3, "null_threshold": 1e-2}
+_SMOOTH_DEFAULTS: dict[str, Any] = {"ridge": 1e-2, "null_threshold": 1e-3, "lookahead": 200}
+# Python objects behind each layer of a plan, counted as float64 numbers.
+_NUMBERS_PER_LAYER = 1000
+
+
+def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
+    """The recipe with each "auto" decided."""
+    obstacles = {name: oracle.obstacle(features) for name, oracle in ARGMAX_ORACLES.items()}
+    usable = [name for name, obstacle in obstacles.items() if obstacle is None]
+    argmax = usable[0] if recipe.argmax.kind == "auto" else recipe.argmax.kind
+    if argmax not in usable:
+        raise InputError(
+            f"oracle/argmax={argmax} cannot be used here: {obstacles[argmax]}. "
+            f"Use {' or '.join(f'oracle/argmax={name}' for name in usable)}."
+        )
+    if recipe.agent.kind == "lsvi_ucb" and (features.unbounded_backups or argmax == "lqr"):
+        raise InputError(
+            "LSVI-UCB's bonus has no maximum with quadratic features. Use agent=rlsvi."
+        )
+    if recipe.agent.kind == "lsvi_ucb" and argmax not in ("enumerate", "gradient"):
+        raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
+    memory = _memory_kind(recipe, features)
+    agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
+    agent = _with_replay_defaults(agent, features)
+    return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> AgentSettings:
+    replay, lookahead = settings.memory == "replay", settings.lookahead
+    if not replay and lookahead is not None:
+        raise InputError(
+            "agent.lookahead is for inexact features; exact ones plan the whole horizon. Leave it "
+            "out, or use agent.memory=replay with dense features."
+        )
+    if lookahead is not None and not settings.share_layers:
+        raise InputError(
+            "agent.lookahead lets early steps follow a later step's plan, so it needs "
+            "agent.share_layers=true. Set that, or agent.lookahead=null."
+        )
+    usual = _SMOOTH_DEFAULTS if replay and is_smooth(features) else _REPLAY_DEFAULTS
+    chosen = {name: value for name, value in usual.items() if getattr(settings, name) is None}
+    if not settings.share_layers:
+        chosen.pop("lookahead", None)
+    return replace(settings, **chosen)
+
+
+def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
+    settings, regression = recipe.agent, recipe.regression.kind
+    constrained = regression != "least_squares"
+    if constrained and (settings.kind != "null_space" or settings.memory == "replay"):
+        raise InputError(
+            f"oracle/regression={regression} needs the null-space agent and agent.memory=exact. "
+            "Use those, or oracle/regression=least_squares."
+        )
+    if isinstance(features, Tabular):
+        if constrained or settings.memory == "replay":
+            culprit = f"oracle/regression={regression}" if constrained else "agent.memory=replay"
+            raise InputError(f"{culprit} needs dense features. Use features=dense_one_hot.")
+        return "exact"
+    if settings.kind == "rmax":
+        raise InputError(
+            "agent=rmax needs features=tabular. For other features use agent=lsvi_ucb."
+        )
+    if settings.kind != "null_space":
+        # The baselines' ridge regressions need all the data.
+        return "replay"
+    if settings.memory != "auto":
+        return settings.memory
+    theory = constrained or settings.noise in ("tiered", "theorem")
+    listed = isinstance(features.observation_space, spaces.Discrete)
+    encoded = isinstance(getattr(features, "states", None), Frozen) and not listed
+    approximating = encoded or is_smooth(features) or ParabolaPeak.obstacle(features) is None
+    inexact = approximating or (is_continuous(features.observation_space) and not features.complete)
+    return "replay" if inexact and not theory else "exact"
+
+
+def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
+    # Tiered noise has no scale, so a given σ asks for a noise that has one.
+    obstacle, default = None, "tiered" if recipe.agent.sigma is None else "flat"
+    if recipe.regression.kind != "least_squares":
+        obstacle = f"oracle/regression={recipe.regression.kind} bounds one finite weight vector"
+        default = "geometric"
+    if memory == "replay":
+        obstacle, default = "inexact features have no exact ties", "flat"
+    if not features.actions.finite:
+        obstacle, default = "ties have no meaning among continuous actions", "flat"
+    if recipe.agent.noise == "tiered" and obstacle and recipe.agent.kind == "null_space":
+        raise InputError(
+            f"agent.noise=tiered cannot be used here: {obstacle}. "
+            "Use agent.noise=flat or agent.noise=geometric."
+        )
+    return default if recipe.agent.noise == "auto" else recipe.agent.noise
+
+
+def require_room(recipe: Recipe, features: FeatureMap) -> None:
+    horizon, settings = recipe.horizon, recipe.agent
+    require_memory(
+        _NUMBERS_PER_LAYER * horizon, f"A plan for horizon {horizon}", "Shorten the horizon."
+    )
+    if isinstance(features, Tabular):
+        features.horizon = horizon
+        features.require_room(1)
+        return
+    dim, layers = features.dim, recipe.layers
+    columns = horizon / 2 + 1 if settings.noise == "tiered" else 1
+    plans = 6 * dim * horizon * columns
+    if settings.memory == "exact":
+        data = (80 + 5 * layers) * dim**2
+    else:
+        data = (4 + layers) * dim**2 + 4 * layers * settings.capacity * dim
+    require_memory(
+        plans + data,
+        f"An agent with d = {dim} at horizon {horizon}",
+        "Use fewer features, a shorter horizon, agent.share_layers=true, agent.noise=flat, "
+        "or a smaller agent.capacity.",
+    )

@@ -1,0 +1,1 @@
+"""The command line. Only this folder and the entry points know Hydra."""

@@ -1,0 +1,128 @@
+"""The arguments of a command, put so that Hydra takes text and paths as they were typed."""
+
+import argparse
+import re
+import shlex
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra._internal.utils import get_args_parser
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchlbc.commands.config import QUESTION_MARKS, absolute, declared_types, escaped
+from torchlbc.errors import InputError
+
+_HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir")
+# These name a folder that exists, whatever its name holds, so ${...} is not filled in.
+_RUN_FOLDERS = ("resume", "run")
+_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
+_SWEPT_VALUE = re.compile(rf"(?:^|,)((?:{_QUOTED})(?=,|$)|(?:\\,|\$\{{[^}}]*\}}|[^,])*)", re.DOTALL)
+_SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle|tag)\(.*\)")
+_HYDRA_ESCAPE = re.compile(r"(\$\{[^}]*\})|\\([ ()\[\]{}:=,])")
+_LONE_QUESTION_MARKS = re.compile(r"""(?<![^\s,:\['"])\?\?\?(?![^\s,\]}'"])""")
+
+
+@dataclass(frozen=True)
+class Arguments:
+    #: KEY=VALUE in Hydra's grammar.
+    overrides: list[str]
+    #: Hydra's flags as typed, and as parsed.
+    flags: list[str]
+    parsed: argparse.Namespace
+    sweeping: bool
+
+    @property
+    def composes_one_config(self) -> bool:
+        """Whether the flags do no more than say where the config is."""
+        harmless = ("overrides", "run", "help", "config_dir", "config_path", "config_name")
+        asked = (value for name, value in vars(self.parsed).items() if name not in harmless)
+        return not (self.sweeping or any(asked))
+
+    @property
+    def resuming(self) -> bool:
+        values = [each for each in self.overrides if key_of(each) == "resume"]
+        return bool(values) and values[-1].partition("=")[2] != "null"
+
+
+def parse_arguments(arguments: Sequence[str], schema: type | None = None) -> Arguments:
+    """`schema` declares the options, if they are not those of training."""
+    parsed, unknown = get_args_parser().parse_known_intermixed_args(arguments)
+    if unknown:
+        raise InputError(f"There is no flag {unknown[0]}. Options are written KEY=VALUE.")
+    flags = list(arguments)
+    for override in parsed.overrides:
+        flags.remove(override)
+    sweeping = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
+    types = declared_types(schema) | {key: {str} for key in _HYDRA_FOLDERS}
+    overrides = [_override(each, types.get(key_of(each)), sweeping) for each in parsed.overrides]
+    return Arguments(overrides, flags, parsed, sweeping)
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+")
+
+
+def apply_override(raw: DictConfig, override: str) -> None:
+    """Set an option of a config that Hydra has not composed. An unknown key is added."""
+    (parsed,) = OverridesParser.create().parse_overrides([override])
+    if parsed.is_sweep_override():
+        raise InputError(f"{override} gives several values. Give one, or sweep training with -m.")
+    try:
+        OmegaConf.update(raw, parsed.key_or_group, parsed.value(), force_add=True)
+    except OmegaConfBaseException as error:
+        cause = str(error).splitlines()[0]
+        raise InputError(f"Cannot take {override}: {cause}. Add --help for the options.") from error
+
+
+def resume_argument(folder: Path) -> str:
+    """What to paste into a shell to go on with the run in an absolute `folder`."""
+    text = str(folder)
+    return f"resume={shlex.quote(text if _unquoted(text) == text else _quoted(text))}"
+
+
+def _override(argument: str, types: set[Any] | None, sweeping: bool) -> str:
+    start, equals, value = argument.partition("=")
+    is_text = types is not None and types <= {str, str | None}
+    if not (equals and is_text) or (sweeping and _SWEEP_FUNCTION.fullmatch(value)):
+        return start + equals + _LONE_QUESTION_MARKS.sub(QUESTION_MARKS, value)
+    values = _SWEPT_VALUE.findall(value) if sweeping else [value]
+    texts = (
+        each if each == "null" and types != {str} else _text(key_of(argument), each)
+        for each in values
+    )
+    return f"{start}={','.join(texts)}"
+
+
+def _text(key: str, typed: str) -> str:
+    text = _unquoted(typed)
+    if key in _HYDRA_FOLDERS and text.startswith(("~/", "???")):
+        # Hydra would make a folder named ~, or take the name for a missing value.
+        text = str(absolute(text))
+    if key in _RUN_FOLDERS or text == "???":
+        text = escaped(text)
+    # Needless quotes would show in folders that are named after the overrides.
+    return text if text and "\\" not in text and _hydra_reading(text) == text else _quoted(text)
+
+
+def _unquoted(typed: str) -> str:
+    """The text without the quotes or escapes that a user of Hydra may have put in."""
+    if re.fullmatch(_QUOTED, typed, re.DOTALL):
+        return str(_hydra_reading(typed))
+    return _HYDRA_ESCAPE.sub(lambda found: found[1] or found[2], typed)
+
+
+def _quoted(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _hydra_reading(value: str) -> object:
+    with suppress(HydraException):
+        return OverridesParser.create().parse_overrides([f"key={value}"])[0].value()
+    return None

@@ -1,0 +1,101 @@
+"""Environments and agents from a config."""
+
+import dataclasses
+from typing import Any
+
+import gymnasium as gym
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
+
+from torchlbc.agents.agent import Agent
+from torchlbc.api import make_agent
+from torchlbc.commands.config import Config
+from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
+from torchlbc.errors import InputError
+from torchlbc.features import embed_file
+from torchlbc.files import lists_text
+from torchlbc.training.global_state import private_generators
+
+_OWN_ENVS: dict[str, type[gym.Env]] = {
+    "deep_sea": DeepSea,
+    "latent": LatentStates,
+    "lqr": LQR,
+    "linear_system": LinearSystem,
+    "catalog": Catalog,
+}
+
+
+def build_env(config: Config, render: bool = False) -> gym.Env:
+    arguments = dataclasses.asdict(config.env)
+    kind, _ = arguments.pop("kind"), arguments.pop("name")
+    if kind == "gym":
+        rendering = {"render_mode": "rgb_array"} if render else {}
+        return _make(arguments["id"], arguments["kwargs"] | rendering)
+    if kind not in _OWN_ENVS:
+        raise InputError(f"There is no env.kind={kind}. Choose an environment with env=NAME.")
+    if kind == "catalog" and lists_text(arguments["file"]):
+        features = config.features
+        arguments["embeddings"] = embed_file(
+            arguments.pop("file"), features.model, features.projection
+        )
+    if kind == "lqr" and config.horizon is not None:
+        arguments["horizon"] = config.horizon  # A terminal cost falls due there.
+    return _OWN_ENVS[kind](**arguments)
+
+
+def feature_options(config: Config) -> dict[str, Any]:
+    """The `features` argument of `make_agent`, with the modules that `_target_` names built."""
+    options = dataclasses.asdict(config.features)
+    for name, value in options.items():
+        if isinstance(value, dict):
+            options[name] = _instantiate(name, value) if value.get("_target_") else None
+    return options
+
+
+def build_agent(config: Config, env: gym.Env) -> Agent:
+    return make_agent(
+        env,
+        feature_options(config),
+        config.horizon,
+        config.seed,
+        argmax=dataclasses.asdict(config.oracle.argmax),
+        regression=dataclasses.asdict(config.oracle.regression),
+        device=config.device,
+        **dataclasses.asdict(config.agent),
+    )
+
+
+def _make(name: str | None, arguments: dict[str, Any]) -> gym.Env:
+    if not name:
+        raise InputError("env=gym needs an id, such as env.id=CartPole-v1 or env.id=module:Id-v0.")
+    try:
+        return gym.make(name, **arguments)
+    except Exception as error:  # The constructor is the user's, and may raise anything.
+        raise InputError(
+            f"Cannot make env.id={name}: {type(error).__name__}: {error} Check the id, env.kwargs, "
+            "and that the module which registers it can be imported."
+        ) from error
+
+
+def _text_kept(value: Any) -> Any:
+    """`instantiate` would resolve ${...} and ??? again, escaped or not, so they go as bytes."""
+    if isinstance(value, dict):
+        return {key: _text_kept(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_text_kept(each) for each in value]
+    if isinstance(value, str) and ("${" in value or value == "???"):
+        return {"_target_": "builtins.str", "_args_": [value.encode(), "utf-8"]}
+    return value
+
+
+def _instantiate(name: str, target: dict[str, Any]) -> Any:
+    try:
+        # A module may draw random weights, and a run must depend on its config alone.
+        with private_generators():
+            return instantiate(_text_kept(target), _convert_="all")
+    except InstantiationException as error:
+        cause = " ".join(str(error.__cause__ or error).split())
+        raise InputError(
+            f"Cannot build features.{name} from {target['_target_']}: {cause} Check its import "
+            "path and arguments."
+        ) from error

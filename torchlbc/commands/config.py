@@ -1,0 +1,136 @@
+"""The typed configuration of the commands. The files under conf/ fill it in."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields, is_dataclass
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+from omegaconf import DictConfig, OmegaConf
+
+from torchlbc.atomic import absolute
+from torchlbc.commands.env_settings import ENV_SETTINGS
+from torchlbc.errors import InputError
+from torchlbc.settings import (
+    AgentSettings,
+    ArgmaxSettings,
+    FeatureSettings,
+    RegressionSettings,
+    RunSettings,
+    Settings,
+    option,
+)
+
+PATH_OPTIONS = ("env.file", "features.file", "features.model")
+#: Gives the text ???, which OmegaConf has no escape for and would take as a missing value.
+QUESTION_MARKS = "${oc.select:_,???}"
+
+
+@dataclass
+class OracleSettings:
+    argmax: ArgmaxSettings = field(default_factory=ArgmaxSettings)
+    regression: RegressionSettings = field(default_factory=RegressionSettings)
+
+
+@dataclass
+class Config(Settings):
+    episodes: int = option(400, "Episodes to train for, in all.", least=1)
+    horizon: int | None = option(None, "Steps in an episode, H; null takes the task's.", least=1)
+    seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)
+    device: str = option("cpu", "The torch device.")
+    resume: str | None = option(None, "A run folder to go on with.")
+    env: Any = "???"
+    agent: AgentSettings = field(default_factory=AgentSettings)
+    features: FeatureSettings = field(default_factory=FeatureSettings)
+    oracle: OracleSettings = field(default_factory=OracleSettings)
+    run: RunSettings = field(default_factory=RunSettings)
+
+
+@dataclass
+class EvaluationSettings(Settings):
+    run: str = option("", "The run folder whose checkpoint to evaluate.")
+    episodes: int = option(100, "Episodes to average over.", least=1)
+    seed: int = option(0, "Decides their starts, which training never uses.", least=0)
+    gif: str | None = option(None, "A new file for a GIF of the first episode.")
+    device: str = option("cpu", "The torch device.")
+
+
+def register_schemas() -> None:
+    store = ConfigStore.instance()
+    store.store(group="schema", name="root", node=Config, package="_global_")
+    for name, settings in ENV_SETTINGS.items():
+        store.store(group="schema", name=name, node=settings, package="env")
+
+
+def declared_types(schema: type | None = None) -> dict[str, set[Any]]:
+    """The types of each option, by default of training. Environments may differ about a key."""
+    training = [(Config, ""), *((each, "env.") for each in ENV_SETTINGS.values())]
+    types = defaultdict(set)
+    for each, prefix in [(schema, "")] if schema else training:
+        for key, declared in _declarations(each, prefix):
+            types[key].add(declared)
+    return dict(types)
+
+
+def _declarations(schema: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for each in fields(schema):
+        if is_dataclass(each.type):
+            yield from _declarations(each.type, f"{prefix}{each.name}.")
+        else:
+            yield prefix + each.name, each.type
+
+
+def escaped(value: Any) -> Any:
+    """Plain values in the form that OmegaConf resolves back to them."""
+    if isinstance(value, dict):
+        return {key: escaped(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [escaped(each) for each in value]
+    if not isinstance(value, str):
+        return value
+    return QUESTION_MARKS if value == "???" else re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+
+
+def typed(settings: dict[str, Any]) -> DictConfig:
+    """A run's plain settings under the schema, with the defaults of any that they lack."""
+    config = OmegaConf.merge(Config(env=ENV_SETTINGS[settings["env"]["kind"]]()), escaped(settings))
+    assert isinstance(config, DictConfig)
+    return config
+
+
+def checked(raw: DictConfig) -> Config:
+    """The config as dataclasses, each of which has checked its options."""
+    if OmegaConf.get_type(raw) is not Config:
+        raise InputError(
+            "The file that --config-name names is neither a run's config.yaml nor built on ours. "
+            "Begin it with `defaults: [config, _self_]`, and pass its folder as --config-dir."
+        )
+    if not is_dataclass(OmegaConf.get_type(raw, "env")):
+        raise InputError(
+            "The env preset has no schema. Begin it with `# @package _global_` and "
+            "`defaults: [/schema/gym@env, _self_]`, as the presets under conf/env do."
+        )
+    return as_dataclass(raw)
+
+
+def as_dataclass(raw: DictConfig, prefix: str = "") -> Any:
+    """Unlike OmegaConf.to_object it takes the text ???, and no option added by +KEY=VALUE."""
+    schema: Any = OmegaConf.get_type(raw)
+    values: Any = OmegaConf.to_container(raw, resolve=True, throw_on_missing=True)
+    names = {each.name for each in fields(schema)}
+    for name, value in values.items():
+        if name not in names:
+            raise InputError(f"There is no option {prefix}{name}. Add --help to list them.")
+        if isinstance(value, dict) and is_dataclass(OmegaConf.get_type(raw, name)):
+            values[name] = as_dataclass(raw[name], f"{prefix}{name}.")
+    return schema(**values)
+
+
+def make_paths_absolute(config: Config) -> None:
+    """A run may be resumed or evaluated from another directory."""
+    for key in PATH_OPTIONS:
+        part, name = key.split(".")
+        section = getattr(config, part)
+        if (path := getattr(section, name, None)) and absolute(path).exists():
+            setattr(section, name, str(absolute(path)))

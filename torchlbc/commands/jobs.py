@@ -1,0 +1,193 @@
+"""What the commands do with a run folder: start it, resume it or evaluate it."""
+
+import copy
+import dataclasses
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.saving import FILE_NAME
+from torchlbc.building import loading
+from torchlbc.commands.arguments import apply_override, key_of
+from torchlbc.commands.building import build_agent, build_env, feature_options
+from torchlbc.commands.command import JobFailure, show_warnings_plainly
+from torchlbc.commands.composing import RUN_GROUPS
+from torchlbc.commands.config import (
+    PATH_OPTIONS,
+    Config,
+    EvaluationSettings,
+    absolute,
+    checked,
+    make_paths_absolute,
+    typed,
+)
+from torchlbc.commands.origin import Origin
+from torchlbc.commands.scheduler import scheduler_job
+from torchlbc.commands.stored_run import StoredRun
+from torchlbc.commands.training import run_training
+from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.features.choice import feature_map_for
+from torchlbc.intervals import bootstrap_interval
+from torchlbc.settings import shown
+from torchlbc.training.config_file import flattened
+from torchlbc.training.episodes import require_match
+from torchlbc.training.evaluation import evaluate, record_gif
+
+_ABSENT = object()
+
+
+def hydra_job(raw: DictConfig) -> float:
+    hydra = HydraConfig.get()
+    # Unresolved, since these are results already, in which ${...} is text.
+    facts: Any = OmegaConf.to_container(hydra)
+    folder = StoredRun(facts["runtime"]["output_dir"])
+    show_warnings_plainly()
+    try:
+        config = checked(raw)
+        if config.resume is not None:
+            return resume(StoredRun(config.resume), facts["overrides"]["task"])
+        presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
+        return start(config, folder, {group: name for group, name in presets.items() if name})
+    except (InputError, DivergenceError, RunError) as error:
+        # A sweep must go on with its other jobs, and there Hydra's line says which one failed.
+        if hydra.mode == RunMode.MULTIRUN:
+            raise
+        raise JobFailure(error) from error
+    finally:
+        # Hydra has made the folder even if the job never used it.
+        with suppress(OSError):
+            folder.path.rmdir()
+
+
+def start(config: Config, folder: StoredRun, presets: dict[str, str]) -> float:
+    job = scheduler_job()
+    if not folder.begun_by(job):
+        folder.require_unused()
+    torch.set_num_threads(config.run.threads)
+    make_paths_absolute(config)
+    with closing(build_env(config)) as env:
+        agent = build_agent(config, env)
+        config.horizon = agent.horizon
+        origin = Origin.of(config, presets, job)
+        with folder.locked():
+            if folder.holds(origin):
+                del agent  # There may not be room for two.
+                agent, progress = _last_state(folder, config, env)
+                # The job's script may have gone on to resume the run for longer.
+                config.episodes = max(config.episodes, agent.episodes)
+            else:
+                folder.require_unused()
+                progress = {}
+            folder.write(config, origin)
+            return run_training(folder, config, env, agent, progress)
+
+
+def named_folder(overrides: Sequence[str]) -> StoredRun:
+    """The folder that resume= names."""
+    raw = OmegaConf.create()
+    apply_override(raw, [each for each in overrides if key_of(each) == "resume"][-1])
+    return StoredRun(_values(raw)["resume"])
+
+
+def resume(folder: StoredRun, overrides: Sequence[str]) -> float:
+    config, origin = folder.read()
+    raw = typed(dataclasses.asdict(config))
+    for override in overrides:
+        key = key_of(override)
+        if key == "episodes" or (key.startswith("run.") and key != "run.threads"):
+            apply_override(raw, override)
+        elif key not in ("resume", "launcher"):
+            _require_repeated(override, raw, origin.presets, folder)
+    config = checked(raw)
+    torch.set_num_threads(config.run.threads)
+    with folder.locked(), closing(build_env(config)) as env:
+        agent, progress = _last_state(folder, config, env)
+        if config.episodes < agent.episodes:
+            raise InputError(
+                f"episodes={config.episodes} counts episodes in all, and the run already has "
+                f"{agent.episodes}. Ask for more than that."
+            )
+        folder.write(config, origin)
+        return run_training(folder, config, env, agent, progress)
+
+
+def evaluate_run(settings: EvaluationSettings) -> None:
+    folder = StoredRun(settings.run)
+    config, _ = folder.read()
+    config.device = settings.device
+    torch.set_num_threads(config.run.threads)
+    gif = None if settings.gif is None else absolute(settings.gif)
+    if gif and (gif.exists() or gif.suffix.lower() != ".gif"):
+        raise InputError(f"gif={gif} must name a new file that ends in .gif.")
+    with closing(build_env(config, render=gif is not None)) as env:
+        agent, _ = _stored_agent(folder, config, env)
+        result = evaluate(agent, env, settings.episodes, settings.seed)
+        print(f"The greedy policy after {agent.episodes} episodes, on {settings.episodes} starts:")
+        for name, values in (("return", result.returns), ("regret", result.regrets)):
+            if values is not None:
+                low, high = bootstrap_interval(np.array(values))
+                print(f"mean {name} {np.mean(values):.6g} (95% interval {low:.6g} to {high:.6g})")
+        if gif:
+            record_gif(agent, env, settings.seed, gif)
+            print(f"The first episode: {gif}")
+
+
+def _last_state(folder: StoredRun, config: Config, env: gym.Env) -> tuple[Agent, dict[str, Any]]:
+    """The agent to train on, and how far the logs had got with it."""
+    if not (folder.path / FILE_NAME).exists():
+        folder.require_replayable(config.episodes)
+        return build_agent(config, env), {}
+    agent, progress = _stored_agent(folder, config, env)
+    if progress is None:
+        raise InputError(
+            f"The checkpoint in {folder.path} was written by agent.save, not by this run. "
+            "Go on from Python with torchlbc.load and torchlbc.fit."
+        )
+    return agent, progress
+
+
+def _stored_agent(folder: StoredRun, config: Config, env: gym.Env) -> tuple[Agent, Any]:
+    content = loading.read(folder.path)
+    features = None if content["features"] else feature_map_for(env, feature_options(config))
+    agent = loading.restore(content, features, config.device)
+    require_match(agent, env)
+    return agent, content["run"]
+
+
+def _require_repeated(
+    override: str, stored: DictConfig, presets: dict[str, str], folder: StoredRun
+) -> None:
+    """Refuse an override that would change the training."""
+    key, _, name = override.lstrip("+").partition("=")
+    had, asked = _values(stored) | presets | {"hydra.run.dir": str(folder.path)}, {key: name}
+    if key not in RUN_GROUPS:
+        changed = copy.deepcopy(stored)
+        apply_override(changed, override)
+        asked = _values(changed)
+    for key, value in asked.items():
+        if not _same(key, had.get(key, _ABSENT), value):
+            fact = f"has {key}={shown(had[key])}" if key in had else "has no such setting"
+            raise InputError(
+                f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes "
+                "and the run.* intervals can change on resuming; drop it, or start a new run."
+            )
+
+
+def _values(raw: DictConfig) -> dict[str, Any]:
+    settings: Any = OmegaConf.to_container(raw, resolve=True)
+    return flattened(settings)
+
+
+def _same(key: str, had: Any, value: Any) -> bool:
+    if key in (*PATH_OPTIONS, "hydra.run.dir") and isinstance(had, str) and isinstance(value, str):
+        return absolute(had).resolve() == absolute(value).resolve()
+    # NaN is not equal to itself.
+    return had == value or repr(had) == repr(value)

@@ -1,0 +1,52 @@
+"""Training from the command line: the loop with its listeners, and what is printed."""
+
+from contextlib import closing
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+
+from torchlbc.agents.agent import Agent
+from torchlbc.commands.arguments import resume_argument
+from torchlbc.commands.building import build_env
+from torchlbc.commands.config import Config, declared_types
+from torchlbc.commands.scheduler import stopping_before_requeue
+from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.training.dashboard import hyperparameters
+from torchlbc.training.folder import RunFolder
+from torchlbc.training.loop import train
+from torchlbc.training.progress import Progress
+from torchlbc.training.run_log import RunLog
+from torchlbc.training.signals import raising_on_signals
+from torchlbc.training.summary import closing_lines
+
+
+def run_training(
+    folder: RunFolder, config: Config, env: gym.Env, agent: Agent, noted: dict[str, Any]
+) -> float:
+    """Train up to `config.episodes` in a locked folder, and return the score."""
+    # The horizon is null only until the run begins.
+    described = hyperparameters(config, declared_types() | {"horizon": {int}})
+    log = RunLog(folder, agent, config.run, described, noted, partial(build_env, config))
+    argument = resume_argument(folder.path)
+    go_on = f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"
+    with stopping_before_requeue(), raising_on_signals():
+        try:
+            progress = Progress(agent.episodes, config.episodes, config.run.progress)
+            with log, closing(progress):
+                log.evaluate_if_due()
+                train(agent, env, config.episodes - agent.episodes, [log, progress])
+        except KeyboardInterrupt:
+            print(f"Stopped. {go_on}")
+            raise
+        except Exception as error:
+            if not (folder.path / "error.txt").exists():
+                raise
+            cause = str(error)
+            if not isinstance(error, InputError | DivergenceError):
+                cause = f"{type(error).__name__}: {error} (error.txt has the traceback)."
+            raise RunError(f"Episode {agent.episodes + 1} failed. {cause} {go_on}") from error
+        finally:
+            if log.summary:
+                print(closing_lines(folder, log.summary), flush=True)
+    return log.summary["score"]

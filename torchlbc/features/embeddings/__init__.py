@@ -1,0 +1,1 @@
+"""Features that are linear in an embedding of the action."""

@@ -1,0 +1,1 @@
+"""Frozen nets as embeddings."""

@@ -1,0 +1,178 @@
+"""Any torch module as a fixed embedding."""
+
+import hashlib
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import device_of, input_dtype
+from torchlbc.features.embeddings.projection import random_projection
+from torchlbc.features.pretrained.fingerprint import Fingerprint
+from torchlbc.settings import whole_number
+
+_MOST_CHANNELS = 4
+
+
+class Frozen(nn.Module):
+    """Maps a batch to `module`'s flattened outputs (n, p), in their own floating-point type.
+
+    A batch is a tensor, a list of strings, or a tuple or dict of batches. The module stays in eval
+    mode and without gradients, and a checkpoint holds its fingerprint instead of its weights.
+
+    `projection` is the p of a fixed random projection. The last `cache_size` distinct inputs are
+    remembered, and new ones go through the module `batch_size` at a time. A net's last bits depend
+    on its batch, so raise that only for inputs that always come in the same order, or without a
+    cache. With `images`, uint8 pictures reach the module as floats (n, C, H, W) in [0, 1].
+    """
+
+    module: nn.Module
+
+    def __init__(
+        self,
+        module: nn.Module,
+        projection: int | None = None,
+        *,
+        batch_size: int = 1,
+        cache_size: int = 2**14,
+        images: bool = True,
+    ) -> None:
+        super().__init__()
+        if not isinstance(module, nn.Module):
+            raise InputError(
+                f"The encoder is {module!r}, expected an instance of torch.nn.Module that maps a "
+                "batch to (n, p)."
+            )
+        # As a submodule it would follow train(), and be written into every checkpoint.
+        self.__dict__["module"] = module.eval().requires_grad_(False)
+        self.projection = None if projection is None else whole_number("projection", projection, 1)
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.cache_size = whole_number("cache_size", cache_size, 0)
+        self.images = images
+        self.fingerprint = Fingerprint("frozen net", self._identity)
+        # Tells the feature map around it where the net lies.
+        self.register_buffer(
+            "place", torch.zeros(0, dtype=torch.bool, device=device_of(module)), False
+        )
+        self._matrix: Tensor | None = None
+        self._cache: dict[bytes, Tensor] = {}
+
+    def forward(self, batch: Any) -> Tensor:
+        leaves = list(_leaves(batch))
+        count = len(leaves[0])
+        if not count or any(getattr(leaf, "requires_grad", False) for leaf in leaves):
+            return self._embed(batch)
+        if not self.cache_size:
+            return torch.cat(self._embed_rows(batch, list(range(count))))
+        keys = [_digest(leaf[row] for leaf in leaves) for row in range(count)]
+        rows = {key: row for row, key in enumerate(keys)}
+        found = {key: self._cache.pop(key) for key in rows if key in self._cache}
+        if new := [key for key in rows if key not in found]:
+            outputs = torch.cat(self._embed_rows(batch, [rows[key] for key in new]))
+            # A view would keep its whole batch alive.
+            found |= {key: output.clone() for key, output in zip(new, outputs, strict=True)}
+        self._cache |= found
+        for _ in range(len(self._cache) - self.cache_size):
+            del self._cache[next(iter(self._cache))]
+        return torch.stack([found[key] for key in keys])
+
+    def _embed_rows(self, batch: Any, rows: list[int]) -> list[Tensor]:
+        size = self.batch_size
+        with torch.no_grad():
+            return [
+                self._embed(_take(batch, rows[start : start + size]))
+                for start in range(0, len(rows), size)
+            ]
+
+    def _embed(self, batch: Any) -> Tensor:
+        batch, count = _map(self._prepared, batch), len(next(_leaves(batch)))
+        # The module's owner may have gone on to call train() on it.
+        if self.module.training:
+            self.module.eval()
+        try:
+            output = self.module(batch)
+        except (RuntimeError, TypeError, ValueError, IndexError) as error:
+            raise InputError(
+                f"The encoder failed on a batch of {_map(_description, batch)} "
+                f"({type(error).__name__}: {error}). Give a net that takes such a batch, or put "
+                "a layer before it that converts one."
+            ) from error
+        if not isinstance(output, Tensor) or output.shape[:1] != (count,):
+            got = _description(output) if isinstance(output, Tensor) else type(output).__name__
+            raise InputError(
+                f"The encoder returned {got} for {count} inputs, expected a tensor ({count}, p). "
+                "Wrap it in a module that returns one row for each input."
+            )
+        output = output.unsqueeze(-1).flatten(1)
+        return self._projected(output if output.is_floating_point() else output.double())
+
+    def _prepared(self, leaf: Any) -> Any:
+        if not isinstance(leaf, Tensor):
+            return leaf
+        dtype = input_dtype(self.module)
+        if self.images and leaf.dtype == torch.uint8 and leaf.ndim == 4:
+            leaf = leaf.permute(0, 3, 1, 2) if leaf.shape[3] <= _MOST_CHANNELS else leaf
+            return leaf.to(dtype or torch.float32) / 255
+        return leaf.to(dtype) if dtype and leaf.is_floating_point() else leaf
+
+    def _projected(self, output: Tensor) -> Tensor:
+        if self.projection is None or self.projection >= output.shape[1]:
+            return output
+        if self._matrix is None:
+            self._matrix = random_projection(output.shape[1], self.projection).to(output.device)
+        # Back to the net's type, which tells rank decisions how precise the numbers are.
+        return (output.double() @ self._matrix).to(output.dtype)
+
+    def _identity(self) -> Tensor:
+        """Numbers that differ between nets: here the bytes of a digest of the weights."""
+        weights = [each for each in self.module.state_dict().values() if isinstance(each, Tensor)]
+        return torch.tensor(list(_digest([str(self.projection), *weights])))
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        self.module._apply(fn, recurse)
+        self._matrix, self._cache = None, {}
+        return super()._apply(fn, recurse)
+
+
+def _leaves(batch: Any) -> Iterator[Any]:
+    if isinstance(batch, dict | tuple):
+        for part in batch.values() if isinstance(batch, dict) else batch:
+            yield from _leaves(part)
+    elif isinstance(batch, Tensor | list):
+        yield batch
+    else:
+        raise InputError(
+            f"The batch holds a {type(batch).__name__}, expected a tensor, a list of strings, or "
+            "a tuple or dict of those."
+        )
+
+
+def _map(function: Callable[[Any], Any], batch: Any) -> Any:
+    if isinstance(batch, dict):
+        return {name: _map(function, part) for name, part in batch.items()}
+    if isinstance(batch, tuple):
+        return tuple(_map(function, part) for part in batch)
+    return function(batch)
+
+
+def _take(batch: Any, rows: list[int]) -> Any:
+    return _map(
+        lambda leaf: leaf[rows] if isinstance(leaf, Tensor) else [leaf[row] for row in rows], batch
+    )
+
+
+def _description(leaf: Any) -> str:
+    return f"{leaf.dtype} {tuple(leaf.shape)}" if isinstance(leaf, Tensor) else f"{len(leaf)} texts"
+
+
+def _digest(parts: Any) -> bytes:
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, Tensor):
+            digest.update(_description(part).encode())
+            digest.update(part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
+        else:
+            digest.update(ascii(part).encode())
+    return digest.digest()

@@ -1,0 +1,92 @@
+"""Embeddings of text by a sentence-transformers model."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torchlbc.errors import InputError
+from torchlbc.features.embeddings.projection import principal_components
+from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.pretrained.text_cache import TextCache, groups
+from torchlbc.files import read_lines
+from torchlbc.settings import whole_number
+
+_PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
+
+
+class SentenceEncoder(Frozen):
+    """Maps a list of n strings to (n, p). `model` is a hub name or a folder."""
+
+    def __init__(self, model: str | Path, projection: int | None = None) -> None:
+        super().__init__(_SentenceModel(str(model)), projection)
+        self.fingerprint.part = f"sentence model {model}"
+
+    def _identity(self) -> Tensor:
+        # Unlike the weights, an embedding shows the tokeniser and the pooling too.
+        return self([_PROBE])
+
+
+def embed_file(path: str | Path, model: str | Path, projection: int | None = None) -> np.ndarray:
+    """e(a) (A, m) in float32 for a text file with one item on each line.
+
+    With `projection`, they are the items' leading principal components. The model is loaded only
+    if the disk cache lacks some of the items.
+    """
+    if projection is not None:
+        projection = whole_number("projection", projection, 1)
+    items, cache = read_lines(path), TextCache(_located(str(model)))
+    numbers = {text: number for number, text in enumerate(dict.fromkeys(items))}
+    loaded = functools.cache(lambda: _SentenceModel(str(model)))
+    parts = []
+    # The delay keeps a cached run silent.
+    with tqdm(total=len(numbers), desc="Embedding", unit="item", delay=1, leave=False) as bar:
+        for group in groups(list(numbers)):
+            parts.append(cache.fetch(group, lambda texts: loaded()(texts).float().numpy()))
+            bar.update(len(group))
+    embeddings = np.concatenate(parts)[[numbers[text] for text in items]]
+    return principal_components(torch.from_numpy(embeddings), projection).numpy()
+
+
+class _SentenceModel(nn.Module):
+    def __init__(self, model: str) -> None:
+        super().__init__()
+        model = _located(model)
+        try:
+            from sentence_transformers import SentenceTransformer
+        except ImportError as error:
+            raise InputError(
+                f"Embedding text needs sentence-transformers ({error}). Install the text extra: "
+                'pip install ".[text]".'
+            ) from error
+        try:
+            self.net = SentenceTransformer(
+                model, device="cpu", local_files_only=Path(model).is_dir()
+            )
+        except Exception as error:  # The hub client and each file format have errors of their own.
+            cause = " ".join(str(error).split()).partition(". ")[0][:200]
+            raise InputError(
+                f"Cannot load the sentence model {model} ({type(error).__name__}: {cause}). Give "
+                "a hub name that this machine can reach, or the folder of a saved model."
+            ) from error
+
+    def forward(self, texts: list[str]) -> Tensor:
+        embeddings = self.net.encode(texts, convert_to_tensor=True, show_progress_bar=False)
+        # It computes in inference mode, whose tensors cannot meet an action's gradient.
+        return embeddings.clone()
+
+
+def _located(model: str) -> str:
+    """The hub name or the folder. A mistyped path is refused, not looked for on the hub."""
+    folder = Path(model).expanduser()
+    if model and folder.is_dir():
+        return str(folder)
+    if not model or folder.is_absolute() or model.startswith(".") or model.count("/") > 1:
+        raise InputError(
+            f"The sentence model {model!r} is neither a folder nor a hub name like owner/name. "
+            "Check the path."
+        )
+    return model

@@ -1,0 +1,1 @@
+"""Smooth features of continuous observations and actions."""

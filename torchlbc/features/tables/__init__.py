@@ -1,0 +1,1 @@
+"""Features that are listed by state and action."""

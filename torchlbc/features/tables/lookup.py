@@ -1,0 +1,80 @@
+"""Dense features that are listed for every state and action."""
+
+import math
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import DenseFeatures, precision_of
+from torchlbc.machine import require_memory
+
+
+def _discrete_states(features: DenseFeatures) -> spaces.Discrete:
+    space = features.observation_space
+    if not (isinstance(space, spaces.Discrete) and features.actions.finite):
+        raise InputError(
+            f"Listed features need Discrete observations and finite actions, not {space} and "
+            f"{features.actions.space}. Use features=auto, or a feature map of your own."
+        )
+    return space
+
+
+class Lookup(DenseFeatures):
+    """φ(s, a) = table[s, a], for a table (S, A, d)."""
+
+    table: Tensor
+
+    def __init__(
+        self, observation_space: spaces.Space, action_space: spaces.Space, table: Any
+    ) -> None:
+        super().__init__(observation_space, action_space)
+        states, table = _discrete_states(self), torch.as_tensor(table).detach()
+        if table.ndim != 3 or table.shape[:2] != (states.n, self.actions.count):
+            raise InputError(
+                f"The feature table has shape {tuple(table.shape)}, expected "
+                f"({states.n}, {self.actions.count}, d)."
+            )
+        if not table.isfinite().all():
+            raise InputError("The feature table holds NaN or inf. Every entry must be finite.")
+        self.first, self.dim = int(states.start), table.shape[2]
+        self.precision = precision_of(table.flatten(0, 1))
+        self.register_buffer("table", table.double(), persistent=False)
+        self.to(table.device)
+
+    def codes_of(self, flattened: Tensor) -> Tensor:
+        # A negative index would quietly take a row from the table's end.
+        rows = flattened - self.first
+        if ((rows < 0) | (rows >= len(self.table)) | (rows.frac() != 0)).any():
+            raise InputError(
+                f"The observations {flattened.flatten().tolist()[:8]} are not all in "
+                f"{self.observation_space}. Pass them as the environment gives them."
+            )
+        return flattened
+
+    def embed(self, observations: Any) -> Tensor:
+        return self.codes_of(super().embed(observations))
+
+    def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        return self.table[codes[:, 0].long() - self.first, actions]
+
+
+def dense_one_hot(
+    observation_space: spaces.Space, action_space: spaces.Space, condition: float = 1.0
+) -> Lookup:
+    """One-hot features written out and, past condition 1, mixed by a fixed random matrix."""
+    blank = DenseFeatures(observation_space, action_space)
+    states = int(_discrete_states(blank).n)
+    dim = states * blank.actions.count
+    require_memory(
+        6 * dim**2, f"Dense one-hot features of dimension {dim}", "Use features=tabular."
+    )
+    mixing = torch.eye(dim, dtype=torch.float64)
+    if condition > 1:
+        generator = torch.Generator().manual_seed(0)
+        draws = torch.randn(2, dim, dim, generator=generator, dtype=torch.float64)
+        left, right = torch.linalg.qr(draws).Q
+        mixing = left * torch.logspace(0, -math.log10(condition), dim, dtype=torch.float64) @ right
+    return Lookup(observation_space, action_space, mixing.reshape(states, -1, dim))

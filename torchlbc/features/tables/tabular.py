@@ -1,0 +1,181 @@
+"""One-hot features of any hashable observation, kept as indices."""
+
+import textwrap
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap, Scorer, State, States
+from torchlbc.features.tables.keys import conform, freeze
+from torchlbc.machine import require_memory
+
+# A table keeps about this many numbers for each pair, and a plan for each pair and layer.
+_NUMBERS_PER_PAIR = 6
+
+
+class Tabular(FeatureMap):
+    """φ(s, a) = e_(s·A + a), where s numbers the states in the order they were met.
+
+    `pair` gives the index of the one, never the vector, and `dim` grows with the states.
+    """
+
+    plain = ("keys", "loose")
+    allowed: Tensor
+
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
+        if not self.actions.finite:
+            raise InputError(
+                f"Tabular features need finite actions, but the space is {action_space}. "
+                "Use features=auto, or a feature map of your own."
+            )
+        self.dim = 0
+        #: Lets `register` refuse a table whose plans would not fit in memory.
+        self.horizon = 1
+        #: Whether the environment's own observations have failed to fit its space.
+        self.loose = False
+        self._numbers: dict[Hashable, int] = {}
+        self.register_buffer("allowed", torch.zeros(0, self.actions.count, dtype=torch.bool))
+
+    @property
+    def keys(self) -> list[Any]:
+        return list(self._numbers)
+
+    @keys.setter
+    def keys(self, keys: list[Any]) -> None:
+        self._numbers = {freeze(key): number for number, key in enumerate(keys)}
+        self.dim = len(keys) * self.actions.count
+
+    @property
+    def full_dim(self) -> int:
+        """d if the observation space counts the states, and else the pairs met so far."""
+        if isinstance(self.observation_space, spaces.Discrete):
+            return int(self.observation_space.n) * self.actions.count
+        return max(self.dim, 1)
+
+    @property
+    def numbers_per_pair(self) -> int:
+        return 1
+
+    def get_extra_state(self) -> Tensor:
+        try:
+            return super().get_extra_state()
+        except TypeError as error:
+            raise InputError(
+                f"These observations cannot be saved: {error}. Return numbers, strings, arrays, "
+                "enums, dataclasses, or tuples and dicts of them."
+            ) from None
+
+    def encode(self, observation: Any) -> Hashable:
+        if type(observation) is int:
+            return observation
+        # Many environments describe their observations loosely, and a table does not mind.
+        with suppress(LookupError, TypeError, ValueError):
+            observation = conform(self.observation_space, observation)
+        return freeze(observation)
+
+    def note(self, observation: Any) -> None:
+        self.loose = self.loose or self._misfit(observation) is not None
+
+    def require_familiar(self, observation: Any) -> None:
+        misfit, example = self._misfit(observation), next(iter(self._numbers), None)
+        if misfit and not (self.loose and type(example) is type(self.encode(observation))):
+            raise InputError(
+                f"The observation {textwrap.shorten(repr(observation), 80)} does not fit "
+                f"{self.observation_space}: {misfit}. Pass one observation as the environment "
+                "gives it, without its info."
+            )
+
+    def _misfit(self, observation: Any) -> str | None:
+        try:
+            conform(self.observation_space, observation)
+        except LookupError as error:
+            return f"it lacks {error}"
+        except (TypeError, ValueError) as error:
+            return str(error).rstrip(".")
+        return None
+
+    def known_mask(self, code: Hashable) -> Tensor | None:
+        return self.allowed[self._numbers[code]].nonzero()[:, 0] if self.knows(code) else None
+
+    def knows(self, code: Hashable, dim: int | None = None) -> bool:
+        covered = self.dim if dim is None else dim
+        return self._numbers.get(code, covered) * self.actions.count < covered
+
+    def number(self, code: Hashable) -> int:
+        return self._numbers[code]
+
+    def locator(self, codes: Tensor) -> Callable[[Hashable], int | None]:
+        # A table backs up from `every_state`, so a state's position is its number.
+        return self._numbers.get
+
+    def stack(self, codes: Sequence[Hashable]) -> Tensor:
+        numbers = [self._numbers[code] for code in codes]
+        return torch.tensor(numbers, dtype=torch.long, device=self.device)[:, None]
+
+    def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        return codes[:, 0] * self.actions.count + actions
+
+    def forward(self, observations: Sequence[Any], actions: Tensor) -> Tensor:
+        """φ (n, d) written out, for states that have been met."""
+        codes = self.stack([self.encode(each) for each in observations])
+        ones = self.pair(codes, self.actions.from_values(actions, len(codes)))
+        return torch.nn.functional.one_hot(ones, self.dim).double()
+
+    def register(self, states: Sequence[State]) -> list[Hashable]:
+        remasked = []
+        new = dict.fromkeys(state.code for state in states if state.code not in self._numbers)
+        if new:
+            self.require_room(len(self._numbers) + len(new))
+            self._numbers.update({code: len(self._numbers) + i for i, code in enumerate(new)})
+            self.dim = len(self._numbers) * self.actions.count
+            fresh = self.allowed.new_ones(len(new), self.actions.count)
+            self.allowed = torch.cat([self.allowed, fresh])
+            self.revise()
+        masks = {state.code: state.allowed for state in states if state.allowed is not None}
+        if masks:
+            rows = self.allowed.new_zeros(len(masks), self.actions.count)
+            for row, allowed in zip(rows, masks.values(), strict=True):
+                row[allowed] = True
+            numbers = self.stack(list(masks))[:, 0]
+            if not torch.equal(self.allowed[numbers], rows):
+                before = self.allowed[numbers]
+                varied = ((before != rows).any(dim=1) & ~before.all(dim=1)).tolist()
+                remasked = [code for code, varies in zip(masks, varied, strict=True) if varies]
+                self.allowed[numbers] = rows
+                self.revise()
+        return remasked
+
+    def require_room(self, states: int) -> None:
+        require_memory(
+            _NUMBERS_PER_PAIR * states * self.actions.count * (self.horizon + 1),
+            f"A table of {states} states, {self.actions.count} actions and horizon {self.horizon}",
+            "Shorten the horizon, or use features that generalise across states or actions.",
+        )
+
+    def every_state(self) -> States:
+        codes = torch.arange(len(self.allowed), device=self.device)[:, None]
+        if self.allowed.all():
+            return States(codes)
+        width = int(self.allowed.sum(dim=1).max())
+        order = (~self.allowed).byte().argsort(dim=1, stable=True)[:, :width]
+        return States(codes, order.where(self.allowed.gather(1, order), order[:, :1]))
+
+    def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
+        count = self.actions.count
+        if isinstance(actions, Tensor):
+            ones = (codes * count + actions).flatten()
+            return lambda weights: weights.index_select(0, ones).T.reshape(-1, *actions.shape)
+        # Callers ask for one state or for all of them, and either is a view of the weights.
+        first, length = int(codes[0, 0]), len(codes)
+        if length > 1 and not (codes[:, 0].diff() == 1).all():
+            return self.scorer(
+                codes, torch.arange(count)[actions].expand(length, -1).to(codes), keep
+            )
+        states = slice(first, first + length)
+        return lambda weights: weights.T.unflatten(1, (-1, count))[:, states, actions]

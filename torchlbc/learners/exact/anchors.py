@@ -1,0 +1,135 @@
+"""The memory for dense, Bellman complete features."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import States
+from torchlbc.learners.exact.reward_sums import RewardSums
+from torchlbc.learners.exact.span import Span
+from torchlbc.learners.planning.basis import Basis
+from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
+from torchlbc.learners.planning.successors import Successors
+from torchlbc.oracles.regression.base import Dataset
+
+# A transition replaces an anchor if that multiplies the anchors' volume by more than this.
+_SWAP_GAIN = 3.0
+# Environments often compute their rewards in float32.
+_REWARD_PRECISION = 1e-6
+
+
+class AnchorMemory(Memory):
+    """Keeps only the at most d transitions that span the data.
+
+    Under determinism and completeness the targets are exactly linear, so these anchors determine
+    the fit. They are held at unit length, or the huge rows of an unstable system would drown the
+    rest. Noisy rewards do need all the data, and go into `sums` unless `noisy_rewards` is False.
+    """
+
+    lengths: Tensor
+    rewards: Tensor
+    #: Each anchor's share in the transitions that have come since.
+    reuse: Tensor
+
+    def __init__(self, basis: Basis, noisy_rewards: bool) -> None:
+        super().__init__(basis)
+        self.span = Span(self.dim)
+        self.next_states = Successors(basis.features.actions.count)
+        self.sums = RewardSums(self.dim) if noisy_rewards else None
+        for name in ("lengths", "rewards", "reuse"):
+            self.register_buffer(name, empty(0))
+
+    @property
+    def rank(self) -> int:
+        return len(self.lengths)
+
+    @property
+    def saturated(self) -> bool:
+        assert self.basis.whitening is not None
+        return self.rank >= self.basis.whitening.reachable
+
+    @property
+    def repeats(self) -> Tensor:
+        return self.reuse
+
+    @property
+    def rows(self) -> Tensor:
+        return self.span.rows * self.lengths[:, None]
+
+    def successors(self) -> tuple[States, Tensor]:
+        return self.next_states.distinct()
+
+    def solve(self, targets: Tensor) -> Tensor:
+        return self.span.dual @ (targets / self.lengths[:, None])
+
+    def null_part(self, vector: Tensor) -> Tensor:
+        return self.span.null_part(vector)
+
+    def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
+        if ridge is None or self.sums is None:
+            return self, self.rewards[:, None]
+        return self.sums.regression(ridge)
+
+    def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
+        return self.reward_data(ridge or 1.0)[0].solve(vectors)
+
+    def add(self, transitions: Transitions) -> Comparison:
+        rows = transitions.rows
+        lengths = rows.norm(dim=1)
+        units = rows / lengths.where(lengths > 0, 1.0)[:, None]
+        coefficients, outside = self._decompose(units)
+        comparison = Comparison(bool(outside.any()), testable=(~outside).nonzero()[:, 0].tolist())
+        comparison.reward_errors = self._reward_errors(coefficients, lengths, transitions, outside)
+        if self.sums is not None:
+            self.sums.add(rows, transitions.rewards)
+            squares = coefficients[~outside].square()
+            self.reuse += (squares / squares.sum(dim=1, keepdim=True).clamp(min=1)).sum(dim=0)
+        promising = outside | (coefficients.abs() > _SWAP_GAIN).any(dim=1)
+        if promising.any():
+            self._admit(promising.nonzero()[:, 0], units, lengths, transitions)
+        return comparison
+
+    def _decompose(self, units: Tensor) -> tuple[Tensor, Tensor]:
+        """Coefficients on the anchors (n, r), and which rows leave the span (n,)."""
+        coefficients, distances = self.span.decompose(units)
+        # Each anchor's own rounding comes in with its coefficient.
+        assert self.basis.whitening is not None
+        rounding = 4 * self.basis.whitening.rounding * (1 + coefficients.norm(dim=1))
+        return coefficients, distances > rounding.clamp(self.basis.tolerance, 0.1)
+
+    def _reward_errors(
+        self, coefficients: Tensor, lengths: Tensor, transitions: Transitions, outside: Tensor
+    ) -> dict[int, float]:
+        mixture = coefficients * lengths[:, None] / self.lengths
+        errors = transitions.rewards - mixture @ self.rewards
+        typical = self.solve(self.rewards[:, None]).norm() * lengths / math.sqrt(self.dim)
+        size = typical * (1 + coefficients.norm(dim=1)) + transitions.rewards.abs()
+        real = ~outside & (errors.abs() > max(_REWARD_PRECISION, self.basis.tolerance) * size)
+        scaled = errors / (1 + mixture.square().sum(dim=1)).sqrt()
+        return dict(zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True))
+
+    def _admit(
+        self, candidates: Tensor, units: Tensor, lengths: Tensor, transitions: Transitions
+    ) -> None:
+        """Append or swap in each candidate that still earns it."""
+        old = self.rank
+        sources = list(range(old))
+        for index in candidates.tolist():
+            (coefficients,), (outside,) = self._decompose(units[index : index + 1])
+            if outside:
+                self.span.append(units[index], coefficients)
+                sources.append(old + index)
+            elif coefficients.abs().max() > _SWAP_GAIN:
+                position = int(coefficients.abs().argmax())
+                self.span.swap(position, units[index], coefficients)
+                sources[position] = old + index
+        self.span.settle()
+        kept = torch.tensor(sources, device=units.device)
+        self.lengths = torch.cat([self.lengths, lengths])[kept]
+        self.rewards = torch.cat([self.rewards, transitions.rewards])[kept]
+        self.reuse = torch.cat([self.reuse, self.reuse.new_zeros(len(sources) - old)])
+        self.next_states.extend(transitions.successors, transitions.codes.shape[1])
+        self.next_states.keep(kept)
+        if max(sources) >= old:
+            self.revise()

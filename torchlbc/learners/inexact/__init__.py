@@ -1,0 +1,1 @@
+"""Learning with dense features that are only nearly Bellman complete."""

@@ -1,0 +1,51 @@
+"""Algorithm 1 and the baselines on a replay."""
+
+from torch import Tensor
+
+from torchlbc.features.smooth.maps import is_smooth
+from torchlbc.learners.inexact.extent import Extent
+from torchlbc.learners.inexact.replay import ReplayMemory
+from torchlbc.learners.inexact.strategies import Clipped, InexactNoise, PessimisticPlan
+from torchlbc.learners.planning.audit import Audit
+from torchlbc.learners.planning.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI
+from torchlbc.learners.planning.basis import Basis
+from torchlbc.learners.planning.dense import DenseLearner
+from torchlbc.learners.planning.noise import scheduled_noise
+from torchlbc.learners.planning.oracles import Oracles
+from torchlbc.learners.planning.strategy import Strategy
+from torchlbc.settings import Recipe
+
+# σ, in units of the largest reward.
+_SIGMA = 10.0
+
+
+class InexactLearner(DenseLearner):
+    def __init__(self, recipe: Recipe, basis: Basis, oracles: Oracles) -> None:
+        settings = recipe.agent
+        options = (settings.capacity, settings.ridge or 0.0, settings.null_threshold or 0.0)
+        memories = [ReplayMemory(basis, *options) for _ in range(recipe.layers)]
+        super().__init__(recipe, oracles, memories, _strategy(recipe, basis))
+        self.extent = Extent()
+
+    def _deployed_strategy(self) -> Strategy:
+        return PessimisticPlan(self.recipe.agent.clip, self.recipe.agent.kind == "null_space")
+
+    def _watch(self, audit: Audit, codes: Tensor) -> None:
+        super()._watch(audit, codes)
+        if misfit := self.extent.add(self.basis.features, audit.episode.observations):
+            audit.complaints["bounds"] = misfit
+
+
+def _strategy(recipe: Recipe, basis: Basis) -> Strategy:
+    settings = recipe.agent
+    if settings.kind == "null_space":
+        noise = scheduled_noise(recipe, basis, _SIGMA)
+        return InexactNoise(noise.sigmas, noise.relative, settings.clip)
+    baseline = {
+        "rlsvi": RandomisedLSVI(settings.sigma, settings.clip),
+        "lsvi_ucb": OptimisticLSVI(settings.bonus, settings.clip),
+        "epsilon_greedy": EpsilonGreedy(settings.epsilon),
+    }[settings.kind]
+    if settings.clip and is_smooth(basis.features):
+        return Clipped(baseline, 0.0 if settings.kind == "epsilon_greedy" else _SIGMA)
+    return baseline

@@ -1,0 +1,138 @@
+"""Algorithm 1's rounds: plan, follow the plan for an episode, and keep the data."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torchlbc.features.base import State
+from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
+from torchlbc.learners.planning.algorithm import backward_pass
+from torchlbc.learners.planning.audit import Audit
+from torchlbc.learners.planning.basis import Basis
+from torchlbc.learners.planning.memory import Memory, Transitions
+from torchlbc.learners.planning.noise import ShortestPlan, schedule_for
+from torchlbc.learners.planning.oracles import Oracles
+from torchlbc.learners.planning.plan import Plan
+from torchlbc.learners.planning.strategy import Strategy
+from torchlbc.learners.reward_noise import RewardNoise
+from torchlbc.settings import Recipe
+
+
+class Greedy(Policy):
+    """Follows a plan, with a strategy's random actions if it has a `generator`."""
+
+    def __init__(self, plan: Plan, oracles: Oracles, generator: torch.Generator | None) -> None:
+        self.plan, self.oracles, self.generator = plan, oracles, generator
+        self.features = plan.memory.basis.features
+        #: V̄_h(s_h) (K,) at each step of an exploring episode; None where the plan has none.
+        self.values: list[Tensor | None] = []
+
+    def choose(self, state: State, step: int) -> Tensor:
+        head, generator, epsilon = self.plan.heads[step], self.generator, self.plan.strategy.epsilon
+        known = self.features.knows(state.code, len(head.weights))
+        action, value = self.oracles.greedy(head, state) if known else (None, None)
+        if generator is None:
+            first = torch.tensor(0) if state.allowed is None else state.allowed[0]
+            return first if action is None else action
+        self.values.append(value)
+        # In a new state every action has its own untouched noise, so the best is a uniform draw.
+        if action is None or (epsilon and float(torch.rand((), generator=generator)) < epsilon):
+            action = self.features.actions.sample_allowed(state.allowed, generator)
+        return self.features.actions.executed(action)
+
+
+class ValueIteration(Learner):
+    """Each room supplies the memory, and the strategies that fit it."""
+
+    plain = ("ends",)
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        oracles: Oracles,
+        memories: Sequence[Memory],
+        strategy: Strategy,
+    ) -> None:
+        super().__init__()
+        self.recipe, self.oracles, self.strategy = recipe, oracles, strategy
+        self.memories, self._distinct = nn.ModuleList(memories), list(memories)
+        self.basis: Basis = memories[0].basis
+        given = recipe.agent.reward_noise if recipe.agent.kind == "null_space" else 0.0
+        if given == "theorem":
+            given = schedule_for(recipe, self.basis).reward_sigma
+        self.rewards = RewardNoise(None if given == "auto" else given, self.basis.features)
+        #: Whether an episode has ever terminated.
+        self.ends = False
+
+    @property
+    def rank(self) -> int:
+        return sum(memory.rank for memory in self._distinct)
+
+    @property
+    def span_bound(self) -> int:
+        return sum(memory.dim for memory in self._distinct)
+
+    def explorer(self, seed: int, episodes: int) -> Greedy:
+        generator, sigma = torch.Generator().manual_seed(seed), self.reward_sigma(episodes)
+        # A plan with no noise stands until the data changes.
+        noisy = sigma or any(map(self.strategy.varies, self._distinct))
+        key = object() if noisy else self.revision
+        plan = self.cached("explore", key, lambda: self._plan(self.strategy, sigma, generator))
+        return Greedy(plan, self.oracles, generator)
+
+    def deployed(self, episodes: int) -> Greedy:
+        def policy() -> Greedy:
+            probes, sigma = torch.Generator().manual_seed(0), self.reward_sigma(episodes)
+            return Greedy(self._plan(self._deployed_strategy(), sigma, probes), self.oracles, None)
+
+        return self.cached("deploy", episodes, policy)
+
+    def weights(self, episodes: int) -> Tensor:
+        return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).plan.heads])
+
+    def reward_sigma(self, episodes: int) -> float:
+        return self.rewards.sigma((memory.repeats for memory in self._distinct), episodes)
+
+    def commit(self, episode: Episode, explorer: Policy) -> Diagnostics:
+        assert isinstance(explorer, Greedy)
+        features, plan, count = self.basis.features, explorer.plan, len(episode.rewards)
+        before, states = self._revisions(), [state for state in episode.states if state]
+        audit = Audit(episode, self.recipe, plan, explorer.values)
+        audit.check_masks(features.register(states))
+        codes = features.stack([state.code for state in states[:count]])
+        actions = torch.stack(episode.actions)
+        rewards = torch.tensor(episode.rewards, dtype=torch.float64, device=features.device)
+        rows = self.basis.rows(codes, actions)
+        errors: list[float] = []
+        result = Diagnostics(complaints=audit.complaints, reward_sigma=plan.reward_sigma)
+        for number, memory in enumerate(self._distinct):
+            memory.make_room()
+            at = slice(None) if len(self._distinct) == 1 else slice(number, number + 1)
+            if steps := range(count)[at]:
+                parts = (codes[at], actions[at], rows[at], rewards[at], episode.states[1:][at])
+                comparison = memory.add(Transitions(*parts, steps))
+                audit.check(memory, steps, rows[at], comparison)
+                result.out_of_span |= comparison.out_of_span
+                errors += comparison.reward_errors.values()
+        self.rewards.record(episode.rewards, errors)
+        self.ends |= episode.states[-1] is None
+        self._watch(audit, codes)
+        if self._revisions() != before:
+            self.revise()
+        result.bellman_residual = audit.residual
+        result.log10_norms, result.tier_norms = plan.log10_norms, plan.tier_norms
+        return result
+
+    def _revisions(self) -> list[int]:
+        return [each.revision for each in (self.basis.features, self.rewards, *self._distinct)]
+
+    def _plan(self, strategy: Strategy, sigma: float, generator: torch.Generator) -> Plan:
+        by_step = self._distinct * (self.recipe.horizon // len(self._distinct))
+        return backward_pass(by_step, self.oracles, strategy, self.rewards, sigma, generator)
+
+    def _deployed_strategy(self) -> Strategy:
+        return ShortestPlan(self.recipe.agent.discount < 1, self.ends)
+
+    def _watch(self, audit: Audit, codes: Tensor) -> None:
+        """Test what only this room assumes."""

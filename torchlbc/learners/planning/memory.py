@@ -1,0 +1,117 @@
+"""What the planning loop needs from the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import State, States
+from torchlbc.learners.planning.basis import Basis
+from torchlbc.oracles.regression.base import Dataset
+from torchlbc.stateful import Stateful
+
+
+class Transitions(NamedTuple):
+    """Steps of an episode: codes (n, k), actions, their `Basis.rows`, rewards (n,), and the states
+    that they led to, with None for a terminal one."""
+
+    codes: Tensor
+    actions: Tensor
+    rows: Tensor
+    rewards: Tensor
+    successors: Sequence[State | None]
+    steps: range
+
+
+@dataclass
+class Comparison:
+    """How new transitions compare with the data before them. Indices are into the transitions."""
+
+    #: Whether any of them left the span.
+    out_of_span: bool = False
+    #: Those whose Bellman residual is worth computing.
+    testable: list[int] = field(default_factory=list)
+    #: Those that repeat a state and action, yet led somewhere else.
+    diverted: list[int] = field(default_factory=list)
+    #: Reward minus prediction where that is more than rounding, scaled to one reward's variance.
+    reward_errors: dict[int, float] = field(default_factory=dict)
+
+
+class Memory(Stateful):
+    """The data of one layer or of all. Weights (d, K) are in the coordinates of its `basis`."""
+
+    #: Whether in-span transitions must have no Bellman residual.
+    exact = True
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.basis = basis
+
+    @property
+    def dim(self) -> int:
+        return self.basis.features.dim
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the data's span."""
+        raise NotImplementedError
+
+    @property
+    def saturated(self) -> bool:
+        """Whether nothing that can be tried lies outside the span."""
+        raise NotImplementedError
+
+    @property
+    def repeats(self) -> Tensor:
+        """How often each known reward has been retested; empty where rewards cannot repeat."""
+        return empty(0)
+
+    @property
+    def rows(self) -> Tensor:
+        """The regression inputs x (n, d)."""
+        raise NotImplementedError
+
+    def make_room(self) -> None:
+        """Follow features that have grown since the last call."""
+
+    def add(self, transitions: Transitions) -> Comparison:
+        """Raises the revision if a plan made now would differ from the last, noise apart."""
+        raise NotImplementedError
+
+    def successors(self) -> tuple[States, Tensor]:
+        """The distinct next states, and for each row the index of its own; −1 if terminal."""
+        raise NotImplementedError
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """The least-squares weights (d, K) for a target (n, K) of each row."""
+        raise NotImplementedError
+
+    def predict(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """The values (n, K) of rows from `Basis.rows`."""
+        return rows @ weights
+
+    def null_part(self, vector: Tensor) -> Tensor:
+        """(I − P)·vector, (d, 1)."""
+        raise NotImplementedError
+
+    def unexplored(self, vector: Tensor, step: int) -> Tensor:
+        """The part of a vector (d, 1) about which the data says nothing at this step."""
+        return self.null_part(vector)
+
+    def at_step(self, rewards: Tensor, step: int) -> Tensor:
+        """Reward weights (d, 1), corrected for whatever is known to depend on the step."""
+        return rewards
+
+    def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
+        """The reward regression and its targets (n, 1); `ridge` is None for exact rewards."""
+        raise NotImplementedError
+
+    def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
+        """Σ^(-1/2)·vectors (d, K), with Σ = ridge·I + Σ x xᵀ over all the data."""
+        raise NotImplementedError
+
+
+def empty(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64)

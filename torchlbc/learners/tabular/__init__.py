@@ -1,0 +1,1 @@
+"""Learning with a table, where every matrix is diagonal."""

@@ -1,1 +1,0 @@
-"""What an agent keeps of its data."""

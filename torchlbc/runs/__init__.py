@@ -1,1 +1,0 @@
-"""Episodes, metrics, checkpoints and configuration."""

@@ -1,0 +1,70 @@
+"""A run folder: claiming it, and winding its logs back to a checkpoint."""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from torchlbc.atomic import absolute
+from torchlbc.errors import InputError
+
+EPISODES, EVALUATIONS, EVENTS = "episodes.csv", "evaluations.csv", "events.out.tfevents"
+CONFIG = "config.yaml"
+_RESULTS = ("checkpoint.pt", "summary.json", "regret.png", "error.txt")
+
+
+class RunFolder:
+    def __init__(self, path: str | Path) -> None:
+        self.path = absolute(path)
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other processes out. The system lifts the lock if this one is killed."""
+        try:
+            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+        except Timeout:
+            raise InputError(
+                f"Another process is training in {self.path}. Stop it, or wait for it to end."
+            ) from None
+        with lock:
+            yield
+
+    def require_unused(self) -> None:
+        ours = [self.path / name for name in (CONFIG, *_RESULTS)]
+        if taken := [path.name for path in ours if path.exists()] + list(self.log_sizes()):
+            raise InputError(
+                f"{self.path} already holds {taken[0]}, and nothing is overwritten. "
+                + self._remedy()
+            )
+
+    def _remedy(self) -> str:
+        return "Choose another log_dir, or go on with the agent that torchlbc.load finds there."
+
+    def log_sizes(self) -> dict[str, int]:
+        """The length in bytes of each file that a run appends to."""
+        logs = [self.path / EPISODES, self.path / EVALUATIONS, *self.path.glob(f"{EVENTS}.*")]
+        return {path.name: path.stat().st_size for path in logs if path.exists()}
+
+    def next_events_name(self) -> str:
+        """TensorBoard reads files in the order of their names, so no clock may set one back."""
+        stamps = re.findall(rf"{EVENTS}\.(\d+)", " ".join(self.log_sizes()))
+        return f"{EVENTS}.{max([int(time.time()), *(int(each) + 1 for each in stamps)])}"
+
+    def wind_back(self, sizes: dict[str, int]) -> None:
+        """Cut off what was logged after a checkpoint. Those episodes will be run again."""
+        now = self.log_sizes()
+        if now.get(EPISODES, 0) < sizes.get(EPISODES, 0):
+            raise InputError(
+                f"{self.path / EPISODES} is shorter than the checkpoint says. Put the original "
+                "back, or go on from Python with torchlbc.load and torchlbc.fit."
+            )
+        for name, size in now.items():
+            # An open TensorBoard would wait for ever on an events file that has gone.
+            if name not in sizes and not name.startswith(EVENTS):
+                (self.path / name).unlink()
+            elif size > sizes.get(name, 0):
+                os.truncate(self.path / name, sizes.get(name, 0))

@@ -1,0 +1,75 @@
+"""What a run leaves when it stops: summary.json, regret.png and its last lines."""
+
+import json
+import math
+import shlex
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from torchlbc.agents.agent import Agent
+from torchlbc.atomic import replace_text, replacing
+from torchlbc.features.quadratic import Quadratic
+from torchlbc.training.folder import RunFolder
+from torchlbc.training.recorder import read_episodes
+
+
+def write_summary(
+    folder: RunFolder, described: dict[str, Any], agent: Agent, status: str
+) -> dict[str, Any]:
+    names = ("steps", "return", "regret", "seconds")
+    rows = ([float(row[name] or "nan") for name in names] for row in read_episodes(folder))
+    steps, returns, regrets, seconds = np.fromiter(rows, (float, len(names))).T
+    known = len(regrets) > 0 and not np.isnan(regrets).any()
+    recent = math.ceil(len(returns) / 10)
+    summary: dict[str, Any] = {
+        "status": status,
+        "episodes": len(returns),
+        "steps": int(steps.sum()),
+        "seconds": float(seconds.sum()),
+        "score": float(returns[-recent:].mean()) if recent else None,
+        "total_regret": float(regrets.sum()) if known else None,
+        "last_episode_with_regret": int(np.flatnonzero(regrets).max(initial=-1)) + 1
+        if known
+        else None,
+        "out_of_span_episodes": agent.out_of_span_episodes,
+        "rank": agent.rank,
+        "dim": agent.features.dim,
+        "horizon": agent.horizon,
+        "warnings": list(agent.contradictions.values()),
+    }
+    if status == "finished" and isinstance(agent.features, Quadratic):
+        summary["gains"] = agent.gains()[0].tolist()
+    replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
+    task = described.get("env.id") or described["env.name"]
+    title = f"{task}, {agent.recipe.agent.kind}, seed {agent.recipe.seed}"
+    with replacing(folder.path / "regret.png") as file:
+        _curves(returns, regrets if known else None, title).savefig(file, format="png", dpi=110)
+    return summary
+
+
+def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
+    episodes, last = summary["episodes"], summary["last_episode_with_regret"]
+    result = f"Result: {episodes} episodes, {summary['steps']} steps"
+    if episodes:
+        result += f"; mean return {summary['score']:.5g} over the last {math.ceil(episodes / 10)}"
+    if last is not None:
+        result += f"; total regret {summary['total_regret']:.5g}"
+        result += f", none after episode {last}" if 0 < last <= 0.9 * episodes else ""
+    path = shlex.quote(str(folder.path))
+    return f"{result}.\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
+
+
+def _curves(returns: np.ndarray, regrets: np.ndarray | None, title: str) -> Figure:
+    series = {"return": returns}
+    if regrets is not None:
+        series = {"cumulative regret": regrets.cumsum(), "regret of each episode": regrets}
+    figure = Figure(figsize=(4.5 * len(series) + 0.5, 3.6), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    panels = figure.subplots(1, len(series), squeeze=False)[0]
+    for panel, (label, values) in zip(panels, series.items(), strict=True):
+        panel.plot(np.arange(1, len(values) + 1), values, linewidth=1.2)
+        panel.set(xlabel="episode", ylabel=label)
+        panel.grid(alpha=0.3)
+    return figure

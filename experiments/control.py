@@ -18,8 +18,7 @@ from experiments.control_trials import (
     Records,
     Trial,
 )
-from torchlbc import DivergenceError, fit
-from torchlbc.training.evaluation import evaluate
+from torchlbc import DivergenceError, evaluate_policy, fit
 
 BASELINES = {
     "σ = 0": ["agent.sigma=0"],
@@ -50,7 +49,7 @@ def train(options: Options, task: str, overrides: str, most_steps: int, seed: in
     except DivergenceError:
         trial.diverged = True
     if deployed:
-        trial.greedy = evaluate(agent, env, options.pick(100, 2), seed).mean_return
+        trial.greedy = evaluate_policy(agent, env, options.pick(100, 2), seed=seed).mean
     return trial
 
 

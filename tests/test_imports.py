@@ -19,7 +19,7 @@ FLOORS = [
     "features",
     "envs",
     "files",
-    "actions spaces settings stateful machine atomic intervals progress errors",
+    "actions spaces settings stateful machine atomic intervals progress signals errors",
 ]
 FLOOR_OF = {name: number for number, names in enumerate(FLOORS) for name in names.split()}
 
@@ -39,7 +39,7 @@ def imports():
                 names += [f"{node.module}.{alias.name}" for alias in node.names]
         found[module] = set()
         for top, *rest in (name.split(".") for name in names):
-            guesses = [tuple(rest), tuple(rest[:-1]), (*rest[:-1], "__init__")]
+            guesses = [tuple(rest), (*rest, "__init__"), tuple(rest[:-1]), (*rest[:-1], "__init__")]
             found[module].add(
                 next(g for g in guesses if g in modules) if top == "torchlbc" else top
             )
@@ -54,6 +54,8 @@ def test_no_import_points_upwards():
 
 def test_no_import_goes_in_a_circle():
     modules = imports()
+    # The package's own names are imported on first use.
+    del modules["__init__",]
     graphlib.TopologicalSorter(modules).prepare()
     folders = {}
     for module, imported in modules.items():

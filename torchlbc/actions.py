@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, NoActionError
 from torchlbc.spaces import (
     batch_size,
     entry_bounds,
@@ -112,6 +112,12 @@ class ActionSet(nn.Module):
         drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
         return drawn.clamp(self.low, self.high)
 
+    def first(self, allowed: Tensor | None) -> Tensor:
+        """The first of the indices (C,), or of all; of continuous actions, the nearest to zero."""
+        if not self.finite:
+            return torch.zeros_like(self.low).clamp(self.low, self.high)
+        return self.low.new_zeros((), dtype=torch.long) if allowed is None else allowed[0]
+
     def sample_allowed(self, allowed: Tensor | None, generator: torch.Generator) -> Tensor:
         """One uniform action among the indices (C,), or among all."""
         if allowed is None:
@@ -141,7 +147,7 @@ class ActionSet(nn.Module):
             if mask is not None:
                 indices = indices[self._flat_mask(mask)[indices]]
         if not len(indices):
-            raise InputError(
+            raise NoActionError(
                 "The action mask allows no action. Allow at least one, or have the environment "
                 "terminate the episode in this state."
             )

@@ -1,14 +1,18 @@
-"""The Python interface: make an agent and train it, with no Hydra."""
+"""The Python interface: make an agent, train it and evaluate it, with no Hydra."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from os import PathLike
 from typing import Any
 
 import gymnasium as gym
 import torch
+from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.building.assembly import assemble
-from torchlbc.envs.conventions import attribute, require_env, shortest, time_limit
+from torchlbc.envs.conventions import attribute, opened, shortest, time_limit
+from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
 from torchlbc.features.choice import feature_map_for
 from torchlbc.machine import usable_device
@@ -19,31 +23,17 @@ from torchlbc.settings import (
     RegressionSettings,
     whole_number,
 )
-from torchlbc.training.episodes import (
-    require_match,
-    require_time_for,
-)
+from torchlbc.training.episodes import require_match, require_time_for
+from torchlbc.training.evaluation import Evaluation, evaluate
+from torchlbc.training.history import History
 from torchlbc.training.loop import Listener, Outcome, train
+from torchlbc.training.progress import Progress
 
-
-@dataclass
-class History(Listener):
-    """One entry for each episode of a call to `fit`. A regret is None where it is unknown."""
-
-    returns: list[float] = field(default_factory=list)
-    regrets: list[float | None] = field(default_factory=list)
-    steps: list[int] = field(default_factory=list)
-    out_of_span: list[bool] = field(default_factory=list)
-
-    def record(self, outcome: Outcome) -> None:
-        self.returns.append(outcome.total_reward)
-        self.regrets.append(outcome.regret)
-        self.steps.append(outcome.steps)
-        self.out_of_span.append(outcome.diagnostics.out_of_span)
+Env = gym.Env | VectorEnv | str
 
 
 def make_agent(
-    env: gym.Env,
+    env: Env,
     features: Any = None,
     horizon: int | None = None,
     seed: int = 0,
@@ -53,46 +43,88 @@ def make_agent(
     device: str | torch.device = "cpu",
     **options: Any,
 ) -> Agent:
-    """An agent whose parts fit the environment's spaces.
+    """An agent whose parts fit an environment, a vector environment or a registered id.
 
     `features` is a module that maps a batch of observations and a batch of actions to (n, d).
     It, `argmax` and `regression` also take the name of one of ours, or a dict of its options with
     the name as "kind". `options` are the command line's `agent.*` keys. `horizon` defaults to the
     environment's own, or its time limit.
     """
-    require_env(env)
     target = usable_device(device)
-    if options.get("share_layers", "auto") == "auto":
-        options["share_layers"] = not env.metadata.get("depends_on_step")
-    recipe = Recipe(
-        horizon_for(env, horizon),
-        whole_number("seed", seed, 0),
-        AgentSettings.from_options(options),
-        ArgmaxSettings.from_choice(argmax),
-        RegressionSettings.from_choice(regression),
-    )
-    dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
-    return assemble(recipe, feature_map_for(env, features, dense, target)).to(target)
+    with opened(env) as given, one_copy(given) as single:
+        if options.get("share_layers", "auto") == "auto":
+            options["share_layers"] = not single.metadata.get("depends_on_step")
+        recipe = Recipe(
+            horizon_for(single, horizon),
+            whole_number("seed", seed, 0),
+            AgentSettings.from_options(options),
+            ArgmaxSettings.from_choice(argmax),
+            RegressionSettings.from_choice(regression),
+        )
+        dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
+        return assemble(recipe, feature_map_for(single, features, dense, target)).to(target)
 
 
-def fit(agent: Agent, env: gym.Env, episodes: int) -> History:
-    """Train for so many more episodes. Two calls give exactly the agent that one long call does.
+def fit(
+    agent: Agent,
+    env: Env,
+    episodes: int | None = None,
+    *,
+    steps: int | None = None,
+    callback: Callable[[Outcome], bool | None] | None = None,
+    progress: bool = False,
+    log_dir: str | PathLike[str] | None = None,
+) -> History:
+    """Train for so many more `episodes`, or to the end of the episode that reaches `steps`.
 
-    An error or Ctrl-C that stops it carries the finished episodes as its attribute `history`.
+    `callback` gets an `Outcome` after each episode, and stops the training by returning False.
+    `log_dir` gets the logs and the checkpoint of a command-line run. With one environment, two
+    calls give exactly the agent that one long call does. An error or Ctrl-C that stops it carries
+    the finished episodes as its attribute `history`.
     """
-    require_match(agent, env)
+    if episodes is None and steps is None and callback is None:
+        raise InputError(
+            "fit needs an end. Give episodes, steps, or a callback that returns False."
+        )
+    if not (callback is None or callable(callback)):
+        raise InputError(f"callback is {callback!r}, expected a function of one argument.")
+    episodes = None if episodes is None else whole_number("episodes", episodes, 0)
+    steps = None if steps is None else whole_number("steps", steps, 0)
+    agent.require_idle("fit")
     history = History()
+    listeners: list[Listener] = [history]
     try:
-        train(agent, env, whole_number("episodes", episodes, 0), [history])
+        with opened(env) as given, ExitStack() as stack:
+            if log_dir is not None:
+                from torchlbc.training.log_dir import logging_to  # TensorBoard is slow to import.
+
+                with one_copy(given, build=False) as single:
+                    require_match(agent, single)
+                listeners.append(stack.enter_context(logging_to(log_dir, agent, given)))
+            if progress:
+                listeners.append(stack.enter_context(closing(Progress(episodes, steps, True))))
+            if callback is not None:
+                listeners.append(_Callback(callback))
+            train(agent, given, episodes, steps, listeners)
     except BaseException as error:
         vars(error)["history"] = history
         raise
     return history
 
 
+def evaluate_policy(
+    agent: Agent, env: Env, episodes: int = 10, *, seed: int = 0, progress: bool = False
+) -> Evaluation:
+    """Deploy the greedy policy for so many episodes, from starts that training never uses."""
+    episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
+    with opened(env) as given:
+        return evaluate(agent, given, episodes, seed, progress)
+
+
 def horizon_for(env: gym.Env, horizon: int | None) -> int:
+    own = shortest([attribute(env, "horizon")])
     if horizon is None:
-        horizon = shortest([attribute(env, "horizon"), time_limit(env)])
+        horizon = shortest([own, time_limit(env)])
     if horizon is None:
         raise InputError(
             "The environment has no time limit, so give a horizon: the most steps that an episode "
@@ -100,10 +132,21 @@ def horizon_for(env: gym.Env, horizon: int | None) -> int:
         )
     horizon = whole_number("horizon", horizon, 1)
     require_time_for(horizon, env)
-    if env.metadata.get("depends_on_step") and horizon < (attribute(env, "horizon") or 0):
+    if env.metadata.get("depends_on_step") and horizon < (own or 0):
         raise InputError(
-            f"The task changes with the step up to its horizon of {attribute(env, 'horizon')}, so "
-            f"horizon={horizon} would never meet its end, such as a terminal cost. Leave the "
-            "horizon out, or give it to the environment."
+            f"The task changes with the step up to its horizon of {own}, so horizon={horizon} "
+            "would never meet its end, such as a terminal cost. Leave the horizon out, or give it "
+            "to the environment."
         )
     return horizon
+
+
+class _Callback(Listener):
+    def __init__(self, callback: Callable[[Outcome], bool | None]) -> None:
+        self.callback = callback
+
+    def after(self, outcome: Outcome) -> bool:
+        answer: Any = self.callback(outcome)
+        # A 0 from a function that only logs must not stop it, but NumPy's and torch's False do.
+        answer = answer.item() if getattr(answer, "shape", None) == () else answer
+        return answer is not False

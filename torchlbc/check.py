@@ -50,7 +50,12 @@ def _check(arguments: Sequence[str]) -> None:
     torch.set_num_threads(config.run.threads)
     with closing(build_env(config)) as env:
         report = check_problem(
-            env, feature_options(config), horizon=config.horizon, seed=config.seed, steps=steps
+            env,
+            feature_options(config),
+            horizon=config.horizon,
+            seed=config.seed,
+            steps=steps,
+            progress=config.run.progress,
         )
     if "agent.memory=replay" in report.overrides:
         report = replace(report, overrides=(*report.overrides, *_undoing(config)))

@@ -5,6 +5,10 @@ class InputError(ValueError):
     """A setting, file, space, feature map or environment cannot be used as given."""
 
 
+class NoActionError(InputError):
+    """A mask or a list of candidates leaves no action."""
+
+
 class DivergenceError(ArithmeticError):
     """The weights left the range that float64 can carry, or a solver could not finish."""
 

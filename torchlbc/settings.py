@@ -54,7 +54,9 @@ class Settings:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if field.metadata and not (value is None and field.default is None):
+            if field.metadata and not (
+                value is None and (field.default is None or field.type == int | None)
+            ):
                 setattr(self, field.name, self._checked(field, value))
 
     @classmethod
@@ -291,3 +293,12 @@ def shown(value: Any) -> str:
     return (
         "null" if value is None else str(value).lower() if isinstance(value, bool) else str(value)
     )
+
+
+def declarations(schema: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    """The dotted key and the type of each option."""
+    for each in dataclasses.fields(schema):
+        if dataclasses.is_dataclass(each.type):
+            yield from declarations(each.type, f"{prefix}{each.name}.")
+        else:
+            yield prefix + each.name, each.type

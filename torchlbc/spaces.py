@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
 from torch import Tensor
 
 from torchlbc.errors import InputError
@@ -224,3 +225,9 @@ def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:
         return block.long()
     own = torch_dtype(leaf)
     return block.to(dtype if dtype and own.is_floating_point else own)
+
+
+def batched(space: spaces.Space, elements: list[Any]) -> Any:
+    """Elements as one of Gymnasium's batches, in NumPy arrays."""
+    empty: Any = create_empty_array(space, len(elements))
+    return concatenate(space, elements, empty)

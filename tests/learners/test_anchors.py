@@ -36,12 +36,10 @@ def test_twenty_thousand_updates_agree_with_a_fresh_solve():
     codes[:, 0], codes[:, 60:] = 1.0, 0.0
     truth = torch.tensor(rng.normal(size=63))
     rewards = codes @ truth + torch.tensor(rng.normal(size=20_000))
-    changes = [
-        add(memory, *batch).changed
-        for batch in zip(codes.split(20), rewards.split(20), strict=True)
-    ]
+    for batch in zip(codes.split(20), rewards.split(20), strict=True):
+        add(memory, *batch)
     assert memory.rank == 60
-    assert sum(changes) > 20
+    assert memory.revision > 20
 
     rows = memory.basis.rows(codes, torch.zeros(20_000, dtype=torch.long)).numpy()
     states, index = memory.successors()

@@ -6,7 +6,8 @@ import pytest
 
 from tests.runs.reading import assert_same_training, rows
 from tests.runs.tasks import ROOM, SEA
-from torchlbc.training import loop
+from torchlbc import Agent
+from torchlbc.training.run_log import RunLog
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 JOB = (*SEA, "episodes=6", "hydra.run.dir=run")
@@ -26,17 +27,19 @@ def job(monkeypatch):
 @pytest.mark.parametrize(("seconds", "repeated"), [(0, []), (999, [0, 1, 2])])
 def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, seconds, repeated):
     command(*JOB, "hydra.run.dir=whole")
-    played, usual = [], loop.play
+    played, usual = [], Agent.begin
 
     def killed_once(agent, *rest):
         played.append(agent.episodes)
         if len(played) == 4:
+            killed.setattr(RunLog, "__exit__", lambda log, *error: log.recorder.close())
             sys.exit(137)
         return usual(agent, *rest)
 
-    monkeypatch.setattr(loop, "play", killed_once)
+    monkeypatch.setattr(Agent, "begin", killed_once)
     job(JOB_ID=7)
-    assert command(*JOB, f"run.checkpoint_seconds={seconds}", fails=True) == 137
+    with monkeypatch.context() as killed:
+        assert command(*JOB, f"run.checkpoint_seconds={seconds}", fails=True) == 137
     command(*JOB, f"run.checkpoint_seconds={seconds}")
     assert played[4:] == [*repeated, 3, 4, 5]
     assert_same_training(Path("whole"), Path("run"))

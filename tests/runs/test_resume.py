@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from tests.runs.reading import assert_same_training, rows
+from torchlbc.signals import held, raising_on_signals
 from torchlbc.training.folder import RunFolder
-from torchlbc.training.signals import held, raising_on_signals
 
 RUNS = {
     "tabular": ["env=taxi", "horizon=8"],

@@ -4,17 +4,22 @@ import warnings
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchlbc.agents import saving
+from torchlbc.agents.batches import step_counters, unbatched
+from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrate
 from torchlbc.agents.rollout import NOISE_STREAM, Rollout, episode_seed, perceive
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.quadratic import Quadratic
-from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
 from torchlbc.settings import Recipe, whole_number
+from torchlbc.signals import held
+from torchlbc.spaces import batched, on_host
 from torchlbc.stateful import Stateful
 
 
@@ -34,6 +39,7 @@ class Agent(Stateful):
         self.masked = False
         #: False while an episode is being committed, and for good if that fails.
         self.whole = True
+        self._asked: Rollout | None = None
 
     @property
     def rank(self) -> int:
@@ -41,13 +47,16 @@ class Agent(Stateful):
         return self.learner.rank
 
     @torch.inference_mode(False)
-    def act(self, observation: Any, step: int, mask: Any = None, *, candidates: Any = None) -> Any:
+    def act(
+        self, observation: Any, step: int | None = None, mask: Any = None, *, candidates: Any = None
+    ) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
+        With no `step` it plans as if the whole horizon were left.
         `mask` (A,) is non-zero for the allowed actions; `candidates` lists them instead. Without
         either, the observation's own `action_mask` holds, or else the mask that a table has met.
         """
-        if whole_number("step", step, 0) >= self.horizon:
+        if step is not None and whole_number("step", step, 0) >= self.horizon:
             raise InputError(
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
                 "episode, or train with a longer horizon."
@@ -65,8 +74,98 @@ class Agent(Stateful):
                     AssumptionWarning,
                     stacklevel=3,
                 )
+        step = self.learner.usual_step(state) if step is None else step
         action = self.learner.deployed(self.episodes).choose(state, step)
         return self.features.actions.to_env(action)
+
+    def predict(
+        self,
+        observations: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = True,
+        action_masks: Any = None,
+    ) -> tuple[Any, np.ndarray]:
+        """`act` for one observation or a batch, by Stable-Baselines3's protocol.
+
+        Returns the actions and the next `state`, which counts each episode's steps (n,). The policy
+        has no noise, whatever `deterministic` says.
+        """
+        batch = unbatched(self.features.observation_space, observations)
+        listed = [observations] if batch is None else batch
+        masks = [None] * len(listed)
+        if action_masks is not None:
+            masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
+        steps, clockless = step_counters(state, episode_start, len(listed)), state is None
+        actions = [
+            self.act(observation, None if clockless or step >= self.horizon else step, mask)
+            for observation, step, mask in zip(listed, steps, masks, strict=True)
+        ]
+        if batch is None:
+            return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], steps + 1
+        return batched(self.features.actions.space, actions), steps + 1
+
+    @torch.inference_mode(False)
+    def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
+        """The action to explore with. The first call after an episode's end begins the next."""
+        info = {"action_mask": mask, "action_candidates": candidates}
+        if self._asked is None:
+            self._asked = self.begin(observation, info)
+        elif self._asked.waiting:
+            raise InputError(
+                "ask was called twice in a row. Call tell with what the step returned, or abandon "
+                "to give the episode up."
+            )
+        else:
+            self._asked.look_again(observation, info)
+        return self._asked.choose()
+
+    @torch.inference_mode(False)
+    def tell(
+        self,
+        observation: Any,
+        reward: Any,
+        terminated: bool,
+        truncated: bool,
+        info: dict[str, Any] | None = None,
+    ) -> bool:
+        """Take what the step returned. True if the episode has ended, by a flag or the horizon."""
+        rollout = self._asked
+        if rollout is None or not rollout.waiting:
+            raise InputError(
+                "tell was called with no action waiting for its result. Call ask before each step."
+            )
+        if not all(np.ndim(flag) == 0 and flag in (0, 1) for flag in (terminated, truncated)):
+            raise InputError(
+                f"terminated and truncated are {terminated!r} and {truncated!r}, expected True or "
+                "False. Call tell(observation, reward, terminated, truncated, info)."
+            )
+        if ended := rollout.take(observation, reward, terminated, truncated, info or {}):
+            self._asked = None
+            with held():
+                self.commit(rollout)
+        return ended
+
+    def abandon(self) -> None:
+        """Give up the episode that `ask` began, if there is one. It leaves no trace."""
+        if self._asked is not None:
+            self._asked.policy.abandon()
+            self._asked = None
+
+    @torch.inference_mode(False)
+    def learn_from(self, data: Any) -> None:
+        """Learn from a Minari data set or a list of episodes, or from none if any does not fit."""
+        self.require_idle("learn_from")
+        episodes = logged_episodes(data, self.features)
+        longest = max((len(episode.rewards) for episode in episodes), default=0)
+        if longest > self.horizon and not self.recipe.agent.share_layers:
+            raise InputError(
+                f"A logged episode has {longest} steps, but the agent keeps data by step for a "
+                f"horizon of {self.horizon}. Cut the episodes there; nothing was learned."
+            )
+        for episode in episodes:
+            with held():
+                self._keep(episode, None)
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:
@@ -87,26 +186,40 @@ class Agent(Stateful):
         return feedback[:, :, :-1], feedback[:, :, -1]
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a checkpoint that `torchlbc.load` opens."""
+        """Write a checkpoint of the finished episodes, which `torchlbc.load` opens."""
         saving.save(self.recipe, self.features, self.state_dict(), path)
 
-    def begin(self, observation: Any, info: dict[str, Any]) -> Rollout:
+    def require_idle(self, caller: str) -> None:
+        if self._asked is not None:
+            raise InputError(
+                f"{caller} was called in the middle of an episode that ask began. Finish it with "
+                "tell, or call abandon."
+            )
+
+    def deploy(self, observation: Any, info: dict[str, Any]) -> Rollout:
+        policy = self.learner.deployed(self.episodes)
+        return Rollout(self.features, self.horizon, policy, observation, info)
+
+    def begin(self, observation: Any, info: dict[str, Any], copy: int = 0) -> Rollout:
         """An exploring episode, which leaves no trace unless it is committed."""
-        seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes)
+        seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes, copy)
         explorer = self.learner.explorer(seed, self.episodes)
         return Rollout(self.features, self.horizon, explorer, observation, info)
 
     def commit(self, rollout: Rollout) -> Diagnostics:
-        episode, count = rollout.episode, self.features.actions.count
+        return self._keep(rollout.episode, rollout.policy)
+
+    def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
+        count = self.features.actions.count
         self.whole = False
-        diagnostics = self.learner.commit(episode, rollout.policy)
+        diagnostics = self.learner.commit(episode, explorer)
         self.features.note(episode.observations[0])
         lists = [state.allowed for state in episode.states if state and state.allowed is not None]
         self.masked |= any(len(each) < count for each in lists)
         self.episodes += 1
         self.out_of_span_episodes += diagnostics.out_of_span
         self.whole, complaints = True, diagnostics.complaints
-        if episode.cut_short(self.horizon):
+        if explorer and episode.cut_short(self.horizon):
             complaints["time"] = (
                 f"the environment truncated after {len(episode.rewards)} steps. The horizon "
                 f"{self.horizon} exceeds that limit, so plans count on rewards that never come, "
@@ -114,9 +227,13 @@ class Agent(Stateful):
             )
         for kind in sorted(complaints.keys() - self.contradictions.keys()):
             self.contradictions[kind] = f"In episode {self.episodes}, {complaints[kind]}"
-            warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=4)
+            warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=5)
         return diagnostics
 
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_asked": None}
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        self.abandon()
         migrate(state_dict, prefix, self.state_dict)
         super()._load_from_state_dict(state_dict, prefix, *rest)

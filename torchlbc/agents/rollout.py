@@ -3,17 +3,20 @@
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchlbc.envs.conventions import checked_reward, kept, observed_mask
+from torchlbc.errors import InputError, NoActionError
 from torchlbc.features.base import FeatureMap, State
-from torchlbc.learners.base import Episode, Policy
+from torchlbc.learners.base import Episode, Policy, short
 
 NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
 
 
-def episode_seed(seed: int, stream: int, episode: int) -> int:
-    """A seed for one episode, so that no generator's state has to outlive it."""
-    return int(np.random.SeedSequence(seed, spawn_key=(stream, episode)).generate_state(1)[0])
+def episode_seed(seed: int, stream: int, episode: int, copy: int = 0) -> int:
+    """A seed for one episode of one copy, so that no generator's state has to outlive it."""
+    key = (stream, episode, copy) if copy else (stream, episode)
+    return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
 
 
 def perceive(features: FeatureMap, observation: Any, info: dict[str, Any]) -> State:
@@ -39,6 +42,26 @@ class Rollout:
         state = perceive(features, observation, info)
         self.episode = Episode([kept(observation)], [state], [dict(info)])
 
+    @property
+    def waiting(self) -> bool:
+        """Whether an action has been chosen whose result has not come."""
+        return len(self.episode.actions) > len(self.episode.rewards)
+
+    def look_again(self, observation: Any, info: dict[str, Any]) -> None:
+        """Take the mask for the latest observation, which this must be."""
+        episode = self.episode
+        state, known = perceive(self.features, observation, info), episode.states[-1]
+        assert known is not None
+        same = state.code == known.code
+        if not (same.all() if isinstance(same, Tensor) else same):
+            raise InputError(
+                f"ask was given {short(observation)}, but the last step led to "
+                f"{short(episode.observations[-1])}. Pass the observation that tell was given, or "
+                "call abandon if the environment has been reset."
+            )
+        if state.allowed is not None:
+            episode.states[-1] = state
+
     def choose(self) -> Any:
         """The next action, as `env.step` takes it."""
         episode = self.episode
@@ -54,9 +77,16 @@ class Rollout:
         """Take what the step returned. Nothing changes if that is refused."""
         episode = self.episode
         number = checked_reward(reward, len(episode.rewards))
-        episode.states.append(None if terminated else perceive(self.features, observation, info))
+        ended = bool(terminated or truncated or len(episode.actions) == self.horizon)
+        try:
+            state = None if terminated else perceive(self.features, observation, info)
+        except NoActionError:
+            if not ended:
+                raise
+            state = None  # With nothing left to do, it has terminated.
+        episode.states.append(state)
         episode.observations.append(kept(observation))
         episode.rewards.append(number)
         episode.infos.append(dict(info))
         self.policy.observe(episode)
-        return bool(terminated or truncated or len(episode.rewards) == self.horizon)
+        return ended

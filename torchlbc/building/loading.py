@@ -61,14 +61,7 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
 def restore(content: dict[str, Any], features: Any, device: str | torch.device) -> Agent:
     target = usable_device(device)
     try:
-        stored, state = content["recipe"], content["state"]
-        recipe = Recipe(
-            stored["horizon"],
-            stored["seed"],
-            AgentSettings.from_options(stored["agent"]),
-            ArgmaxSettings.from_options(stored["argmax"]),
-            RegressionSettings.from_options(stored["regression"]),
-        )
+        recipe, state = recipe_of(content), content["state"]
         feature_map = _features(content, features)
         matrix = state.get("learner.whitening.matrix", state.get("whitening.matrix"))
         whitening = None if matrix is None else Whitening(matrix)
@@ -88,6 +81,17 @@ def restore(content: dict[str, Any], features: Any, device: str | torch.device) 
             "Use the file as torchlbc wrote it, with the feature module that it was trained with."
         ) from error
     return agent.to(target)
+
+
+def recipe_of(content: dict[str, Any]) -> Recipe:
+    stored = content["recipe"]
+    return Recipe(
+        stored["horizon"],
+        stored["seed"],
+        AgentSettings.from_options(stored["agent"]),
+        ArgmaxSettings.from_options(stored["argmax"]),
+        RegressionSettings.from_options(stored["regression"]),
+    )
 
 
 def _features(content: dict[str, Any], given: Any) -> FeatureMap:

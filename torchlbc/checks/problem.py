@@ -12,7 +12,8 @@ from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_o
 from torchlbc.checks.report import Report, Verdict
 from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_reward
 from torchlbc.checks.step_rewards import rewards_depend_on_step
-from torchlbc.envs.conventions import require_env
+from torchlbc.envs.conventions import opened
+from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
 from torchlbc.features.tables.tabular import Tabular
@@ -25,18 +26,27 @@ _MOST_DENSE_PAIRS = 1024
 
 
 def check_problem(
-    env: gym.Env,
+    env: gym.Env | str,
     features: Any = None,
     *,
     horizon: int | None = None,
     seed: int = 0,
     steps: int = DEFAULT_STEPS,
+    progress: bool = False,
 ) -> Report:
     """Test the agent's assumptions on `steps` steps of a random policy.
 
     `features` and `horizon` are as for `make_agent`. Print the result to read it.
     """
-    require_env(env)
+    with opened(env) as given:
+        if not isinstance(given, gym.Env):
+            raise InputError("The check takes one environment. Give it a single copy.")
+        return _report(given, features, horizon, seed, steps, progress)
+
+
+def _report(
+    env: gym.Env, features: Any, horizon: int | None, seed: int, steps: int, progress: bool
+) -> Report:
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
     feature_map = feature_map_for(env, features)
@@ -46,7 +56,7 @@ def check_problem(
         require_memory(8 * dim * (steps + dim), what, "Use fewer steps or fewer features.")
     with torch.no_grad():
         player = Player(env, feature_map, seed)
-        taken = roll_out(player, horizon, steps)
+        taken = roll_out(player, horizon, steps, progress)
         searched = []
         if isinstance(feature_map, Tabular) and not any(step.reward for step in taken):
             searched = search_for_reward(player, horizon, taken)

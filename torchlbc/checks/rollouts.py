@@ -17,6 +17,7 @@ from torchlbc.envs.conventions import checked_reward
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.tables.keys import freeze
 from torchlbc.learners.base import short
+from torchlbc.progress import progress_bar
 
 # Among many actions a random policy never repeats one, and repeats are what shows noise.
 _REPEAT_CHANCE = 0.25
@@ -93,7 +94,7 @@ class Player:
         return self.sights[key]
 
 
-def roll_out(player: Player, horizon: int, count: int) -> list[Step]:
+def roll_out(player: Player, horizon: int, count: int, progress: bool) -> list[Step]:
     """`count` steps of a random policy.
 
     Every episode has its own seed: replaying one would replay the environment's noise too.
@@ -106,9 +107,12 @@ def roll_out(player: Player, horizon: int, count: int) -> list[Step]:
         tried[here.key].append(_choose(player.features, state, tried[here.key], generator))
         return tried[here.key][-1]
 
-    while len(steps) < count:
-        episode = steps[-1].episode + 1 if steps else 0
-        steps += player.play(episode, min(horizon, count - len(steps)), policy)
+    with progress_bar(count, "step", progress) as bar:
+        while len(steps) < count:
+            episode = steps[-1].episode + 1 if steps else 0
+            for step in player.play(episode, min(horizon, count - len(steps)), policy):
+                steps.append(step)
+                bar.update()
     return steps
 
 

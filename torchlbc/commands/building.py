@@ -1,19 +1,24 @@
 """Environments and agents from a config."""
 
 import dataclasses
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchlbc.agents.agent import Agent
 from torchlbc.api import make_agent
 from torchlbc.commands.config import Config
-from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
+from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem, conventions
 from torchlbc.errors import InputError
 from torchlbc.features import embed_file
 from torchlbc.files import lists_text
+from torchlbc.spaces import leaves
 from torchlbc.training.global_state import private_generators
 
 _OWN_ENVS: dict[str, type[gym.Env]] = {
@@ -43,6 +48,33 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
     return _OWN_ENVS[kind](**arguments)
 
 
+@contextmanager
+def training_env(config: Config) -> Iterator[gym.Env | VectorEnv]:
+    """One environment, or the copies that `vector.*` asks for."""
+    vector = config.vector
+    if vector.copies == 1:
+        with closing(build_env(config)) as single:
+            yield single
+        return
+    kind = AsyncVectorEnv if vector.mode == "async" else SyncVectorEnv
+    mode = AutoresetMode[vector.autoreset.upper()]
+    # Shared memory cannot hold every space, such as text.
+    with closing(build_env(config)) as single:
+        shared = all(leaf.shape is not None for leaf in leaves(single.observation_space))
+    options: Any = {"shared_memory": shared} if kind is AsyncVectorEnv else {}
+    env = kind([partial(build_env, config)] * vector.copies, autoreset_mode=mode, **options)
+    try:
+        yield env
+    except BaseException:
+        # A worker may be dead or in mid-step, and would never answer a polite request.
+        for process in getattr(env, "processes", ()):
+            process.kill()
+        env.closed = kind is AsyncVectorEnv
+        raise
+    finally:
+        env.close()
+
+
 def feature_options(config: Config) -> dict[str, Any]:
     """The `features` argument of `make_agent`, with the modules that `_target_` names built."""
     options = dataclasses.asdict(config.features)
@@ -52,7 +84,7 @@ def feature_options(config: Config) -> dict[str, Any]:
     return options
 
 
-def build_agent(config: Config, env: gym.Env) -> Agent:
+def build_agent(config: Config, env: gym.Env | VectorEnv) -> Agent:
     return make_agent(
         env,
         feature_options(config),
@@ -68,13 +100,7 @@ def build_agent(config: Config, env: gym.Env) -> Agent:
 def _make(name: str | None, arguments: dict[str, Any]) -> gym.Env:
     if not name:
         raise InputError("env=gym needs an id, such as env.id=CartPole-v1 or env.id=module:Id-v0.")
-    try:
-        return gym.make(name, **arguments)
-    except Exception as error:  # The constructor is the user's, and may raise anything.
-        raise InputError(
-            f"Cannot make env.id={name}: {type(error).__name__}: {error} Check the id, env.kwargs, "
-            "and that the module which registers it can be imported."
-        ) from error
+    return conventions.make(name, **arguments)
 
 
 def _text_kept(value: Any) -> Any:

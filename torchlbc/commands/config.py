@@ -2,7 +2,6 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass, field, fields, is_dataclass
 from typing import Any
 
@@ -19,12 +18,26 @@ from torchlbc.settings import (
     RegressionSettings,
     RunSettings,
     Settings,
+    declarations,
     option,
 )
 
 PATH_OPTIONS = ("env.file", "features.file", "features.model")
 #: Gives the text ???, which OmegaConf has no escape for and would take as a missing value.
 QUESTION_MARKS = "${oc.select:_,???}"
+
+
+@dataclass
+class VectorSettings(Settings):
+    prefix = "vector."
+
+    copies: int = option(1, "Copies of the environment that play at once.", least=1)
+    mode: str = option(
+        "async", "A process for each copy, or all in this one.", choices=("async", "sync")
+    )
+    autoreset: str = option(
+        "disabled", "Gymnasium's autoreset mode.", choices=("disabled", "next_step", "same_step")
+    )
 
 
 @dataclass
@@ -35,7 +48,10 @@ class OracleSettings:
 
 @dataclass
 class Config(Settings):
-    episodes: int = option(400, "Episodes to train for, in all.", least=1)
+    episodes: int | None = option(400, "Episodes to train for, in all.", least=1)
+    steps: int | None = option(
+        None, "Steps to train for, in all; given alone, it ends the run.", least=1
+    )
     horizon: int | None = option(None, "Steps in an episode, H; null takes the task's.", least=1)
     seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)
     device: str = option("cpu", "The torch device.")
@@ -44,6 +60,7 @@ class Config(Settings):
     agent: AgentSettings = field(default_factory=AgentSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)
     oracle: OracleSettings = field(default_factory=OracleSettings)
+    vector: VectorSettings = field(default_factory=VectorSettings)
     run: RunSettings = field(default_factory=RunSettings)
 
 
@@ -52,6 +69,7 @@ class EvaluationSettings(Settings):
     run: str = option("", "The run folder whose checkpoint to evaluate.")
     episodes: int = option(100, "Episodes to average over.", least=1)
     seed: int = option(0, "Decides their starts, which training never uses.", least=0)
+    progress: bool = option(True, "Show a progress bar.")
     gif: str | None = option(None, "A new file for a GIF of the first episode.")
     device: str = option("cpu", "The torch device.")
 
@@ -68,17 +86,9 @@ def declared_types(schema: type | None = None) -> dict[str, set[Any]]:
     training = [(Config, ""), *((each, "env.") for each in ENV_SETTINGS.values())]
     types = defaultdict(set)
     for each, prefix in [(schema, "")] if schema else training:
-        for key, declared in _declarations(each, prefix):
+        for key, declared in declarations(each, prefix):
             types[key].add(declared)
     return dict(types)
-
-
-def _declarations(schema: Any, prefix: str) -> Iterator[tuple[str, Any]]:
-    for each in fields(schema):
-        if is_dataclass(each.type):
-            yield from _declarations(each.type, f"{prefix}{each.name}.")
-        else:
-            yield prefix + each.name, each.type
 
 
 def escaped(value: Any) -> Any:

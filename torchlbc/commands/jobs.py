@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from contextlib import closing, suppress
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 import torch
 from hydra.core.hydra_config import HydraConfig
@@ -17,7 +16,7 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
 from torchlbc.commands.arguments import apply_override, key_of
-from torchlbc.commands.building import build_agent, build_env, feature_options
+from torchlbc.commands.building import build_agent, build_env, feature_options, training_env
 from torchlbc.commands.command import JobFailure, show_warnings_plainly
 from torchlbc.commands.composing import RUN_GROUPS
 from torchlbc.commands.config import (
@@ -33,6 +32,7 @@ from torchlbc.commands.origin import Origin
 from torchlbc.commands.scheduler import scheduler_job
 from torchlbc.commands.stored_run import StoredRun
 from torchlbc.commands.training import run_training
+from torchlbc.envs.vector import one_copy
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.features.choice import feature_map_for
 from torchlbc.intervals import bootstrap_interval
@@ -42,6 +42,7 @@ from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import evaluate, record_gif
 
 _ABSENT = object()
+_BUDGETS = ("episodes", "steps")
 
 
 def hydra_job(raw: DictConfig) -> float:
@@ -54,6 +55,7 @@ def hydra_job(raw: DictConfig) -> float:
         config = checked(raw)
         if config.resume is not None:
             return resume(StoredRun(config.resume), facts["overrides"]["task"])
+        _keep_one_budget(config, facts["overrides"]["task"])
         presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
         return start(config, folder, {group: name for group, name in presets.items() if name})
     except (InputError, DivergenceError, RunError) as error:
@@ -73,7 +75,7 @@ def start(config: Config, folder: StoredRun, presets: dict[str, str]) -> float:
         folder.require_unused()
     torch.set_num_threads(config.run.threads)
     make_paths_absolute(config)
-    with closing(build_env(config)) as env:
+    with training_env(config) as env:
         agent = build_agent(config, env)
         config.horizon = agent.horizon
         origin = Origin.of(config, presets, job)
@@ -82,12 +84,21 @@ def start(config: Config, folder: StoredRun, presets: dict[str, str]) -> float:
                 del agent  # There may not be room for two.
                 agent, progress = _last_state(folder, config, env)
                 # The job's script may have gone on to resume the run for longer.
-                config.episodes = max(config.episodes, agent.episodes)
+                config.episodes = config.episodes and max(config.episodes, agent.episodes)
             else:
                 folder.require_unused()
                 progress = {}
             folder.write(config, origin)
             return run_training(folder, config, env, agent, progress)
+
+
+def _keep_one_budget(config: Config, overrides: Sequence[str]) -> None:
+    """Of episodes and steps, the one that was typed replaces the other's preset or stored value."""
+    given = [key for key in _BUDGETS if key in map(key_of, overrides) and getattr(config, key)]
+    if len(given) == 1:
+        setattr(config, "steps" if given == ["episodes"] else "episodes", None)
+    if config.episodes is None and config.steps is None:
+        raise InputError("episodes and steps are both null, so the run has no end. Give one.")
 
 
 def named_folder(overrides: Sequence[str]) -> StoredRun:
@@ -102,15 +113,16 @@ def resume(folder: StoredRun, overrides: Sequence[str]) -> float:
     raw = typed(dataclasses.asdict(config))
     for override in overrides:
         key = key_of(override)
-        if key == "episodes" or (key.startswith("run.") and key != "run.threads"):
+        if key in _BUDGETS or (key.startswith("run.") and key != "run.threads"):
             apply_override(raw, override)
         elif key not in ("resume", "launcher"):
             _require_repeated(override, raw, origin.presets, folder)
     config = checked(raw)
+    _keep_one_budget(config, overrides)
     torch.set_num_threads(config.run.threads)
-    with folder.locked(), closing(build_env(config)) as env:
+    with folder.locked(), training_env(config) as env:
         agent, progress = _last_state(folder, config, env)
-        if config.episodes < agent.episodes:
+        if config.episodes is not None and config.episodes < agent.episodes:
             raise InputError(
                 f"episodes={config.episodes} counts episodes in all, and the run already has "
                 f"{agent.episodes}. Ask for more than that."
@@ -129,7 +141,7 @@ def evaluate_run(settings: EvaluationSettings) -> None:
         raise InputError(f"gif={gif} must name a new file that ends in .gif.")
     with closing(build_env(config, render=gif is not None)) as env:
         agent, _ = _stored_agent(folder, config, env)
-        result = evaluate(agent, env, settings.episodes, settings.seed)
+        result = evaluate(agent, env, settings.episodes, settings.seed, settings.progress)
         print(f"The greedy policy after {agent.episodes} episodes, on {settings.episodes} starts:")
         for name, values in (("return", result.returns), ("regret", result.regrets)):
             if values is not None:
@@ -140,7 +152,7 @@ def evaluate_run(settings: EvaluationSettings) -> None:
             print(f"The first episode: {gif}")
 
 
-def _last_state(folder: StoredRun, config: Config, env: gym.Env) -> tuple[Agent, dict[str, Any]]:
+def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dict[str, Any]]:
     """The agent to train on, and how far the logs had got with it."""
     if not (folder.path / FILE_NAME).exists():
         folder.require_replayable(config.episodes)
@@ -154,11 +166,12 @@ def _last_state(folder: StoredRun, config: Config, env: gym.Env) -> tuple[Agent,
     return agent, progress
 
 
-def _stored_agent(folder: StoredRun, config: Config, env: gym.Env) -> tuple[Agent, Any]:
+def _stored_agent(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, Any]:
     content = loading.read(folder.path)
-    features = None if content["features"] else feature_map_for(env, feature_options(config))
-    agent = loading.restore(content, features, config.device)
-    require_match(agent, env)
+    with one_copy(env) as single:
+        features = None if content["features"] else feature_map_for(single, feature_options(config))
+        agent = loading.restore(content, features, config.device)
+        require_match(agent, single)
     return agent, content["run"]
 
 
@@ -176,8 +189,8 @@ def _require_repeated(
         if not _same(key, had.get(key, _ABSENT), value):
             fact = f"has {key}={shown(had[key])}" if key in had else "has no such setting"
             raise InputError(
-                f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes "
-                "and the run.* intervals can change on resuming; drop it, or start a new run."
+                f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes, "
+                "steps and the run.* intervals can change on resuming; drop it, or start a new run."
             )
 
 

@@ -92,7 +92,7 @@ def _fixed_settings(config: Config) -> dict[str, str]:
     return {
         key: repr(value)
         for key, value in flattened(dataclasses.asdict(config)).items()
-        if key not in ("episodes", "device", *PATH_OPTIONS) and not key.startswith("run.")
+        if key not in ("episodes", "steps", "device", *PATH_OPTIONS) and not key.startswith("run.")
     }
 
 

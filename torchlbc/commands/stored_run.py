@@ -34,7 +34,8 @@ class StoredRun(RunFolder):
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
                 f"{self.path} is not a run folder with its {CONFIG} and {_ORIGIN} intact "
-                f"({type(error).__name__}). Name the folder that training printed."
+                f"({type(error).__name__}). Name the folder that training printed. One that fit "
+                "wrote as its log_dir opens with torchlbc.load."
             ) from error
         make_paths_absolute(config)
         return config, origin.confirmed(config, self.path / CONFIG)
@@ -66,12 +67,12 @@ class StoredRun(RunFolder):
                 "back, or start a new run."
             ) from error
 
-    def require_replayable(self, episodes: int) -> None:
+    def require_replayable(self, episodes: int | None) -> None:
         """Without a checkpoint a run starts again, which must not cost it any results."""
         logged = self.path / EPISODES
         rows = logged.read_bytes().count(b"\n") - 1 if logged.exists() else 0
         failed = (self.path / "error.txt").exists()
-        if rows > episodes or ((self.path / "summary.json").exists() and not failed):
+        if rows > (episodes or rows) or ((self.path / "summary.json").exists() and not failed):
             raise InputError(
                 f"{self.path} has {rows} episodes of results but no checkpoint.pt, so resuming "
                 "would replace them. Put the checkpoint back, or start a new run."

@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.commands.arguments import resume_argument
@@ -12,30 +13,35 @@ from torchlbc.commands.building import build_env
 from torchlbc.commands.config import Config, declared_types
 from torchlbc.commands.scheduler import stopping_before_requeue
 from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.settings import options
+from torchlbc.signals import raising_on_signals
 from torchlbc.training.dashboard import hyperparameters
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.loop import train
 from torchlbc.training.progress import Progress
 from torchlbc.training.run_log import RunLog
-from torchlbc.training.signals import raising_on_signals
 from torchlbc.training.summary import closing_lines
 
 
 def run_training(
-    folder: RunFolder, config: Config, env: gym.Env, agent: Agent, noted: dict[str, Any]
+    folder: RunFolder, config: Config, env: gym.Env | VectorEnv, agent: Agent, noted: dict[str, Any]
 ) -> float:
-    """Train up to `config.episodes` in a locked folder, and return the score."""
+    """Train up to `config.episodes` or `config.steps` in a locked folder, and return the score."""
+    values = {key: value for key, value, _ in options(config) if key != "resume"}
     # The horizon is null only until the run begins.
-    described = hyperparameters(config, declared_types() | {"horizon": {int}})
+    described = hyperparameters(values, declared_types() | {"horizon": {int}})
     log = RunLog(folder, agent, config.run, described, noted, partial(build_env, config))
     argument = resume_argument(folder.path)
     go_on = f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"
+    episodes = config.episodes and config.episodes - agent.episodes
+    steps = config.steps and config.steps - log.recorder.steps
+    done = min(log.recorder.steps, config.steps) if config.steps else agent.episodes
     with stopping_before_requeue(), raising_on_signals():
         try:
-            progress = Progress(agent.episodes, config.episodes, config.run.progress)
+            progress = Progress(config.episodes, config.steps, config.run.progress, done)
             with log, closing(progress):
                 log.evaluate_if_due()
-                train(agent, env, config.episodes - agent.episodes, [log, progress])
+                train(agent, env, episodes, steps, [log, progress])
         except KeyboardInterrupt:
             print(f"Stopped. {go_on}")
             raise

@@ -1,10 +1,12 @@
 """Talking to an environment: its steps, masks and attributes, as the ecosystem has them."""
 
 import copy
+import importlib
 import math
 import re
 import traceback
 from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
 from numbers import Integral
 from typing import Any
 
@@ -17,16 +19,34 @@ _SIGNATURES = (
     "return (observation, reward, terminated, truncated, info). If it was written for the old Gym, "
     "update those two methods, or wrap it in shimmy.GymV21CompatibilityV0."
 )
+_PACKAGES = {"MiniGrid": "minigrid", "BabyAI": "minigrid", "ALE": "ale_py"}
 _OLD_STYLE = re.compile(r"unpack|unexpected keyword argument '(seed|options)'")
 
 
-def require_env(env: Any) -> None:
-    if not isinstance(env, gym.Env):
+def make(name: str, **arguments: Any) -> gym.Env:
+    """The registered environment, with the well-known package that registers it imported."""
+    try:
+        if name not in gym.registry and (package := _PACKAGES.get(re.split("[-/]", name)[0])):
+            importlib.import_module(package)
+        return gym.make(name, **arguments)
+    except Exception as error:  # The constructor is the user's, and may raise anything.
+        raise InputError(
+            f"Cannot make env.id={name}: {type(error).__name__}: {error} Check the id, env.kwargs, "
+            "and that the module which registers it can be imported."
+        ) from error
+
+
+def opened(env: Any) -> AbstractContextManager[Any]:
+    """The environment as given, or else the one that an id names, which is closed afterwards."""
+    if isinstance(env, str):
+        return closing(make(env))
+    if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         lookalike = hasattr(env, "step") and not isinstance(env, type)
         remedy = f" Derive it from gymnasium.Env: {_SIGNATURES}" if lookalike else ""
         raise InputError(
-            f"env is {env!r}, expected one gymnasium.Env, as gymnasium.make returns.{remedy}"
+            f"env is {env!r}, expected a gymnasium.Env, a vector environment or an id.{remedy}"
         )
+    return nullcontext(env)
 
 
 def reset(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:

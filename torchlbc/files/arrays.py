@@ -73,7 +73,7 @@ def read_mat(path: Path) -> Archive:
         sizes.require_size(path, 8 * sum(counts.values()), sizes.MAX_BINARY_BYTES)
         loaded = matlab.loadmat(file, variable_names=list(counts))
         return {
-            name: _dense(loaded[name]) if name in sizes else None
+            name: _dense(loaded[name]) if name in counts else None
             for name, *_ in listing
             if not name.startswith("__")
         }

@@ -58,6 +58,9 @@ class Policy:
     def observe(self, episode: Episode) -> None:
         """Take the episode's latest transition. Nothing lasts until the episode is committed."""
 
+    def abandon(self) -> None:
+        """The episode will never be committed."""
+
 
 class Learner(Stateful):
     """Only `commit` changes its state, so an episode that is cut short leaves no trace."""
@@ -66,12 +69,17 @@ class Learner(Stateful):
         """The policy of a new episode, after so many. Several may be in flight at once."""
         raise NotImplementedError
 
-    def commit(self, episode: Episode, explorer: Policy) -> Diagnostics:
+    def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
+        """Keep an episode. A logged one has no explorer, and may be longer than the horizon."""
         raise NotImplementedError
 
     def deployed(self, episodes: int) -> Policy:
         """The greedy policy, which has no noise and is wary of the untried."""
         raise NotImplementedError
+
+    def usual_step(self, state: State) -> int:
+        """The step whose plan to follow in a state, if nobody counts the steps."""
+        return 0
 
     def weights(self, episodes: int) -> Tensor:
         """The deployed θ̂_h + ω̂_h, (H, d)."""

@@ -101,7 +101,7 @@ class StepRewards(Stateful):
                 rewards[:, column] = np.interp(every, steps, met)
             else:
                 rewards[:, column] = line[0] * every + line[1]
-            guessed[steps if line is None else every, column] = not convincing
+            guessed[steps[steps < horizon] if line is None else every, column] = not convincing
         return rewards, guessed
 
     def example(self) -> tuple[int, str]:

@@ -100,12 +100,15 @@ def _read_metrics(path: Path) -> dict[str, np.ndarray]:
     # A line without its end was torn by a kill, perhaps in the middle of a number.
     reader = csv.DictReader(io.StringIO(text[: text.rfind("\n") + 1]))
     rows: list[list[float]] = []
+    first = 0
     try:
         for row in reader:
             if None in row or None in row.values():
                 raise ValueError("its cells do not match the header")
-            if int(row["episode"]) != len(rows) + 1:
-                raise ValueError(f"episode {len(rows) + 1} should come next")
+            # An agent may have trained before it was given a log_dir.
+            first = first or int(row["episode"])
+            if int(row["episode"]) != first + len(rows):
+                raise ValueError(f"episode {first + len(rows)} should come next")
             rows.append([float(row.get(name) or "nan") for name in METRICS])
     except KeyError as error:
         raise InputError(f"episodes.csv has no column {error}") from error

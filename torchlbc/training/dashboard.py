@@ -10,7 +10,7 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 
 from torchlbc.learners.base import Diagnostics
-from torchlbc.settings import options, shown
+from torchlbc.settings import shown
 
 # Scalars are float32. Norms are logged as log10, and anything else is capped.
 _LARGEST_SCALAR = 3e38
@@ -65,14 +65,14 @@ class Dashboard:
         self.records.write(Event(wall_time=time.time(), **fields).SerializeToString())
 
 
-def hyperparameters(config: Any, types: dict[str, set[Any]]) -> dict[str, Any]:
+def hyperparameters(values: dict[str, Any], types: dict[str, set[Any]]) -> dict[str, Any]:
     """A column sorts only if it has one type, so what may be a word or null is always text."""
     return {
         key: value
-        if types[key] <= {int, float} or types[key] == {bool}
+        if key in types and (types[key] <= {int, float} or types[key] == {bool})
         else shown(value).encode(errors="backslashreplace").decode()
-        for key, value, _ in options(config)
-        if key != "resume" and not key.startswith("run.")
+        for key, value in values.items()
+        if not key.startswith("run.")
     }
 
 

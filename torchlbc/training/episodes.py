@@ -1,22 +1,28 @@
-"""Running an agent in an environment."""
+"""Playing episodes in an environment, or in the copies of a vector environment."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
-from torchlbc.agents.rollout import Rollout
+from torchlbc.agents.rollout import Rollout, perceive
 from torchlbc.envs import conventions
-from torchlbc.envs.conventions import require_env, time_limit
 from torchlbc.envs.optimum import RegretMeter
-from torchlbc.errors import InputError
+from torchlbc.envs.vector import Copies, Sight, one_copy
+from torchlbc.errors import InputError, NoActionError
+from torchlbc.features.base import FeatureMap
 from torchlbc.learners.base import Episode
 from torchlbc.spaces import same_layout
 
+#: From what `reset` returned and the number of the copy, a new episode.
+Begin = Callable[[Any, dict[str, Any], int], Rollout]
+
 
 def require_time_for(horizon: int, env: gym.Env) -> None:
-    limit = time_limit(env)
+    limit = conventions.time_limit(env)
     if limit is not None and horizon > limit:
         raise InputError(
             f"The horizon {horizon} exceeds the environment's time limit of {limit}, so plans "
@@ -25,7 +31,6 @@ def require_time_for(horizon: int, env: gym.Env) -> None:
 
 
 def require_match(agent: Agent, env: gym.Env) -> None:
-    require_env(env)
     observations, actions = agent.features.observation_space, agent.features.actions.space
     if env.action_space != actions or not same_layout(env.observation_space, observations):
         raise InputError(
@@ -35,18 +40,80 @@ def require_match(agent: Agent, env: gym.Env) -> None:
     require_time_for(agent.horizon, env)
 
 
-def play(env: gym.Env, seed: int, begin: Callable[[Any, dict[str, Any]], Rollout]) -> Rollout:
-    """One episode to its end. `begin` takes what `reset` returns."""
-    rollout = begin(*conventions.reset(env, seed))
-    while not rollout.take(*conventions.step(env, rollout.choose())):
-        pass
+@contextmanager
+def metered(agent: Agent, env: gym.Env | VectorEnv) -> Iterator[Callable[[Episode], float | None]]:
+    """The function from an episode to its regret, once the environment is known to fit."""
+
+    def regret(episode: Episode) -> float | None:
+        if episode.cut_short(meter.horizon):
+            return None
+        first, *infos = episode.infos
+        taken = (episode.observations, episode.env_actions, episode.rewards)
+        return meter.episode_regret(*taken, infos, first)
+
+    has_optimum = isinstance(env, VectorEnv) and any(map(Copies(env).has, ("optimal_value", "P")))
+    with one_copy(env, build=has_optimum) as single:
+        require_match(agent, single)
+        meter = RegretMeter(single, agent.horizon)
+        yield regret
+
+
+def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
+    """One episode to its end."""
+    rollout = begin(*conventions.reset(env, seed), 0)
+    try:
+        while not rollout.take(*conventions.step(env, rollout.choose())):
+            pass
+    except BaseException:
+        rollout.policy.abandon()
+        raise
     return rollout
 
 
-def regret_of(episode: Episode, meter: RegretMeter) -> float | None:
-    if episode.cut_short(meter.horizon):
-        return None
-    first, *infos = episode.infos
-    return meter.episode_regret(
-        episode.observations, episode.env_actions, episode.rewards, infos, first
-    )
+def finished_episodes(
+    env: gym.Env | VectorEnv, features: FeatureMap, seed_of: Callable[[int], int], begin: Begin
+) -> Generator[Rollout, None, None]:
+    """Episodes without end, as they finish. Closing it abandons those in flight."""
+    while not isinstance(env, VectorEnv):
+        yield play(env, seed_of(0), begin)
+    copies = Copies(env)
+    flying: dict[int, Rollout] = {}
+    # Copies that must take a step before they can be reset.
+    pending = set(range(copies.count) if copies.sticky else ())
+    sights = copies.reset(dict.fromkeys(pending, 0)) if pending else []
+    try:
+        while True:
+            idle = [copy for copy in range(copies.count) if copy not in {*flying, *pending}]
+            if idle and (copies.separate or len(idle) == copies.count):
+                starts = copies.reset({copy: seed_of(copy) for copy in idle})
+                for copy in idle:
+                    flying[copy] = begin(*starts[copy], copy)
+            steps, sights = copies.step(
+                [
+                    flying[copy].choose() if copy in flying else _any_action(features, sights[copy])
+                    for copy in range(copies.count)
+                ]
+            )
+            pending = {copy for copy, step in enumerate(steps) if copies.sticky and any(step[2:4])}
+            refusal = None
+            for copy in list(flying):
+                try:
+                    ended = flying[copy].take(*steps[copy])
+                except InputError as error:  # The other copies' episodes are still good.
+                    ended, refusal = False, error
+                if ended:
+                    yield flying.pop(copy)
+            if refusal:
+                raise refusal
+    finally:
+        for rollout in flying.values():
+            rollout.policy.abandon()
+
+
+def _any_action(features: FeatureMap, sight: Sight) -> Any:
+    """An allowed action for a copy that only waits for the others."""
+    try:
+        allowed = perceive(features, *sight).allowed
+    except NoActionError:
+        allowed = None
+    return features.actions.to_env(features.actions.first(allowed))

@@ -1,45 +1,79 @@
 """Measuring the greedy policy, which leaves the agent's training untouched."""
 
+import itertools
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.rollout import EVALUATION_STREAM, Rollout, episode_seed
-from torchlbc.envs.optimum import RegretMeter
 from torchlbc.errors import InputError
-from torchlbc.learners.base import Episode
-from torchlbc.training.episodes import play, regret_of
+from torchlbc.intervals import bootstrap_interval
+from torchlbc.progress import progress_bar
+from torchlbc.training.episodes import finished_episodes, metered
 
 
 @dataclass(frozen=True)
 class Evaluation:
+    """The return of each episode, and its regret unless any is unknown."""
+
     returns: list[float]
-    #: None unless every episode's regret is known.
     regrets: list[float] | None
 
     @property
-    def mean_return(self) -> float:
+    def mean(self) -> float:
         return fmean(self.returns)
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The 95% bootstrap interval of the mean."""
+        low, high = bootstrap_interval(np.array(self.returns))
+        return min(float(low), self.mean), max(float(high), self.mean)
 
     @property
     def mean_regret(self) -> float | None:
         return None if self.regrets is None else fmean(self.regrets)
 
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return f"Evaluation(mean={self.mean:.6g}, interval=({low:.6g}, {high:.6g}))"
 
-def evaluate(agent: Agent, env: gym.Env, episodes: int, seed: int = 0) -> Evaluation:
+
+def evaluate(
+    agent: Agent, env: gym.Env | VectorEnv, episodes: int, seed: int = 0, progress: bool = False
+) -> Evaluation:
     """Deploy the agent for so many episodes, each of at most its horizon."""
-    meter = RegretMeter(env, agent.horizon)
-    played = (_play(agent, env, seed, episode) for episode in range(episodes))
-    results = [(sum(episode.rewards), regret_of(episode, meter)) for episode in played]
-    regrets = [regret for _, regret in results if regret is not None]
+    # The first episodes to begin count. The first to end would favour short ones.
+    numbers, of_copy, of_rollout = itertools.count(), {}, {}
+    results: dict[int, tuple[float, float | None]] = {}
+
+    def seed_of(copy: int) -> int:
+        of_copy[copy] = next(numbers)
+        return episode_seed(seed, EVALUATION_STREAM, of_copy[copy])
+
+    def begin(observation: Any, info: dict[str, Any], copy: int) -> Rollout:
+        rollout = agent.deploy(observation, info)
+        of_rollout[rollout] = of_copy[copy]
+        return rollout
+
+    rollouts = finished_episodes(env, agent.features, seed_of, begin)
+    bar = progress_bar(episodes, "episode", progress)
+    with metered(agent, env) as regret_of, closing(rollouts), bar:
+        while len(results) < episodes:
+            rollout = next(rollouts)
+            if (number := of_rollout.pop(rollout)) < episodes:
+                results[number] = sum(rollout.episode.rewards), regret_of(rollout.episode)
+                bar.update()
+    ordered = [results[number] for number in range(episodes)]
+    regrets = [regret for _, regret in ordered if regret is not None]
     return Evaluation(
-        [total for total, _ in results], regrets if len(regrets) == episodes else None
+        [total for total, _ in ordered], regrets if len(regrets) == episodes else None
     )
 
 
@@ -58,15 +92,10 @@ def record_gif(agent: Agent, env: gym.Env, seed: int, path: Path) -> None:
         raise InputError("This environment does not render RGB arrays. Leave out gif=.")
     filmed = gym.wrappers.RenderCollection(_CopiedFrames(env))
     try:
-        _play(agent, filmed, seed, 0)
+        evaluate(agent, filmed, 1, seed)
     except gym.error.DependencyNotInstalled as error:
         raise InputError(f'Cannot render: {error}. Try pip install ".[render]".') from error
     first, *rest = (Image.fromarray(np.asarray(frame)) for frame in filmed.render())
     delay = 1000 / env.metadata.get("render_fps", 10)
     path.parent.mkdir(parents=True, exist_ok=True)
     first.save(path, "GIF", save_all=True, append_images=rest, duration=delay, loop=0)
-
-
-def _play(agent: Agent, env: gym.Env, seed: int, number: int) -> Episode:
-    begin = partial(Rollout, agent.features, agent.horizon, agent.learner.deployed(agent.episodes))
-    return play(env, episode_seed(seed, EVALUATION_STREAM, number), begin).episode

@@ -3,27 +3,35 @@
 import math
 import time
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import dataclass, field
 
 import gymnasium as gym
+from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
-from torchlbc.envs.optimum import RegretMeter
 from torchlbc.learners.base import Diagnostics
-from torchlbc.training.episodes import play, regret_of
-from torchlbc.training.signals import held
+from torchlbc.signals import held
+from torchlbc.training.episodes import finished_episodes, metered
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """One training episode. `episode` counts from 1, and `regret` is None where it is unknown."""
+    """One training episode, from which `agent` has just learned.
+
+    `episode` counts the agent's episodes from 1, and `total_steps` the steps of this call to `fit`.
+    `regret` is None where it is unknown.
+    """
 
     episode: int
     steps: int
+    total_steps: int
     total_reward: float
     regret: float | None
+    out_of_span: bool
     seconds: float
+    agent: Agent = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
 
 
@@ -31,22 +39,36 @@ class Listener:
     def record(self, outcome: Outcome) -> None:
         """Note an episode. No signal comes between the agent's learning from it and this."""
 
-    def after(self, outcome: Outcome) -> None:
-        """Do what may take long, and may be interrupted."""
+    def after(self, outcome: Outcome) -> bool | None:
+        """Do what may take long, and may be interrupted. False stops the training."""
 
 
-def train(agent: Agent, env: gym.Env, episodes: int, listeners: Sequence[Listener]) -> None:
-    meter = RegretMeter(env, agent.horizon)
-    for _ in range(episodes):
-        start = time.perf_counter()
-        seed = episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes)
-        rollout = play(env, seed, agent.begin)
-        rewards, regret = rollout.episode.rewards, regret_of(rollout.episode, meter)
-        with held():
-            diagnostics = agent.commit(rollout)
-            figures = (len(rewards), math.fsum(rewards), regret, time.perf_counter() - start)
-            outcome = Outcome(agent.episodes, *figures, diagnostics)
-            for listener in listeners:
-                listener.record(outcome)
-        for listener in listeners:
-            listener.after(outcome)
+def train(
+    agent: Agent,
+    env: gym.Env | VectorEnv,
+    episodes: int | None,
+    steps: int | None,
+    listeners: Sequence[Listener],
+) -> None:
+    """Train until so many more episodes or steps are reached, whichever comes first."""
+    last_episode = agent.episodes + (math.inf if episodes is None else episodes)
+    total_steps, most_steps, going = 0, math.inf if steps is None else steps, True
+
+    def seed_of(copy: int) -> int:
+        return episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes, copy)
+
+    rollouts = finished_episodes(env, agent.features, seed_of, agent.begin)
+    with metered(agent, env) as regret_of, closing(rollouts):
+        while going and agent.episodes < last_episode and total_steps < most_steps:
+            start = time.perf_counter()
+            rollout = next(rollouts)
+            rewards, regret = rollout.episode.rewards, regret_of(rollout.episode)
+            total_steps += len(rewards)
+            with held():
+                found = agent.commit(rollout)
+                counts = (agent.episodes, len(rewards), total_steps)
+                figures = (math.fsum(rewards), regret, found.out_of_span)
+                outcome = Outcome(*counts, *figures, time.perf_counter() - start, agent, found)
+                for listener in listeners:
+                    listener.record(outcome)
+            going = False not in [listener.after(outcome) for listener in listeners]

@@ -1,18 +1,23 @@
 """The progress bar of training."""
 
-from tqdm import tqdm
-
+from torchlbc.progress import progress_bar
 from torchlbc.training.loop import Listener, Outcome
 
 
 class Progress(Listener):
-    def __init__(self, done: int, total: int, shown: bool) -> None:
-        self.bar = tqdm(total=total, initial=done, unit="episode", disable=not shown)
+    """Counts steps if there is a budget of them, and else episodes."""
+
+    def __init__(self, episodes: int | None, steps: int | None, shown: bool, done: int = 0) -> None:
+        self.steps = steps
+        total, unit = (steps, "step") if steps else (episodes, "episode")
+        self.bar = progress_bar(total, unit, shown, initial=done)
 
     def after(self, outcome: Outcome) -> None:
+        if self.bar.disable:
+            return
         regret = "" if outcome.regret is None else f", regret {outcome.regret:.4g}"
         self.bar.set_postfix_str(f"return {outcome.total_reward:.4g}{regret}", refresh=False)
-        self.bar.update()
+        self.bar.update(min(outcome.steps, self.steps - self.bar.n) if self.steps else 1)
 
     def close(self) -> None:
         self.bar.close()

@@ -35,8 +35,11 @@ class Recorder:
         self.files: dict[str, BinaryIO] = {}
         self.dashboard = Dashboard(self._open(folder.next_events_name()), agent.episodes)
         self.cumulative_regret: float | None = 0.0
+        #: The steps that the folder had when this began.
+        self.steps = 0
         if (folder.path / EPISODES).exists():
             for row in read_episodes(folder):
+                self.steps += int(row["steps"])
                 self._accumulate(float(row["regret"]) if row["regret"] else None)
         else:
             self.dashboard.describe(described)
@@ -71,8 +74,8 @@ class Recorder:
         if EVALUATIONS not in self.files:
             self._open(EVALUATIONS, _EVALUATION_COLUMNS)
         episode = self.agent.episodes
-        self._append(EVALUATIONS, (episode, result.mean_return, result.mean_regret))
-        greedy = {"return/greedy": result.mean_return, "regret/greedy": result.mean_regret}
+        self._append(EVALUATIONS, (episode, result.mean, result.mean_regret))
+        greedy = {"return/greedy": result.mean, "regret/greedy": result.mean_regret}
         self.dashboard.log(episode, greedy)
 
     def sync(self) -> None:

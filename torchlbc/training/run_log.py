@@ -12,12 +12,12 @@ from torchlbc.agents import saving
 from torchlbc.agents.agent import Agent
 from torchlbc.errors import InputError
 from torchlbc.settings import RunSettings
+from torchlbc.signals import held
 from torchlbc.training.evaluation import evaluate
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.global_state import private_generators
 from torchlbc.training.loop import Listener, Outcome
 from torchlbc.training.recorder import Recorder
-from torchlbc.training.signals import held
 from torchlbc.training.summary import write_summary
 
 
@@ -58,7 +58,7 @@ class RunLog(Listener):
         self.evaluate_if_due()
         if time.monotonic() - self.saved >= self.settings.checkpoint_seconds:
             with held():
-                self._save()
+                self.save()
 
     def evaluate_if_due(self) -> None:
         every, done = self.settings.evaluate_every, self.agent.episodes
@@ -80,7 +80,7 @@ class RunLog(Listener):
             try:
                 # A checkpoint would be wrong while the agent and the logs disagree.
                 if self.agent.whole and self.logged == self.agent.episodes:
-                    self._save()
+                    self.save()
             except InputError:
                 status = "failed"
                 raise
@@ -89,7 +89,7 @@ class RunLog(Listener):
         if self.test_env is not None:
             self.test_env.close()
 
-    def _save(self) -> None:
+    def save(self) -> None:
         self.recorder.sync()
         agent, path = self.agent, self.folder.path / saving.FILE_NAME
         noted = {"log_sizes": self.folder.log_sizes(), "last_evaluated": self.last_evaluated}

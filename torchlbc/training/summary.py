@@ -12,15 +12,16 @@ from torchlbc.agents.agent import Agent
 from torchlbc.atomic import replace_text, replacing
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.training.folder import RunFolder
+from torchlbc.training.history import draw_curves
 from torchlbc.training.recorder import read_episodes
 
 
 def write_summary(
     folder: RunFolder, described: dict[str, Any], agent: Agent, status: str
 ) -> dict[str, Any]:
-    names = ("steps", "return", "regret", "seconds")
+    names = ("episode", "steps", "return", "regret", "seconds")
     rows = ([float(row[name] or "nan") for name in names] for row in read_episodes(folder))
-    steps, returns, regrets, seconds = np.fromiter(rows, (float, len(names))).T
+    numbers, steps, returns, regrets, seconds = np.fromiter(rows, (float, len(names))).T
     known = len(regrets) > 0 and not np.isnan(regrets).any()
     recent = math.ceil(len(returns) / 10)
     summary: dict[str, Any] = {
@@ -30,9 +31,7 @@ def write_summary(
         "seconds": float(seconds.sum()),
         "score": float(returns[-recent:].mean()) if recent else None,
         "total_regret": float(regrets.sum()) if known else None,
-        "last_episode_with_regret": int(np.flatnonzero(regrets).max(initial=-1)) + 1
-        if known
-        else None,
+        "last_episode_with_regret": int(numbers[regrets != 0].max(initial=0)) if known else None,
         "out_of_span_episodes": agent.out_of_span_episodes,
         "rank": agent.rank,
         "dim": agent.features.dim,
@@ -42,10 +41,10 @@ def write_summary(
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
-    task = described.get("env.id") or described["env.name"]
+    task = described.get("env.id", described["env.name"])
     title = f"{task}, {agent.recipe.agent.kind}, seed {agent.recipe.seed}"
     with replacing(folder.path / "regret.png") as file:
-        _curves(returns, regrets if known else None, title).savefig(file, format="png", dpi=110)
+        _curves(returns, regrets, title).savefig(file, format="png", dpi=110)
     return summary
 
 
@@ -61,15 +60,7 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
     return f"{result}.\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
 
 
-def _curves(returns: np.ndarray, regrets: np.ndarray | None, title: str) -> Figure:
-    series = {"return": returns}
-    if regrets is not None:
-        series = {"cumulative regret": regrets.cumsum(), "regret of each episode": regrets}
-    figure = Figure(figsize=(4.5 * len(series) + 0.5, 3.6), layout="constrained")
+def _curves(returns: np.ndarray, regrets: np.ndarray, title: str) -> Figure:
+    figure = Figure()
     figure.suptitle(title, parse_math=False)
-    panels = figure.subplots(1, len(series), squeeze=False)[0]
-    for panel, (label, values) in zip(panels, series.items(), strict=True):
-        panel.plot(np.arange(1, len(values) + 1), values, linewidth=1.2)
-        panel.set(xlabel="episode", ylabel=label)
-        panel.grid(alpha=0.3)
-    return figure
+    return draw_curves(figure, returns, regrets)

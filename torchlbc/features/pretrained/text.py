@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from torchlbc.errors import InputError
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.pretrained.text_cache import TextCache, groups
 from torchlbc.files import read_lines
+from torchlbc.progress import progress_bar
 from torchlbc.settings import whole_number
 
 _PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
@@ -43,7 +43,7 @@ def embed_file(path: str | Path, model: str | Path, projection: int | None = Non
     loaded = functools.cache(lambda: _SentenceModel(str(model)))
     parts = []
     # The delay keeps a cached run silent.
-    with tqdm(total=len(numbers), desc="Embedding", unit="item", delay=1, leave=False) as bar:
+    with progress_bar(len(numbers), "item", desc="Embedding", delay=1, leave=False) as bar:
         for group in groups(list(numbers)):
             parts.append(cache.fetch(group, lambda texts: loaded()(texts).float().numpy()))
             bar.update(len(group))

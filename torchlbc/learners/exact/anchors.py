@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import States
+from torchlbc.features.base import State, States
 from torchlbc.learners.exact.reward_sums import RewardSums
 from torchlbc.learners.exact.span import Span
 from torchlbc.learners.planning.basis import Basis
@@ -15,6 +15,7 @@ from torchlbc.oracles.regression.base import Dataset
 
 # A transition replaces an anchor if that multiplies the anchors' volume by more than this.
 _SWAP_GAIN = 3.0
+_MOST_PROBED_ACTIONS = 1024
 # Environments often compute their rewards in float32.
 _REWARD_PRECISION = 1e-6
 
@@ -56,6 +57,15 @@ class AnchorMemory(Memory):
     @property
     def rows(self) -> Tensor:
         return self.span.rows * self.lengths[:, None]
+
+    def has_tried(self, state: State) -> bool:
+        features = self.basis.features
+        if not features.actions.finite:
+            return True
+        every = torch.arange(features.actions.count, device=features.device)
+        actions = (every if state.allowed is None else state.allowed)[:_MOST_PROBED_ACTIONS]
+        rows = self.basis.rows(state.code.expand(len(actions), -1), actions)
+        return not self._decompose(torch.nn.functional.normalize(rows, eps=1e-300))[1].all()
 
     def successors(self) -> tuple[States, Tensor]:
         return self.next_states.distinct()

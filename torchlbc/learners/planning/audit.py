@@ -26,10 +26,11 @@ class Audit:
 
     episode: Episode
     recipe: Recipe
-    plan: Plan
+    #: The plan that it followed, if that had all the data before it.
+    plan: Plan | None = None
     #: V̄_h(s_h) (K,) under that plan; None for a state that it did not cover.
-    values: list[Tensor | None]
-    residual: float = 0.0
+    values: list[Tensor | None] = field(default_factory=list)
+    residual: float | None = None
     complaints: dict[str, str] = field(default_factory=dict)
 
     def check(self, memory: Memory, steps: range, rows: Tensor, comparison: Comparison) -> None:
@@ -46,10 +47,16 @@ class Audit:
                 "deterministic in the observation, so the policy may be poor. Make the environment "
                 "deterministic, or put all of its state in the observation.",
             )
-        tests = [(index, self._next_value(steps[index])) for index in comparison.testable]
+        if self.plan is None:
+            return
+        tests = [
+            (index, self._next_value(self.plan, steps[index])) for index in comparison.testable
+        ]
         known = [(index, value) for index, value in tests if value is not None]
         if known:
-            self._compare(memory, [(steps[i], rows[i : i + 1], value) for i, value in known])
+            self._compare(
+                self.plan, memory, [(steps[i], rows[i : i + 1], value) for i, value in known]
+            )
 
     def check_masks(self, remasked: list[Any]) -> None:
         episode = self.episode
@@ -91,16 +98,16 @@ class Audit:
                 "or use features=tabular, which learns such rewards."
             )
 
-    def _next_value(self, step: int) -> Tensor | None:
+    def _next_value(self, plan: Plan, step: int) -> Tensor | None:
         if self.episode.states[step + 1] is None:
-            return self.plan.fitted[step].new_zeros(1)
+            return plan.fitted[step].new_zeros(1)
         return self.values[step + 1] if step + 1 < len(self.values) else None
 
-    def _compare(self, memory: Memory, tests: list[tuple[int, Tensor, Tensor]]) -> None:
+    def _compare(self, plan: Plan, memory: Memory, tests: list[tuple[int, Tensor, Tensor]]) -> None:
         """Compare each ⟨θ̂_h, φ⟩ with V̄_h+1(s'), in every column that both have."""
         predicted, actual, sizes, owners = [], [], [], []
         for step, row, value in tests:
-            fitted = self.plan.fitted[step]
+            fitted = plan.fitted[step]
             predicted.append(memory.predict(row, fitted)[0])
             width = fitted.shape[1]
             value = discounted(value, self.recipe.agent.discount)
@@ -110,7 +117,7 @@ class Audit:
         foreseen, found = torch.cat(predicted), torch.cat(actual)
         residuals = (foreseen - found).abs()
         of_rewards = residuals[[is_reward for _, is_reward in owners]]
-        self.residual = max(self.residual, float(of_rewards.max()))
+        self.residual = max(self.residual or 0.0, float(of_rewards.max()))
         relative = max(_SMALLEST_RESIDUAL, 10 * memory.basis.tolerance)
         wrong = (
             residuals

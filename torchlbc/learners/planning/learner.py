@@ -22,7 +22,15 @@ from torchlbc.settings import Recipe
 class Greedy(Policy):
     """Follows a plan, with a strategy's random actions if it has a `generator`."""
 
-    def __init__(self, plan: Plan, oracles: Oracles, generator: torch.Generator | None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        oracles: Oracles,
+        generator: torch.Generator | None = None,
+        revision: int = 0,
+    ) -> None:
+        #: Of the data that the plan was made from.
+        self.revision = revision
         self.plan, self.oracles, self.generator = plan, oracles, generator
         self.features = plan.memory.basis.features
         #: V̄_h(s_h) (K,) at each step of an exploring episode; None where the plan has none.
@@ -33,8 +41,7 @@ class Greedy(Policy):
         known = self.features.knows(state.code, len(head.weights))
         action, value = self.oracles.greedy(head, state) if known else (None, None)
         if generator is None:
-            first = torch.tensor(0) if state.allowed is None else state.allowed[0]
-            return first if action is None else action
+            return self.features.actions.first(state.allowed) if action is None else action
         self.values.append(value)
         # In a new state every action has its own untouched noise, so the best is a uniform draw.
         if action is None or (epsilon and float(torch.rand((), generator=generator)) < epsilon):
@@ -79,14 +86,19 @@ class ValueIteration(Learner):
         noisy = sigma or any(map(self.strategy.varies, self._distinct))
         key = object() if noisy else self.revision
         plan = self.cached("explore", key, lambda: self._plan(self.strategy, sigma, generator))
-        return Greedy(plan, self.oracles, generator)
+        return Greedy(plan, self.oracles, generator, self.revision)
 
     def deployed(self, episodes: int) -> Greedy:
         def policy() -> Greedy:
             probes, sigma = torch.Generator().manual_seed(0), self.reward_sigma(episodes)
-            return Greedy(self._plan(self._deployed_strategy(), sigma, probes), self.oracles, None)
+            return Greedy(self._plan(self._deployed_strategy(), sigma, probes), self.oracles)
 
         return self.cached("deploy", episodes, policy)
+
+    def usual_step(self, state: State) -> int:
+        # With data by layer, the first layer knows only the states that episodes start in.
+        tried = (step for step, memory in enumerate(self._distinct) if memory.has_tried(state))
+        return next(tried, 0) if len(self._distinct) > 1 else 0
 
     def weights(self, episodes: int) -> Tensor:
         return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).plan.heads])
@@ -94,18 +106,21 @@ class ValueIteration(Learner):
     def reward_sigma(self, episodes: int) -> float:
         return self.rewards.sigma((memory.repeats for memory in self._distinct), episodes)
 
-    def commit(self, episode: Episode, explorer: Policy) -> Diagnostics:
-        assert isinstance(explorer, Greedy)
-        features, plan, count = self.basis.features, explorer.plan, len(episode.rewards)
+    def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
+        assert explorer is None or isinstance(explorer, Greedy)
+        features, count = self.basis.features, len(episode.rewards)
         before, states = self._revisions(), [state for state in episode.states if state]
-        audit = Audit(episode, self.recipe, plan, explorer.values)
+        audit = Audit(episode, self.recipe)
+        # What another episode has added since, a plan could not have foreseen.
+        if explorer and explorer.revision == self.revision:
+            audit.plan, audit.values, audit.residual = explorer.plan, explorer.values, 0.0
         audit.check_masks(features.register(states))
         codes = features.stack([state.code for state in states[:count]])
         actions = torch.stack(episode.actions)
         rewards = torch.tensor(episode.rewards, dtype=torch.float64, device=features.device)
         rows = self.basis.rows(codes, actions)
         errors: list[float] = []
-        result = Diagnostics(complaints=audit.complaints, reward_sigma=plan.reward_sigma)
+        result = Diagnostics(complaints=audit.complaints)
         for number, memory in enumerate(self._distinct):
             memory.make_room()
             at = slice(None) if len(self._distinct) == 1 else slice(number, number + 1)
@@ -121,7 +136,10 @@ class ValueIteration(Learner):
         if self._revisions() != before:
             self.revise()
         result.bellman_residual = audit.residual
-        result.log10_norms, result.tier_norms = plan.log10_norms, plan.tier_norms
+        if explorer:
+            plan = explorer.plan
+            result.reward_sigma = plan.reward_sigma
+            result.log10_norms, result.tier_norms = plan.log10_norms, plan.tier_norms
         return result
 
     def _revisions(self) -> list[int]:

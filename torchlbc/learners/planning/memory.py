@@ -73,6 +73,10 @@ class Memory(Stateful):
         """The regression inputs x (n, d)."""
         raise NotImplementedError
 
+    def has_tried(self, state: State) -> bool:
+        """Whether some action in this state lies in the data's span, where that is known."""
+        return True
+
     def make_room(self) -> None:
         """Follow features that have grown since the last call."""
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import States
+from torchlbc.features.base import State, States
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
@@ -100,6 +100,13 @@ class TabularMemory(Memory):
     @property
     def repeats(self) -> Tensor:
         return self.visits[self.visits > 0] - 1
+
+    def has_tried(self, state: State) -> bool:
+        if not self.table.knows(state.code, len(self.visits)):
+            return False
+        return bool(
+            self.visits.view(-1, self.table.actions.count)[self.table.number(state.code)].any()
+        )
 
     def make_room(self) -> None:
         if missing := self.dim - len(self.visits):

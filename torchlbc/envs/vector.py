@@ -1,0 +1,125 @@
+"""Gymnasium's vector environments, seen as copies that each play episodes of their own."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector.utils import iterate
+from gymnasium.wrappers import vector as wrappers
+
+from torchlbc.envs.conventions import attribute, shortest, time_limit
+from torchlbc.spaces import batched
+
+#: An observation and its info.
+Sight = tuple[Any, dict[str, Any]]
+_TRANSPARENT = (VectorWrapper, wrappers.DictInfoToList, wrappers.RecordEpisodeStatistics)
+
+
+class Copies:
+    """Resets and steps a vector environment, and takes its batches apart."""
+
+    def __init__(self, env: VectorEnv) -> None:
+        self.env, self.count, base = env, env.num_envs, env.unwrapped
+        # Environments of one class share their metadata, so it may tell of another's mode.
+        mode = getattr(base, "autoreset_mode", env.metadata.get("autoreset_mode"))
+        self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
+        self._ours = base if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else None
+        #: Whether a copy can be reset alone. Some wrappers, and most hand-vectorised tasks, cannot.
+        self.separate = self.mode == AutoresetMode.DISABLED or (
+            self._ours is not None and not _has(env, wrappers.NormalizeObservation)
+        )
+        #: Without shared memory, a worker's pending autoreset outlasts a reset of ours.
+        self.sticky = self.mode == AutoresetMode.NEXT_STEP and not getattr(base, "shared_memory", 1)
+        self._masked = self.has("action_masks")
+
+    def has(self, name: str) -> bool:
+        return self._ours is not None and all(self._ours.call("has_wrapper_attr", name))
+
+    def reset(self, seeds: Mapping[int, int]) -> list[Sight]:
+        """Reset the copies that have a seed. The others' entries mean nothing."""
+        listed: Any = [seeds.get(copy) for copy in range(self.count)]
+        mask = np.array([seed is not None for seed in listed])
+        options = None if mask.all() else {"reset_mask": mask}
+        # A hand-vectorised task takes one seed for all.
+        seed = listed if self._ours is not None else next(iter(seeds.values())) % 2**31
+        return self._sights(*self.env.reset(seed=seed, options=options))
+
+    def step(self, actions: list[Any]) -> tuple[list[Any], list[Sight]]:
+        """What each copy's own `step` returned, and what each now shows."""
+        batch = batched(self.env.single_action_space, actions)
+        observations, rewards, terminated, truncated, infos = self.env.step(batch)
+        sights, steps = self._sights(observations, infos), []
+        for copy, (observation, info) in enumerate(sights):
+            if self.mode == AutoresetMode.SAME_STEP and (terminated[copy] or truncated[copy]):
+                observation, info = info["final_obs"], info.get("final_info", {})
+            steps.append((observation, rewards[copy], terminated[copy], truncated[copy], info))
+        return steps, sights
+
+    def _sights(self, observations: Any, infos: Any) -> list[Sight]:
+        if not isinstance(infos, list):
+            infos = [_info_of(infos, copy) for copy in range(self.count)]
+        if self._masked and self._ours is not None:
+            masks = self._ours.call("action_masks")
+            infos = [{"action_mask": mask} | info for mask, info in zip(masks, infos, strict=True)]
+        return list(zip(iterate(self.env.observation_space, observations), infos, strict=True))
+
+
+def _info_of(infos: Mapping[str, Any], copy: int) -> dict[str, Any]:
+    """One copy's info. `_key` says which copies have `key`."""
+    return {
+        key: _info_of(value, copy) if isinstance(value, Mapping) else value[copy]
+        for key, value in infos.items()
+        if (isinstance(value, Mapping) or np.ndim(value))
+        and not (str(key).startswith("_") and str(key)[1:] in infos)
+        and (f"_{key}" not in infos or infos[f"_{key}"][copy])
+    }
+
+
+def _wrappers(env: VectorEnv) -> Iterator[VectorWrapper]:
+    while isinstance(env, VectorWrapper):
+        yield env
+        env = env.env
+
+
+def _has(env: VectorEnv, kind: type) -> bool:
+    return any(isinstance(each, kind) for each in _wrappers(env))
+
+
+class _FirstCopy(gym.Env):
+    """The spaces, limits and starts of a vector environment's copies. It cannot step."""
+
+    def __init__(self, env: VectorEnv, inner: gym.Env | None) -> None:
+        self.observation_space = env.single_observation_space
+        self.action_space, self._env = env.single_action_space, env
+        self.metadata = {"depends_on_step": env.metadata.get("depends_on_step")}
+        own = [
+            env.spec and env.spec.max_episode_steps,
+            vars(env.unwrapped).get("max_episode_steps"),
+        ]
+        self.max_steps = shortest(own) if inner is None else time_limit(inner)
+        self.horizon = inner and attribute(inner, "horizon")
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Sight:
+        return next(iterate(self._env.observation_space, self._env.reset(seed=seed)[0])), {}
+
+
+@contextmanager
+def one_copy(env: gym.Env | VectorEnv, build: bool = True) -> Iterator[gym.Env]:
+    """A single environment to read spaces and attributes from.
+
+    For asynchronous copies one more is built in this process, unless `build` is False.
+    """
+    if not isinstance(env, VectorEnv):
+        yield env
+        return
+    base, unchanged = env.unwrapped, all(type(each) in _TRANSPARENT for each in _wrappers(env))
+    if isinstance(base, AsyncVectorEnv) and build:
+        with closing(base.env_fns[0]()) as inner:
+            yield inner if unchanged else _FirstCopy(env, inner)
+    elif isinstance(base, SyncVectorEnv):
+        yield base.envs[0] if unchanged else _FirstCopy(env, base.envs[0])
+    else:
+        yield _FirstCopy(env, None)

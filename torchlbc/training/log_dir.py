@@ -1,0 +1,62 @@
+"""The run folder of `fit(..., log_dir=...)`."""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchlbc.agents.agent import Agent
+from torchlbc.agents.saving import FILE_NAME
+from torchlbc.building import loading
+from torchlbc.errors import InputError
+from torchlbc.settings import RunSettings, declarations
+from torchlbc.signals import raising_on_signals
+from torchlbc.training.config_file import flattened, write_settings
+from torchlbc.training.dashboard import hyperparameters
+from torchlbc.training.folder import CONFIG, RunFolder
+from torchlbc.training.run_log import RunLog
+
+
+@contextmanager
+def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[RunLog]:
+    """A new folder, or the one whose checkpoint is this very agent."""
+    folder, recipe = RunFolder(Path(path)), agent.recipe
+    name = env.spec.id if env.spec else type(env.unwrapped).__name__
+    options = dataclasses.asdict(recipe)
+    oracles = {key: options.pop(key) for key in ("argmax", "regression")}
+    settings = {"env": {"name": name}, **options, "oracle": oracles}
+    try:
+        folder.path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make log_dir={path}: {error}. Name a writable folder.") from error
+    with folder.locked():
+        if (noted := _noted_for(agent, folder)) is None:
+            folder.require_unused()
+            write_settings(folder.path / CONFIG, settings)
+        types = {
+            key: {declared}
+            for part in (recipe.agent, recipe.argmax, recipe.regression)
+            for key, declared in declarations(part, part.prefix)
+        }
+        described = hyperparameters(flattened(settings), types | {"horizon": {int}, "seed": {int}})
+        with (
+            raising_on_signals(),
+            RunLog(folder, agent, RunSettings(), described, noted or {}) as log,
+        ):
+            if noted is None:
+                log.save()  # So that a folder can be continued however soon it is killed.
+            yield log
+
+
+def _noted_for(agent: Agent, folder: RunFolder) -> dict[str, Any] | None:
+    if not (folder.path / FILE_NAME).exists():
+        return None
+    content, state = loading.read(folder.path), agent.state_dict()
+    stored = content["state"]
+    same = stored.keys() == state.keys() and loading.recipe_of(content) == agent.recipe
+    same = same and all(torch.equal(stored[key], state[key].cpu()) for key in state)
+    return content["run"] if same else None

@@ -2,20 +2,15 @@
 
 import math
 import operator
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from torchlbc.errors import InputError
+from torchlbc.settings import whole_number
 
 MAX_NUMBERS = 2**30
-
-
-def whole_number(name: str, value: Any, minimum: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
-        raise InputError(f"{name} is {value!r}. Set it to a whole number of at least {minimum}.")
-    return int(value)
 
 
 def non_negative(name: str, value: Any, maximum: float = math.inf) -> float:
@@ -29,7 +24,7 @@ def non_negative(name: str, value: Any, maximum: float = math.inf) -> float:
 def instance_generator(instance: Any) -> np.random.Generator:
     """The generator of a task's structure."""
     # The spawn key keeps this stream apart from that of `reset(seed=instance)`.
-    entropy = whole_number("instance", instance, minimum=0)
+    entropy = whole_number("instance", instance, least=0)
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1,)))
 
 

@@ -7,12 +7,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from torchlbc.envs.arguments import action_index, instance_generator, require_room, whole_number
+from torchlbc.envs.arguments import action_index, instance_generator, require_room
 from torchlbc.envs.items import CATEGORIES, categorised_items, generated_items, row_chunks
 from torchlbc.envs.values import OptimalValues
 from torchlbc.errors import InputError
 from torchlbc.files.embeddings import checked_embeddings, read_embeddings
 from torchlbc.files.selection import Wanted
+from torchlbc.settings import whole_number
 
 # The best click probability at the first stage and at the last.
 _ENGAGEMENT = (0.4, 0.98)
@@ -45,14 +46,14 @@ class Catalog(gym.Env):
         embeddings: Any = None,
         columns: Wanted = None,
     ) -> None:
-        self.stages = whole_number("stages", stages)
-        self.horizon = whole_number("horizon", horizon)
+        self.stages = whole_number("stages", stages, least=1)
+        self.horizon = whole_number("horizon", horizon, least=1)
         generator = instance_generator(instance)
         if file is None and columns is not None:
             raise InputError("columns chooses among a file's columns. Give a file of embeddings.")
         if file is None and embeddings is None:
-            items = whole_number("items", items, minimum=CATEGORIES)
-            dim = whole_number("dim", dim, minimum=CATEGORIES + 1)
+            items = whole_number("items", items, least=CATEGORIES)
+            dim = whole_number("dim", dim, least=CATEGORIES + 1)
             require_room((items + self.stages) * dim, "items, stages or dim")
             self.item_embeddings = generated_items(items, dim, generator)
         else:

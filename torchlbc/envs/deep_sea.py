@@ -6,7 +6,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces
 
-from torchlbc.envs.arguments import action_index, instance_generator, require_room, whole_number
+from torchlbc.envs.arguments import action_index, instance_generator, require_room
+from torchlbc.settings import whole_number
 
 
 class DeepSea(gym.Env):
@@ -19,7 +20,7 @@ class DeepSea(gym.Env):
     metadata = {"render_modes": [], "features": "tabular"}  # noqa: RUF012
 
     def __init__(self, size: int = 10, instance: int = 0) -> None:
-        self.size = self.horizon = whole_number("size", size)
+        self.size = self.horizon = whole_number("size", size, least=1)
         cells = self.size * (self.size + 1) // 2
         require_room(cells, "size")
         self.observation_space = spaces.Discrete(cells)

@@ -11,9 +11,9 @@ from torchlbc.envs.arguments import (
     instance_generator,
     non_negative,
     require_room,
-    whole_number,
 )
 from torchlbc.envs.values import OptimalValues
+from torchlbc.settings import whole_number
 
 _MIXING_CONDITION = 10.0
 
@@ -41,13 +41,13 @@ class LatentStates(gym.Env):
         horizon: int = 12,
         instance: int = 0,
     ) -> None:
-        states = whole_number("states", states, minimum=2)
-        actions = whole_number("actions", actions, minimum=2)
-        dim = whole_number("dim, which must exceed states,", dim, minimum=states + 1)
+        states = whole_number("states", states, least=2)
+        actions = whole_number("actions", actions, least=2)
+        dim = whole_number("dim, which must exceed states,", dim, least=states + 1)
         require_room(3 * dim * (states * actions + dim), "states, actions or dim")
         self.reward_noise = non_negative("reward_noise", reward_noise)
         self.bellman_error = non_negative("bellman_error", bellman_error, maximum=1)
-        self.horizon = whole_number("horizon", horizon)
+        self.horizon = whole_number("horizon", horizon, least=1)
         self.observation_space = spaces.Discrete(states)
         self.action_space = spaces.Discrete(actions)
 

@@ -12,9 +12,9 @@ from torchlbc.envs.arguments import (
     instance_generator,
     non_negative,
     require_room,
-    whole_number,
 )
 from torchlbc.envs.systems import random_system
+from torchlbc.settings import whole_number
 
 
 class LinearSystem(gym.Env):
@@ -36,13 +36,13 @@ class LinearSystem(gym.Env):
         horizon: int = 10,
         instance: int = 0,
     ) -> None:
-        self.state_dim = n = whole_number("state_dim", state_dim)
-        self.action_dim = m = whole_number("action_dim", action_dim)
-        count = 0 if actions is None else whole_number("actions", actions)
+        self.state_dim = n = whole_number("state_dim", state_dim, least=1)
+        self.action_dim = m = whole_number("action_dim", action_dim, least=1)
+        count = 0 if actions is None else whole_number("actions", actions, least=1)
         require_room(count * m + 4 * (n + m) ** 2, "actions, state_dim or action_dim")
         radius = non_negative("spectral_radius", spectral_radius)
         self.reward_noise = non_negative("reward_noise", reward_noise)
-        self.horizon = whole_number("horizon", horizon)
+        self.horizon = whole_number("horizon", horizon, least=1)
 
         generator = instance_generator(instance)
         system = random_system(n, m, radius, generator)
@@ -76,7 +76,7 @@ class LinearSystem(gym.Env):
 
     def optimal_parameters(self, horizon: int) -> np.ndarray:
         """(H, d): Q*_h(x, a) is the product of row h with [x, e(a), 1], the reward included."""
-        self._back_up(whole_number("horizon", horizon))
+        self._back_up(whole_number("horizon", horizon, least=1))
         return np.array(self._parameters[horizon:0:-1])
 
     def optimal_value(self, observation: Any, horizon: int) -> float:

@@ -14,10 +14,10 @@ from torchlbc.envs.arguments import (
     instance_generator,
     non_negative,
     require_room,
-    whole_number,
 )
 from torchlbc.errors import InputError
 from torchlbc.files.system import read_system
+from torchlbc.settings import whole_number
 
 _PRESETS = {"double_integrator": systems.double_integrator, "cart_pole": systems.cart_pole}
 # 1 TiB of float64, which the Gram matrix of quadratic features reaches at about 860 variables.
@@ -54,10 +54,13 @@ class LQR(gym.Env):
         N: Any = None,
         Qf: Any = None,
     ) -> None:
-        n, m = whole_number("state_dim", state_dim), whole_number("action_dim", action_dim)
+        n, m = (
+            whole_number("state_dim", state_dim, least=1),
+            whole_number("action_dim", action_dim, least=1),
+        )
         radius = non_negative("spectral_radius", spectral_radius)
         self.cost_noise = non_negative("cost_noise", cost_noise)
-        self.horizon = whole_number("horizon", horizon)
+        self.horizon = whole_number("horizon", horizon, least=1)
         self.action_bound = _checked_bound(action_bound)
         generator = instance_generator(instance)
 
@@ -103,7 +106,7 @@ class LQR(gym.Env):
 
     def optimal_gains(self, horizon: int) -> np.ndarray:
         """K, (H, m, n): without a bound, the optimal control at step h is u = −K[h] x."""
-        horizon = whole_number("horizon", horizon)
+        horizon = whole_number("horizon", horizon, least=1)
         if self.Qf is not None and horizon != self.horizon:
             raise InputError(
                 f"The terminal cost falls due after {self.horizon} steps, not {horizon}. "

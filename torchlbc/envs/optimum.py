@@ -9,8 +9,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import wrappers
 
-from torchlbc.envs.arguments import whole_number
 from torchlbc.envs.listed_model import ListedModel
+from torchlbc.settings import whole_number
 
 _ROUNDING = 1e-12
 # Matched by exact type, because a subclass may change what passes through.
@@ -35,7 +35,7 @@ class RegretMeter:
     """
 
     def __init__(self, env: gym.Env, horizon: int) -> None:
-        self.horizon = whole_number("horizon", horizon)
+        self.horizon = whole_number("horizon", horizon, least=1)
         while isinstance(env, gym.Wrapper) and type(env) in TRANSPARENT_WRAPPERS:
             if isinstance(env, wrappers.TimeLimit):
                 self.horizon = min(self.horizon, env._max_episode_steps)

@@ -1,6 +1,7 @@
 """Which columns are read, from text and from Parquet alike."""
 
 import json
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -90,7 +91,7 @@ def test_two_readings_are_refused_until_the_columns_are_named(saved, others, cau
         ([[0.5, 1.5], None, [0.5, 1.5]], "row [23].*empty"),
         ([[0.5, 1.5], [0.5, np.nan], [0.5, 1.5]], "finite number"),
         ([[[0.5, 1.5], [2.5, 3.5]]] * 3, "flat list"),
-        (["AACAPw==", "AAAAQA==", "AABAQA=="], "no list of numbers"),
+        (["AACAPw==", "AAAAQA==", "AABAQA=="], "not a finite number or a list"),
         (["[0,5; 1,5]"] * 3, "decimal commas"),
         ([str(pd.Series(row)) for row in MATRIX], "not a finite number"),
     ],
@@ -141,3 +142,21 @@ def test_arrows_lists_keep_their_precision(tmp_path, monkeypatch, cells):
     monkeypatch.setattr(sizes, "MAX_NUMBERS", 10)
     with pytest.raises(InputError, match="the limit is 10"):
         read_embeddings(path)
+
+
+def test_a_summary_is_refused_even_if_the_columns_are_named(tmp_path):
+    (tmp_path / "items.csv").write_text("id,x1,x2\n0,0.5,1\n1,1.5,2\nTotal,2,3")
+    with pytest.raises(InputError, match="summary"):
+        read_embeddings(tmp_path / "items.csv", "x*")
+
+
+def test_parquets_other_types_are_skipped_read_or_refused(tmp_path):
+    path = tmp_path / "items.parquet"
+    others = {"added": pd.date_range("2020", periods=3), "notes": [None] * 3, "price": PRICES}
+    decimals = [[Decimal(str(value)) for value in row] for row in MATRIX]
+    pq.write_table(pa.table(others | {"e": decimals}), path)
+    np.testing.assert_array_equal(read_embeddings(path), MATRIX)
+    for cells in ([row.tobytes() for row in MATRIX], [{"a": 0.5}] * 3):
+        pq.write_table(pa.table(others | {"e": cells}), path)
+        with pytest.raises(InputError, match="not a finite number"):
+            read_embeddings(path)

@@ -32,7 +32,7 @@ def test_any_token_is_skipped(tmp_path, capsys, name, text):
     path = written(tmp_path, text, name)
     assert not lists_text(path)
     np.testing.assert_array_equal(read_embeddings(path), MATRIX)
-    assert "13×3 from column 2, column 3, column 4; skipped the tokens" in capsys.readouterr().err
+    assert "13×3 from column 2, column 3, column 4; skipped column 1" in capsys.readouterr().err
     np.testing.assert_array_equal(read_embeddings(path, "3..4"), MATRIX[:, 1:])
 
 
@@ -56,8 +56,8 @@ def test_a_txt_file_without_words_for_tokens_keeps_every_coordinate(tmp_path, te
     ("text", "cause"),
     [
         ("3 2\ntea 0.5 1.5\njam 2.5 3.5", "announces 3 vectors, but there are 2"),
-        ("tea 0.5 1.5\njam 2.5", "row 2 has 1 entries"),
-        ("tea 0.5 1.5\njam 2.5 3.5 4.5", "row 2 has 3 entries"),
+        ("tea 0.5 1.5\njam 2.5", "row 2 has 2 cells where 3"),
+        ("tea 0.5 1.5\njam 2.5 3.5 4.5", "row 2 has 4 cells where 3"),
         ("tea 0.5 1.5\njam nan 3.5", "row 2, column 2"),
         ("tea nan 0.5 1.5\njam 2.5 3.5 4.5", "row [12]"),
         ("0.5 1.5\noops 3.5\n2.5 3.5", "row 2, column 1"),

@@ -1,7 +1,7 @@
 """What a single cell of text holds."""
 
-import math
 import re
+from itertools import pairwise
 
 FLAGS = {"true": "1", "false": "0"}
 
@@ -85,10 +85,7 @@ def vector_parts(cell: str) -> tuple[list[str], list[str]]:
     return parts[2:-2:2], parts[3:-3:2]
 
 
-def to_number(cell: str) -> float:
-    """The cell's value, with either decimal mark; NaN if it is not a number."""
-    return float(plain_spelling(cell)) if is_number(cell) else math.nan
-
-
-def plain_spelling(text: str) -> str:
-    return text.replace(",", ".").replace("−", "-")
+def counts_up(cells: list[str]) -> bool:
+    """Whether the cells are consecutive whole numbers, as the names of numbered columns are."""
+    values = (float(cell.replace("−", "-")) for cell in cells)
+    return all(map(is_whole, cells)) and all(b - a == 1 for a, b in pairwise(values))

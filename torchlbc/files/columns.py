@@ -1,22 +1,20 @@
-"""Which columns of a table make the matrix. Text and Parquet follow the same rules."""
+"""What a column of a table holds, judged from its name and its first cells."""
 
 import re
-from collections.abc import Sequence
-from enum import Enum, auto
+from enum import Enum
 from typing import NamedTuple
 
-from torchlbc.errors import InputError
-from torchlbc.files.cells import is_flag, is_missing, is_vector, is_words, vector_parts
-from torchlbc.files.selection import NAME_THEM, Wanted, listed, select
+import numpy as np
 
+from torchlbc.files.cells import is_flag, is_missing, is_number, is_vector, is_words, vector_parts
+
+Kind = Enum("Kind", ["NUMBERS", "FLAGS", "VECTORS", "WORDS"])
+
+_ID_NAME = re.compile(
+    r"(?i:(?:.*[\W_])?(?:id|idx|index)|(?:item|action|product|row)?[\W_]?(?:id|no|number|name)?"
+    r"|key|sku|label|title|text|unnamed: \d+)|.*[a-z](?:Id|ID)"
+)
 _VECTOR_NAME = re.compile(r"(?:^|[\W_])(?:emb|embed|embedding|vec|vector)s?$", re.IGNORECASE)
-
-
-class Kind(Enum):
-    NUMBERS = auto()
-    FLAGS = auto()
-    VECTORS = auto()
-    WORDS = auto()
 
 
 class Column(NamedTuple):
@@ -25,52 +23,42 @@ class Column(NamedTuple):
     position: int
     name: str
     kind: Kind
-    length: int = 1
     is_id: bool = False
+    length: int = 1
 
     @property
     def title(self) -> str:
         return self.name or f"column {self.position + 1}"
 
+    @property
+    def label(self) -> str:
+        return f"column {self.name[:40]!r}" if self.name else self.title
 
-def kind_of(cells: Sequence[str]) -> tuple[Kind, int]:
-    """The kind and length of a column of text. Whatever is in doubt must read as numbers."""
+
+#: The values (A, length) of each column that was read.
+Numbers = dict[Column, np.ndarray]
+
+
+def is_id_name(name: str) -> bool:
+    """Whether a column of this name identifies items. pandas leaves its index unnamed."""
+    return bool(_ID_NAME.fullmatch(name.strip("#. ")))
+
+
+def is_vector_name(name: str) -> bool:
+    return bool(_VECTOR_NAME.search(name))
+
+
+def column_of(position: int, name: str, cells: list[str], is_id: bool) -> Column:
+    """A column is what most of its cells are. A coordinate in doubt must read as numbers."""
     filled = [cell for cell in cells if not is_missing(cell)]
     if 2 * len(vectors := list(filter(is_vector, filled))) > len(filled):
-        return Kind.VECTORS, len(vector_parts(vectors[0])[0])
+        return Column(position, name, Kind.VECTORS, is_id, len(vector_parts(vectors[0])[0]))
     if 2 * sum(map(is_flag, filled)) > len(filled):
-        return Kind.FLAGS, 1
-    # Names may include 1984, but a column of numbers may as well repeat "unknown".
-    words = list(filter(is_words, filled))
-    if 0 < len(words) == len(filled) or 2 * len(set(words)) > len(filled):
-        return Kind.WORDS, 1
-    return Kind.NUMBERS, 1
-
-
-def choose(columns: list[Column], wanted: Wanted) -> list[Column]:
-    """The named columns; otherwise the one column of vectors, or all that hold numbers."""
-    if wanted is not None:
-        names = [column.name for column in columns]
-        names = names if any(names) else [str(column.position + 1) for column in columns]
-        return [columns[index] for index in select(names, wanted)]
-    usable = [column for column in columns if column.kind is not Kind.WORDS and not column.is_id]
-    vectors = [column for column in usable if column.kind is Kind.VECTORS]
-    if not usable:
-        raise InputError(f"every column holds ids or words. {NAME_THEM}.")
-    if not vectors:
-        for column in columns:
-            if column.kind is Kind.WORDS and _VECTOR_NAME.search(column.name):
-                raise InputError(
-                    f"column {listed([column.name])} holds text that is no list of numbers. "
-                    f"{NAME_THEM}, or write each vector as [0.5, 1.5]."
-                )
-        return usable
-    first = vectors[0]
-    outweighs = first.length >= len(usable) and (first.name or first == usable[-1])
-    if len(vectors) == 1 and (outweighs or _VECTOR_NAME.search(first.name)):
-        return vectors
-    rivals = vectors[1:] or [column for column in usable if column != first]
-    raise InputError(
-        f"the embeddings could be the vectors in {listed([first.title])}, or "
-        f"{listed([column.title for column in rivals])}. {NAME_THEM}."
-    )
+        return Column(position, name, Kind.FLAGS, is_id)
+    if is_id:
+        are_words = 2 * sum(map(is_number, cells)) <= len(cells)
+    else:  # Names may include 1984, but a column of numbers may as well repeat "unknown".
+        words = list(filter(is_words, filled))
+        are_words = 0 < len(words) == len(filled) or 2 * len(set(words)) > len(filled)
+    kind = Kind.WORDS if are_words and not is_vector_name(name) else Kind.NUMBERS
+    return Column(position, name, kind, is_id)

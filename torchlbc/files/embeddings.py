@@ -9,15 +9,13 @@ import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.files import sizes
-from torchlbc.files.arrays import ARCHIVE_READERS, Archive, read_npy
+from torchlbc.files.arrays import ARCHIVE_READERS, Archive, read_archive, read_npy
 from torchlbc.files.delimited import read_table
-from torchlbc.files.libraries import PICKLED
 from torchlbc.files.parquet import read_parquet
 from torchlbc.files.selection import NAME_THEM, Reading, Wanted, announce, listed, select
 from torchlbc.files.text import format_suffix, is_compressed, read_text
 from torchlbc.files.word_vectors import read_word_vectors
 
-_CHUNK_NUMBERS = 2**20
 _TABLES, _WORD_VECTORS = (".csv", ".tsv"), (".txt", ".vec")
 
 
@@ -53,15 +51,12 @@ def checked_embeddings(values: Any, source: str) -> np.ndarray:
     sizes.require_count(source, array.size)
     keeps_type = array.dtype.kind == "f" and array.itemsize <= 8
     array = array.astype(array.dtype.newbyteorder("=") if keeps_type else np.float64, copy=False)
-    rows = max(1, _CHUNK_NUMBERS // array.shape[1])
-    for start in range(0, len(array), rows):
-        finite = np.isfinite(array[start : start + rows])
-        if not finite.all():
-            row, column = np.argwhere(~finite)[0] + (start, 0)
-            raise InputError(
-                f"{source} has {array[row, column]} at row {row}, column {column} (counted from "
-                "0). Replace it with a finite number."
-            )
+    if not np.isfinite([array.min(), array.max()]).all():  # A mask would be as large as the array.
+        row, column = np.unravel_index(np.isfinite(array).argmin(), array.shape)
+        raise InputError(
+            f"{source} has {array[row, column]} at row {row}, column {column} (counted from 0). "
+            "Replace it with a finite number."
+        )
     return array
 
 
@@ -76,7 +71,7 @@ def _read(path: Path, wanted: Wanted) -> Reading:
         with _located(path):
             return read_parquet(path, wanted)
     if suffix in ARCHIVE_READERS:
-        archive = ARCHIVE_READERS[suffix](path)
+        archive = read_archive(path)
         with _located(path):
             return _from_archive(archive, wanted, is_matlab=suffix == ".mat")
     if suffix != ".npy":
@@ -92,42 +87,33 @@ def _read(path: Path, wanted: Wanted) -> Reading:
 
 def _from_archive(archive: Archive, wanted: Wanted, is_matlab: bool) -> Reading:
     names = list(archive)
-    used = [_the_matrix(archive, is_matlab)] if wanted is None else select(names, wanted)
-    parts = []
-    for name in (names[index] for index in used):
-        if (array := archive[name]) is None:
-            raise InputError(f"{name} {PICKLED}")
-        parts.append(array)
-    if len(parts) == 1:
-        return Reading.of(parts[0], names, used)
-    if not all(p.ndim in (1, 2) and len(p) == len(parts[0]) for p in parts):
+    shapes = {name: () if array is None else array.shape for name, array in archive.items()}
+    held = listed([f"{name} ({'×'.join(map(str, shapes[name]))})" for name in names])
+    if wanted is not None:
+        used = select(names, wanted)
+    elif "embeddings" in names or len(names) == 1:
+        used = [names.index("embeddings") if len(names) > 1 else 0]
+    else:  # MATLAB gives scalars and vectors two dimensions too.
+        used = [
+            i for i, s in enumerate(shapes.values()) if len(s) == 2 and not (is_matlab and 1 in s)
+        ]
+        if len(used) != 1:
+            raise InputError(
+                f"there is not exactly one matrix among {held or 'no arrays'}. {NAME_THEM}, or "
+                "call the right array 'embeddings'."
+            )
+    parts = [array for index in used if (array := archive[names[index]]) is not None]
+    if len(parts) < len(used):
         raise InputError(
-            f"the arrays {_described({names[index]: archive[names[index]] for index in used})} "
-            "cannot stand side by side. Name arrays that have one row for each action."
+            f"{listed([names[index] for index in used])} holds pickled or other objects, which are "
+            "not loaded. Save only arrays of numbers, such as numpy.stack(rows)."
         )
-    return Reading.of(np.column_stack(parts), names, used)
-
-
-def _the_matrix(archive: Archive, is_matlab: bool) -> int:
-    if "embeddings" in archive or len(archive) == 1:
-        return list(archive).index("embeddings") if len(archive) > 1 else 0
-    # MATLAB gives scalars and vectors two dimensions too.
-    matrices = [
-        index
-        for index, array in enumerate(archive.values())
-        if array is not None and array.ndim == 2 and not (is_matlab and min(array.shape) < 2)
-    ]
-    if len(matrices) != 1:
+    if len(parts) > 1 and not all(p.ndim in (1, 2) and len(p) == len(parts[0]) for p in parts):
         raise InputError(
-            f"there is not exactly one matrix among {_described(archive) or 'no arrays'}. "
-            f"{NAME_THEM}, or call the right array 'embeddings'."
+            f"the arrays named among {held} cannot stand side by side. Name arrays that have one "
+            "row for each action."
         )
-    return matrices[0]
-
-
-def _described(archive: Archive) -> str:
-    shapes = ("not loaded" if a is None else "×".join(map(str, a.shape)) for a in archive.values())
-    return listed([f"{name} ({shape})" for name, shape in zip(archive, shapes, strict=True)], 30)
+    return Reading.of(np.column_stack(parts) if len(parts) > 1 else parts[0], names, used)
 
 
 @contextmanager

@@ -2,26 +2,17 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
-from itertools import pairwise
-from typing import NamedTuple
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import is_number, is_text, is_value, is_vector, is_whole, to_number
-from torchlbc.files.ids import is_id_name
+from torchlbc.files.cells import counts_up, is_number, is_text, is_value, is_vector, is_whole
+from torchlbc.files.columns import is_id_name
 from torchlbc.files.rows import Row
 
-
-class Header(NamedTuple):
-    """The rows before the data, the cells in a data row, and the column names if there are any."""
-
-    skipped_rows: int
-    width: int
-    names: list[str] | None
+_ROUND = re.compile(r"[-+−]?\d++(?:[.,]0*+)?")
 
 
-def find_header(rows: list[Row], delimiter: str) -> Header:
-    """Judged from the table's first rows."""
+def find_header(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str], list[Row]]:
+    """The titles, the names of the columns (empty without a header), and the rows of data."""
     widths = Counter(_width(row) for row in reversed(rows) if any(map(is_value, row.cells)))
     width = max(widths, key=widths.__getitem__, default=0)
     start = next((index for index, row in enumerate(rows) if not _is_heading(row, width)), None)
@@ -30,49 +21,36 @@ def find_header(rows: list[Row], delimiter: str) -> Header:
             "no numbers were found. Write one item a row and one number a cell, separated by "
             "commas, semicolons or tabs."
         )
+    titles, data = rows[:start], rows[start:]
     # The names are the last row that is wide enough. Titles come before it, and only data after.
-    for index in reversed(range(start)):
-        cells = rows[index].cells
-        if _width(rows[index]) >= width and not _is_remark(rows[index], width):
-            return Header(index + 1, _width(rows[index]), [cells[0].removeprefix("# "), *cells[1:]])
-    if _numbers_the_columns(rows[start], rows[start + 1 :]):
-        return Header(start + 1, _width(rows[start]), rows[start].cells)
-    above, data = rows[start - 1] if start else Row(0, []), rows[start:]
-    names = [] if _is_comment(above) else [cell for cell in above.cells if cell]
-    if len(names) == width - 1 > 1 and (
-        _starts_with(data, is_text) or _starts_with(data, is_whole)
-    ):
-        return Header(start, width, ["", *names])  # R leaves out the name of its row names.
-    if len(names) == 1 and len(above.cells) >= width and _starts_with(data, is_text):
+    wide = [
+        i for i, row in enumerate(titles) if _width(row) >= width and not _is_remark(row, width)
+    ]
+    if wide or _has_numbered_header(data):
+        index = max(wide, default=start)
+        corner, *names = rows[index].cells[: _width(rows[index])]
+        return rows[:index], [corner.removeprefix("# "), *names], rows[index + 1 :]
+    above = titles[-1].cells if titles and not _is_remark(titles[-1], width) else []
+    names = list(filter(None, above))
+    have_names = all(is_text(row.cells[0]) for row in data)
+    if len(names) == width - 1 > 1 and (have_names or all(is_whole(r.cells[0]) for r in data)):
+        return titles[:-1], ["", *names], data  # R leaves out the name of its row names.
+    if len(names) == 1 and len(above) >= width and have_names:
         raise InputError(
-            f"row {above.number} ({names[0][:40]!r}) could be a title or an item without numbers. "
-            "Delete it, or fill it in."
+            f"row {titles[-1].number} ({names[0][:40]!r}) could be a title or an item without "
+            "numbers. Delete it, or fill it in."
         )
     if delimiter == ",":
         _refuse_split_decimals(len(names), data, width)
-    return Header(start, width, None)
-
-
-def counts_up(cells: list[str]) -> bool:
-    """Whether the cells are consecutive whole numbers, as numbered columns are."""
-    steps = (to_number(after) - to_number(before) for before, after in pairwise(cells))
-    return all(map(is_whole, cells)) and all(step == 1 for step in steps)
+    return titles, [""] * width, data
 
 
 def _width(row: Row) -> int:
     return max(index for index, cell in enumerate(row.cells) if cell) + 1
 
 
-def _starts_with(rows: list[Row], is_kind: Callable[[str], bool]) -> bool:
-    return all(is_kind(row.cells[0]) for row in rows)
-
-
-def _is_comment(row: Row) -> bool:
-    return bool(row.cells) and row.cells[0].startswith("# ")
-
-
 def _is_remark(row: Row, width: int) -> bool:
-    return _is_comment(row) and _width(row) != width
+    return row.cells[0].startswith("# ") and _width(row) != width
 
 
 def _is_heading(row: Row, width: int) -> bool:
@@ -80,33 +58,31 @@ def _is_heading(row: Row, width: int) -> bool:
     return _is_remark(row, width) or all(is_text(cell) for cell in row.cells if cell)
 
 
-def _numbers_the_columns(first: Row, later: list[Row]) -> bool:
-    """Whether the first row with numbers is a header, such as 0,1,2 or name,2019,2020."""
-    numbers = [cell for cell in first.cells if is_number(cell)]
-    if not (numbers and later) or any(map(is_vector, first.cells)):
+def _has_numbered_header(rows: list[Row]) -> bool:
+    """Whether the first row is one such as name,2019,2020 or pandas' 0,1,2."""
+    first, *later = rows
+    numbers = list(filter(is_number, first.cells))
+    if not (later and numbers) or any(map(is_vector, first.cells)):
         return False
-    corner, start = first.cells[0], to_number(numbers[0])
-    is_run = [to_number(cell) - start for cell in numbers] == list(range(len(numbers)))
-    are_whole = all(map(is_whole, numbers))
-    is_under_ids = is_id_name(corner) and bool(later[0].cells[0])
-    if is_under_ids and ((is_run and start in (0, 1)) or (corner and are_whole)):
-        return True
-    if not (is_run and are_whole):
+    corner, start = first.cells[0], numbers[0]
+    heads_ids = is_id_name(corner) and later[0].cells[0] and all(map(_ROUND.fullmatch, numbers))
+    if not (heads_ids or counts_up(numbers)):
         return False
-    values = [cell for row in later for cell in row.cells if is_number(cell)]
-    stands_out = 2 * sum(map(is_whole, values)) < len(values)
-    if start == 0 and len(numbers) > 2 and stands_out:
-        return True
-    if (
-        start == 0
-        or (_width(first) > 2 and len(numbers) > 1 and stands_out)
-        or (start == 1 and len(numbers) > 2)
-    ):
+    below = [is_whole(cell) for row in later for cell in row.cells if is_number(cell)]
+    stands_out = 2 * sum(below) < len(below)
+    if heads_ids and corner:
+        is_header = all(map(is_whole, numbers))
+    elif heads_ids:
+        is_header = start in ("0", "1") and counts_up(numbers)
+    else:
+        is_header = start == "0" and len(numbers) > 2 and stands_out
+    # Among whole numbers, a pair such as 1,2 counts up by chance.
+    if not is_header and (heads_ids or start == "0" or len(numbers) > (1 if stands_out else 2)):
         raise InputError(
             f"row {first.number} ({', '.join(first.cells[:4])[:60]}) could be a header or the "
             "first item. Delete it if it is a header; otherwise put one such as x1,x2 above it."
         )
-    return False
+    return is_header
 
 
 def _refuse_split_decimals(names: int, data: list[Row], width: int) -> None:

@@ -8,11 +8,6 @@ from typing import Any
 
 from torchlbc.errors import InputError
 
-PICKLED = (
-    "holds pickled Python objects or others that are not arrays, which are not loaded. "
-    "Save only arrays of numbers, such as numpy.stack(rows)."
-)
-
 
 def optional(module: str, path: Path) -> Any:
     try:
@@ -32,8 +27,7 @@ def explained(source: str | Path) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        if "Python objects" in str(error):
-            raise InputError(f"{source} {PICKLED}") from error
         raise InputError(
-            f"{source} is damaged, truncated or of an unsupported type ({error}). Save it again."
+            f"{source} is damaged, truncated or of another kind, such as a pickle, which is never "
+            f"loaded ({error}). Save it again, with only arrays of numbers."
         ) from error

@@ -7,20 +7,13 @@ from itertools import islice
 from typing import NamedTuple
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import (
-    is_bracketed,
-    is_closed,
-    is_fraction,
-    is_number,
-    is_value,
-    is_vector,
-)
+from torchlbc.files.cells import is_bracketed, is_closed, is_number, is_value, is_vector
 from torchlbc.files.text import split_lines
 
 SAMPLE_ROWS = 100
 # In order of preference: "0,5;0,5" also splits at its commas.
 _DELIMITERS = "\t;,| "
-_OPEN_QUOTE = "Check for a quotation mark that is never closed."
+OPEN_QUOTE = "Check for a quotation mark that is never closed."
 
 
 class Row(NamedTuple):
@@ -45,7 +38,7 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
                 yield Row(reader.line_num, cells)
     except csv.Error as error:
         raise InputError(
-            f"row {reader.line_num} cannot be split into cells ({error}). {_OPEN_QUOTE}"
+            f"row {reader.line_num} cannot be split into cells ({error}). {OPEN_QUOTE}"
         ) from error
 
 
@@ -74,12 +67,3 @@ def _is_intact(cell: str, splits: bool) -> bool:
     if is_bracketed(cell):
         return is_closed(cell) and is_vector(cell)
     return is_value(cell) if splits else is_number(cell)
-
-
-def refuse_swallowed_rows(row: Row, cell: str, delimiter: str) -> None:
-    """A stray quotation mark makes one cell of all the rows up to the next mark."""
-    first, *others = cell.splitlines() or [""]
-    if others and is_fraction(first.rpartition(delimiter)[2].strip()) and not is_vector(cell):
-        raise InputError(
-            f"rows {row.number - len(others)} to {row.number} are joined in one cell. {_OPEN_QUOTE}"
-        )

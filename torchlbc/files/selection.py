@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from itertools import groupby
 from numbers import Integral
 from pathlib import Path
+from textwrap import shorten
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,7 +17,7 @@ from torchlbc.errors import InputError
 Wanted = str | int | Iterable[str | int] | None
 
 NAME_THEM = "Name the columns to use with columns= (features.columns or env.columns)"
-_MOST_LISTED, _LONGEST_NAME = 8, 40
+_LONGEST_LIST, _LONGEST_NAME = 300, 40
 
 
 class Reading(NamedTuple):
@@ -43,19 +44,17 @@ def select(names: Sequence[str], wanted: Wanted) -> list[int]:
 
 
 def announce(path: Path, shape: str, used: Sequence[str], skipped: Sequence[str]) -> None:
-    left_out = listed(skipped, most=len(skipped)) or "nothing"
+    left_out = listed(skipped, width=sys.maxsize) or "nothing"
     print(f"Read {path}: {shape} from {listed(used)}; skipped {left_out}.", file=sys.stderr)
 
 
-def listed(names: Sequence[str], most: int = _MOST_LISTED) -> str:
+def listed(names: Sequence[str], width: int = _LONGEST_LIST) -> str:
     """The names on one line, with x1, x2, x3, x4 as x1..x4."""
     parts: list[str] = []
     for _, group in groupby(enumerate(map(_short, names)), _place_in_series):
         run = [name for _, name in group]
         parts += run if len(run) < 4 else [f"{run[0]}..{run[-1].removeprefix('column ')}"]
-    if len(parts) > most:
-        parts[most - 2 : -1] = [f"{len(parts) - most + 1} more"]
-    return ", ".join(parts)
+    return shorten(", ".join(parts), width)
 
 
 def _matches(names: Sequence[str], term: str) -> Sequence[int]:
@@ -67,10 +66,8 @@ def _matches(names: Sequence[str], term: str) -> Sequence[int]:
     else:
         found = [index for index, name in enumerate(names) if fnmatchcase(name, term)]
     if not found:
-        raise InputError(
-            f"nothing matches {term!r} of columns=. Choose among "
-            f"{listed([name for name in names if name], 30)}."
-        )
+        choices = listed(list(filter(None, names)))
+        raise InputError(f"nothing matches {term!r} of columns=. Choose among {choices}.")
     return found
 
 

@@ -7,60 +7,40 @@ import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.files import sizes
-from torchlbc.files.arrays import ARCHIVE_READERS, read_npz
-from torchlbc.files.libraries import PICKLED
+from torchlbc.files.arrays import read_archive
 from torchlbc.files.selection import announce, listed
 
-_TERMINAL_COST = re.compile(r"Q_?[NT]|(?i:[qps]_?(?:f|final|term|terminal))")
-# Outputs, gains, a start and sizes leave the optimal controls as they are.
-_HARMLESS = re.compile(r"[CDK]|K_\w+|x_?0|[nm]|n_?[xu]")
-_SAMPLE_TIME = re.compile(r"dt|t_?s", re.IGNORECASE)
-_SETTING = re.compile(
-    r"gamma|discount|horizon|steps|max|min|bound|lim|noise|sigma|continuous", re.IGNORECASE
-)
+_TERMINAL_COST = re.compile(r"Q_?(?:[fFNT]|final|terminal)")
+# Outputs, a gain, a start, sizes and a sample time leave the optimal controls as they are.
+_HARMLESS = ("C", "D", "K", "x0", "n", "m", "dt", "Ts")
 
 
 def read_system(path: str | Path) -> dict[str, np.ndarray]:
     """A, B, Q and R, with N and Qf if they are there. Every other array is named or refused."""
     path = sizes.readable_file(path, sizes.MAX_BINARY_BYTES)
-    archive = ARCHIVE_READERS.get(path.suffix.lower(), read_npz)(path)
-    if missing := [name for name in "ABQR" if name not in archive]:
-        raise InputError(
-            f"{path} has no array named {', '.join(missing)}; it holds "
-            f"{listed(list(archive), 30)}. Save A, B, Q and R each under its own name."
-        )
+    archive = read_archive(path)
+    arrays = {n: a for n, a in archive.items() if a is not None and a.dtype.kind in "fiubc"}
     terminal = list(filter(_TERMINAL_COST.fullmatch, archive))
+    used = [*"ABQR", *archive.keys() & {"N"}, *terminal]
+    if missing := [name for name in used if name not in arrays]:
+        raise InputError(
+            f"{path} has no array named {', '.join(missing)}; its arrays of numbers are "
+            f"{listed(list(arrays)) or 'none'}. Save each matrix under its own name."
+        )
     if len(terminal) > 1:
         raise InputError(f"{path} has several terminal costs: {listed(terminal)}. Keep only one.")
-    used = [name for name in [*"ABQRN", *terminal] if name in archive]
-    matrices = {}
-    for name in used:
-        if (array := archive[name]) is None:
-            raise InputError(f"In {path}, {name} {PICKLED}")
-        matrices["Qf" if name in terminal else name] = array
-    n, m = (len(np.atleast_2d(matrices[name])) for name in "AR")
-    skipped = [name for name in archive if name not in used]
-    for name in skipped:
-        _require_harmless(path, name, archive[name], n, m)
-    announce(path, f"a system of {n} states and {m} inputs", used, skipped)
-    return matrices
-
-
-def _require_harmless(path: Path, name: str, array: np.ndarray | None, n: int, m: int) -> None:
-    if array is None or array.dtype.kind not in "fiub" or _HARMLESS.fullmatch(name):
-        return
-    if _SAMPLE_TIME.fullmatch(name):
-        if not array.all():
-            raise InputError(
-                f"{path} has {name} = 0, which means continuous time. Discretise the system first, "
-                "with MATLAB's c2d or scipy.signal.cont2discrete."
-            )
-        return
-    # A matrix or vector of the system's sizes may be a cost, an offset, a noise or a bound.
-    fits = array.size > 1 and set(array.shape) <= {1, n, m, n + m}
-    if fits or (array.size == 1 and (len(name) == 1 or _SETTING.search(name))):
+    if unknown := [name for name in arrays if name not in (*used, *_HARMLESS)]:
         raise InputError(
-            f"{path} also holds {name} {array.shape}, which may change the problem. Call it N if "
-            "it is the cross term, or Qf if it is the terminal cost. Otherwise delete it from the "
-            "file: a horizon, discount, bound or noise is given as an option."
+            f"{path} also holds {listed(unknown)}, which may change the problem. Call a cross term "
+            "N and a terminal cost Qf, and delete the rest from the file: a horizon, discount, "
+            "bound or noise is given as an option."
         )
+    if not all(np.all(arrays.get(name, 1)) for name in ("dt", "Ts")):
+        raise InputError(
+            f"{path} has a sample time of 0, which means continuous time. Discretise the system "
+            "first, with MATLAB's c2d or scipy.signal.cont2discrete."
+        )
+    n, m = (len(np.atleast_2d(arrays[name])) for name in "AR")
+    skipped = [name for name in archive if name not in used]
+    announce(path, f"a system of {n} states and {m} inputs", used, skipped)
+    return {"Qf" if name in terminal else name: arrays[name] for name in used}

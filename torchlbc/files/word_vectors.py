@@ -6,13 +6,12 @@ from itertools import chain, islice, takewhile
 from pathlib import Path
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import is_fraction, is_number, is_text, is_whole
+from torchlbc.files.cells import counts_up, is_fraction, is_number, is_text, is_whole
 from torchlbc.files.columns import Column, Kind
-from torchlbc.files.header import counts_up
+from torchlbc.files.delimited import read_rows
 from torchlbc.files.rows import SAMPLE_ROWS, Row
-from torchlbc.files.selection import Reading, Wanted, select
+from torchlbc.files.selection import Reading, Wanted
 from torchlbc.files.text import format_suffix, read_text, split_lines
-from torchlbc.files.values import MatrixBuilder
 
 # "move 2 3" is an action, but no sentence has this many numbers.
 _MANY_NUMBERS = 8
@@ -42,30 +41,27 @@ def read_word_vectors(text: str, wanted: Wanted) -> Reading | None:
     """None if the text is not of this form, and may be a table."""
     rows = _rows(text)
     sample = list(islice(rows, SAMPLE_ROWS))
-    if shape := _declared_shape(sample):
-        count, dim, sample = *shape, sample[1:]
-    elif dim := _glove_dimension(sample):
-        count = None
-    else:
+    count, dim = _declared_shape(sample) or (None, _glove_dimension(sample))
+    if not dim:
         return None
-    names = [str(position + 1) for position in range(dim + 1)]
-    used = range(1, dim + 1) if wanted is None else select(names, wanted)
-    builder = MatrixBuilder([Column(position, "", Kind.NUMBERS) for position in used], " ")
-    for row in chain(sample, rows):
-        token = row.cells[:-dim]  # GloVe has tokens with spaces, such as ". . .".
-        if not token or (len(token) > 1 and token[0] and is_number(token[-1])):
-            raise InputError(
-                f"row {row.number} has {len(row.cells) - 1} entries after its token, where {dim} "
-                "are expected. Correct it, or delete it if it is not an item."
-            )
-        builder.add(row.number, [" ".join(token), *row.cells[-dim:]])
-    matrix = builder.matrix()
-    if count not in (None, len(matrix)):
+    sample = sample if count is None else sample[1:]
+    items = (_with_one_token(row, dim) for row in chain(sample, rows))
+    columns = [Column(position, "", Kind.NUMBERS) for position in range(dim + 1)]
+    reading = read_rows(items, columns, f"2..{dim + 1}" if wanted is None else wanted, " ")
+    if count not in (None, len(reading.matrix)):
         raise InputError(
-            f"the first line announces {count} vectors, but there are {len(matrix)}. If the file "
-            "was shortened on purpose, correct that line or delete it."
+            f"the first line announces {count} vectors, but there are {len(reading.matrix)}. If "
+            "the file was shortened on purpose, correct that line or delete it."
         )
-    return Reading.of(matrix, ["the tokens", *(f"column {name}" for name in names[1:])], used)
+    return reading
+
+
+def _with_one_token(row: Row, dim: int) -> Row:
+    """GloVe has tokens with spaces, such as ". . .". A number too many is no part of one."""
+    token = row.cells[:-dim]
+    if not token or (token[0] and is_number(token[-1])):
+        return row
+    return Row(row.number, [" ".join(token), *row.cells[-dim:]])
 
 
 def _rows(text: str) -> Iterator[Row]:

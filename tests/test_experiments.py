@@ -9,7 +9,9 @@ SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", 
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [*SCRIPTS, "random_walk", "speed", "survival"])
+@pytest.mark.parametrize(
+    "name", [*SCRIPTS, "random_walk", "speed", "survival", "interface", "scale"]
+)
 def test_the_quick_mode_writes_its_table(name, tmp_path):
     arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
     subprocess.run(arguments, cwd=ROOT, check=True)

@@ -65,7 +65,7 @@ def test_no_import_goes_in_a_circle():
 
 
 def test_the_rooms_do_not_know_each_other():
-    rooms = {("learners", name) for name in ("tabular", "exact", "inexact")}
+    rooms = {("learners", name) for name in ("guided", "tabular", "exact", "inexact")}
     for module, imported in imports().items():
         if module[0] == "learners":
             assert not {each[:2] for each in imported} & (rooms - {module[:2]}), module

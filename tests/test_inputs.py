@@ -213,7 +213,7 @@ def test_a_direction_that_the_design_sample_missed_is_explored():
 @pytest.mark.parametrize("limit", [3, 4])
 def test_the_goal_on_the_very_step_of_the_time_limit(features, limit):
     env = TimeLimit(corridor(), limit)
-    agent = trained(env, features(env))
+    agent = trained(env, features(env), noise="tiered")
     values = [planned(agent, 0, step)[1][-1].item() for step in range(3)]
     assert values == pytest.approx([8, -2, -1])
 
@@ -226,7 +226,7 @@ def test_a_truncated_state_keeps_its_value(features):
             return observation, reward, False, True, info
 
     env = Impatient([[1], [1]], [[0.0], [1.0]], starts=(0, 1))
-    agent = torchlbc.make_agent(env, features(env), 3, reward_noise=0)
+    agent = torchlbc.make_agent(env, features(env), 3, reward_noise=0, noise="tiered")
     with pytest.warns(AssumptionWarning, match="truncated after 1 steps.*horizon=1") as caught:
         history = torchlbc.fit(agent, env, 30)
     assert len(caught) == 1
@@ -308,7 +308,7 @@ def test_seeds_that_work(seed):
         ({"seed": 1.5}, "seed must be a whole number"),
         ({"horizon": 0}, "horizon must be a whole number"),
         ({"nosie": "flat"}, "no option agent.nosie. Did you mean noise"),
-        ({"noise": "loud"}, "agent.noise must be auto or tiered"),
+        ({"noise": "loud"}, "agent.noise must be auto or guided or tiered"),
         ({"sigma": float("nan")}, "agent.sigma must be a number at least 0"),
         ({"reward_noise": -1}, "agent.reward_noise must be auto or theorem or a number"),
         ({"argmax": "lqr"}, "needs features=quadratic. Use oracle/argmax=enumerate"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.spaces import (
@@ -21,12 +21,13 @@ from torchlbc.spaces import (
     structured,
     torch_dtype,
 )
+from torchlbc.stateful import Cache
 
 _MAX_ACTIONS = 10**8
 _NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
-class ActionSet(nn.Module):
+class ActionSet(Cache):
     """Finite actions are indices 0..count-1, a long tensor (n,). Continuous ones are flat float64
     rows (n, m) between `low` and `high`, and then `count` is 0.
 
@@ -111,6 +112,13 @@ class ActionSet(nn.Module):
         width = self.high - self.low
         drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
         return drawn.clamp(self.low, self.high)
+
+    def index(self, action: int) -> Tensor:
+        """A finite action as a tensor. Making one takes longer than the rest of a table's step."""
+        made: dict[int, Tensor] = self.cached("indices", None, dict)
+        if action not in made:
+            made[action] = torch.tensor(action, device=self.low.device)
+        return made[action]
 
     def first(self, allowed: Tensor | None) -> Tensor:
         """The first of the indices (C,), or of all; of continuous actions, the nearest to zero."""

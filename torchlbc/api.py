@@ -11,10 +11,12 @@ from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.building.assembly import assemble
+from torchlbc.building.guides import guide_for
 from torchlbc.envs.conventions import attribute, opened, shortest, time_limit
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
 from torchlbc.features.choice import feature_map_for
+from torchlbc.learners.guided.leverage import Leverage
 from torchlbc.machine import usable_device
 from torchlbc.settings import (
     AgentSettings,
@@ -41,6 +43,7 @@ def make_agent(
     argmax: str | dict[str, Any] = "auto",
     regression: str | dict[str, Any] = "least_squares",
     device: str | torch.device = "cpu",
+    guide: Any = None,
     **options: Any,
 ) -> Agent:
     """An agent whose parts fit an environment, a vector environment or a registered id.
@@ -48,7 +51,8 @@ def make_agent(
     `features` is a module that maps a batch of observations and a batch of actions to (n, d).
     It, `argmax` and `regression` also take the name of one of ours, or a dict of its options with
     the name as "kind". `options` are the command line's `agent.*` keys. `horizon` defaults to the
-    environment's own, or its time limit.
+    environment's own, or its time limit. `guide` is features, or a net for observations, by which
+    a table orders its untried pairs.
     """
     target = usable_device(device)
     with opened(env) as given, one_copy(given) as single:
@@ -62,7 +66,11 @@ def make_agent(
             RegressionSettings.from_choice(regression),
         )
         dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
-        return assemble(recipe, feature_map_for(single, features, dense, target)).to(target)
+        if guide is not None and features in (None, "auto"):
+            features = "tabular"
+        feature_map = feature_map_for(single, features, dense, target)
+        novelty = None if guide is None else Leverage(guide_for(single, guide, target))
+        return assemble(recipe, feature_map, novelty=novelty).to(target)
 
 
 def fit(

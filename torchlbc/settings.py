@@ -112,8 +112,8 @@ class AgentSettings(Settings):
     )
     noise: str = option(
         "auto",
-        "Null-space noise; auto is tiered where that works and sigma is null.",
-        choices=("auto", "tiered", "flat", "geometric", "theorem"),
+        "How to explore; auto is guided for a table, else tiered where that works.",
+        choices=("auto", "guided", "tiered", "flat", "geometric", "theorem"),
     )
     sigma: float | None = option(
         None, "σ of flat noise and RLSVI, σ_H of geometric; null follows the rewards.", least=0

@@ -214,7 +214,9 @@ class ObservationCodec:
 
 def on_host(value: Any) -> Any:
     """A tensor as an array, wherever it lies, and anything else as it is."""
-    return value.detach().cpu().numpy() if isinstance(value, Tensor) else value
+    if type(value) is np.ndarray or not isinstance(value, Tensor):
+        return value
+    return value.detach().cpu().numpy()
 
 
 def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:

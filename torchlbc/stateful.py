@@ -18,9 +18,13 @@ def as_bytes(values: dict[str, Any]) -> Tensor:
 class Cache(nn.Module):
     """A module with results that it can compute again, and drops when it is moved or copied."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._cache: dict[Any, tuple[Any, Any]] = {}
+
     def cached(self, name: Any, key: Any, compute: Callable[[], T]) -> T:
         """The last result under this name, unless the key differs or the state was replaced."""
-        cache = self.__dict__.setdefault("_cache", {})
+        cache = self._cache
         if name not in cache or cache[name][0] != key:
             cache.pop(name, None)  # There may not be room for two.
             cache[name] = (key, compute())

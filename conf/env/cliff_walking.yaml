@@ -10,4 +10,5 @@ env:
 horizon: 30
 episodes: 100
 agent:
+  noise: "${tiered_where_it_works:}"
   reward_noise: 0

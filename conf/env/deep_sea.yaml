@@ -9,4 +9,5 @@ env:
   kind: deep_sea
 episodes: 600
 agent:
+  noise: "${tiered_where_it_works:}"
   reward_noise: 0

@@ -84,4 +84,4 @@ def test_ties_among_untried_actions_are_broken_at_random(kind):
     env = Graph([[0] * 100], [np.zeros(100)])
     agent = torchlbc.make_agent(env, horizon=10, kind=kind, epsilon=0)
     torchlbc.fit(agent, env, 1)
-    assert len(set(explore(agent, env).env_actions)) > 5
+    assert len(set(explore(agent, env).episode.env_actions)) > 5

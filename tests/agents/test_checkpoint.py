@@ -17,6 +17,7 @@ from torchlbc.features import Product
 STORED = Path(__file__).parents[1] / "stored" / "v1"
 CASES = {
     "table": (lambda: random_graph(0, noise=0.1), {"horizon": 4}),
+    "tiered_table": (lambda: random_graph(0, noise=0.1), {"horizon": 4, "noise": "tiered"}),
     "per_layer": (lambda: DeepSea(5), {"share_layers": False}),
     "anchors": (LatentStates, {"sigma": np.float64(2), "seed": np.int64(3)}),
     "replay": (LatentStates, {"memory": "replay", "capacity": 40}),

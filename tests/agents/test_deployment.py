@@ -19,11 +19,17 @@ def mixed(env, dtype=torch.float64):
 
 
 FEATURES = {
-    "table": lambda env: None,
+    "guided": lambda env: None,
+    "table": lambda env: "tabular",
     "dense": mixed,
     "float32": lambda env: mixed(env, torch.float32),
 }
 every_kind = pytest.mark.parametrize("kind", FEATURES)
+
+
+def agent_for(kind, env, horizon, **options):
+    noise = "guided" if kind == "guided" else "tiered"
+    return torchlbc.make_agent(env, FEATURES[kind](env), horizon, noise=noise, **options)
 
 
 def deployed(agent, env, clock=True, seed=0):
@@ -67,7 +73,7 @@ def test_of_the_best_plans_it_takes_the_shortest_and_then_the_earliest(kind, dis
     rewards = rng.choice([0, 0, 0, 0.1, 0.2, 0.3, -0.1, -0.3], (6, 3))
     successors = np.where(rewards > 0, -1, rng.integers(-1, 6, (6, 3)))
     env = Graph(successors, rewards, range(6))
-    agent = torchlbc.make_agent(env, FEATURES[kind](env), 5, reward_noise=0, discount=discount)
+    agent = agent_for(kind, env, 5, reward_noise=0, discount=discount)
     torchlbc.fit(agent, env, 60)
     assert agent.rank == 18
 
@@ -83,7 +89,7 @@ def test_of_the_best_plans_it_takes_the_shortest_and_then_the_earliest(kind, dis
 @every_kind
 def test_a_reward_that_ends_nothing_is_fetched_at_once(kind):
     env = Graph([[0, 1], [1, 2], [2, 3], [3, 3]], [[0, 0], [0, 0], [0, 1], [0, 0]])
-    agent = torchlbc.make_agent(env, FEATURES[kind](env), 8, reward_noise=0)
+    agent = agent_for(kind, env, 8, reward_noise=0)
     torchlbc.fit(agent, env, 20)
     assert deployed(agent, env) == deployed(agent, env, clock=False) == [0, 0, 1] + [0] * 5
 
@@ -91,7 +97,7 @@ def test_a_reward_that_ends_nothing_is_fetched_at_once(kind):
 @every_kind
 def test_a_loop_that_gains_only_by_rounding_is_not_taken(kind):
     env = Graph([[1, -1], [2, 1], [0, 2]], [[0.1, 0.4], [0.2, -1], [-0.3, -1]])
-    agent = torchlbc.make_agent(env, FEATURES[kind](env), 7, reward_noise=0)
+    agent = agent_for(kind, env, 7, reward_noise=0)
     torchlbc.fit(agent, env, 20)
     assert deployed(agent, env) == [0.4]
 

@@ -18,13 +18,15 @@ def regrets(env, episodes, *arguments, **options):
     return np.array(torchlbc.fit(agent, env, episodes).regrets)
 
 
-@pytest.mark.parametrize("masked", [True, False])
-def test_taxi_reaches_the_optimum_from_all_300_starts(masked):
+@pytest.mark.parametrize(
+    ("masked", "noise"), [(True, "tiered"), (True, "guided"), (False, "guided")]
+)
+def test_taxi_reaches_the_optimum_from_all_300_starts(masked, noise):
     env = gym.make("Taxi-v4")
     taxi = env.unwrapped
     if not masked:
         taxi.action_mask = lambda state: np.ones(6, dtype=np.int8)
-    agent = torchlbc.make_agent(env, horizon=30)
+    agent = torchlbc.make_agent(env, horizon=30, noise=noise)
     assert not any(torchlbc.fit(agent, env, 400).regrets[300:])
     total = 0
     for state in np.flatnonzero(taxi.initial_state_distrib):
@@ -151,7 +153,7 @@ def test_a_schedule_beyond_float64_is_announced_before_running():
 
 
 def test_tiered_noise_takes_the_theorems_reward_noise():
-    assert torchlbc.make_agent(DeepSea(5), reward_noise="theorem").rewards.given > 1000
+    assert torchlbc.make_agent(DeepSea(5), reward_noise="theorem").learner.rewards.given > 1000
 
 
 @pytest.mark.parametrize("dense", [True, False])

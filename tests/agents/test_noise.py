@@ -66,7 +66,9 @@ def test_the_noise_follows_the_design_of_the_given_tolerance():
 def test_layers_share_their_reward_noise_just_when_they_share_their_data(dense, shared):
     env = Graph([[0, 0]], [[0.3, 0.7]])
     features = one_hot(env) if dense else None
-    agent = torchlbc.make_agent(env, features, 3, reward_noise=1, share_layers=shared)
+    agent = torchlbc.make_agent(
+        env, features, 3, noise="tiered", reward_noise=1, share_layers=shared
+    )
     torchlbc.fit(agent, env, 10)
     noises = [layer.rewards - [0.3, 0.7] for layer in internals.next_plan(agent)]
     assert np.abs(noises).min() > 1e-6
@@ -78,7 +80,9 @@ def test_layers_share_their_reward_noise_just_when_they_share_their_data(dense, 
 def test_reward_noise_has_the_covariance_of_the_ridge_towards_the_design(dense):
     """If ξ = σ·Σ^(-1/2)·z, then ξᵀΣξ = σ²‖z‖² whichever square root was taken."""
     env, sigma = literal.Recorded(Graph([[0, 0, 0]], [[0.3, 0.7, 0.9]], noise=0.2)), 0.5
-    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 1, reward_noise=sigma)
+    agent = torchlbc.make_agent(
+        env, one_hot(env) if dense else None, 1, noise="tiered", reward_noise=sigma
+    )
     for _ in range(8):
         torchlbc.fit(agent, env, 2)
         rows, rewards = env.data(np.eye(3)[None])
@@ -94,7 +98,7 @@ def test_reward_noise_has_the_covariance_of_the_ridge_towards_the_design(dense):
 def test_the_estimated_reward_sigma_is_that_of_one_reward(dense):
     """A reward less the first one has twice the variance of either."""
     env = literal.Recorded(Graph([[0]], [[1.0]], noise=0.2))
-    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 1)
+    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 1, noise="tiered")
     torchlbc.fit(agent, env, 12)
     rewards = env.data(np.ones((1, 1, 1)))[1]
     errors = (rewards[1:] - rewards[0]) / np.sqrt(2)
@@ -108,7 +112,7 @@ def test_the_estimated_reward_sigma_is_that_of_one_reward(dense):
 @both_paths
 def test_no_noise_is_left_once_steady_rewards_have_been_retested(dense):
     env = Graph([[0, 0]], [[0.3, 0.7]])
-    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 4)
+    agent = torchlbc.make_agent(env, one_hot(env) if dense else None, 4, noise="tiered")
     torchlbc.fit(agent, env, 2)
     assert internals.next_plan(agent)[0].rewards != pytest.approx([0.3, 0.7])
     torchlbc.fit(agent, env, 100)

@@ -4,9 +4,13 @@ import pytest
 import torchlbc
 from tests.support import Graph, one_hot
 
-both_paths = pytest.mark.parametrize(
-    "features", [lambda env: None, one_hot], ids=["table", "dense"]
-)
+every_path = pytest.mark.parametrize("path", ["guided", "tiered", "dense"])
+
+
+def agent_for(path, env, *arguments, **options):
+    noise = "guided" if path == "guided" else "tiered"
+    features = one_hot(env) if path == "dense" else None
+    return torchlbc.make_agent(env, features, *arguments, noise=noise, **options)
 
 
 class RareReward(Graph):
@@ -21,32 +25,32 @@ class RareReward(Graph):
         )
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize(("quiet", "chance"), [(0.0, 0.02), (0.1, 0.4)])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_rare_reward_is_found_beside_a_quiet_action(features, quiet, chance, seed):
+def test_a_rare_reward_is_found_beside_a_quiet_action(path, quiet, chance, seed):
     env = RareReward([[0, 0, 0]], [[quiet, chance, 0.0]])
-    agent = torchlbc.make_agent(env, features(env), 4, seed)
+    agent = agent_for(path, env, 4, seed)
     torchlbc.fit(agent, env, 400)
     assert agent.act(0, 0) == 1
 
 
-@both_paths
-def test_a_very_rare_reward_is_not_written_off_for_good(features):
+@every_path
+def test_a_very_rare_reward_is_not_written_off_for_good(path):
     env = RareReward([[0, 0]], [[0.01, 0.0]])
-    agent = torchlbc.make_agent(env, features(env), 2)
+    agent = agent_for(path, env, 2)
     tries = np.rint(np.array(torchlbc.fit(agent, env, 1500).regrets) / 0.01)
     assert tries[:200].sum() >= 10
     assert tries[300:1000].sum() == 0
     assert tries[1000:].sum() >= 5
 
 
-@both_paths
-def test_the_estimate_is_near_the_standard_deviation(features):
+@every_path
+def test_the_estimate_is_near_the_standard_deviation(path):
     env = Graph([[0] * 8], [np.zeros(8)], noise=0.3)
-    agent = torchlbc.make_agent(env, features(env), 10)
+    agent = agent_for(path, env, 10)
     torchlbc.fit(agent, env, 100)
-    assert 0.2 < agent.learner.reward_sigma(100) < 0.45
+    assert 0.2 < agent.learner.rewards.estimate < 0.45
 
 
 def test_a_quiet_action_does_not_dilute_the_estimate():
@@ -57,18 +61,18 @@ def test_a_quiet_action_does_not_dilute_the_estimate():
     assert noise.sigma([], 10_000) == pytest.approx(before, rel=1e-4)
 
 
-@both_paths
+@every_path
 @pytest.mark.parametrize("offset", [-1e4, 1e4])
-def test_small_gaps_are_found_on_top_of_large_rewards(features, offset):
+def test_small_gaps_are_found_on_top_of_large_rewards(path, offset):
     env = Graph([[0, 0, 0]], [[offset, offset + 1, offset - 1]], noise=0.3)
-    agent = torchlbc.make_agent(env, features(env), 3)
+    agent = agent_for(path, env, 3)
     assert sum(torchlbc.fit(agent, env, 60).regrets[30:]) < 3
 
 
-@both_paths
-def test_noisy_rewards_that_were_declared_exact_are_reported_once(features):
+@every_path
+def test_noisy_rewards_that_were_declared_exact_are_reported_once(path):
     env = Graph([[0, 0]], [[0.0, 1.0]], noise=0.3)
-    agent = torchlbc.make_agent(env, features(env), 3, reward_noise=0)
+    agent = agent_for(path, env, 3, reward_noise=0)
     with pytest.warns(torchlbc.AssumptionWarning, match="reward_noise is 0") as caught:
         torchlbc.fit(agent, env, 10)
     assert len(caught) == 1

@@ -42,7 +42,7 @@ RULES = {
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"noise": "flat"}])
+@pytest.mark.parametrize("options", [{}, {"noise": "tiered"}, {"noise": "flat"}])
 @pytest.mark.parametrize("rule", RULES)
 def test_a_table_learns_them(rule, options):
     env = Timed(*RULES[rule])
@@ -52,9 +52,19 @@ def test_a_table_learns_them(rule, options):
     assert np.median(history.regrets[-10:]) < 1e-6
 
 
-def test_learning_them_survives_a_checkpoint(tmp_path):
+@pytest.mark.parametrize("seed", range(4))
+def test_a_goal_that_was_reached_only_late_is_tried_again_early(seed):
+    env = Timed(lambda h: 1 - h / 4, lambda h: 0.1)
+    agent = torchlbc.make_agent(env, horizon=12, seed=seed)
+    assert torchlbc.fit(agent, env, 40).returns[-1] == greedy_return(agent, env) == 0.75
+
+
+@pytest.mark.parametrize("noise", ["guided", "tiered"])
+def test_learning_them_survives_a_checkpoint(noise, tmp_path):
     env = Timed(*RULES["peak"])
-    whole, broken = (torchlbc.make_agent(env, horizon=12, reward_noise=0) for _ in range(2))
+    whole, broken = (
+        torchlbc.make_agent(env, horizon=12, reward_noise=0, noise=noise) for _ in range(2)
+    )
     for _ in range(6):
         torchlbc.fit(broken, env, 5)
         broken.save(tmp_path / "agent.pt")
@@ -65,7 +75,7 @@ def test_learning_them_survives_a_checkpoint(tmp_path):
 
 @pytest.mark.parametrize(
     "size, steps, episodes",
-    [(5, 5, 40), (6, 7, 40), pytest.param(8, 11, 60, marks=pytest.mark.slow)],
+    [(5, 5, 40), (6, 7, 40), (8, 11, 40)],
 )
 def test_minigrid_ends_on_its_shortest_route(size, steps, episodes):
     pytest.importorskip("minigrid")

@@ -208,7 +208,7 @@ def test_a_seed_decides_the_report_and_the_global_generator_is_left_alone():
 @pytest.mark.parametrize(
     ("env", "options", "message"),
     [
-        ("Taxi-v4", {}, "expected one gymnasium.Env"),
+        (gym.Env, {}, "expected a gymnasium.Env"),
         (gym.make("CliffWalking-v1"), {}, "give a horizon"),
         (Ring(), {"steps": 0}, "steps must be"),
         (Ring(), {"seed": -1}, "seed must be"),

@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces, wrappers
 
 from torchlbc.envs import DeepSea, RegretMeter
-from torchlbc.envs.listed_model import TransitionTable
+from torchlbc.envs.listed_model import ListedModel
 
 
 def recursive_q(table):
@@ -27,7 +27,7 @@ def recursive_q(table):
 
 def test_taxi_has_its_known_optimum():
     taxi = gym.make("Taxi-v4").unwrapped
-    table, starts = TransitionTable(taxi), np.flatnonzero(taxi.initial_state_distrib).tolist()
+    table, starts = ListedModel(taxi), np.flatnonzero(taxi.initial_state_distrib).tolist()
     assert len(starts) == 300
     assert np.mean([max(table.values_and_chosen(s, 0, 30)[0]) for s in starts]) == pytest.approx(
         7.93

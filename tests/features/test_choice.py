@@ -109,6 +109,6 @@ def test_resuming_past_the_capacity_is_exact(kind, name, tmp_path):
     parted.save(tmp_path / "agent.pt")
     resumed = torchlbc.load(tmp_path / "agent.pt")
     torchlbc.fit(resumed, env, 2)
-    assert len(whole.memories[0].counts) == 30
+    assert len(whole.learner.memories[0].counts) == 30
     assert same_state(resumed.state_dict(), whole.state_dict())
     assert torch.equal(resumed.weights(), whole.weights())

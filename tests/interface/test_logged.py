@@ -36,8 +36,8 @@ def as_dict(steps):
 def test_logs_that_cover_the_task_leave_nothing_to_explore(form, options):
     env = random_graph(0)
     agent = make_agent(env, horizon=3, reward_noise=0, **options)
-    agent.learn_from([form(random_steps(env, seed)) for seed in range(40)])
-    assert (agent.episodes, agent.rank) == (40, 15)
+    agent.learn_from([form(random_steps(env, seed)) for seed in range(100)])
+    assert (agent.episodes, agent.rank) == (100, 15)
     assert fit(agent, env, 10).regrets == [0] * 10
 
 
@@ -95,7 +95,7 @@ def test_a_minari_data_set(tmp_path, monkeypatch):
     space = spaces.Dict(cell=spaces.Discrete(5), place=spaces.Box(0, 1, (2,), np.float32))
     observe = lambda s: {"cell": s, "place": np.full(2, s / 7, np.float32)}  # noqa: E731
     env, buffers = gym.wrappers.TransformObservation(random_graph(0), observe, space), []
-    for seed in range(40):
+    for seed in range(100):
         logged = as_dict(random_steps(env, seed))
         logged["observations"] = {key: [o[key] for o in logged["observations"]] for key in space}
         cut = [False] * (len(logged["actions"]) - 1) + [not logged["terminations"][-1]]

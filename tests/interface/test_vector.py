@@ -88,7 +88,7 @@ def test_an_environments_own_features_and_optimum_reach_through():
 def test_a_vector_wrapper_hides_them():
     env = wrappers.FlattenObservation(SyncVectorEnv([lambda: LatentStates(3, 2, 4, 0.0)] * 2))
     agent = make_agent(env)
-    assert set(fit(agent, env, 5).regrets) == {None}
+    assert set(fit(agent, env, 12).regrets) == {None}
     assert (agent.horizon, agent.rank) == (12, 6)
 
 

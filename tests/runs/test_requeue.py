@@ -7,6 +7,7 @@ import pytest
 from tests.runs.reading import assert_same_training, rows
 from tests.runs.tasks import ROOM, SEA
 from torchlbc import Agent
+from torchlbc.training import run_log
 from torchlbc.training.run_log import RunLog
 
 pytestmark = pytest.mark.usefixtures("no_figure")
@@ -32,7 +33,8 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, s
     def killed_once(agent, *rest):
         played.append(agent.episodes)
         if len(played) == 4:
-            killed.setattr(RunLog, "__exit__", lambda log, *error: log.recorder.close())
+            killed.setattr(RunLog, "save", lambda log: None)
+            killed.setattr(run_log, "write_summary", lambda *arguments: {})
             sys.exit(137)
         return usual(agent, *rest)
 

@@ -16,7 +16,13 @@ from torchlbc.training.folder import RunFolder
 RUNS = {
     "tabular": ["env=taxi", "horizon=8"],
     "dense": ["env=latent", "env.actions=20", "horizon=5"],
-    "inexact": ["env=mountain_car", "horizon=10", "agent.capacity=120"],
+    "inexact": [
+        "env=mountain_car",
+        "horizon=10",
+        "agent.capacity=120",
+        "features.low=[-0.7,-0.02]",
+        "features.high=[-0.3,0.02]",
+    ],
     "paper": ["env=deep_sea", "env.size=3", "agent=paper"],
     "module": [
         "env=gym",

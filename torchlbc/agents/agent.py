@@ -46,6 +46,11 @@ class Agent(Stateful):
         """The dimension of the data's span, summed over layers if they have their own."""
         return self.learner.rank
 
+    @property
+    def best_known_return(self) -> float | None:
+        """The best return that a guided agent's data shows from the start, or the starts' mean."""
+        return self.learner.best_known_return()
+
     @torch.inference_mode(False)
     def act(
         self, observation: Any, step: int | None = None, mask: Any = None, *, candidates: Any = None
@@ -187,7 +192,7 @@ class Agent(Stateful):
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint of the finished episodes, which `torchlbc.load` opens."""
-        saving.save(self.recipe, self.features, self.state_dict(), path)
+        saving.save(self, path)
 
     def require_idle(self, caller: str) -> None:
         if self._asked is not None:

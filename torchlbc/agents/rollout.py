@@ -41,6 +41,7 @@ class Rollout:
         self.features, self.horizon, self.policy = features, horizon, policy
         state = perceive(features, observation, info)
         self.episode = Episode([kept(observation)], [state], [dict(info)])
+        policy.observe(self.episode)
 
     @property
     def waiting(self) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from torchlbc.agents.description import ForeignPartError, describe
 from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
+from torchlbc.learners.base import Learner
 from torchlbc.settings import Recipe
 from torchlbc.spaces import sample_space
 
@@ -21,28 +22,31 @@ VERSION = 2
 _PROBES = 8
 
 
-def save(
-    recipe: Recipe,
-    features: FeatureMap,
-    state: dict[str, Any],
-    path: str | PathLike[str],
-    run: dict[str, Any] | None = None,
-) -> None:
-    """Write an agent's parts, and with them how far a run's other files had got."""
-    try:
-        described = describe(features)
-    except ForeignPartError:
-        described = None
+class Saved(Protocol):
+    """The parts of an agent."""
+
+    recipe: Recipe
+    features: FeatureMap
+    learner: Learner
+
+    def state_dict(self) -> dict[str, Any]: ...
+
+
+def save(agent: Saved, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
+    """Write the agent, and with it how far a run's other files had got."""
+    features, guide = agent.features, agent.learner.guide
+    described = _described(features)
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "recipe": dataclasses.asdict(recipe),
+        "recipe": dataclasses.asdict(agent.recipe),
         "spaces": describe([features.observation_space, features.actions.space]),
         "features": described,
         "probe": None if described else _probe(features),
+        "guide": None if guide is None else _described(guide),
         "dim": features.dim,
         "precision": features.precision,
-        "state": dict(state),
+        "state": dict(agent.state_dict()),
         "run": run,
     }
     try:
@@ -54,6 +58,14 @@ def save(
             f"Cannot write {path}: {error}. Any earlier file there is unchanged; name a file on a "
             "writable disk with free space."
         ) from error
+
+
+def _described(features: FeatureMap) -> Any:
+    """None if any part is the user's."""
+    try:
+        return describe(features)
+    except ForeignPartError:
+        return None
 
 
 def _probe(features: FeatureMap) -> list[Tensor] | None:

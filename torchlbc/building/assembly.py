@@ -1,11 +1,17 @@
 """Putting an agent together from a recipe."""
 
+from gymnasium import spaces
+
 from torchlbc.agents.agent import Agent
 from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
+from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
 from torchlbc.learners.exact.learner import ExactLearner
+from torchlbc.learners.guided.atoms import Atoms
+from torchlbc.learners.guided.learner import GuidedLearner
+from torchlbc.learners.guided.novelty import Novelty
 from torchlbc.learners.inexact.learner import InexactLearner
 from torchlbc.learners.planning.basis import Basis, Whitening
 from torchlbc.learners.planning.feature_space import linear_oracle, plain_scale, whiten
@@ -18,10 +24,25 @@ from torchlbc.oracles.regression.random_walk import RandomWalkRegression
 from torchlbc.settings import Recipe
 
 
-def assemble(recipe: Recipe, features: FeatureMap, whitening: Whitening | None = None) -> Agent:
-    """A new agent. A stored `whitening` saves computing the design again."""
+def assemble(
+    recipe: Recipe,
+    features: FeatureMap,
+    whitening: Whitening | None = None,
+    novelty: Novelty | None = None,
+) -> Agent:
+    """A new agent. A stored `whitening` saves the design's work. `novelty` is a guide's."""
     recipe = resolved(recipe, features)
     require_room(recipe, features)
+    guided = recipe.agent.noise == "guided" and recipe.agent.kind == "null_space"
+    if guided and isinstance(features, Tabular):
+        numbered = isinstance(features.observation_space, spaces.Discrete)
+        novelty = novelty or (Novelty() if numbered else Atoms(features.actions.count))
+        return Agent(recipe, features, GuidedLearner(recipe, features, novelty))
+    if novelty is not None:
+        raise InputError(
+            "A guide orders the untried pairs of a table under agent.noise=guided, which this "
+            "agent does not use. Set that with features=tabular, or leave the guide out."
+        )
     return Agent(recipe, features, _learner(recipe, features, whitening))
 
 

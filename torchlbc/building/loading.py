@@ -12,23 +12,30 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.description import rebuild
 from torchlbc.agents.saving import FILE_NAME, FORMAT, VERSION
 from torchlbc.building.assembly import assemble
+from torchlbc.building.guides import as_guide
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map
+from torchlbc.learners.guided.leverage import Leverage
 from torchlbc.learners.planning.basis import Whitening
 from torchlbc.machine import usable_device
 from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
 
 
 def load(
-    path: str | PathLike[str], features: Any = None, *, device: str | torch.device = "cpu"
+    path: str | PathLike[str],
+    features: Any = None,
+    *,
+    device: str | torch.device = "cpu",
+    guide: Any = None,
 ) -> Agent:
     """The agent in a checkpoint or a run folder, ready to act or to train on.
 
     An agent made with your own module needs a module of that kind as `features`, since a checkpoint
-    holds no code. Its stored parameters and buffers are loaded into it.
+    holds no code. Its stored parameters and buffers are loaded into it. A `guide` of your own is
+    needed only to train on.
     """
-    return restore(read(path), features, device)
+    return restore(read(path), features, device, guide)
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
@@ -58,7 +65,9 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
     return content
 
 
-def restore(content: dict[str, Any], features: Any, device: str | torch.device) -> Agent:
+def restore(
+    content: dict[str, Any], features: Any, device: str | torch.device, guide: Any = None
+) -> Agent:
     target = usable_device(device)
     try:
         recipe, state = recipe_of(content), content["state"]
@@ -68,7 +77,12 @@ def restore(content: dict[str, Any], features: Any, device: str | torch.device) 
         if whitening is not None:
             extra = state.get("learner.whitening._extra_state", state.get("whitening._extra_state"))
             whitening.set_extra_state(extra)
-        agent = assemble(recipe, feature_map, whitening)
+        novelty = None
+        if "learner.novelty.gram" in state:
+            guide = rebuild(content["guide"]) or guide
+            spaces = (feature_map.observation_space, feature_map.actions.space)
+            novelty = Leverage(None if guide is None else as_guide(guide, *spaces, target))
+        agent = assemble(recipe, feature_map, whitening, novelty)
         agent.load_state_dict(state)
         if content["probe"] is not None:
             _require_same(feature_map, *content["probe"])

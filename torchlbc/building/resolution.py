@@ -114,6 +114,16 @@ def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
         obstacle, default = "inexact features have no exact ties", "flat"
     if not features.actions.finite:
         obstacle, default = "ties have no meaning among continuous actions", "flat"
+    settings = recipe.agent
+    guidable = isinstance(features, Tabular) and settings.share_layers
+    guidable = guidable and settings.reward_noise != "theorem"
+    if settings.noise == "guided" and not guidable and settings.kind == "null_space":
+        raise InputError(
+            "agent.noise=guided needs features=tabular, agent.share_layers=true, and a reward "
+            "noise other than the theorem's. Use those, or agent.noise=auto."
+        )
+    if guidable and default == "tiered" and settings.kind == "null_space":
+        default = "guided"
     if recipe.agent.noise == "tiered" and obstacle and recipe.agent.kind == "null_space":
         raise InputError(
             f"agent.noise=tiered cannot be used here: {obstacle}. "
@@ -128,7 +138,7 @@ def require_room(recipe: Recipe, features: FeatureMap) -> None:
         _NUMBERS_PER_LAYER * horizon, f"A plan for horizon {horizon}", "Shorten the horizon."
     )
     if isinstance(features, Tabular):
-        features.horizon = horizon
+        features.horizon = 0 if settings.noise == "guided" else horizon
         features.require_room(1)
         return
     dim, layers = features.dim, recipe.layers

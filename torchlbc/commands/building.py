@@ -14,10 +14,20 @@ from hydra.utils import instantiate
 from torchlbc.agents.agent import Agent
 from torchlbc.api import make_agent
 from torchlbc.commands.config import Config
-from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem, conventions
+from torchlbc.envs import (
+    LQR,
+    Atari,
+    Catalog,
+    DeepSea,
+    LatentStates,
+    LinearSystem,
+    MiniGrid,
+    conventions,
+)
 from torchlbc.errors import InputError
 from torchlbc.features import embed_file
 from torchlbc.files import lists_text
+from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import leaves
 from torchlbc.training.global_state import private_generators
 
@@ -27,6 +37,8 @@ _OWN_ENVS: dict[str, type[gym.Env]] = {
     "lqr": LQR,
     "linear_system": LinearSystem,
     "catalog": Catalog,
+    "minigrid": MiniGrid,
+    "atari": Atari,
 }
 
 
@@ -43,8 +55,10 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
         arguments["embeddings"] = embed_file(
             arguments.pop("file"), features.model, features.projection
         )
-    if kind == "lqr" and config.horizon is not None:
+    if kind in ("lqr", "atari") and config.horizon is not None:
         arguments["horizon"] = config.horizon  # A terminal cost falls due there.
+    if render and _OWN_ENVS[kind].metadata["render_modes"]:
+        arguments["render_mode"] = "rgb_array"
     return _OWN_ENVS[kind](**arguments)
 
 
@@ -77,22 +91,41 @@ def training_env(config: Config) -> Iterator[gym.Env | VectorEnv]:
 
 def feature_options(config: Config) -> dict[str, Any]:
     """The `features` argument of `make_agent`, with the modules that `_target_` names built."""
-    options = dataclasses.asdict(config.features)
+    return _with_modules(dataclasses.asdict(config.features), "features")
+
+
+def guide_option(config: Config) -> Any:
+    """The `guide` argument of `make_agent`."""
+    guide = config.guide
+    if isinstance(guide, dict) and "_target_" in guide:
+        return _instantiate("guide", guide)
+    if guide is None:
+        return None
+    options = guide if isinstance(guide, dict) else {"kind": guide}
+    return _with_modules({"model": config.features.model} | options, "guide")
+
+
+def _with_modules(options: dict[str, Any], section: str) -> dict[str, Any]:
     for name, value in options.items():
         if isinstance(value, dict):
-            options[name] = _instantiate(name, value) if value.get("_target_") else None
+            options[name] = (
+                _instantiate(f"{section}.{name}", value) if value.get("_target_") else None
+            )
     return options
 
 
 def build_agent(config: Config, env: gym.Env | VectorEnv) -> Agent:
     return make_agent(
         env,
-        feature_options(config),
+        "tabular"
+        if config.guide and config.features == FeatureSettings(model=config.features.model)
+        else feature_options(config),
         config.horizon,
         config.seed,
         argmax=dataclasses.asdict(config.oracle.argmax),
         regression=dataclasses.asdict(config.oracle.regression),
         device=config.device,
+        guide=guide_option(config),
         **dataclasses.asdict(config.agent),
     )
 
@@ -122,6 +155,6 @@ def _instantiate(name: str, target: dict[str, Any]) -> Any:
     except InstantiationException as error:
         cause = " ".join(str(error.__cause__ or error).split())
         raise InputError(
-            f"Cannot build features.{name} from {target['_target_']}: {cause} Check its import "
+            f"Cannot build {name} from {target['_target_']}: {cause} Check its import "
             "path and arguments."
         ) from error

@@ -56,6 +56,9 @@ class Config(Settings):
     seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)
     device: str = option("cpu", "The torch device.")
     resume: str | None = option(None, "A run folder to go on with.")
+    guide: Any = option(
+        None, "For a table: a features kind, a dict of features options, or a net's _target_."
+    )
     env: Any = "???"
     agent: AgentSettings = field(default_factory=AgentSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)
@@ -72,6 +75,21 @@ class EvaluationSettings(Settings):
     progress: bool = option(True, "Show a progress bar.")
     gif: str | None = option(None, "A new file for a GIF of the first episode.")
     device: str = option("cpu", "The torch device.")
+
+
+def _paper_noise(_root_: DictConfig) -> str:
+    """What a preset means by the paper's agent: tiered, unless other choices rule a table out."""
+    agent, features = _root_.agent, _root_.features
+    nets = [features[name].get("_target_") for name in ("module", "encoder", "action_encoder")]
+    plain = features.kind in ("auto", "tabular") and not (
+        any(nets) or features.file or _root_.guide
+    )
+    exact = agent.memory != "replay" and _root_.oracle.regression.kind == "least_squares"
+    return "tiered" if plain and exact and agent.sigma is None else "auto"
+
+
+# At import, since a launcher's worker resolves the config in a process of its own.
+OmegaConf.register_new_resolver("tiered_where_it_works", _paper_noise, replace=True)
 
 
 def register_schemas() -> None:

@@ -76,6 +76,18 @@ class CatalogSettings(_Generated):
     columns: Any = option(None, "The file's columns to use: a name, x1..x9, x* or a list.")
 
 
+@dataclass
+class MiniGridSettings(EnvSettings):
+    level: str = option("DoorKey-8x8", "A MiniGrid level, with or without its prefix and version.")
+    layout: int = option(0, "The seed of the one layout that every episode has.")
+
+
+@dataclass
+class AtariSettings(EnvSettings):
+    game: str = option("breakout", "An Atari game, such as space_invaders.")
+    frames: int = option(30, "The frames that an action is held for.")
+
+
 ENV_SETTINGS: dict[str, type[EnvSettings]] = {
     "gym": GymSettings,
     "deep_sea": DeepSeaSettings,
@@ -83,4 +95,6 @@ ENV_SETTINGS: dict[str, type[EnvSettings]] = {
     "lqr": LQRSettings,
     "linear_system": LinearSystemSettings,
     "catalog": CatalogSettings,
+    "minigrid": MiniGridSettings,
+    "atari": AtariSettings,
 }

@@ -15,8 +15,15 @@ from omegaconf import DictConfig, OmegaConf
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
+from torchlbc.building.guides import guide_for
 from torchlbc.commands.arguments import apply_override, key_of
-from torchlbc.commands.building import build_agent, build_env, feature_options, training_env
+from torchlbc.commands.building import (
+    build_agent,
+    build_env,
+    feature_options,
+    guide_option,
+    training_env,
+)
 from torchlbc.commands.command import JobFailure, show_warnings_plainly
 from torchlbc.commands.composing import RUN_GROUPS
 from torchlbc.commands.config import (
@@ -36,6 +43,7 @@ from torchlbc.envs.vector import one_copy
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.features.choice import feature_map_for
 from torchlbc.intervals import bootstrap_interval
+from torchlbc.machine import usable_device
 from torchlbc.settings import shown
 from torchlbc.training.config_file import flattened
 from torchlbc.training.episodes import require_match
@@ -170,7 +178,10 @@ def _stored_agent(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, A
     content = loading.read(folder.path)
     with one_copy(env) as single:
         features = None if content["features"] else feature_map_for(single, feature_options(config))
-        agent = loading.restore(content, features, config.device)
+        guide = None
+        if config.guide is not None and not content.get("guide"):
+            guide = guide_for(single, guide_option(config), usable_device(config.device))
+        agent = loading.restore(content, features, config.device, guide)
         require_match(agent, single)
     return agent, content["run"]
 

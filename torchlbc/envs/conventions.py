@@ -11,6 +11,7 @@ from numbers import Integral
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from torchlbc.errors import InputError
 
@@ -84,7 +85,12 @@ def _with_mask(env: gym.Env, info: dict[str, Any], terminated: bool) -> dict[str
 
 def kept(value: Any) -> Any:
     """A copy that an environment cannot change in place."""
-    return value if type(value) is int else copy.deepcopy(value)
+    if type(value) in (int, float, str):
+        return value
+    if type(value) is dict:
+        return {key: kept(part) for key, part in value.items()}
+    plain = type(value) is np.ndarray and not value.dtype.hasobject
+    return value.copy() if plain else copy.deepcopy(value)
 
 
 def checked_reward(reward: Any, step: int) -> float:

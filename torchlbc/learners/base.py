@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchlbc.features.base import State
+from torchlbc.features.base import FeatureMap, State
 from torchlbc.stateful import Stateful
 
 
@@ -47,6 +47,8 @@ class Diagnostics:
     #: log10 of ‖θ̂_h‖ and ‖θ̄_h‖ at a step, and of θ̄_1's tiers by step, in the plan it followed.
     log10_norms: Callable[[int], tuple[float, float]] | None = None
     tier_norms: Callable[[], dict[int, float]] = dict
+    #: The best return that the data shows from the start, or its mean over the starts.
+    best_known: float | None = None
 
 
 class Policy:
@@ -56,7 +58,7 @@ class Policy:
         raise NotImplementedError
 
     def observe(self, episode: Episode) -> None:
-        """Take the episode's latest transition. Nothing lasts until the episode is committed."""
+        """Take the episode's start, and then each transition. Nothing lasts until it commits."""
 
     def abandon(self) -> None:
         """The episode will never be committed."""
@@ -80,6 +82,15 @@ class Learner(Stateful):
     def usual_step(self, state: State) -> int:
         """The step whose plan to follow in a state, if nobody counts the steps."""
         return 0
+
+    @property
+    def guide(self) -> FeatureMap | None:
+        """Features that order its exploration, and are no part of its state."""
+        return None
+
+    def best_known_return(self) -> float | None:
+        """`Diagnostics.best_known`, brought up to date."""
+        return None
 
     def weights(self, episodes: int) -> Tensor:
         """The deployed θ̂_h + ω̂_h, (H, d)."""

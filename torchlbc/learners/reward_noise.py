@@ -10,7 +10,7 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.stateful import Stateful
 
 # Repeats of one action beyond this many say no more about the others.
-_REPEATS_THAT_COUNT = 10
+REPEATS_THAT_COUNT = 10
 
 
 class RewardNoise(Stateful):
@@ -42,6 +42,12 @@ class RewardNoise(Stateful):
     def varied(self) -> bool:
         return self.log_squares > -math.inf
 
+    @property
+    def estimate(self) -> float:
+        if not self.varied:
+            return 0.0
+        return self.share * math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
+
     def record(self, rewards: Sequence[float], errors: Iterable[float]) -> None:
         before = (self.lowest, self.highest, self.varied)
         self.lowest, self.highest = min(self.lowest, *rewards), max(self.highest, *rewards)
@@ -57,7 +63,7 @@ class RewardNoise(Stateful):
         if self.given is not None:
             return self.given
         if self.varied:
-            return self.share * math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
+            return self.estimate
         if not self.retests:
             return 0.0
         if self.lowest == self.highest:
@@ -78,9 +84,9 @@ def _retested(repeats: Tensor, episodes: int) -> bool:
 
     Both bars rise like √episodes, so no action is written off for good.
     """
-    if repeats.clamp(max=_REPEATS_THAT_COUNT).sum() >= 50 + 5 * math.sqrt(episodes):
+    if repeats.clamp(max=REPEATS_THAT_COUNT).sum() >= 50 + 5 * math.sqrt(episodes):
         return True
-    return bool((repeats >= _REPEATS_THAT_COUNT * math.ceil(math.sqrt(episodes / 1000))).all())
+    return bool((repeats >= REPEATS_THAT_COUNT * math.ceil(math.sqrt(episodes / 1000))).all())
 
 
 def _log_add(first: float, second: float) -> float:

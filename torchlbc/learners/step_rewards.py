@@ -90,7 +90,7 @@ class StepRewards(Stateful):
         """The rewards (H, n) of the pairs in `seen`, and which of them are only guessed (H, n).
 
         A line is trusted at every step. Other rewards are interpolated, and known only where they
-        were met. Nothing is known before noise is ruled out, so that exploring repeats some.
+        were met. Until noise is ruled out, steps that were met and new ones are open by turns.
         """
         every, convincing = np.arange(horizon), self.convincing
         rewards = np.zeros((horizon, len(self.seen)))
@@ -101,7 +101,12 @@ class StepRewards(Stateful):
                 rewards[:, column] = np.interp(every, steps, met)
             else:
                 rewards[:, column] = line[0] * every + line[1]
-            guessed[steps[steps < horizon] if line is None else every, column] = not convincing
+            known = np.isin(every, steps)
+            repeats = sum(count - 1 for _, count in self.seen[pair].values())
+            if convincing:
+                guessed[:, column] = ~known & (line is None)
+            else:
+                guessed[:, column] = known if repeats < len(steps) - 1 else ~known
         return rewards, guessed
 
     def example(self) -> tuple[int, str]:

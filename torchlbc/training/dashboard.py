@@ -19,7 +19,7 @@ _LAYOUT = {
     "1. Learning": {
         "Cumulative regret": ["Multiline", ["regret/cumulative"]],
         "Regret of each episode": ["Multiline", ["regret/episode"]],
-        "Return": ["Multiline", ["return/episode", "return/greedy"]],
+        "Return": ["Multiline", ["return/episode", "return/greedy", "return/best_known"]],
     },
     "2. Exploration": {
         "Span rank": ["Multiline", ["span/rank"]],

@@ -21,7 +21,7 @@ class Outcome:
     """One training episode, from which `agent` has just learned.
 
     `episode` counts the agent's episodes from 1, and `total_steps` the steps of this call to `fit`.
-    `regret` is None where it is unknown.
+    `regret` is None where it is unknown, and `best_known_return` unless exploration is guided.
     """
 
     episode: int
@@ -30,6 +30,7 @@ class Outcome:
     total_reward: float
     regret: float | None
     out_of_span: bool
+    best_known_return: float | None
     seconds: float
     agent: Agent = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
@@ -66,9 +67,18 @@ def train(
             total_steps += len(rewards)
             with held():
                 found = agent.commit(rollout)
-                counts = (agent.episodes, len(rewards), total_steps)
-                figures = (math.fsum(rewards), regret, found.out_of_span)
-                outcome = Outcome(*counts, *figures, time.perf_counter() - start, agent, found)
+                outcome = Outcome(
+                    episode=agent.episodes,
+                    steps=len(rewards),
+                    total_steps=total_steps,
+                    total_reward=math.fsum(rewards),
+                    regret=regret,
+                    out_of_span=found.out_of_span,
+                    best_known_return=found.best_known,
+                    seconds=time.perf_counter() - start,
+                    agent=agent,
+                    diagnostics=found,
+                )
                 for listener in listeners:
                     listener.record(outcome)
             going = False not in [listener.after(outcome) for listener in listeners]

@@ -16,7 +16,9 @@ class Progress(Listener):
         if self.bar.disable:
             return
         regret = "" if outcome.regret is None else f", regret {outcome.regret:.4g}"
-        self.bar.set_postfix_str(f"return {outcome.total_reward:.4g}{regret}", refresh=False)
+        best = outcome.best_known_return
+        known = "" if best is None else f", best known {best:.4g}"
+        self.bar.set_postfix_str(f"return {outcome.total_reward:.4g}{known}{regret}", refresh=False)
         self.bar.update(min(outcome.steps, self.steps - self.bar.n) if self.steps else 1)
 
     def close(self) -> None:

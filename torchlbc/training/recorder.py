@@ -57,6 +57,7 @@ class Recorder:
             "regret/episode": outcome.regret,
             "regret/cumulative": self.cumulative_regret,
             "return/episode": outcome.total_reward,
+            "return/best_known": outcome.best_known_return,
             "span/rank": rank,
             "span/out_of_span": agent.out_of_span_episodes,
             "span/bound": agent.learner.span_bound,

@@ -91,7 +91,6 @@ class RunLog(Listener):
 
     def save(self) -> None:
         self.recorder.sync()
-        agent, path = self.agent, self.folder.path / saving.FILE_NAME
         noted = {"log_sizes": self.folder.log_sizes(), "last_evaluated": self.last_evaluated}
-        saving.save(agent.recipe, agent.features, agent.state_dict(), path, noted)
+        saving.save(self.agent, self.folder.path / saving.FILE_NAME, noted)
         self.saved = time.monotonic()

@@ -38,6 +38,8 @@ def write_summary(
         "horizon": agent.horizon,
         "warnings": list(agent.contradictions.values()),
     }
+    if agent.whole and (best := agent.best_known_return) is not None:
+        summary["best_known_return"] = best
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -53,6 +55,8 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
     result = f"Result: {episodes} episodes, {summary['steps']} steps"
     if episodes:
         result += f"; mean return {summary['score']:.5g} over the last {math.ceil(episodes / 10)}"
+    if "best_known_return" in summary:
+        result += f"; best known return {summary['best_known_return']:.5g}"
     if last is not None:
         result += f"; total regret {summary['total_regret']:.5g}"
         result += f", none after episode {last}" if 0 < last <= 0.9 * episodes else ""

@@ -11,10 +11,11 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import fits_shape, is_element
+from torchlbc.spaces import fits_shape, is_element, on_host
 
 # Longer arrays, such as images, are known by their digest.
 _LONGEST_KEY = 16
+_ARRAYS = (np.ndarray, np.generic, Tensor)
 
 
 def conform(space: spaces.Space, observation: Any) -> Any:
@@ -22,11 +23,13 @@ def conform(space: spaces.Space, observation: Any) -> Any:
 
     Raises LookupError, TypeError or ValueError if it does not have the space's structure.
     """
-    if isinstance(observation, Tensor):
-        observation = observation.cpu().numpy()
+    observation = on_host(observation)
+    usual = type(observation) is np.ndarray and observation.ndim
+    if usual and observation.shape == space.shape and observation.dtype.kind in "biuf":
+        return observation
     if isinstance(space, spaces.Dict):
         return dict(observation) | {
-            key: conform(part, observation[key]) for key, part in space.items()
+            key: conform(part, observation[key]) for key, part in space.spaces.items()
         }
     if isinstance(space, spaces.Tuple):
         return tuple(conform(*each) for each in zip(space.spaces, observation, strict=True))
@@ -47,16 +50,14 @@ def conform(space: spaces.Space, observation: Any) -> Any:
 
 def freeze(observation: Any) -> Hashable:
     """Nested tuples of numbers and strings, which JSON can store, wherever that is possible."""
-    if isinstance(observation, enum.Enum):
-        return freeze(observation.value)
     if observation is None or type(observation) in (int, float, str, bool):
         return observation
-    if isinstance(observation, Tensor):
-        return _freeze_array(observation.cpu().numpy())
-    if isinstance(observation, np.ndarray | np.generic):
-        return _freeze_array(np.asarray(observation))
-    if isinstance(observation, Mapping):
-        return tuple((str(key), freeze(observation[key])) for key in sorted(observation, key=str))
+    if isinstance(observation, _ARRAYS):
+        return _freeze_array(np.asarray(on_host(observation)))
+    if type(observation) is dict or isinstance(observation, Mapping):
+        return tuple([(str(key), freeze(observation[key])) for key in sorted(observation, key=str)])
+    if isinstance(observation, enum.Enum):
+        return freeze(observation.value)
     if isinstance(observation, list | tuple | bytes):
         return tuple(map(freeze, observation))
     if isinstance(observation, set | frozenset):
@@ -87,5 +88,7 @@ def _freeze_array(array: np.ndarray) -> Hashable:
         return tuple(array.ravel().tolist())
     # Equal numbers must have equal bytes, whatever their type; adding zero turns −0.0 into 0.0.
     exact = array.dtype.kind == "f" or array.dtype.itemsize < 8 or np.abs(array).max() < 2**53
-    numbers = np.add(array, 0.0, dtype=np.float64) if exact else array
+    numbers = array.astype(np.float64) if exact else array
+    if array.dtype.kind == "f":
+        numbers += 0.0
     return hashlib.sha256(numbers.tobytes()).hexdigest()

@@ -35,8 +35,8 @@ class Tabular(FeatureMap):
                 "Use features=auto, or a feature map of your own."
             )
         self.dim = 0
-        #: Lets `register` refuse a table whose plans would not fit in memory.
-        self.horizon = 1
+        #: The layers of a plan, so that `register` can refuse a table that would not fit in memory.
+        self.horizon = 0
         #: Whether the environment's own observations have failed to fit its space.
         self.loose = False
         self._numbers: dict[Hashable, int] = {}
@@ -104,8 +104,9 @@ class Tabular(FeatureMap):
         return self.allowed[self._numbers[code]].nonzero()[:, 0] if self.knows(code) else None
 
     def knows(self, code: Hashable, dim: int | None = None) -> bool:
-        covered = self.dim if dim is None else dim
-        return self._numbers.get(code, covered) * self.actions.count < covered
+        if dim is None:
+            return code in self._numbers
+        return self._numbers.get(code, dim) * self.actions.count < dim
 
     def number(self, code: Hashable) -> int:
         return self._numbers[code]
@@ -134,8 +135,7 @@ class Tabular(FeatureMap):
             self.require_room(len(self._numbers) + len(new))
             self._numbers.update({code: len(self._numbers) + i for i, code in enumerate(new)})
             self.dim = len(self._numbers) * self.actions.count
-            fresh = self.allowed.new_ones(len(new), self.actions.count)
-            self.allowed = torch.cat([self.allowed, fresh])
+            self._grow_masks()
             self.revise()
         masks = {state.code: state.allowed for state in states if state.allowed is not None}
         if masks:
@@ -150,6 +150,14 @@ class Tabular(FeatureMap):
                 self.allowed[numbers] = rows
                 self.revise()
         return remasked
+
+    def _grow_masks(self) -> None:
+        """`allowed` is the head of a store that grows by a share, so that it is seldom copied."""
+        states, store = len(self._numbers), self.cached("store", None, lambda: [self.allowed])
+        if states > len(store[0]):
+            spare = self.allowed.new_ones(states * 5 // 4 - len(self.allowed), self.actions.count)
+            store[0] = torch.cat([self.allowed, spare])
+        self.allowed = store[0][:states]
 
     def require_room(self, states: int) -> None:
         require_memory(

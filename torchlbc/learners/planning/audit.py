@@ -33,21 +33,24 @@ class Audit:
     residual: float | None = None
     complaints: dict[str, str] = field(default_factory=dict)
 
-    def check(self, memory: Memory, steps: range, rows: Tensor, comparison: Comparison) -> None:
-        """Test the transitions of `steps`, whose `rows` the memory has just taken."""
+    def check_repeats(self, steps: range, comparison: Comparison, exact: bool) -> None:
+        """Test the transitions of `steps` against the earlier data."""
         settings = self.recipe.agent
-        if settings.kind == "null_space" and settings.reward_noise == 0 and memory.exact:
+        if settings.kind == "null_space" and settings.reward_noise == 0 and exact:
             self._check_rewards_are_exact(steps, comparison)
-        if self.recipe.horizon == 1:
-            return  # A bandit never uses a next state.
-        if comparison.diverted:
+        # A bandit never uses a next state.
+        if comparison.diverted and self.recipe.horizon > 1:
             self._complain_of_dynamics(
                 steps[comparison.diverted[0]],
                 "but earlier the same action there led elsewhere. The dynamics are not "
                 "deterministic in the observation, so the policy may be poor. Make the environment "
                 "deterministic, or put all of its state in the observation.",
             )
-        if self.plan is None:
+
+    def check(self, memory: Memory, steps: range, rows: Tensor, comparison: Comparison) -> None:
+        """The same, and against the plan, for the `rows` that the memory has just taken."""
+        self.check_repeats(steps, comparison, memory.exact)
+        if self.plan is None or self.recipe.horizon == 1:
             return
         tests = [
             (index, self._next_value(self.plan, steps[index])) for index in comparison.testable

@@ -1,0 +1,81 @@
+"""An Atari game from one start, as the BRIDGE benchmark poses it."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from torchlbc.envs.arguments import action_index
+from torchlbc.errors import InputError
+from torchlbc.settings import whole_number
+
+# Skiing pays for missed gates only at the finish, so its last step lets the run end.
+_SKIING_IDLE_STEPS = 200
+
+
+class Atari(gym.Env):
+    """The observation is the 128 bytes of RAM. Each action, from the game's minimal set, is held
+    for `frames` frames, whose rewards are summed. Nothing is random, and a lost life terminates.
+    """
+
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 2}  # noqa: RUF012
+
+    def __init__(
+        self,
+        game: str = "breakout",
+        horizon: int = 20,
+        frames: int = 30,
+        render_mode: str | None = None,
+    ) -> None:
+        try:
+            import ale_py.roms
+        except ImportError as error:
+            raise InputError(
+                'Atari games are not installed. Run pip install ".[atari]".'
+            ) from error
+        self.horizon = whole_number("horizon", horizon, 1)
+        self.frames, self.render_mode = whole_number("frames", frames, 1), render_mode
+        names = {name.replace("_", ""): name for name in ale_py.roms.get_all_rom_ids()}
+        if (name := names.get(str(game).lower().replace("_", ""))) is None:
+            raise InputError(f"There is no Atari game {game}. Name one such as space_invaders.")
+        ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)
+        self.ale: Any = ale_py.ALEInterface()
+        self.ale.setInt("random_seed", 0)
+        self.ale.setFloat("repeat_action_probability", 0.0)
+        self.ale.loadROM(str(ale_py.roms.get_rom_path(name)))
+        self.ale.reset_game()
+        self._start = self.ale.cloneState(include_rng=True)
+        self._actions, self._skiing = self.ale.getMinimalActionSet(), name == "skiing"
+        self.steps = 0
+        self.observation_space = spaces.Box(0, 255, (128,), np.uint8)
+        self.action_space = spaces.Discrete(len(self._actions))
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[np.ndarray, dict[str, Any]]:
+        super().reset(seed=seed)
+        self.ale.restoreState(self._start)
+        self.steps = 0
+        return self.ale.getRAM(), {}
+
+    def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
+        ale, lives = self.ale, self.ale.lives()
+        reward = self._hold(self._actions[action_index(action, len(self._actions))], self.frames)
+        self.steps += 1
+        terminated = ale.game_over() or ale.lives() < lives
+        if self._skiing and self.steps == self.horizon and not terminated:
+            reward += self._hold(self._actions[0], _SKIING_IDLE_STEPS * self.frames)
+            terminated = True
+        return ale.getRAM(), reward, terminated, False, {}
+
+    def render(self) -> np.ndarray:
+        return self.ale.getScreenRGB()
+
+    def _hold(self, action: Any, frames: int) -> float:
+        total = 0.0
+        for _ in range(frames):
+            if self.ale.game_over():
+                break
+            total += self.ale.act(action)
+        return total

@@ -1,0 +1,150 @@
+"""The default guide: an observation's atoms, which are its (entry, value) pairs and its words."""
+
+import functools
+import zlib
+from array import array
+from collections.abc import Iterator, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+from torchlbc.features.tables.keys import freeze
+from torchlbc.learners.guided.arrays import view
+from torchlbc.learners.guided.graph import Graph
+from torchlbc.learners.guided.novelty import Novelty, Tries
+from torchlbc.spaces import on_host
+
+# Atoms are hashed into so many counters. A collision can only spoil the order.
+_BITS = 22
+# A state keeps at most the first number of atoms. Up to the second, they count in pairs.
+_MOST_ATOMS, _MOST_PAIRED = 256, 12
+_CHANNELS = 257.0 ** np.arange(4)
+_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
+
+
+class Atoms(Novelty):
+    """A pair scores Σ 1/n² over its state's atoms, where n − 1 counts that action's tries with the
+    atom. Atoms that the first observation has too are left out, and every state has the atom 0.
+
+    If a state has few atoms, the sum is over the pairs of them instead. Each counts by the share of
+    all tries that had its commoner atom, since a gap among common atoms is the less expected.
+    """
+
+    arrays: ClassVar = {"entries": "i", "ends": "q", "reference": "d", "words": "q"}
+    reference: array
+    words: array
+
+    def __init__(self, actions: int) -> None:
+        super().__init__()
+        self.actions = actions
+
+    def describe(self, observation: Any, first: Any) -> np.ndarray:
+        numbers, words = _parts(observation)
+        reference, usual = (view(self.reference), self.words) if self.ends else _parts(first)
+        if len(numbers) == len(reference):
+            at = (numbers != reference).nonzero()[0]
+        else:
+            at = np.arange(len(numbers))
+        hashes = numbers[at].view(np.uint64)
+        hashes = (hashes ^ hashes >> 32) + (at.view(np.uint64) + 1) * _MIX[0]
+        rest = np.array([0, *sorted(set(words).difference(usual))], dtype=np.uint64)
+        hashes = np.concatenate([rest, hashes]) * _MIX[1]
+        atoms = ((hashes ^ hashes >> 29) * _MIX[0] >> 64 - _BITS).astype(np.int32)
+        return atoms if len(atoms) <= _MOST_ATOMS else np.sort(atoms)[:_MOST_ATOMS]
+
+    def keep(self, description: np.ndarray, first: Any) -> None:
+        if not self.ends:
+            numbers, words = _parts(first)
+            self.reference.frombytes(numbers.tobytes())
+            self.words.extend(sorted(set(words)))
+        super().keep(description, first)
+
+    def scores(self, description: np.ndarray) -> np.ndarray:
+        counts, tries = self._counts, self._counts[self.actions :]
+        # Row i has the counts from i on, one for each action.
+        rows = np.ndarray(
+            (2**_BITS, self.actions), counts.dtype, counts, strides=counts.strides * 2
+        )
+        visits = rows[_slots(description)] + 1.0
+        if len(description) > _MOST_PAIRED:
+            return (1 / (visits * visits)).sum(axis=0)
+        commoner = tries[description[_pairings(len(description))]].max(axis=0) + 1
+        return commoner @ (1 / (visits * visits)) / (tries[0] + 1)
+
+    def prepare(self, graph: Graph) -> None:
+        if "counts" not in self._cache:
+            self.cached("counts", None, lambda: np.zeros(2**_BITS + self.actions, dtype=np.int32))
+            for pair in np.flatnonzero(view(graph.visits)).tolist():
+                self._count(self.description(pair // self.actions), pair % self.actions, 1)
+
+    @property
+    def _counts(self) -> np.ndarray:
+        """At a slot + a, the tries of action a with it; at an atom + A, all the tries with that."""
+        return self._cache["counts"][1]
+
+    def try_out(self, description: np.ndarray, action: int) -> None:
+        self._count(description, action, 1)
+
+    def settle(self, dropped: Tries, kept: Tries) -> None:
+        # As a rule an episode commits just what it tried.
+        if len(dropped) != len(kept) or any(
+            a != b or x.tobytes() != y.tobytes()
+            for (x, a), (y, b) in zip(dropped, kept, strict=True)
+        ):
+            for tries, change in ((dropped, -1), (kept, 1)):
+                for description, action in tries:
+                    self._count(description, action, change)
+
+    def _count(self, atoms: np.ndarray, action: int, change: int) -> None:
+        self._counts[action:][_slots(atoms)] += change
+        self._counts[self.actions :][atoms] += change
+
+
+@functools.cache
+def _pairings(count: int) -> np.ndarray:
+    """The positions (2, n) of all pairs. A lone atom pairs with itself."""
+    return np.array(np.triu_indices(count, int(count > 1)))
+
+
+def _slots(atoms: np.ndarray) -> np.ndarray:
+    """Where the counts of a state's pairs of atoms begin. Too many pair only with 0."""
+    if len(atoms) > _MOST_PAIRED:
+        return atoms
+    both = atoms[_pairings(len(atoms))]
+    # The atoms are random already, and pairing one with 0 leaves it as it is.
+    return both[0] ^ both[1]
+
+
+def _parts(observation: Any) -> tuple[np.ndarray, list[int]]:
+    """All the numbers side by side, and a hash of each word."""
+    numbers, words = [], []
+    for leaf in _leaves(observation):
+        if isinstance(leaf, str):
+            words += _words(leaf)
+        elif np.ndim(leaf) >= 3 and leaf.shape[-1] <= len(_CHANNELS):
+            # The channels of a picture's or a grid's cell make one entry.
+            numbers.append(leaf.reshape(-1, leaf.shape[-1]) @ _CHANNELS[: leaf.shape[-1]])
+        else:
+            numbers.append(leaf)
+    return np.concatenate([*numbers, []], axis=None, dtype=np.float64), words
+
+
+def _leaves(value: Any) -> Iterator[Any]:
+    value = on_host(value)
+    if isinstance(value, str | int | float):
+        yield value if isinstance(value, str) or abs(value) < 2**63 else str(value)
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        yield value
+    elif isinstance(value, Mapping):
+        for key in sorted(value, key=str):
+            yield from _leaves(value[key])
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from _leaves(part)
+    elif value is not None and (frozen := freeze(value)) is not value:
+        yield from _leaves(frozen)
+
+
+@functools.lru_cache(maxsize=1024)
+def _words(text: str) -> list[int]:
+    return [zlib.crc32(word.encode(errors="replace")) for word in text.lower().split()]

@@ -1,0 +1,91 @@
+"""A guide made of dense features."""
+
+from array import array
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.embeddings.projection import random_projection
+from torchlbc.learners.guided.arrays import view
+from torchlbc.learners.guided.graph import Graph
+from torchlbc.learners.guided.novelty import Novelty, Tries
+
+_MOST_DIMENSIONS = 256
+# In units of one visit.
+_RIDGE = 0.01
+
+
+class Leverage(Novelty):
+    """A pair scores its leverage xᵀ(λI + Σ x xᵀ)⁻¹x among the tried pairs, where x is the guide's
+    φ at unit length, randomly projected if it is wide. A state's description is its code.
+    """
+
+    arrays: ClassVar = {"entries": "d", "ends": "q", "gram": "d"}
+    gram: array
+
+    def __init__(self, guide: FeatureMap | None) -> None:
+        super().__init__()
+        # It only sets an order, so a checkpoint needs none of its weights.
+        self.__dict__["guide"] = guide
+
+    @property
+    def features(self) -> FeatureMap:
+        if self.guide is None:
+            raise InputError(
+                "This agent explores by a guide of yours, and a checkpoint holds no code. To train "
+                "on, pass it in: torchlbc.load(path, guide=module)."
+            )
+        return self.guide
+
+    def describe(self, observation: Any, first: Any) -> np.ndarray:
+        return self.features.encode(observation).cpu().numpy()
+
+    def prepare(self, graph: Graph) -> None:
+        dim = min(self.features.dim, _MOST_DIMENSIONS)
+        if self.gram and len(self.gram) != dim**2:
+            raise InputError(
+                f"The guide gives {self.features.dim} features, which is not what the agent was "
+                "trained with. Pass the same guide."
+            )
+
+    def scores(self, description: np.ndarray) -> np.ndarray:
+        count = self.features.actions.count
+        rows = self._rows(np.tile(description, (count, 1)), np.arange(count))
+        return (rows @ self._inverse * rows).sum(axis=1).clip(min=1e-12)
+
+    def try_out(self, description: np.ndarray, action: int) -> None:
+        inverse, (row,) = self._inverse, self._rows(description[None], np.array([action]))
+        column = inverse @ row
+        inverse -= np.outer(column, column / (1 + column @ row))
+
+    def settle(self, dropped: Tries, kept: Tries) -> None:
+        if kept:
+            rows = self._rows(*map(np.array, zip(*kept, strict=True)))
+            self.gram.extend([0.0] * (rows.shape[1] ** 2 - len(self.gram)))
+            view(self.gram)[:] += (rows.T @ rows).ravel()
+        if kept or dropped:
+            self.revise()
+
+    @property
+    def _inverse(self) -> np.ndarray:
+        def invert() -> np.ndarray:
+            dim = min(self.features.dim, _MOST_DIMENSIONS)
+            gram = view(self.gram).reshape(dim, dim) if self.gram else 0.0
+            return np.linalg.inv(gram + _RIDGE * np.eye(dim))
+
+        return self.cached("inverse", self.revision, invert)
+
+    def _rows(self, codes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        features = self.features
+        rows = features.pair(
+            *(torch.tensor(each, device=features.device) for each in (codes, actions))
+        )
+        rows = rows.cpu()
+        if features.dim > _MOST_DIMENSIONS:
+            rows = rows @ self.cached(
+                "projection", None, lambda: random_projection(features.dim, _MOST_DIMENSIONS)
+            )
+        return torch.nn.functional.normalize(rows, eps=1e-300).numpy()

@@ -8,13 +8,13 @@ import pytest
 import torch
 
 import torchlbc
-from tests.stored.agents import AGENTS
+from tests.stored.agents import AGENTS, LATER_AGENTS
 from tests.support import Listed, one_hot, random_graph, same_state
 from torchlbc import InputError
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
 from torchlbc.features import Product
 
-STORED = Path(__file__).parents[1] / "stored" / "v1"
+STORED = Path(__file__).parents[1] / "stored"
 CASES = {
     "table": (lambda: random_graph(0, noise=0.1), {"horizon": 4}),
     "tiered_table": (lambda: random_graph(0, noise=0.1), {"horizon": 4, "noise": "tiered"}),
@@ -56,14 +56,30 @@ def test_a_pickled_agent_goes_on_as_its_original(name):
     assert torchlbc.fit(twin, make(), 5) == torchlbc.fit(agent, make(), 5)
 
 
-@pytest.mark.parametrize("name", AGENTS)
-def test_stored_checkpoints_open_whole_and_train_on(name):
-    make, _, features = AGENTS[name]
-    agent = torchlbc.load(STORED / f"{name}.pt", features)
-    expected = torch.load(STORED / "weights.pt", weights_only=True)[name]
+@pytest.mark.parametrize(
+    ("version", "name"), [*(("v1", n) for n in AGENTS), *(("v2", n) for n in AGENTS | LATER_AGENTS)]
+)
+def test_stored_checkpoints_open_whole_and_train_on(version, name):
+    make, _, features = (AGENTS | LATER_AGENTS)[name]
+    agent = torchlbc.load(STORED / version / f"{name}.pt", features)
+    expected = torch.load(STORED / version / "weights.pt", weights_only=True)[name]
     torch.testing.assert_close(agent.weights(), expected)
     torchlbc.fit(agent, make(), 2)
     assert agent.episodes == 8
+
+
+def test_a_table_of_release_1_stays_the_papers_and_keeps_its_masks():
+    loaded, env = torchlbc.load(STORED / "v1/table.pt"), AGENTS["table"][0]()
+    fresh, given = (torchlbc.make_agent(env, horizon=5, noise="tiered") for _ in range(2))
+    state = torch.load(STORED / "v1/table.pt", weights_only=True)["state"]
+    given.load_state_dict(state)
+    torchlbc.fit(fresh, env, 6)
+    assert loaded.masked
+    for agent in (fresh, loaded, given):
+        torchlbc.fit(agent, env, 4)
+    assert fresh.features.keys == loaded.features.keys == given.features.keys
+    with pytest.raises(InputError, match="noise='tiered'"):
+        torchlbc.make_agent(env, horizon=5).load_state_dict(state)
 
 
 @pytest.fixture

@@ -118,8 +118,9 @@ def test_evaluation_leaves_an_environment_with_its_own_counter_alone(command, tm
     assert len(rows(tmp_path / "run")) == 45
 
 
-def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path):
-    folder = shutil.copytree(Path(__file__).parents[1] / "stored/v1/run", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path, version):
+    folder = shutil.copytree(Path(__file__).parents[1] / f"stored/{version}/run", tmp_path / "run")
     before = rows(folder)
     command("resume=run", "episodes=20")
     assert rows(folder)[:4] == before

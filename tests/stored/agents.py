@@ -12,7 +12,7 @@ import torch
 
 import torchlbc
 from tests.support import one_hot, random_graph
-from torchlbc.envs import LQR, Catalog, LatentStates
+from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates
 
 # The environment, the options, and the user's module if there is one.
 AGENTS = {
@@ -28,10 +28,17 @@ AGENTS = {
     "replay": (lambda: gym.make("MountainCar-v0"), {"horizon": 5, "capacity": 20}, None),
 }
 
+# Since format 2, where "table" is guided.
+LATER_AGENTS = {
+    "tiered": (lambda: random_graph(0, noise=0.1), {"horizon": 3, "noise": "tiered"}, None),
+    "atoms": (lambda: gym.wrappers.FlattenObservation(DeepSea(4)), {}, None),
+    "guide": (lambda: DeepSea(4), {"guide": "linear"}, None),
+}
+
 if __name__ == "__main__":
     folder, weights = Path(sys.argv[1]), {}
     folder.mkdir()
-    for name, (make, options, features) in AGENTS.items():
+    for name, (make, options, features) in (AGENTS | LATER_AGENTS).items():
         agent = torchlbc.make_agent(make(), features, **options)
         torchlbc.fit(agent, make(), 6)
         agent.save(folder / f"{name}.pt")

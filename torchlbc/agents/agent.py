@@ -241,4 +241,9 @@ class Agent(Stateful):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         self.abandon()
         migrate(state_dict, prefix, self.state_dict)
+        if (f"{prefix}learner.graph.visits" in state_dict) != hasattr(self.learner, "graph"):
+            raise InputError(
+                "Of this agent and the one whose state it is given, only one has noise=guided. "
+                "Make it with the other's noise, which for a table of release 1 is noise='tiered'."
+            )
         super()._load_from_state_dict(state_dict, prefix, *rest)

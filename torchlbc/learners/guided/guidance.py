@@ -15,11 +15,11 @@ class Guidance:
 
     novelty: float = 1.0
     greed: tuple[float, float] | None = (1.0, 100.0)
-    time: float = 1.0
+    time: float = 2.0
     noise: float = 0.2
     #: That the shortfall is of the best whole episode through the state, and not of the return so
     #: far beside the best at its depth.
-    hindsight: float = 0.5
+    hindsight: float = 0.25
     #: That among a state's untried actions it takes the best episode's action at that step.
     imitation: float = 0.4
     #: That it mostly repeats its last action, where that is untried.

@@ -10,7 +10,7 @@ SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "name", [*SCRIPTS, "random_walk", "speed", "survival", "interface", "scale"]
+    "name", [*SCRIPTS, "random_walk", "speed", "survival", "interface", "scale", "bridge"]
 )
 def test_the_quick_mode_writes_its_table(name, tmp_path):
     arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]

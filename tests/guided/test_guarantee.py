@@ -1,5 +1,7 @@
 """Every reachable pair is tried in the end, and from then on there is no regret."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -230,3 +232,19 @@ def test_atoms_lead_past_the_combinations_of_what_is_known(observe):
 def test_a_mistake_is_named(options, message):
     with pytest.raises(torchlbc.InputError, match=message):
         torchlbc.make_agent(random_task(0)[0], horizon=3, **options)
+
+
+def test_an_episode_that_fails_after_its_last_step_leaves_no_trace():
+    env, failing = grid(4), grid(4).unwrapped
+    whole, broken = (torchlbc.make_agent(env, "tabular", 6) for _ in range(2))
+    numbered, twin = (torchlbc.make_agent(failing, horizon=6) for _ in range(2))
+    failing.optimal_value = lambda observation, horizon: 1 / 0
+    with pytest.raises(ZeroDivisionError):
+        torchlbc.fit(numbered, failing, 1)
+    broken.ask(env.reset()[0])
+    for first, second, task in (
+        (whole, copy.deepcopy(broken), env),
+        (twin, numbered, env.unwrapped),
+    ):
+        assert torchlbc.fit(first, task, 9) == torchlbc.fit(second, task, 9)
+        assert same_state(first.state_dict(), second.state_dict())

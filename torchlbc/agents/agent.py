@@ -217,7 +217,14 @@ class Agent(Stateful):
     def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         count = self.features.actions.count
         self.whole = False
-        diagnostics = self.learner.commit(episode, explorer)
+        try:
+            diagnostics = self.learner.commit(episode, explorer)
+        except InputError:
+            self.whole = True  # A learner refuses an episode before it changes anything.
+            raise
+        finally:
+            if explorer:
+                explorer.abandon()
         self.features.note(episode.observations[0])
         lists = [state.allowed for state in episode.states if state and state.allowed is not None]
         self.masked |= any(len(each) < count for each in lists)

@@ -61,7 +61,7 @@ class Policy:
         """Take the episode's start, and then each transition. Nothing lasts until it commits."""
 
     def abandon(self) -> None:
-        """The episode will never be committed."""
+        """Let go of whatever the episode holds. After its commit that is nothing."""
 
 
 class Learner(Stateful):

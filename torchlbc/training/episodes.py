@@ -75,7 +75,11 @@ def finished_episodes(
 ) -> Generator[Rollout, None, None]:
     """Episodes without end, as they finish. Closing it abandons those in flight."""
     while not isinstance(env, VectorEnv):
-        yield play(env, seed_of(0), begin)
+        rollout = play(env, seed_of(0), begin)
+        try:
+            yield rollout
+        finally:
+            rollout.policy.abandon()
     copies = Copies(env)
     flying: dict[int, Rollout] = {}
     # Copies that must take a step before they can be reset.
@@ -102,7 +106,8 @@ def finished_episodes(
                 except InputError as error:  # The other copies' episodes are still good.
                     ended, refusal = False, error
                 if ended:
-                    yield flying.pop(copy)
+                    yield flying[copy]
+                    del flying[copy]
             if refusal:
                 raise refusal
     finally:

@@ -2,7 +2,7 @@
 
 from array import array
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -22,6 +22,10 @@ class Arrays(Stateful):
     def __init__(self) -> None:
         super().__init__()
         self.__dict__.update({name: array(code) for name, code in self.arrays.items()})
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """The arrays stay on the CPU, and so does all that is derived from them."""
+        return self
 
     def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
         super()._save_to_state_dict(destination, prefix, *rest)

@@ -41,6 +41,10 @@ class Knowledge:
     guidance: Guidance
     claims: dict[Hashable, set[int]] = field(default_factory=dict)
 
+    def __getstate__(self) -> dict[str, object]:
+        # A copy has no episode in flight.
+        return vars(self) | {"claims": {}}
+
 
 class Explorer(Policy):
     """Heads for an untried pair whenever one can be reached in time, and else follows `settled`.
@@ -104,7 +108,7 @@ class Explorer(Policy):
             self._search(step, allowed)
         if self.route and _has(allowed, self.route[-1][1]):
             self.action = self.route.pop()[1]
-        elif self.tries or here >= _NEW or (step and self.settled is None):
+        elif self.tries or here >= _NEW:
             self.action = self._idle(allowed)
         else:
             self.settled = self.settled or self.make_settled(here)
@@ -121,7 +125,8 @@ class Explorer(Policy):
 
     def finish(self, kept: list[tuple[np.ndarray, int]]) -> None:
         """Give up what was held in flight, for the tries that are committed."""
-        self.known.novelty.settle(self.tries, kept)
+        if self.tries or kept:
+            self.known.novelty.settle(self.tries, kept)
         for key, action in self.claimed:
             self.known.claims[key].discard(action)
             if not self.known.claims[key]:

@@ -1,5 +1,6 @@
 """Guided exploration: commit an episode to the graph, and plan on it only when asked."""
 
+import itertools
 import math
 
 import numpy as np
@@ -80,38 +81,18 @@ class GuidedLearner(Learner):
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
-        audit, graph, before = Audit(episode, self.recipe), self.graph, self._revisions()
-        self.novelty.prepare(graph)
+        audit, before = Audit(episode, self.recipe), self._revisions()
+        self.novelty.prepare(self.graph)
         numbers, reopened = self._register(episode, explorer, audit)
-        comparison, sources, tries, stale = Comparison(), [], [], reopened or not self.starts
-        for step, (action, reward) in enumerate(
-            zip(map(int, episode.actions), episode.rewards, strict=True)
-        ):
-            state, following = numbers[step : step + 2]
-            earlier, error = graph.add(
-                pair := state * graph.actions + action, following, reward, step
-            )
-            if earlier != following:
-                sources.append(state)
-                if earlier < END:
-                    tries.append((self.novelty.description(state), action))
-                else:
-                    comparison.diverted.append(step)
-                    stale |= earlier >= 0 and self.routes.parent[earlier] == pair
-            if error:
-                comparison.reward_errors[step] = error
-        if sources or comparison.reward_errors or graph.timed.seen:
-            graph.revise()
-        if graph.timed.seen:
-            comparison.reward_errors = {}
+        actions = list(map(int, episode.actions))
+        comparison, sources, tries, rerouted = self._add(numbers, actions, episode.rewards)
         if explorer is None:
             self.novelty.settle([], tries)
         else:
             explorer.finish(tries)
-        self.frontier.note(numbers, list(map(int, episode.actions)), episode.rewards)
-        self._update_frontier(
-            numbers, sources, stale, explorer.numbered_promises() if explorer else {}
-        )
+        self.frontier.note(numbers, actions, episode.rewards)
+        promises = explorer.numbered_promises() if explorer else {}
+        self._update_frontier(numbers, sources, reopened or rerouted or not self.starts, promises)
         self.rewards.record(episode.rewards, comparison.reward_errors.values())
         audit.check_repeats(range(len(episode.rewards)), comparison, exact=True)
         if self._revisions() != before:
@@ -122,6 +103,31 @@ class GuidedLearner(Learner):
         return Diagnostics(
             bool(tries), residual, sigma, audit.complaints, best_known=self.best_known
         )
+
+    def _add(
+        self, states: list[int], actions: list[int], rewards: list[float]
+    ) -> tuple[Comparison, list[int], list[tuple[np.ndarray, int]], bool]:
+        """Put transitions into the graph. Returns how they compare with it, the states whose edges
+        have changed, the pairs that were new, and whether a route has been broken."""
+        graph, comparison = self.graph, Comparison()
+        sources, tries, rerouted = [], [], False
+        for step, (state, following) in enumerate(itertools.pairwise(states)):
+            pair = state * graph.actions + actions[step]
+            earlier, error = graph.add(pair, following, rewards[step], step)
+            if earlier != following:
+                sources.append(state)
+                if earlier < END:
+                    tries.append((self.novelty.description(state), actions[step]))
+                else:
+                    comparison.diverted.append(step)
+                    rerouted |= earlier >= 0 and self.routes.parent[earlier] == pair
+            if error:
+                comparison.reward_errors[step] = error
+        if sources or comparison.reward_errors or graph.timed.seen:
+            graph.revise()
+        if graph.timed.seen:
+            comparison.reward_errors = {}
+        return comparison, sources, tries, rerouted
 
     def _register(
         self, episode: Episode, explorer: Explorer | None, audit: Audit

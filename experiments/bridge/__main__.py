@@ -1,0 +1,124 @@
+"""Steps to the optimum on BRIDGE's MiniGrid and Atari tasks, beside the published figures.
+
+The whole run takes hours. Each finished result is appended to bridge.jsonl in the output folder,
+and a later run goes on from there. Several processes can share the work with --shard.
+"""
+
+import dataclasses
+import json
+import math
+from collections import defaultdict
+from pathlib import Path
+from statistics import median
+
+from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
+from experiments.common import Options, number, options_from, parser_for, table
+from torchlbc.learners.guided.guidance import Guidance
+
+OURS = "guided"
+
+AGENTS = {
+    OURS: Guidance(),
+    "no novelty": Guidance(novelty=0.0),
+    "no reward": Guidance(greed=None, hindsight=0.0, imitation=0.0),
+    # The nearest untried pair first, with ties broken at random.
+    "R-max, learning at every step": Guidance(0.0, None, 1.0, 1e-6, 0.0, 0.0, 0.0),
+}
+#: The defaults are chosen on these alone: the levels at layouts 1 and 2, and seeds from 100.
+TUNING_LEVELS = (
+    "DoorKey-8x8 DoorKey-16x16 MultiRoom-N4-S5 KeyCorridorS3R2 KeyCorridorS3R3 KeyCorridorS4R3 "
+    "UnlockPickup BlockedUnlockPickup ObstructedMaze-1Dlh FourRooms"
+)
+TUNING_GAMES = (
+    "alien_10 asterix_10 atlantis_30 breakout_30 demon_attack_10 freeway_40 name_this_game_20 "
+    "phoenix_10 pong_30 qbert_10 qbert_20 wizard_of_wor_20"
+)
+SEEDS = range(3)
+QUICK = ("MiniGrid-LavaGapS5-v0", "qbert_10_fs30")
+
+
+def is_compared(task: Task) -> bool:
+    """Whether all of `AGENTS` run it."""
+    return task.family == "MiniGrid" or task.name.rpartition("_")[0] in TUNING_GAMES.split()
+
+
+def key_of(task: Task, agent: str, seed: int) -> str:
+    """With the constants, so that a result of other ones is never taken for today's."""
+    return f"{task.name} {dataclasses.astuple(AGENTS[agent])} {seed}"
+
+
+def read_results(path: Path) -> dict[str, float]:
+    # A line without its end was torn by a kill.
+    lines = path.read_text("utf-8").splitlines(keepends=True) if path.exists() else []
+    rows = (json.loads(line) for line in lines if line.startswith("{") and line.endswith("}\n"))
+    return {row["run"]: row["steps"] or math.inf for row in rows}
+
+
+def run(task: Task, options: Options, path: Path, memo: Path) -> None:
+    done, env = read_results(path), task.make(memo=memo)
+    for agent in AGENTS if is_compared(task) else [OURS]:
+        for seed in (each for each in SEEDS if key_of(task, agent, each) not in done):
+            steps, best = steps_to_solve(task, env, seed, AGENTS[agent], options.pick(None, 40))
+            row = {"run": key_of(task, agent, seed), "steps": None, "return": best}
+            with path.open("a", encoding="utf-8") as file:
+                file.write(
+                    f"\n{json.dumps(row | ({'steps': steps} if steps < math.inf else {}))}\n"
+                )
+            print(task.name, agent, seed, steps, flush=True)
+    env.close()
+
+
+def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
+    medians = defaultdict(dict)
+    for task in chosen:
+        for agent in AGENTS:
+            runs = [results.get(key_of(task, agent, seed)) for seed in SEEDS]
+            if None not in runs:
+                medians[agent][task] = median(runs)
+        for peer, steps in zip(PEERS, task.published, strict=True):
+            medians[peer][task] = steps
+
+    def cell(steps: float | None) -> str:
+        return "not run" if steps is None else "never" if steps == math.inf else number(steps)
+
+    blocks = []
+    for family, budget in BUDGETS.items():
+        own = [task for task in chosen if task.family == family]
+        rows = []
+        for name in (*AGENTS, *PEERS):
+            steps = [medians[name][task] for task in own if task in medians[name]]
+            solved = [sum(each < limit for each in steps) for limit in (budget + 1, math.inf)]
+            rows.append([name, len(steps), *solved, cell(median(steps) if steps else None)])
+        header = ["agent", "tasks run", f"solved in {budget:,} steps", "solved", "median steps"]
+        each = [[t.name, *(cell(medians[n].get(t)) for n in (*AGENTS, *PEERS))] for t in own]
+        blocks += [f"{family}:", table(header, rows), table(["task", *AGENTS, *PEERS], each)]
+    return blocks
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--shard", default="1/1", metavar="K/N", help="run the Kth of N parts")
+    parser.add_argument("--memo", type=Path, help="default: outputs/atari, for emulated steps")
+    arguments = parser.parse_args()
+    options, (part, parts) = options_from(arguments), map(int, arguments.shard.split("/"))
+    memo = arguments.memo or options.pick(Path("outputs"), options.out) / "atari"
+    chosen = [task for task in tasks().values() if task.name in QUICK or not options.quick]
+    # The horizons of one game share their memo, so they go to one process.
+    groups = list(dict.fromkeys(task.name.rsplit("_", 2)[0] for task in chosen))
+    path = options.out / "bridge.jsonl"
+    for task in chosen:
+        if groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1:
+            run(task, options, path, memo)
+    options.write(
+        "bridge",
+        "The median over three seeds of the steps until a greedy episode earns the optimal return. "
+        "PPO's, DQN's and GORP's figures are those of Laidlaw, Russell and Dragan (NeurIPS 2023; "
+        "CC BY 4.0), whose budgets were 5, 5 and 100 million steps. The comparison is not like for "
+        "like: PPO and DQN learn Atari from pixels, were evaluated at intervals, and do not assume "
+        "determinism; GORP does, and its tuning is not counted.",
+        *report(chosen, read_results(path)),
+    )
+
+
+if __name__ == "__main__":
+    main()

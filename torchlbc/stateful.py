@@ -22,6 +22,13 @@ class Cache(nn.Module):
         super().__init__()
         self._cache: dict[Any, tuple[Any, Any]] = {}
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Module's own asks many questions, which a counter that is set each episode can skip.
+        if type(value) in (bool, int, float) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def cached(self, name: Any, key: Any, compute: Callable[[], T]) -> T:
         """The last result under this name, unless the key differs or the state was replaced."""
         cache = self._cache
@@ -49,7 +56,7 @@ class Stateful(Cache):
     revision = 0
 
     def revise(self) -> None:
-        self.__dict__["revision"] = self.revision + 1
+        self.revision += 1
 
     def get_extra_state(self) -> Tensor:
         return as_bytes({name: getattr(self, name) for name in self.plain})

@@ -23,7 +23,10 @@ def perceive(features: FeatureMap, observation: Any, info: dict[str, Any]) -> St
     """The state, with the actions that the info or else the observation itself allows."""
     mask = info.get("action_mask")
     mask = observed_mask(observation) if mask is None else mask
-    allowed = features.actions.allowed(mask, info.get("action_candidates"))
+    candidates = info.get("action_candidates")
+    allowed = (
+        None if mask is None and candidates is None else features.actions.allowed(mask, candidates)
+    )
     return State(features.encode(observation), allowed)
 
 
@@ -39,7 +42,7 @@ class Rollout:
         info: dict[str, Any],
     ) -> None:
         self.features, self.horizon, self.policy = features, horizon, policy
-        state = perceive(features, observation, info)
+        self.to_env, state = features.actions.to_env, perceive(features, observation, info)
         self.episode = Episode([kept(observation)], [state], [dict(info)])
         policy.observe(self.episode)
 
@@ -69,7 +72,7 @@ class Rollout:
         state = episode.states[-1]
         assert state is not None
         episode.actions.append(self.policy.choose(state, len(episode.rewards)))
-        episode.env_actions.append(self.features.actions.to_env(episode.actions[-1]))
+        episode.env_actions.append(self.to_env(episode.actions[-1]))
         return kept(episode.env_actions[-1])
 
     def take(

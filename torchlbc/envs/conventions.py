@@ -121,7 +121,11 @@ def layers(env: gym.Env) -> Iterator[gym.Env]:
 
 def attribute(env: gym.Env, name: str) -> Any:
     """The attribute of the outermost layer that has it, or None."""
-    return next((getattr(each, name) for each in layers(env) if hasattr(each, name)), None)
+    while not hasattr(env, name):
+        if not isinstance(env, gym.Wrapper):
+            return None
+        env = env.env
+    return getattr(env, name)
 
 
 def time_limit(env: gym.Env) -> int | None:

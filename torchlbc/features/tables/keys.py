@@ -23,6 +23,12 @@ def conform(space: spaces.Space, observation: Any) -> Any:
 
     Raises LookupError, TypeError or ValueError if it does not have the space's structure.
     """
+    if (
+        type(observation) is int
+        and type(space) is spaces.Discrete
+        and is_element(observation, space)
+    ):
+        return observation
     observation = on_host(observation)
     usual = type(observation) is np.ndarray and observation.ndim
     if usual and observation.shape == space.shape and observation.dtype.kind in "biuf":

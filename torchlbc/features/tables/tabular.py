@@ -80,7 +80,8 @@ class Tabular(FeatureMap):
         return freeze(observation)
 
     def note(self, observation: Any) -> None:
-        self.loose = self.loose or self._misfit(observation) is not None
+        if not self.loose and self._misfit(observation) is not None:
+            self.loose = True
 
     def require_familiar(self, observation: Any) -> None:
         misfit, example = self._misfit(observation), next(iter(self._numbers), None)
@@ -104,7 +105,7 @@ class Tabular(FeatureMap):
         return self.allowed[self._numbers[code]].nonzero()[:, 0] if self.knows(code) else None
 
     def knows(self, code: Hashable, dim: int | None = None) -> bool:
-        if dim is None:
+        if dim is None or dim == self.dim:
             return code in self._numbers
         return self._numbers.get(code, dim) * self.actions.count < dim
 

@@ -59,9 +59,8 @@ class Graph(Arrays):
         self.successor[pair], self.visits[pair] = following, visits + 1
         if not visits:
             self.reward[pair], self.first_step[pair] = reward, step
-            counts = self.__dict__  # Module.__setattr__ is slow.
-            counts["tried"] += 1
-            counts["untried"] -= before == UNTRIED
+            self.tried += 1
+            self.untried -= before == UNTRIED
             return before, 0.0
         differs = abs(reward - mean) > REWARD_PRECISION * abs(mean)
         if self.timing and not self.timed.noisy:

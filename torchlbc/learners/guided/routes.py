@@ -68,7 +68,7 @@ class Routes(Arrays):
                 if following not in queued:
                     queued.add(following)
                     queue.append(following)
-        self.__dict__.update(lowest=lowest, highest=highest)
+        self.lowest, self.highest = lowest, highest
         return opened
 
     def route_to(self, state: int, actions: int) -> list[tuple[int, int]]:

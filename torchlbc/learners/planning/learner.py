@@ -32,21 +32,23 @@ class Greedy(Policy):
         #: Of the data that the plan was made from.
         self.revision = revision
         self.plan, self.oracles, self.generator = plan, oracles, generator
-        self.features = plan.memory.basis.features
+        # A module's parts are slow to look up, and these are needed at every step.
+        self.features, self.epsilon = plan.memory.basis.features, plan.strategy.epsilon
+        self.actions, self.dim = self.features.actions, plan.heads[0].weights.shape[0]
         #: V̄_h(s_h) (K,) at each step of an exploring episode; None where the plan has none.
         self.values: list[Tensor | None] = []
 
     def choose(self, state: State, step: int) -> Tensor:
-        head, generator, epsilon = self.plan.heads[step], self.generator, self.plan.strategy.epsilon
-        known = self.features.knows(state.code, len(head.weights))
+        head, generator, epsilon = self.plan.heads[step], self.generator, self.epsilon
+        known = self.features.knows(state.code, self.dim)
         action, value = self.oracles.greedy(head, state) if known else (None, None)
         if generator is None:
-            return self.features.actions.first(state.allowed) if action is None else action
+            return self.actions.first(state.allowed) if action is None else action
         self.values.append(value)
         # In a new state every action has its own untouched noise, so the best is a uniform draw.
         if action is None or (epsilon and float(torch.rand((), generator=generator)) < epsilon):
-            action = self.features.actions.sample_allowed(state.allowed, generator)
-        return self.features.actions.executed(action)
+            action = self.actions.sample_allowed(state.allowed, generator)
+        return self.actions.executed(action)
 
 
 class ValueIteration(Learner):

@@ -63,8 +63,8 @@ class Oracles(Cache):
 
     def greedy(self, head: LinearHead, state: State) -> tuple[Tensor, Tensor]:
         """The best action and the state's value (K,), which a backup may have found already."""
-        if state.allowed is None and head in self._maxima:
-            choice, locate = self._maxima[head]
+        if state.allowed is None and (found := self._maxima.get(head)):
+            choice, locate = found
             if (position := locate(state.code)) is not None:
                 return choice.actions[position], choice.values[position]
         features = self.argmax.features

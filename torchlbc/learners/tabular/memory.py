@@ -164,7 +164,7 @@ class TabularMemory(Memory):
             if abs(reward - first) > REWARD_PRECISION * abs(first):
                 comparison.reward_errors[index] = (reward - first) / 2**0.5
         if self.horizon and not self.timed.noisy:
-            self._note_steps(transitions)
+            self._note_steps(transitions, comparison.out_of_span, bool(comparison.reward_errors))
         self.visits.index_add_(0, pairs, torch.ones_like(rewards))
         if comparison.out_of_span or comparison.diverted:
             firsts, successors = zip(*met.values(), strict=True)
@@ -174,18 +174,20 @@ class TabularMemory(Memory):
             noisy = list(comparison.reward_errors)
             self.excess.index_add_(0, pairs[noisy], (rewards - self.first_reward[pairs])[noisy])
         # A mean that noise has moved goes on moving with every further visit.
-        drifting = bool(self.ridge or self.excess[pairs].any() or comparison.reward_errors)
+        drifting = bool(self.ridge or comparison.reward_errors or any(self.excess[pairs].tolist()))
         if comparison.out_of_span or comparison.diverted or drifting or self.timed.seen:
             self.revise()
         if self.timed.seen:
             comparison.reward_errors = {}
         return comparison
 
-    def _note_steps(self, transitions: Transitions) -> None:
-        pairs = transitions.rows
-        stored = (
-            each[pairs].tolist() for each in (self.visits, self.first_step, self.first_reward)
-        )
+    def _note_steps(self, transitions: Transitions, new: bool, erring: bool) -> None:
+        """`new` says that some pair is, and `erring` that some reward is not its pair's first."""
+        pairs, timed = transitions.rows, self.timed
+        first_steps = self.first_step[pairs].tolist()
+        if not (new or erring or timed.seen) and first_steps == list(transitions.steps):
+            return
+        stored = (self.visits[pairs].tolist(), first_steps, self.first_reward[pairs].tolist())
         firsts = {
             pair: (step, reward)
             for pair, visits, step, reward in zip(pairs.tolist(), *stored, strict=True)
@@ -196,12 +198,14 @@ class TabularMemory(Memory):
             pairs.tolist(), transitions.steps, transitions.rewards.tolist(), strict=True
         ):
             first_step, first = firsts.setdefault(pair, (step, reward))
-            if pair in self.timed.seen:
-                self.timed.add(pair, step, reward)
+            if pair in timed.seen:
+                timed.add(pair, step, reward)
             elif abs(reward - first) > REWARD_PRECISION * abs(first):
-                self.timed.add(pair, first_step, first)
-                self.timed.add(pair, step, reward)
+                timed.add(pair, first_step, first)
+                timed.add(pair, step, reward)
             elif step != first_step:
                 steady.append(pair)
-        self.first_step[list(firsts)] = pairs.new_tensor([step for step, _ in firsts.values()])
-        self.steady[steady] = True
+        if new:
+            self.first_step[list(firsts)] = pairs.new_tensor([step for step, _ in firsts.values()])
+        if steady:
+            self.steady[steady] = True

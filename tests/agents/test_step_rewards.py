@@ -37,16 +37,18 @@ RULES = {
     "farther_is_better": (lambda h: 0.5 - h / 40, lambda h: 1 - h / 20),
     "rising": (lambda h: h / 20, lambda h: 0.3),
     "halving": (lambda h: 0.5**h, lambda h: 10 * 0.5**h),
-    "peak": (lambda h: 0.2, lambda h: 1 - abs(h - 7) / 5),
+    "peak": (lambda h: 0.2, lambda h: 1 - abs(h - 6) / 5),
     "float32": (lambda h: np.float32(1 - h / 13), lambda h: 0.01),
 }
 
 
-@pytest.mark.parametrize("options", [{}, {"noise": "tiered"}, {"noise": "flat"}])
+@pytest.mark.parametrize(
+    "options", [{}, *({"noise": each, "reward_noise": 0} for each in ("tiered", "flat"))]
+)
 @pytest.mark.parametrize("rule", RULES)
 def test_a_table_learns_them(rule, options):
     env = Timed(*RULES[rule])
-    agent = torchlbc.make_agent(env, horizon=12, reward_noise=0, **options)
+    agent = torchlbc.make_agent(env, horizon=12, **options)
     history = torchlbc.fit(agent, env, 60)
     assert greedy_return(agent, env) == pytest.approx(env.optimal_value(0, 12))
     assert np.median(history.regrets[-10:]) < 1e-6
@@ -116,7 +118,7 @@ def test_the_check_names_them(rule):
     report = torchlbc.check_problem(env, horizon=12, steps=1500)
     assert report.depends_on_step and report.reward_noise == 0
     assert "rewards depend on the step" in " ".join(str(report).split())
-    assert "agent.share_layers=false" not in report.overrides
+    assert report.overrides == ("agent.reward_noise=auto",)
     dense = torchlbc.check_problem(env, one_hot(env), horizon=12, steps=1500)
     assert "agent.share_layers=false" in dense.overrides
 

@@ -79,8 +79,9 @@ def _report(
     overrides = _memory_overrides(verdict, feature_map)
     if verdict != "not enough data":
         # Rewards that were always zero may yet be rare and random.
-        paid = timed_rewards or any(step.reward for step in taken)
-        known = figures.reward_noise is not None and paid
+        known = figures.reward_noise is not None and any(step.reward for step in taken)
+        # Only under auto does a table fetch a reward again at another step.
+        known = known and not (timed_rewards and isinstance(feature_map, Tabular))
         noise = f"{figures.reward_noise:.2g}" if known else "auto"
         overrides.append(f"agent.reward_noise={noise}")
     # A table learns rewards that depend on the step by itself.

@@ -2,6 +2,7 @@
 
 import time
 from contextlib import closing
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -78,11 +79,11 @@ def parallel(options: Options) -> str:
     return table(["agent", "steps, one copy", "seconds, one copy", *ratios], rows)
 
 
-def random_log(seed: int) -> list[dict]:
+def random_log(seed: int, count: int) -> list[list]:
     """Episodes of uniformly random allowed actions, up to Taxi's own limit of 200 steps."""
     env, episodes = taxi(), []
     env.action_space.seed(seed)
-    for number in range(LOGGED_EPISODES):
+    for number in range(count):
         (observation, info), steps, ended = env.reset(seed=1000 * seed + number), [], False
         while not ended:
             action = env.action_space.sample(info["action_mask"])
@@ -93,7 +94,7 @@ def random_log(seed: int) -> list[dict]:
     return episodes
 
 
-def agents_log(seed: int, **settings) -> list[dict]:
+def agents_log(seed: int, count: int, **settings) -> list[dict]:
     env, agent = taxi(), make_agent(taxi(), horizon=HORIZON, seed=seed, **settings)
     return [
         {
@@ -103,7 +104,7 @@ def agents_log(seed: int, **settings) -> list[dict]:
             "terminations": [state is None for state in episode.states[1:]],
             "infos": episode.infos,
         }
-        for episode in (learned_episode(agent, env) for _ in range(LOGGED_EPISODES))
+        for episode in (learned_episode(agent, env) for _ in range(count))
     ]
 
 
@@ -113,15 +114,17 @@ def logged(options: Options) -> str:
         agent.learn_from(log)
         return sum(np.array(fit(agent, taxi(), options.pick(250, 2)).regrets) > 0)
 
-    rows = []
+    rows, count = [], options.pick(LOGGED_EPISODES, 2)
     for name, settings in AGENTS.items():
         logs = {
-            "the same agent with another seed": lambda seed, s=settings: agents_log(seed, **s),
+            "the same agent with another seed": partial(agents_log, **settings),
             "a random policy": random_log,
         }
         usual = np.array([exploring(seed, settings, []) for seed in options.seeds])
         for source, log in logs.items():
-            left = np.array([exploring(seed, settings, log(seed + 50)) for seed in options.seeds])
+            left = np.array(
+                [exploring(seed, settings, log(seed + 50, count)) for seed in options.seeds]
+            )
             rows.append([name, source, interval(usual), interval(left), interval(left / usual)])
     return table(["agent", "logged by", "with no log", "after the log", "share left"], rows)
 

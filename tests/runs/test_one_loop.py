@@ -9,6 +9,7 @@ import pytest
 
 import torchlbc
 from tests.runs.reading import assert_same_training, rows
+from tests.support import one_hot
 from torchlbc.envs import DeepSea
 
 SEA = ("env=deep_sea", "env.size=4", "hydra.run.dir=run")
@@ -71,3 +72,17 @@ def test_the_torchlbc_command_finds_a_module_in_the_working_directory(tmp_path):
     assert "verdict           pass" in checked.stdout and "200/200" in checked.stderr
     assert all(name in run().stdout for name in ("train", "check", "evaluate", "report"))
     assert "no command fit" in run("fit").stderr
+
+
+def worded(text):
+    assert text == "Go to ${room}"
+    return lambda observations, actions: one_hot(DeepSea(4))(observations, actions)
+
+
+def test_text_in_a_modules_arguments_stays_text(command):
+    module = (
+        f"features.module._target_={__name__}.worded",
+        r"+features.module.text='Go to \${room}'",
+    )
+    command(*SEA, *module, "episodes=2")
+    assert "3 episodes" in command("resume=run", "episodes=3")

@@ -47,9 +47,15 @@ class OptimisticLSVI(Strategy[Any]):
 
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         limits = layer.return_limits if self.clip else None
+        return LinearHead(on_features(weights, layer), limits, self.bonus_of(weights, layer))
+
+    def bonus_of(self, weights: Tensor, layer: Layer) -> Tensor:
         # A plan starts at the last layer, and layers that share their data share the bonus.
         if layer.remaining == 1 or self._last is None or self._last[0] is not layer.memory:
-            spread = layer.memory.spread(torch.ones_like(weights)[:, 0].diag())
+            spread = layer.memory.spread(self.identity(weights))
             scale = self.bonus * layer.rewards.scale
             self._last = (layer.memory, scale * layer.memory.basis.on_features(spread))
-        return LinearHead(on_features(weights, layer), limits, self._last[1])
+        return self._last[1]
+
+    def identity(self, weights: Tensor) -> Tensor:
+        return torch.ones_like(weights)[:, 0].diag()

@@ -56,7 +56,7 @@ class Oracles(Cache):
             values = self.argmax.backup(prepared, following)
         else:
             choice = self.argmax(prepared, following)
-            self._maxima[following], values = (choice, locate), choice.values
+            self._maxima[following], values = (choice, locate, {}), choice.values
         # The added zero is the value of a terminal state.
         values = nn.functional.pad(discounted(values, self.discount).T, (0, 1))
         return values.gather(1, index.expand(len(values), -1)).T
@@ -64,9 +64,12 @@ class Oracles(Cache):
     def greedy(self, head: LinearHead, state: State) -> tuple[Tensor, Tensor]:
         """The best action and the state's value (K,), which a backup may have found already."""
         if state.allowed is None and (found := self._maxima.get(head)):
-            choice, locate = found
+            choice, locate, taken = found
             if (position := locate(state.code)) is not None:
-                return choice.actions[position], choice.values[position]
+                # A plan that stands meets the same states again, and indexing a tensor is slow.
+                if position not in taken:
+                    taken[position] = choice.actions[position], choice.values[position]
+                return taken[position]
         features = self.argmax.features
         allowed = None if state.allowed is None else state.allowed[None]
         prepared = self.argmax.prepare(States(features.stack([state.code]), allowed))
@@ -99,7 +102,7 @@ class Oracles(Cache):
         return float((self.linear(directions) * directions).sum(dim=1).max())
 
     @property
-    def _maxima(self) -> WeakKeyDictionary[LinearHead, tuple[Choice, _Locator]]:
+    def _maxima(self) -> WeakKeyDictionary[LinearHead, tuple[Choice, _Locator, dict[int, Any]]]:
         return self.cached("maxima", None, WeakKeyDictionary)
 
     def _next_states(self, data: Memory) -> _NextStates:

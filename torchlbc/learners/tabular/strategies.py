@@ -63,8 +63,12 @@ class TabularEpsilonGreedy(EpsilonGreedy):
 
 
 class TabularUCB(OptimisticLSVI):
+    def identity(self, weights: Tensor) -> Tensor:
+        """Its diagonal (d, 1)."""
+        return torch.ones_like(weights)
+
     def head(self, weights: Tensor, layer: Layer[TabularMemory]) -> LinearHead:
-        bonus = self.bonus * layer.rewards.scale * layer.memory.spread(torch.ones_like(weights))
+        bonus = self.bonus_of(weights, layer)
         return LinearHead(
             _untied(weights + bonus, layer), layer.return_limits if self.clip else None
         )

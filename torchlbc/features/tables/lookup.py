@@ -40,14 +40,16 @@ class Lookup(DenseFeatures):
         if not table.isfinite().all():
             raise InputError("The feature table holds NaN or inf. Every entry must be finite.")
         self.first, self.dim = int(states.start), table.shape[2]
+        self.observations = range(self.first, self.first + len(table))
         self.precision = precision_of(table.flatten(0, 1))
         self.register_buffer("table", table.double(), persistent=False)
         self.to(table.device)
 
     def codes_of(self, flattened: Tensor) -> Tensor:
         # A negative index would quietly take a row from the table's end.
-        rows = flattened - self.first
-        if ((rows < 0) | (rows >= len(self.table)) | (rows.frac() != 0)).any():
+        if not all(
+            row[0] % 1 == 0 and int(row[0]) in self.observations for row in flattened.tolist()
+        ):
             raise InputError(
                 f"The observations {flattened.flatten().tolist()[:8]} are not all in "
                 f"{self.observation_space}. Pass them as the environment gives them."

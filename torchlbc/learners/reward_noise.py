@@ -44,6 +44,9 @@ class RewardNoise(Stateful):
 
     @property
     def estimate(self) -> float:
+        """σ_R as given, or as the errors so far show it, with nothing added for retests."""
+        if self.given is not None:
+            return self.given
         if not self.varied:
             return 0.0
         return self.share * math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
@@ -60,9 +63,7 @@ class RewardNoise(Stateful):
 
     def sigma(self, repeats: Iterable[Tensor], episodes: int) -> float:
         """`repeats` say how often each known reward has been retested."""
-        if self.given is not None:
-            return self.given
-        if self.varied:
+        if self.given is not None or self.varied:
             return self.estimate
         if not self.retests:
             return 0.0

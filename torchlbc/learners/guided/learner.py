@@ -98,7 +98,7 @@ class GuidedLearner(Learner):
         if self._revisions() != before:
             self.revise()
         self._update_best_known(numbers[0], episode)
-        sigma = self.rewards.estimate if self.rewards.given is None else self.rewards.given
+        sigma = self.rewards.estimate
         residual = None if comparison.diverted else 0.0
         return Diagnostics(
             bool(tries), residual, sigma, audit.complaints, best_known=self.best_known

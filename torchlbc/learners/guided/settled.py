@@ -10,10 +10,10 @@ from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.graph import END, Graph
 from torchlbc.learners.guided.values import Edges, TablePlan
+from torchlbc.learners.planning.noise import ROUNDING
 from torchlbc.learners.reward_noise import REPEATS_THAT_COUNT, RewardNoise
 from torchlbc.settings import Recipe
 
-_ROUNDING = 1e-11
 # Rewards are retested until there have been so many repeats, a bar that rises every era.
 _ENOUGH_REPEATS, _EPISODES_PER_ERA = 50, 1000
 _ENOUGH_ENDINGS, _REPEATS_OF_AN_ENDING = 12, 4
@@ -37,7 +37,7 @@ class Settled:
     def policy(self, start: int, generator: np.random.Generator, episodes: int) -> TablePlan:
         """Under noise, the best plan for a draw of the rewards. Otherwise one that retests the
         rewards that are still in doubt, if any can be reached, or else the greedy one."""
-        sigma = self.rewards.estimate if self.rewards.given is None else self.rewards.given
+        sigma = self.rewards.estimate
         visits = view(self.graph.visits)[self.edges.pairs]
         if sigma:
             drawn = self.edges.rewards + sigma * generator.standard_normal(len(visits)) / np.sqrt(
@@ -71,7 +71,7 @@ class Settled:
             self.recipe.agent.discount,
         )
         # A discount makes real values as small as it likes.
-        tolerance = _ROUNDING * scale if discount == 1 else 0.0
+        tolerance = ROUNDING * scale if discount == 1 else 0.0
         shared = (self.edges, self.table, self.recipe.horizon, rewards)
         return TablePlan(*shared, lambda left: left * lowest - scale, discount, tolerance)
 

@@ -11,8 +11,7 @@ from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Policy
 from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.graph import Graph
-
-_ROUNDING = 1e-11
+from torchlbc.learners.planning.noise import ROUNDING
 
 
 class Edges:
@@ -100,7 +99,7 @@ class TablePlan(Policy):
             ]
             for scores, tolerance in ties:
                 best = edges.best(np.where(leading, scores, -np.inf))
-                least = best - (tolerance + _ROUNDING * np.abs(best))
+                least = best - (tolerance + ROUNDING * np.abs(best))
                 leading &= scores >= np.repeat(least, edges.counts)
                 if np.count_nonzero(leading) == len(edges.owners):
                     break

@@ -9,12 +9,12 @@ from torchlbc.learners.inexact.thinning import priority_sample
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
 from torchlbc.learners.planning.successors import Successors
+from torchlbc.learners.step_rewards import REWARD_PRECISION
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.spaces import is_continuous
 from torchlbc.stateful import derived
 
 _SMALLEST_RIDGE = 1e-12
-_REWARD_PRECISION = 1e-9
 # A transition has left the span if this share of its squared length lies in the null space.
 _OUTSIDE_SHARE = 0.01
 _PROBED_ACTIONS = 8
@@ -106,7 +106,7 @@ class ReplayMemory(Memory):
         comparison = Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
         at = self._place(transitions)
         errors = transitions.rewards - self.rewards[at]
-        real = errors.abs() > _REWARD_PRECISION * self.rewards[at].abs()
+        real = errors.abs() > REWARD_PRECISION * self.rewards[at].abs()
         scaled = errors / (1 + 1 / self.counts[at].clamp(min=1)).sqrt()
         comparison.reward_errors = dict(
             zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True)

@@ -48,18 +48,19 @@ def against_rlberry(options: Options, python: str | None) -> list[list[str]]:
     return rows
 
 
-def refit(table: torch.Tensor, data: np.ndarray, horizon: int, merge: bool) -> None:
+def refit(table: torch.Tensor, data: np.ndarray, horizon: int, merged: torch.Tensor | None) -> None:
     """One plan by least squares on every transition (state, action, next state) so far.
 
-    It maximises over actions at each transition's next state, or with `merge` once at equal ones.
+    It maximises over actions at each transition's next state. Given the table as `merged`
+    (d, S·A), which is how our agent holds it, it does so once at equal ones.
     """
     states, actions, following = torch.from_numpy(data).T
     rows = table[states, actions]
     factor = torch.linalg.cholesky(rows.T @ rows + 1e-9 * torch.eye(rows.shape[1]))
     weights = torch.ones(rows.shape[1], 1, dtype=torch.float64)
     for _ in range(horizon):
-        if merge:
-            targets = (table @ weights).amax(dim=1)[following]
+        if merged is not None:
+            targets = (weights.T @ merged).view(len(table), -1, 1).amax(dim=1)[following]
         else:
             targets = torch.stack(
                 [(table[state] @ weights).amax(dim=0) for state in following.tolist()]
@@ -70,12 +71,12 @@ def refit(table: torch.Tensor, data: np.ndarray, horizon: int, merge: bool) -> N
 def bare_products(agent: Agent, table: torch.Tensor) -> Callable[[], None]:
     """For each layer: Q of every action at the distinct next states, and the anchors' solve."""
     memory = agent.learner.memories[0]
-    block = table[: len(memory.successors()[0].codes)].flatten(0, 1).clone()
-    weights, dual = torch.ones(block.shape[1], 1, dtype=torch.float64), memory.span.dual
+    block = table[: len(memory.successors()[0].codes)].flatten(0, 1).T.contiguous()
+    weights, dual = torch.ones(len(block), 1, dtype=torch.float64), memory.span.dual
 
     def products() -> None:
         for _ in range(agent.horizon - 1):
-            block @ weights
+            weights.T @ block
             dual @ weights[: dual.shape[1]]
 
     return products
@@ -94,7 +95,8 @@ def dense(options: Options) -> list[list[str]]:
             )
         table, data = agent.features.table, np.array(data)
         ours = seconds(lambda: fit(agent, env, 1), 21)  # noqa: B023
-        others = [lambda m=merge: refit(table, data, 20, m) for merge in (False, True)]  # noqa: B023
+        layouts = (None, table.flatten(0, 1).T.contiguous())
+        others = [lambda m=merged: refit(table, data, 20, m) for merged in layouts]  # noqa: B023
         bare = seconds(bare_products(agent, table), 21)
         ratios.append([seconds(others[0]) / ours, seconds(others[1], 3) / ours, ours / bare])
     labels = [

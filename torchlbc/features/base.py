@@ -132,13 +132,16 @@ class FeatureMap(Stateful, Rebuildable):
 
         def build() -> Tensor:
             blocks = [self._block(*each) for each in zip(codes, indices, strict=True)]
-            return blocks[0] if len(blocks) == 1 else torch.cat(blocks)
+            return (blocks[0] if len(blocks) == 1 else torch.cat(blocks)).T
 
         held = build() if keep else None
+        if held is not None and len(codes) > 1:
+            # Every layer of a plan reads it, which is nearly twice as fast a feature at a time.
+            held = held.contiguous()
 
         def score(weights: Tensor) -> Tensor:
-            rows = build() if held is None else held
-            return (rows @ weights).T.reshape(-1, *indices.shape)
+            columns = build() if held is None else held
+            return (weights.T @ columns).reshape(-1, *indices.shape)
 
         return score
 

@@ -5,9 +5,11 @@ and a later run goes on from there. Several processes can share the work with --
 """
 
 import dataclasses
+import itertools
 import json
 import math
 from collections import defaultdict
+from contextlib import closing
 from pathlib import Path
 from statistics import median
 
@@ -20,9 +22,9 @@ OURS = "guided"
 AGENTS = {
     OURS: Guidance(),
     "no novelty": Guidance(novelty=0.0),
-    "no reward": Guidance(greed=None, hindsight=0.0, imitation=0.0),
+    "no reward": Guidance(greed=None, focus=0.0, imitation=0.0),
     # The nearest untried pair first, with ties broken at random.
-    "R-max, learning at every step": Guidance(0.0, None, 1.0, 1e-6, 0.0, 0.0, 0.0),
+    "R-max, learning at every step": Guidance(0.0, None, 1.0, 1e-6, 0.0, 0.0, 0.0, 0.0),
 }
 #: The defaults are chosen on these alone: the levels at layouts 1 and 2, and seeds from 100.
 TUNING_LEVELS = (
@@ -54,27 +56,35 @@ def read_results(path: Path) -> dict[str, float]:
     return {row["run"]: row["steps"] or math.inf for row in rows}
 
 
-def run(task: Task, options: Options, path: Path, memo: Path) -> None:
-    done, env = read_results(path), task.make(memo=memo)
-    for agent in AGENTS if is_compared(task) else [OURS]:
-        for seed in (each for each in SEEDS if key_of(task, agent, each) not in done):
+def median_of(runs: list[float | None]) -> float | None:
+    """None until the finished runs decide it. Two of three that never solve a task do."""
+    low, high = (median(end if each is None else each for each in runs) for end in (0, math.inf))
+    return low if low == high and (None not in runs or low == math.inf) else None
+
+
+def run(task: Task, agent: str, options: Options, path: Path, memo: Path) -> None:
+    done = read_results(path)
+    runs = [done.get(key_of(task, agent, seed)) for seed in SEEDS]
+    if median_of(runs) is not None:
+        return
+    with closing(task.make(memo=memo)) as env:
+        while median_of(runs) is None:
+            seed = runs.index(None)
             steps, best = steps_to_solve(task, env, seed, AGENTS[agent], options.pick(None, 40))
-            row = {"run": key_of(task, agent, seed), "steps": None, "return": best}
+            runs[seed], solved = steps, steps if steps < math.inf else None
+            row = {"run": key_of(task, agent, seed), "steps": solved, "return": best}
             with path.open("a", encoding="utf-8") as file:
-                file.write(
-                    f"\n{json.dumps(row | ({'steps': steps} if steps < math.inf else {}))}\n"
-                )
+                file.write(f"\n{json.dumps(row)}\n")
             print(task.name, agent, seed, steps, flush=True)
-    env.close()
 
 
 def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
     medians = defaultdict(dict)
     for task in chosen:
         for agent in AGENTS:
-            runs = [results.get(key_of(task, agent, seed)) for seed in SEEDS]
-            if None not in runs:
-                medians[agent][task] = median(runs)
+            steps = median_of([results.get(key_of(task, agent, seed)) for seed in SEEDS])
+            if steps is not None:
+                medians[agent][task] = steps
         for peer, steps in zip(PEERS, task.published, strict=True):
             medians[peer][task] = steps
 
@@ -106,9 +116,10 @@ def main() -> None:
     # The horizons of one game share their memo, so they go to one process.
     groups = list(dict.fromkeys(task.name.rsplit("_", 2)[0] for task in chosen))
     path = options.out / "bridge.jsonl"
-    for task in chosen:
-        if groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1:
-            run(task, options, path, memo)
+    for agent, task in itertools.product(AGENTS, chosen):
+        ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
+        if ours and (agent == OURS or is_compared(task)):
+            run(task, agent, options, path, memo)
     options.write(
         "bridge",
         "The median over three seeds of the steps until a greedy episode earns the optimal return. "

@@ -27,6 +27,8 @@ _LONGEST_SEARCH = 2048
 # From another start than the first, so many of the nearest states compete.
 _START_WIDTH = 16
 _REPEAT_CHANCE = 0.9
+# What each step away from an episode's chosen depth takes off a state's score.
+_FOCUS = 3.0
 
 
 @dataclass
@@ -141,7 +143,13 @@ class Explorer(Policy):
         frontier, routes, guidance = self.known.frontier, self.known.routes, self.guidance
         states = np.array(frontier.pool, dtype=np.intp)
         greed = math.exp(self.generator.uniform(*np.log(guidance.greed))) if guidance.greed else 0.0
-        fixed = frontier.scores(states, routes, guidance, greed, self.hindsight)
+        if routes.varied and self.generator.random() < guidance.focus * self.graph.openness:
+            depth = self.generator.integers(len(routes.best))
+            fixed = -_FOCUS * np.abs(view(routes.depth)[states] - depth)
+            fixed -= greed * frontier.shortfalls(states, routes, self.hindsight)
+        else:
+            fixed = guidance.time * np.log(self.horizon - view(routes.depth)[states])
+            fixed -= greed * frontier.shortfalls(states, routes, hindsight=False)
         fixed += self.generator.gumbel(scale=guidance.noise, size=len(states))
         stale = fixed + guidance.novelty * view(frontier.promise)[states]
         best, target = -math.inf, END

@@ -13,7 +13,7 @@ from torchlbc.learners.guided.routes import Routes
 
 # An episode ranks at most about twice this many states, and calls so many back from the reserve.
 _POOL, _RECALLED = 2048, 16
-_USUAL_GREED = 10.0
+_USUAL_GREED = 30.0
 # The log of more novelty than any guide gives.
 UNSCORED = 8.0
 
@@ -64,7 +64,11 @@ class Frontier(Arrays):
             self.pool[:] = self.reserve[:_POOL]
             del self.reserve[:_POOL]
         if len(states) > 2 * _POOL:
-            scores = self.scores(states, routes, guidance, _USUAL_GREED if guidance.greed else 0.0)
+            if routes.varied and guidance.greed:
+                shortfalls = (self.shortfalls(states, routes, each) for each in (False, True))
+                scores = -_USUAL_GREED * np.minimum(*shortfalls)
+            else:
+                scores = guidance.time * np.log(routes.horizon - view(routes.depth)[states])
             order = np.argsort(
                 -(scores + guidance.novelty * view(self.promise)[states]), kind="stable"
             )
@@ -72,24 +76,16 @@ class Frontier(Arrays):
             states = states[order[:_POOL]]
         self.pool[:] = array("i", states.tobytes())
 
-    def scores(
-        self,
-        states: np.ndarray,
-        routes: Routes,
-        guidance: Guidance,
-        greed: float,
-        hindsight: bool = False,
-    ) -> np.ndarray:
-        """All of the states' scores (n,) but their novelty and noise."""
-        depths = view(routes.depth)[states]
-        scores = guidance.time * np.log(routes.horizon - depths)
-        if greed and routes.highest > routes.lowest:
-            shortfalls = view(routes.best)[depths] - view(routes.gain)[states]
-            if hindsight and len(states):
-                totals = view(routes.gain)[states] + view(self.ahead)[states]
-                shortfalls = np.where(np.isfinite(totals), self.best_return - totals, shortfalls)
-            scores -= greed / (routes.highest - routes.lowest) * shortfalls
-        return scores
+    def shortfalls(self, states: np.ndarray, routes: Routes, hindsight: bool) -> np.ndarray:
+        """How far the states' returns (n,) are from the best, in units of the range of returns."""
+        if not routes.varied:
+            return np.zeros(len(states))
+        gains = view(routes.gain)[states]
+        shortfalls = view(routes.best)[view(routes.depth)[states]] - gains
+        if hindsight:
+            totals = gains + view(self.ahead)[states]
+            shortfalls = np.where(np.isfinite(totals), self.best_return - totals, shortfalls)
+        return shortfalls / (routes.highest - routes.lowest)
 
     def _open(self, graph: Graph) -> np.ndarray:
         states = np.array(self.pool, dtype=np.int32)

@@ -35,6 +35,11 @@ class Graph(Arrays):
     def states(self) -> int:
         return len(self.successor) // self.actions
 
+    @property
+    def openness(self) -> float:
+        """From 1 while tries keep opening new pairs, down to 0 as the last are swept up."""
+        return min(1.0, 2 * self.untried / max(1, self.tried))
+
     def row(self, state: int) -> array:
         return self.successor[state * self.actions : (state + 1) * self.actions]
 

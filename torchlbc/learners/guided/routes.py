@@ -29,6 +29,10 @@ class Routes(Arrays):
         #: The range of the routes' returns.
         self.lowest = self.highest = 0.0
 
+    @property
+    def varied(self) -> bool:
+        return self.highest > self.lowest
+
     def grow(self, states: int) -> None:
         count = states - len(self.depth)
         self.depth.extend([UNREACHED] * count)

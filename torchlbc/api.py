@@ -12,6 +12,7 @@ from gymnasium.vector import VectorEnv
 from torchlbc.agents.agent import Agent
 from torchlbc.building.assembly import assemble
 from torchlbc.building.guides import guide_for
+from torchlbc.building.resolution import against_adapting
 from torchlbc.envs.conventions import attribute, opened, shortest, time_limit
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
@@ -68,7 +69,8 @@ def make_agent(
         dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
         if guide is not None and features in (None, "auto"):
             features = "tabular"
-        feature_map = feature_map_for(single, features, dense, target)
+        adaptive = against_adapting(recipe) is None
+        feature_map = feature_map_for(single, features, dense, target, adaptive)
         novelty = None if guide is None else Leverage(guide_for(single, guide, target))
         return assemble(recipe, feature_map, novelty=novelty).to(target)
 

@@ -181,6 +181,8 @@ class FeatureSettings(Settings):
             "table",
             "quadratic",
             "linear",
+            "adaptive",
+            "grid",
             "rbf",
             "fourier",
             "random_fourier",

@@ -171,6 +171,8 @@ class Agent(Stateful):
         for episode in episodes:
             with held():
                 self._keep(episode, None)
+        with held():
+            self.learner.digest()
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:
@@ -252,5 +254,11 @@ class Agent(Stateful):
             raise InputError(
                 "Of this agent and the one whose state it is given, only one has noise=guided. "
                 "Make it with the other's noise, which for a table of release 1 is noise='tiered'."
+            )
+        if (f"{prefix}learner.trial.weights" in state_dict) != hasattr(self.learner, "trial"):
+            raise InputError(
+                "Of this agent and the one whose state it is given, only one has adaptive "
+                "features. Make it with the other's features, or open a checkpoint with "
+                "torchlbc.load. In release 1, auto was features='grid'."
             )
         super()._load_from_state_dict(state_dict, prefix, *rest)

@@ -5,8 +5,10 @@ from gymnasium import spaces
 from torchlbc.agents.agent import Agent
 from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.adaptive.learner import AdaptiveLearner
 from torchlbc.learners.base import Learner
 from torchlbc.learners.exact.learner import ExactLearner
 from torchlbc.learners.guided.atoms import Atoms
@@ -49,6 +51,8 @@ def assemble(
 def _learner(recipe: Recipe, features: FeatureMap, whitening: Whitening | None) -> Learner:
     if isinstance(features, Tabular):
         return TabularLearner(recipe, features, _oracles(recipe, Basis(features)))
+    if isinstance(features, Afterstates):
+        return AdaptiveLearner(recipe, features)
     if recipe.agent.memory == "exact":
         basis = Basis(features, whitening or whiten(features, recipe.agent.design_tolerance))
         return ExactLearner(recipe, basis, _oracles(recipe, basis))

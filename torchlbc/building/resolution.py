@@ -6,6 +6,7 @@ from typing import Any
 from gymnasium import spaces
 
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.smooth.maps import is_smooth
@@ -35,6 +36,8 @@ _NUMBERS_PER_LAYER = 1000
 
 def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
     """The recipe with each "auto" decided."""
+    if isinstance(features, Afterstates):
+        return _resolved_adaptive(recipe, features)
     obstacles = {name: oracle.obstacle(features) for name, oracle in ARGMAX_ORACLES.items()}
     usable = [name for name, obstacle in obstacles.items() if obstacle is None]
     argmax = usable[0] if recipe.argmax.kind == "auto" else recipe.argmax.kind
@@ -52,6 +55,36 @@ def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
     memory = _memory_kind(recipe, features)
     agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
     agent = _with_replay_defaults(agent, features)
+    return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def against_adapting(recipe: Recipe) -> str | None:
+    """A setting that needs features which stay as they are, if the recipe has one."""
+    agent, argmax, regression = recipe.agent, recipe.argmax.kind, recipe.regression.kind
+    settings = {
+        f"agent={agent.kind}": agent.kind != "null_space",
+        f"agent.noise={agent.noise}": agent.noise not in ("auto", "flat"),
+        "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+        "agent.memory=exact": agent.memory == "exact",
+        "agent.share_layers=false": not agent.share_layers,
+        "agent.clip=false": not agent.clip,
+        "agent.null_threshold": agent.null_threshold is not None,
+        f"oracle/argmax={argmax}": argmax in ("lqr", "gradient"),
+        f"oracle/regression={regression}": regression != "least_squares",
+        "horizon=1": recipe.horizon == 1,
+    }
+    return next((name for name, given in settings.items() if given), None)
+
+
+def _resolved_adaptive(recipe: Recipe, features: Afterstates) -> Recipe:
+    argmax = "enumerate" if features.actions.finite else "parabola"
+    setting = against_adapting(recipe)
+    if setting or recipe.argmax.kind not in ("auto", argmax):
+        raise InputError(
+            f"{setting or f'oracle/argmax={recipe.argmax.kind}'} cannot be used with "
+            "features=adaptive. Leave it out, or use features=grid, which are laid out in advance."
+        )
+    agent = replace(recipe.agent, memory="replay", noise="flat")
     return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
 
 

@@ -10,6 +10,7 @@ import torch
 from torchlbc.actions import ActionSet
 from torchlbc.envs.labels import labelled_array
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.action_linear import Concatenation, Product
 from torchlbc.features.module import ModuleFeatures
@@ -27,6 +28,7 @@ from torchlbc.spaces import entry_bounds, is_continuous, same_layout
 
 _FEWEST_BOARD_ENTRIES = 9
 _MOST_SMOOTH_ENTRIES = 512
+_GRID_OPTIONS = ("low", "high", "angles", "centres", "width", "order", "count", "length_scale")
 _KINDS_WITH_A_FILE = ("action_embedding", "linear", "encoder", "sentence")
 
 
@@ -47,20 +49,29 @@ def as_feature_map(
 
 
 def feature_map_for(
-    env: gym.Env, features: Any, dense: bool = False, device: torch.device | None = None
+    env: gym.Env,
+    features: Any,
+    dense: bool = False,
+    device: torch.device | None = None,
+    adaptive: bool = False,
 ) -> FeatureMap:
-    """The map for `make_agent`'s `features`. With `dense`, "auto" writes one-hot features out."""
+    """The map for `make_agent`'s `features`.
+
+    With `dense`, "auto" writes one-hot features out. Only with `adaptive` may it choose those.
+    """
     if features is None or isinstance(features, str | dict):
-        features = _build(env, FeatureSettings.from_choice(features or "auto"), dense)
+        features = _build(env, FeatureSettings.from_choice(features or "auto"), dense, adaptive)
     features = as_feature_map(features, env.observation_space, env.action_space, device)
-    known = features.complete or is_smooth(features) or isinstance(features, Tabular)
+    known = features.complete or is_smooth(features) or isinstance(features, Tabular | Afterstates)
     if is_continuous(env.observation_space) and not known:
         features.examples = first_observations(env)
     return features
 
 
-def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
+def _build(env: gym.Env, settings: FeatureSettings, dense: bool, adaptive: bool) -> Any:
     kind = _fitting_kind(env, settings, dense) if settings.kind == "auto" else settings.kind
+    if kind == "grid" and settings.kind == "auto" and adaptive and _can_adapt(env, settings):
+        kind = "adaptive"
     if settings.file is not None and kind not in _KINDS_WITH_A_FILE:
         raise InputError(
             f"features={kind} does not read features.file. Leave the file out, or use "
@@ -87,8 +98,15 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
             return Lookup(*both, table)
         case "quadratic":
             return Quadratic(*both)
-        case "smooth":
-            return smooth_features(env, settings)
+        case "adaptive":
+            if described := _grid_options(settings):
+                raise InputError(
+                    f"features=adaptive follows the data, and takes no features.{described[0]}. "
+                    "Leave that out, or use features=grid."
+                )
+            return Afterstates(*both)
+        case "grid":
+            return smooth_features(env, replace(settings, kind="auto"))
         case "rbf" | "fourier" | "random_fourier" | "polynomial":
             return smooth_features(env, replace(settings, kind=kind))
         case "one_hot_parabolas":
@@ -104,6 +122,21 @@ def _build(env: gym.Env, settings: FeatureSettings, dense: bool) -> Any:
         case "encoder" | "sentence":
             return pretrained_features(env, settings)
     raise InputError(f"The environment asks for features {kind!r}, which is not a kind of ours.")
+
+
+def _grid_options(settings: FeatureSettings) -> list[str]:
+    """The given options that lay features out in advance."""
+    return [
+        name
+        for name in _GRID_OPTIONS
+        if (value := getattr(settings, name)) is not None
+        and ((usual := getattr(FeatureSettings, name)) is None or value != usual)
+    ]
+
+
+def _can_adapt(env: gym.Env, settings: FeatureSettings) -> bool:
+    few = ActionSet(env.action_space).count <= MOST_ACTIONS
+    return few and is_continuous(env.observation_space) and not _grid_options(settings)
 
 
 def _fitting_kind(env: gym.Env, settings: FeatureSettings, dense: bool) -> str:
@@ -158,7 +191,7 @@ def _kind_for_spaces(env: gym.Env, dense: bool) -> str:
             "them apart. Embed them with features=encoder or a module of your own, or ask for "
             "features=random_fourier."
         )
-    return "smooth"
+    return "grid"
 
 
 def _is_board(env: gym.Env) -> bool:

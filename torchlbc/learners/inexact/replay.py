@@ -5,10 +5,10 @@ from torch import Tensor
 
 from torchlbc.features.base import States
 from torchlbc.learners.inexact.gram import Gram
-from torchlbc.learners.inexact.thinning import priority_sample
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
 from torchlbc.learners.planning.successors import Successors
+from torchlbc.learners.planning.thinning import priority_sample
 from torchlbc.learners.step_rewards import REWARD_PRECISION
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.spaces import is_continuous

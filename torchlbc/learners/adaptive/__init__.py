@@ -1,0 +1,1 @@
+"""Least-squares value iteration on features that follow the data."""

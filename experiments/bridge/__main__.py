@@ -116,7 +116,9 @@ def main() -> None:
     # The horizons of one game share their memo, so they go to one process.
     groups = list(dict.fromkeys(task.name.rsplit("_", 2)[0] for task in chosen))
     path = options.out / "bridge.jsonl"
-    for agent, task in itertools.product(AGENTS, chosen):
+    # Each of Skiing's episodes ends with 6,000 idle frames, so it goes last.
+    runs = sorted(itertools.product(AGENTS, chosen), key=lambda run: "skiing" in run[1].name)
+    for agent, task in runs:
         ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
         if ours and (agent == OURS or is_compared(task)):
             run(task, agent, options, path, memo)

@@ -15,7 +15,7 @@ from torchlbc.spaces import entry_bounds
 
 #: Each finite action is an input of its own to the predictions.
 MOST_ACTIONS = 64
-_CENTRES, _DYNAMICS_BUMPS, _REWARD_BUMPS = 300, 200, 100
+_CENTRES, _MODEL_BUMPS = 300, 200
 _FEWEST_LIVE_STEPS, _PROBED_STATES = 3, 400
 # How far a stretched metric goes: the floor under the covariance's eigenvalues, the floor under
 # those of the value's gradients, and the power of the latter.
@@ -64,8 +64,8 @@ class Afterstates(DenseFeatures):
                 "Declare their bounds, or use features=quadratic for a linear-quadratic task."
             )
         inputs = entries + (actions.count or len(actions.low))
-        self.dynamics = KernelRegressor(inputs, entries, _DYNAMICS_BUMPS)
-        self.reward = KernelRegressor(inputs, 1, _REWARD_BUMPS)
+        # One fit for both: where the reward is a measure of progress, their errors then agree.
+        self.model = KernelRegressor(inputs, entries + 1, _MODEL_BUMPS)
         shapes = {
             "mean": (entries,),
             "inverse_spread": (entries,),
@@ -84,9 +84,9 @@ class Afterstates(DenseFeatures):
         return len(self.centres) + 2
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
-        inputs = self.inputs(codes, actions)
-        bumps = matern(self._next(inputs) @ self.metric, self.centres)
-        return torch.cat([bumps, torch.ones_like(codes[:, :1]), self.reward(inputs)], dim=1)
+        arrivals, rewards = self._predicted(codes, actions)
+        bumps = matern(arrivals @ self.metric, self.centres)
+        return torch.cat([bumps, torch.ones_like(rewards), rewards], dim=1)
 
     def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
         if isinstance(actions, slice):
@@ -119,13 +119,11 @@ class Afterstates(DenseFeatures):
         seen = torch.cat([steps.codes, steps.following[~steps.terminal]])
         self.mean, self.inverse_spread = seen.mean(dim=0), reciprocal(spread_of(seen))
         inputs, live = self.inputs(steps.codes, steps.actions), ~steps.terminal
+        changes = ((steps.following - steps.codes) * self.inverse_spread).where(live[:, None], 0.0)
         # A last step's reward is often a prize or a penalty, which ψ is left to place.
-        if live.sum() < _FEWEST_LIVE_STEPS:
-            self.reward.fit(inputs, steps.rewards[:, None], generator)
-            return
-        changes = (steps.following - steps.codes) * self.inverse_spread
-        self.dynamics.fit(inputs[live], changes[live], generator)
-        self.reward.fit(inputs[live], steps.rewards[live, None], generator)
+        rows = live | (live.sum() < _FEWEST_LIVE_STEPS)
+        outputs = torch.cat([changes, steps.rewards[:, None]], dim=1)
+        self.model.fit(inputs[rows], outputs[rows], generator)
         if not self.actions.finite:
             self._measure_strides(steps.codes[:: len(inputs) // _PROBED_STATES + 1])
 
@@ -137,7 +135,7 @@ class Afterstates(DenseFeatures):
         Given the `slopes` (n, k) of an earlier value function, distances are stretched where the
         data is thin and where that value changes. Returns T (m, m), which makes ψ·T orthonormal.
         """
-        arrivals = self._next(self.inputs(steps.codes, steps.actions))
+        arrivals = self._predicted(steps.codes, steps.actions)[0]
         centred = arrivals - arrivals.mean(dim=0)
         covariance = centred.T @ centred / len(centred)
         metric = torch.eye(len(covariance)).to(covariance)
@@ -159,14 +157,16 @@ class Afterstates(DenseFeatures):
     def _standardised(self, codes: Tensor) -> Tensor:
         return (codes - self.mean) * self.inverse_spread
 
-    def _next(self, inputs: Tensor) -> Tensor:
-        return self.dynamics(inputs).add_(inputs[:, : len(self.mean)])
+    def _predicted(self, codes: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
+        """f̂ (n, k), standardised, and r̂ (n, 1)."""
+        outputs = self.model(inputs := self.inputs(codes, actions))
+        return inputs[:, : codes.shape[1]] + outputs[:, :-1], outputs[:, -1:]
 
     def _measure_strides(self, codes: Tensor) -> None:
         radius, moves = reciprocal(self.inverse_radius), []
         for push in radius.diag():
             ends = [(self.middle + sign * push).expand(len(codes), -1) for sign in (1, -1)]
-            there, back = (self._next(self.inputs(codes, each)) for each in ends)
+            there, back = (self._predicted(codes, each)[0] for each in ends)
             moves.append((there - back).square().sum(dim=1).mean().sqrt() / 2)
         self.strides = radius * torch.stack(moves).reciprocal().clamp(_SHORTEST_STRIDE, 1.0)
 

@@ -12,7 +12,7 @@ _LIKELIHOOD_ROWS = 200
 _FIRST_STEPS, _LATER_STEPS, _STEP_SIZE = 16, 6, 0.25
 _LEAST_NOISE, _PRIOR_WEIGHT = 1e-7, 0.3
 # A row whose squared error is this many times the median counts half in the second fit.
-_OUTLIER = 9.0
+_OUTLIER, _RIDGES = 9.0, 9
 
 
 class KernelRegressor(Stateful):
@@ -104,14 +104,21 @@ def likelihood_slopes(inputs: Tensor, targets: Tensor, logs: Tensor) -> Tensor:
 
 def _robust_ridge(rows: Tensor, targets: Tensor, ridge: float) -> Tensor:
     """A second fit discounts what the first could not follow, such as collisions."""
+    errors = (rows @ _ridge(rows, targets, ridge) - targets).square().mean(dim=1, keepdim=True)
+    roots = (1 + errors / (_OUTLIER * errors.median() + 1e-4)).rsqrt()
+    return _ridge(rows * roots, targets * roots, ridge)
 
-    def solved(weighted: Tensor) -> Tensor:
-        gram = weighted.T @ rows
-        gram.diagonal().add_(ridge)
-        return torch.linalg.solve(gram, weighted.T @ targets)
 
-    errors = (rows @ solved(rows) - targets).square().mean(dim=1, keepdim=True)
-    return solved(rows / (1 + errors / (_OUTLIER * errors.median() + 1e-4)))
+def _ridge(rows: Tensor, targets: Tensor, least: float) -> Tensor:
+    """A noisy output gets a larger ridge, as generalised cross-validation chooses it."""
+    values, vectors = torch.linalg.eigh(rows.T @ rows)
+    values, moments = values.clamp(min=0), vectors.T @ (rows.T @ targets)
+    ridges = least * 10.0 ** torch.arange(_RIDGES).to(rows)[:, None]
+    explained = ((values + 2 * ridges) / (values + ridges) ** 2) @ moments.square()
+    misfits = (targets.square().sum(dim=0) - explained).clamp(min=1e-12)
+    freedom = len(rows) - (values / (values + ridges)).sum(dim=1, keepdim=True)
+    chosen = ridges[(misfits / freedom.clamp(min=1e-6) ** 2).argmin(dim=0), 0]
+    return vectors @ (moments / (values[:, None] + chosen))
 
 
 def spread_of(values: Tensor) -> Tensor:

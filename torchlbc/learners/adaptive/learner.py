@@ -20,13 +20,14 @@ from torchlbc.settings import Recipe
 # the second share. A plan that leads goes on for the third, or until it has had so many episodes.
 _GROWTH, _ENOUGH_STEPS, _LEAST_GROWTH, _LEADING_GROWTH, _ENOUGH_EPISODES = 0.15, 200, 0.04, 0.2, 8
 _FEWEST_STEPS = 40
-# The best plan is played again after each win, until it has had so many episodes.
-_PROVEN = 3
+# The best plan is played again after each win, until it has had so many episodes, and one more
+# for every so many rounds: the best of many plans is the likelier to have been lucky.
+_PROVEN, _ROUNDS_PER_PROOF = 3, 5
 _DOUBT = 0.25
 # One round in so many has noise. While no reward has depended on the state, all but one in so many.
 _NOISY_EVERY, _QUIET_EVERY = 4, 8
 # σ in units of a typical reward: as a rule, and while no reward has depended on the state.
-_SIGMA, _SEARCHING_SIGMA = 5.0, 300.0
+_SIGMA, _SEARCHING_SIGMA = 2.0, 300.0
 # Chances of a random action under noise, and of a new one before there is any plan.
 _DITHER, _SWITCH = 0.05, 0.125
 
@@ -156,7 +157,9 @@ class AdaptiveLearner(Learner):
         if trial_won:
             best.load_state_dict(last.state_dict())
         lost = not trial_won and bool(record.count(last.number))
-        self.replaying = lost and record.count(best.number) < _PROVEN
+        self.replaying = lost and record.count(best.number) < min(
+            _PROVEN + last.number // _ROUNDS_PER_PROOF, 2 * _ENOUGH_EPISODES
+        )
         searching = self.store.searching(best.features)
         sigma, manner = self._sigma(last.number + 1, searching), best.manner
         if not (sigma or trial_won) and record.count(best.number):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 @dataclass(frozen=True)
 class Manner:
     #: Whether distances between states are stretched by the data and by an earlier value function.
-    stretched: bool = True
+    stretched: bool = False
     #: Whether values allow for slips, and take the unknown for as bad as the worst target.
     careful: bool = False
     #: Whether to discount more, so that errors of the fit compound over fewer backups.

@@ -127,6 +127,12 @@ class AgentSettings(Settings):
         choices=("auto", "theorem"),
         least=0,
     )
+    dither: float | None = option(
+        None,
+        "LQR: the first inputs' share of their range; 0 follows the noisy plan, null chooses.",
+        least=0,
+        most=1,
+    )
     reward_bound: float | None = option(
         None, "Bound on |mean reward| for the constrained oracles; null follows the data.", above=0
     )

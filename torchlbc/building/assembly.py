@@ -10,6 +10,7 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.adaptive.learner import AdaptiveLearner
 from torchlbc.learners.base import Learner
+from torchlbc.learners.exact.gentle import GentleLearner
 from torchlbc.learners.exact.learner import ExactLearner
 from torchlbc.learners.guided.atoms import Atoms
 from torchlbc.learners.guided.learner import GuidedLearner
@@ -55,7 +56,8 @@ def _learner(recipe: Recipe, features: FeatureMap, whitening: Whitening | None) 
         return AdaptiveLearner(recipe, features)
     if recipe.agent.memory == "exact":
         basis = Basis(features, whitening or whiten(features, recipe.agent.design_tolerance))
-        return ExactLearner(recipe, basis, _oracles(recipe, basis))
+        room = GentleLearner if recipe.agent.dither else ExactLearner
+        return room(recipe, basis, _oracles(recipe, basis))
     basis = Basis(features, whitening or plain_scale(features))
     return InexactLearner(recipe, basis, _oracles(recipe, basis))
 

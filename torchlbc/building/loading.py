@@ -102,7 +102,7 @@ def recipe_of(content: dict[str, Any]) -> Recipe:
     return Recipe(
         stored["horizon"],
         stored["seed"],
-        AgentSettings.from_options(stored["agent"]),
+        AgentSettings.from_options({"dither": 0.0} | stored["agent"]),
         ArgmaxSettings.from_options(stored["argmax"]),
         RegressionSettings.from_options(stored["regression"]),
     )

@@ -9,6 +9,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import is_smooth
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.machine import require_memory
@@ -18,7 +19,7 @@ from torchlbc.oracles.argmax.gradient import GradientAscent
 from torchlbc.oracles.argmax.lqr import ClosedForm
 from torchlbc.oracles.argmax.parabola import ParabolaPeak
 from torchlbc.settings import AgentSettings, Recipe
-from torchlbc.spaces import is_continuous
+from torchlbc.spaces import is_continuous, leaves
 
 # In order of preference.
 ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
@@ -30,6 +31,8 @@ ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
 # Smooth features misfit more, and their eigenvalues fall off gradually instead of at a rank.
 _REPLAY_DEFAULTS: dict[str, Any] = {"ridge": 1e-3, "null_threshold": 1e-2}
 _SMOOTH_DEFAULTS: dict[str, Any] = {"ridge": 1e-2, "null_threshold": 1e-3, "lookahead": 200}
+# The square of a dither must stand well clear of the system's rounding.
+_DITHER, _ROUGH_DITHER = 0.003, 0.05
 # Python objects behind each layer of a plan, counted as float64 numbers.
 _NUMBERS_PER_LAYER = 1000
 
@@ -54,7 +57,9 @@ def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
         raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
     memory = _memory_kind(recipe, features)
     agent = replace(recipe.agent, memory=memory, noise=_noise_kind(recipe, features, memory))
-    agent = _with_replay_defaults(agent, features)
+    agent = _with_replay_defaults(
+        replace(agent, dither=_dither(recipe, features, memory)), features
+    )
     return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
 
 
@@ -84,8 +89,26 @@ def _resolved_adaptive(recipe: Recipe, features: Afterstates) -> Recipe:
             f"{setting or f'oracle/argmax={recipe.argmax.kind}'} cannot be used with "
             "features=adaptive. Leave it out, or use features=grid, which are laid out in advance."
         )
-    agent = replace(recipe.agent, memory="replay", noise="flat")
+    dither = _dither(recipe, features, "replay")
+    agent = replace(recipe.agent, memory="replay", noise="flat", dither=dither)
     return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def _dither(recipe: Recipe, features: FeatureMap, memory: str) -> float:
+    """A user who names a noise or a solver gets the paper's exploration with it."""
+    agent, fitting = recipe.agent, isinstance(features, Quadratic) and memory == "exact"
+    if agent.dither and not fitting:
+        raise InputError(
+            "agent.dither is for the null-space agent with features=quadratic and "
+            "agent.memory=exact. Use those, or leave it out."
+        )
+    if agent.dither is not None:
+        return agent.dither
+    named = agent.noise != "auto" or agent.sigma is not None
+    if named or not fitting or recipe.regression.kind != "least_squares":
+        return 0.0
+    spaces_ = (*leaves(features.observation_space), *features.actions.leaves)
+    return _DITHER if all(each.dtype == "float64" for each in spaces_) else _ROUGH_DITHER
 
 
 def _with_replay_defaults(settings: AgentSettings, features: FeatureMap) -> AgentSettings:

@@ -1,5 +1,6 @@
 """What an agent needs from a feature map."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -61,8 +62,6 @@ class FeatureMap(Stateful, Rebuildable):
     examples: Sequence[Any] = ()
     #: Whether the map is meant to be Bellman complete even though observations are continuous.
     complete: ClassVar[bool] = False
-    #: The share of the rewards' scatter that the automatic σ_R takes.
-    noise_share: ClassVar[float] = 1.0
     #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.
     unbounded_backups: ClassVar[bool] = False
 
@@ -74,6 +73,14 @@ class FeatureMap(Stateful, Rebuildable):
     @property
     def device(self) -> torch.device:
         return self.actions.low.device
+
+    @property
+    def noise_share(self) -> float:
+        """The share of the rewards' scatter that the automatic σ_R starts from.
+
+        The luckiest of many actions is several deviations above its mean, and is always played.
+        """
+        return 2 / max(2.0, math.log(self.actions.count or 1))
 
     @property
     def numbers_per_pair(self) -> int:

@@ -16,9 +16,6 @@ class Quadratic(DenseFeatures):
 
     complete = True
     unbounded_backups = True
-    # Every draw of reward noise moves the input and costs regret, while the large inputs of the
-    # first episodes have already measured the cost well.
-    noise_share = 0.25
     upper: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
@@ -34,6 +31,11 @@ class Quadratic(DenseFeatures):
         self.register_buffer("upper", torch.triu_indices(self.size, self.size), persistent=False)
         self.dim = self.upper.shape[1]
 
+    @property
+    def noise_share(self) -> float:
+        """Every draw of reward noise moves the input, and every input measures the whole cost."""
+        return 0.25
+
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         z = torch.cat([codes, torch.ones_like(codes[:, :1]), actions], dim=1)
         return z[:, self.upper[0]] * z[:, self.upper[1]]
@@ -43,6 +45,10 @@ class Quadratic(DenseFeatures):
         triangle = weights.new_zeros(self.size, self.size)
         triangle[self.upper[0], self.upper[1]] = weights[:, 0]
         return (triangle + triangle.T) / 2
+
+    def weights_of(self, matrix: Tensor) -> Tensor:
+        """The inverse of `matrix`."""
+        return (2 * matrix - matrix.diag().diag())[self.upper[0], self.upper[1], None]
 
     def restrict(self, weights: Tensor) -> Tensor:
         """Make Q concave in u, where alone it is Bellman complete.
@@ -58,7 +64,7 @@ class Quadratic(DenseFeatures):
         if curvatures[-1] <= -least:
             return weights
         matrix[self.split :, self.split :] = -axes * curvatures.abs().clamp(min=least) @ axes.T
-        return (2 * matrix - matrix.diag().diag())[self.upper[0], self.upper[1], None]
+        return self.weights_of(matrix)
 
     def feedback(self, weights: Tensor) -> Tensor:
         """[K, k] (m, n + 1) for which u = −Kx − k maximises a concave Q."""

@@ -11,6 +11,7 @@ from torchlbc.stateful import Stateful
 
 # Repeats of one action beyond this many say no more about the others.
 REPEATS_THAT_COUNT = 10
+_EPISODES_AT_SHARE = 1000
 
 
 class RewardNoise(Stateful):
@@ -18,7 +19,7 @@ class RewardNoise(Stateful):
 
     The estimate is √(Σe⁴ / 3Σe²) over the errors e of reward predictions. That is σ for Gaussian
     noise, and unlike a mean square it is not diluted by a quiet action played many times.
-    σ_R is `share` of it.
+    σ_R is `share` of it at first, and all of it in the long run, so that no action is written off.
 
     A reward that has never varied may still be a Bernoulli one. So with `retests`, noise of twice
     the rewards' range stays on until they have been retested: see `_retested`.
@@ -30,6 +31,8 @@ class RewardNoise(Stateful):
         super().__init__()
         self.given, self.share = given, features.noise_share
         self.retests = features.actions.finite and not features.complete
+        #: Of the ridge's prior on the rewards, in units of the largest so far.
+        self.prior_width = 1.0
         self.lowest = self.highest = 0.0
         self.log_squares = self.log_fourths = -math.inf
 
@@ -51,6 +54,11 @@ class RewardNoise(Stateful):
             return 0.0
         return self.share * math.exp((self.log_fourths - self.log_squares) / 2) / math.sqrt(3)
 
+    @property
+    def scatter(self) -> float:
+        """The rewards' standard deviation, as given or as estimated."""
+        return self.estimate / self.share if self.given is None else self.given
+
     def record(self, rewards: Sequence[float], errors: Iterable[float]) -> None:
         before = (self.lowest, self.highest, self.varied)
         self.lowest, self.highest = min(self.lowest, *rewards), max(self.highest, *rewards)
@@ -63,8 +71,11 @@ class RewardNoise(Stateful):
 
     def sigma(self, repeats: Iterable[Tensor], episodes: int) -> float:
         """`repeats` say how often each known reward has been retested."""
-        if self.given is not None or self.varied:
-            return self.estimate
+        if self.given is not None:
+            return self.given
+        if self.varied:
+            growth = max(1.0, math.sqrt(episodes / _EPISODES_AT_SHARE))
+            return min(growth * self.estimate, self.scatter)
         if not self.retests:
             return 0.0
         if self.lowest == self.highest:
@@ -77,7 +88,7 @@ class RewardNoise(Stateful):
 
     def ridge(self, sigma: float) -> float:
         """λ of Σ = λ·Λ + Σ φφᵀ. The paper has 1; less keeps large, quiet rewards unbiased."""
-        return min(1.0, max((sigma / self.scale) ** 2, 1e-24))
+        return min(1.0, max((sigma / (self.prior_width * self.scale)) ** 2, 1e-24))
 
 
 def _retested(repeats: Tensor, episodes: int) -> bool:

@@ -59,6 +59,11 @@ class Tabular(FeatureMap):
         return max(self.dim, 1)
 
     @property
+    def noise_share(self) -> float:
+        """No other action's reward can speak for one that has had bad luck."""
+        return 1.0
+
+    @property
     def numbers_per_pair(self) -> int:
         return 1
 

@@ -23,7 +23,8 @@ _FEWEST_STEPS = 40
 # The best plan is played again after each win, until it has had so many episodes, and one more
 # for every so many rounds: the best of many plans is the likelier to have been lucky.
 _PROVEN, _ROUNDS_PER_PROOF = 3, 5
-_DOUBT = 0.25
+# Until then more data helps more than another manner, unless episodes can fail.
+_PLAIN_ROUNDS = 12
 # One round in so many has noise. While no reward has depended on the state, all but one in so many.
 _NOISY_EVERY, _QUIET_EVERY = 4, 8
 # σ in units of a typical reward: as a rule, and while no reward has depended on the state.
@@ -147,10 +148,7 @@ class AdaptiveLearner(Learner):
         def value_of(starts: Tensor) -> Tensor:
             return Follower(self.trial, self.recipe.horizon).best(States(starts), 0)[1][:, 0]
 
-        growth = max(self.trial.steps, 1) / max(self.best.steps, 1)
-        # More data is likely to have helped, and another manner has to prove itself.
-        doubt = min(1.0, math.log(growth)) if self.trial.manner == self.best.manner else -1.0
-        return self.record.favours(self.trial.number, self.best.number, _DOUBT * doubt, value_of)
+        return self.record.favours(self.trial, self.best, value_of)
 
     def _end_round(self, trial_won: bool) -> None:
         last, best, record = self.trial, self.best, self.record
@@ -162,8 +160,9 @@ class AdaptiveLearner(Learner):
         )
         searching = self.store.searching(best.features)
         sigma, manner = self._sigma(last.number + 1, searching), best.manner
-        if not (sigma or trial_won) and record.count(best.number):
-            manner = manner.variation(self.variations, self.store.can_fail())
+        can_fail = self.store.can_fail()
+        if (lost or last.sigma) and not sigma and (can_fail or last.number >= _PLAIN_ROUNDS):
+            manner = manner.variation(self.variations, can_fail)
             self.variations += 1
         shape = None
         if record.count(best.number) and not searching:

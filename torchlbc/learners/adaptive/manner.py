@@ -16,7 +16,7 @@ class Manner:
 
     def variation(self, number: int, can_fail: bool) -> "Manner":
         """Each choice reversed in turn, with turns that change none. Care needs a way to fail."""
-        turns = ["careful", "stretched", None, "hasty", "careful", "broad", None]
+        turns = ["careful", None, "stretched", None, "hasty", "careful", "broad", None]
         turns = [each for each in turns if can_fail or each != "careful"]
         name = turns[number % len(turns)]
         return replace(self, **{name: not getattr(self, name)}) if name else self

@@ -1,15 +1,19 @@
 """The returns that plans have earned, and which plan they favour."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
+from torchlbc.learners.adaptive.plans import FrozenPlan
 from torchlbc.learners.planning.memory import empty
 from torchlbc.stateful import Stateful
 
 _RECENT = 20
-_STEEPEST = 1.5
+_STEEPEST, _DEVIATIONS_PER_MEDIAN = 1.5, 1.48
+# In standard deviations: what each e-fold of data is worth, and what a new manner must win by.
+_CREDIT, _MOST_GROWTH, _BURDEN = 0.7, 1.5, 0.25
 
 
 class Record(Stateful):
@@ -38,22 +42,29 @@ class Record(Stateful):
         self.plans = plans[kept]
 
     def favours(
-        self, plan: int, other: int, doubt: float, value_of: Callable[[Tensor], Tensor]
+        self, new: FrozenPlan, old: FrozenPlan, value_of: Callable[[Tensor], Tensor]
     ) -> bool:
-        """Whether a plan has done at least as well as another, or the other has never been played.
+        """Whether a new plan has done at least as well as an old one, or that was never played.
 
         Returns are corrected for lucky starts, as far as `value_of` the starts explains them. Each
-        plan is also credited with one episode at the recent mean, so that one is not enough.
-        `doubt` is the first plan's head start, in standard deviations of the recent returns.
+        plan is also credited with one episode at the recent median, so that one is not enough.
         """
-        if plan == other or not (self.count(plan) and self.count(other)):
-            return bool(self.count(plan))
+        ours, theirs = self.plans == new.number, self.plans == old.number
+        if new.number == old.number or not (ours.any() and theirs.any()):
+            return bool(ours.any())
         values = value_of(self.starts)
-        values = values - values[-_RECENT:].mean()
-        recent = values[-_RECENT:]
-        slope = (recent @ self.returns[-_RECENT:] / recent.square().sum()).nan_to_num(0.0, 0.0, 0.0)
+        slope = _median_slope(values[-_RECENT:], self.returns[-_RECENT:])
         merits = self.returns - slope.clamp(0, _STEEPEST) * values
-        merits = merits - merits[-_RECENT:].mean()
-        ours, theirs = (merits[self.plans == each] for each in (plan, other))
-        start = doubt * merits[-_RECENT:].std()
-        return bool(ours.sum() / (len(ours) + 1) + start >= theirs.sum() / (len(theirs) + 1))
+        merits = merits - merits[-_RECENT:].quantile(0.5)
+        spread = _DEVIATIONS_PER_MEDIAN * merits[-_RECENT:].abs().quantile(0.5)
+        lead = merits[ours].sum() / (ours.sum() + 1) - merits[theirs].sum() / (theirs.sum() + 1)
+        # More data is likely to have helped, unless the old plan does the same from every start.
+        unevenness = self.returns[theirs].std() if theirs.sum() > 1 else spread
+        lead += _CREDIT * unevenness * min(math.log(new.steps / old.steps), _MOST_GROWTH)
+        return bool(lead >= _BURDEN * spread * (new.manner != old.manner))
+
+
+def _median_slope(x: Tensor, y: Tensor) -> Tensor:
+    """Theil and Sen's, which the few episodes of a failed plan do not sway."""
+    slopes = (y[:, None] - y) / (x[:, None] - x)
+    return slopes.where(slopes.isfinite(), torch.nan).nanmedian().nan_to_num(0.0)

@@ -1,6 +1,7 @@
 """Algorithm 1's rounds: plan, follow the plan for an episode, and keep the data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -37,6 +38,8 @@ class Greedy(Policy):
         self.actions, self.dim = self.features.actions, plan.heads[0].weights.shape[0]
         #: V̄_h(s_h) (K,) at each step of an exploring episode; None where the plan has none.
         self.values: list[Tensor | None] = []
+        #: What an exploring episode makes of the plan's action.
+        self.temper: Callable[[Tensor], Tensor] | None = None
 
     def choose(self, state: State, step: int) -> Tensor:
         head, generator, epsilon = self.plan.heads[step], self.generator, self.epsilon
@@ -48,13 +51,13 @@ class Greedy(Policy):
         # In a new state every action has its own untouched noise, so the best is a uniform draw.
         if action is None or (epsilon and float(torch.rand((), generator=generator)) < epsilon):
             action = self.actions.sample_allowed(state.allowed, generator)
-        return self.actions.executed(action)
+        return self.actions.executed(self.temper(action) if self.temper else action)
 
 
 class ValueIteration(Learner):
     """Each room supplies the memory, and the strategies that fit it."""
 
-    plain = ("ends",)
+    plain: ClassVar[tuple[str, ...]] = ("ends",)
 
     def __init__(
         self,

@@ -3,6 +3,7 @@
 import argparse
 import copy
 import functools
+import json
 import time
 import warnings
 from collections.abc import Iterable, Sequence
@@ -109,6 +110,26 @@ def run(overrides: str, seed: int, env: gym.Env | None = None) -> Run:
         start = time.process_time()
         history = fit(agent, env, episodes)
     return Run(agent, env, history, time.process_time() - start)
+
+
+class Results:
+    """Rows by name in a file of JSON lines, so that a stopped experiment goes on where it was."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+
+    def read(self) -> dict[str, dict]:
+        text = self.path.read_text("utf-8") if self.path.exists() else ""
+        # A line without its end was torn by a kill.
+        lines = (line for line in text.splitlines(True) if line[0] == "{" and line.endswith("}\n"))
+        return {row["run"]: row for row in map(json.loads, lines)}
+
+    def add(self, run: str, **figures) -> None:
+        with self.path.open("a+b") as file:
+            file.seek(max(file.tell() - 1, 0))
+            torn = file.read(1) not in (b"", b"\n")
+            file.write(b"\n" * torn + json.dumps({"run": run, **figures}).encode() + b"\n")
+        print(run, figures, flush=True)
 
 
 def learned_episode(agent: Agent, env: gym.Env) -> Episode:

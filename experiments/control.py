@@ -63,7 +63,7 @@ def presets(options: Options, records: Records) -> None:
 
 def untuned(options: Options, records: Records) -> None:
     for name, task in TASKS.items():
-        overrides = f"env=gym env.id={task.id}"
+        overrides = f"env=gym env.id={task.id} features=grid"
         for seed in options.seeds:
             records.ensure(name, seed, partial(train, options, name, overrides, UNTUNED_STEPS))
 

@@ -1,5 +1,6 @@
-"""Stable-Baselines3 on MountainCar and Pendulum, for `experiments.control`."""
+"""Stable-Baselines3 with the RL Zoo's settings, for the experiments on control."""
 
+import copy
 import time
 from typing import Any
 
@@ -7,31 +8,50 @@ import gymnasium as gym
 
 from experiments.control_trials import TASKS, Trial
 
-# The RL Zoo's tuned settings. Exploration decays over a share of the whole budget of steps.
+_DQN_OPTIONS = (
+    "learning_rate batch_size buffer_size learning_starts gamma target_update_interval train_freq "
+    "gradient_steps exploration_fraction exploration_final_eps"
+)
 _DQN = {
-    "learning_rate": 4e-3,
-    "batch_size": 128,
-    "buffer_size": 10_000,
-    "learning_starts": 1000,
-    "gamma": 0.98,
-    "target_update_interval": 600,
-    "train_freq": 16,
-    "gradient_steps": 8,
-    "exploration_fraction": 0.2,
-    "exploration_final_eps": 0.07,
-    "policy_kwargs": {"net_arch": [256, 256]},
+    "CartPole-v1": (2.3e-3, 64, 100_000, 1000, 0.99, 10, 256, 128, 0.16, 0.04),
+    "MountainCar-v0": (4e-3, 128, 10_000, 1000, 0.98, 600, 16, 8, 0.2, 0.07),
+    "Acrobot-v1": (6.3e-4, 128, 50_000, 0, 0.99, 250, 4, -1, 0.12, 0.1),
+    "LunarLander-v3": (6.3e-4, 128, 50_000, 0, 0.99, 250, 4, -1, 0.12, 0.1),
 }
-PEERS: dict[str, tuple[str, dict[str, Any], int]] = {
-    "mountain_car": ("DQN", _DQN, 120_000),
-    "pendulum": ("SAC", {"learning_rate": 1e-3}, 20_000),
+# For MuJoCo the Zoo only waits 10,000 steps before it learns, which is our whole budget. So those
+# tasks get the library's defaults.
+_SAC: dict[str, dict[str, Any]] = {
+    "Pendulum-v1": {"learning_rate": 1e-3},
+    "MountainCarContinuous-v0": {
+        "batch_size": 512,
+        "ent_coef": 0.1,
+        "train_freq": 32,
+        "gradient_steps": 32,
+        "gamma": 0.9999,
+        "tau": 0.01,
+        "learning_starts": 0,
+        "use_sde": True,
+        "policy_kwargs": {"log_std_init": -3.67, "net_arch": [64, 64]},
+    },
 }
+#: The algorithm and the budget of steps, over a share of which DQN's exploration decays.
+PEERS = {"mountain_car": ("DQN", 120_000), "pendulum": ("SAC", 20_000)}
+
+
+def zoo_agent(name: str, env: gym.Env, seed: int) -> Any:
+    from stable_baselines3 import DQN, SAC
+
+    if name not in _DQN:
+        return SAC("MlpPolicy", env, seed=seed, device="cpu", **copy.deepcopy(_SAC.get(name, {})))
+    settings = dict(zip(_DQN_OPTIONS.split(), _DQN[name], strict=True))
+    net = {"net_arch": [256, 256]}
+    return DQN("MlpPolicy", env, seed=seed, device="cpu", policy_kwargs=net, **settings)
 
 
 def train_peer(task: str, seed: int, most_steps: int | None = None) -> Trial:
     """Train until the task's level is reached or the budget of steps is spent."""
     import stable_baselines3
 
-    name, settings, budget = PEERS[task]
     env = stable_baselines3.common.monitor.Monitor(gym.make(TASKS[task].id))
     trial, start = Trial(), time.process_time()
 
@@ -42,6 +62,5 @@ def train_peer(task: str, seed: int, most_steps: int | None = None) -> Trial:
         trial.record(total, steps, time.process_time() - start)
         return trial.reached(TASKS[task].level) is None
 
-    model = getattr(stable_baselines3, name)("MlpPolicy", env, seed=seed, device="cpu", **settings)
-    model.learn(most_steps or budget, callback=goes_on)
+    zoo_agent(TASKS[task].id, env, seed).learn(most_steps or PEERS[task][1], callback=goes_on)
     return trial

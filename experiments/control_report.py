@@ -71,7 +71,7 @@ def write_report(
         "seeds. LSVI-UCB is left out on Pendulum, where its bonus has no closed-form maximum.",
         table(["task", "agent", "setting", *_COLUMNS[:3]], baseline_rows),
         "## No preset",
-        f"`env=gym env.id=ID` with every default, for {UNTUNED_STEPS:,} steps. The defaults were "
+        f"`env=gym env.id=ID features=grid`, for {UNTUNED_STEPS:,} steps. The defaults were "
         "themselves chosen on these tasks, so expect less on a new one.",
         table(["id", "level", *_COLUMNS], untuned_rows),
     )

@@ -339,7 +339,7 @@ class Walk(gym.Env):
 def test_bounds_that_do_not_fit_the_data_are_named(bounds):
     env = Walk(*bounds)
     with pytest.warns(AssumptionWarning, match=r"bounds do not fit the data.*features\.low"):
-        torchlbc.fit(torchlbc.make_agent(env), env, 10)
+        torchlbc.fit(torchlbc.make_agent(env, "grid"), env, 10)
     agent = torchlbc.make_agent(env, {"low": 0, "high": 30, "centres": 31, "width": 0.5})
     torchlbc.fit(agent, env, 20)
     assert greedy_return(agent, env) == -55

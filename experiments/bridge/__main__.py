@@ -6,7 +6,6 @@ and a later run goes on from there. Several processes can share the work with --
 
 import dataclasses
 import itertools
-import json
 import math
 from collections import defaultdict
 from contextlib import closing
@@ -14,7 +13,7 @@ from pathlib import Path
 from statistics import median
 
 from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
-from experiments.common import Options, number, options_from, parser_for, table
+from experiments.common import Options, Results, number, options_from, parser_for, table
 from torchlbc.learners.guided.guidance import Guidance
 
 OURS = "guided"
@@ -49,11 +48,8 @@ def key_of(task: Task, agent: str, seed: int) -> str:
     return f"{task.name} {dataclasses.astuple(AGENTS[agent])} {seed}"
 
 
-def read_results(path: Path) -> dict[str, float]:
-    # A line without its end was torn by a kill.
-    lines = path.read_text("utf-8").splitlines(keepends=True) if path.exists() else []
-    rows = (json.loads(line) for line in lines if line.startswith("{") and line.endswith("}\n"))
-    return {row["run"]: row["steps"] or math.inf for row in rows}
+def steps_by_run(results: Results) -> dict[str, float]:
+    return {run: row["steps"] or math.inf for run, row in results.read().items()}
 
 
 def median_of(runs: list[float | None]) -> float | None:
@@ -62,8 +58,8 @@ def median_of(runs: list[float | None]) -> float | None:
     return low if low == high and (None not in runs or low == math.inf) else None
 
 
-def run(task: Task, agent: str, options: Options, path: Path, memo: Path) -> None:
-    done = read_results(path)
+def run(task: Task, agent: str, options: Options, results: Results, memo: Path) -> None:
+    done = steps_by_run(results)
     runs = [done.get(key_of(task, agent, seed)) for seed in SEEDS]
     if median_of(runs) is not None:
         return
@@ -72,10 +68,7 @@ def run(task: Task, agent: str, options: Options, path: Path, memo: Path) -> Non
             seed = runs.index(None)
             steps, best = steps_to_solve(task, env, seed, AGENTS[agent], options.pick(None, 40))
             runs[seed], solved = steps, steps if steps < math.inf else None
-            row = {"run": key_of(task, agent, seed), "steps": solved, "return": best}
-            with path.open("a", encoding="utf-8") as file:
-                file.write(f"\n{json.dumps(row)}\n")
-            print(task.name, agent, seed, steps, flush=True)
+            results.add(key_of(task, agent, seed), steps=solved, **{"return": best})
 
 
 def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
@@ -115,13 +108,13 @@ def main() -> None:
     chosen = [task for task in tasks().values() if task.name in QUICK or not options.quick]
     # The horizons of one game share their memo, so they go to one process.
     groups = list(dict.fromkeys(task.name.rsplit("_", 2)[0] for task in chosen))
-    path = options.out / "bridge.jsonl"
+    results = Results(options.out / "bridge.jsonl")
     # Each of Skiing's episodes ends with 6,000 idle frames, so it goes last.
     runs = sorted(itertools.product(AGENTS, chosen), key=lambda run: "skiing" in run[1].name)
     for agent, task in runs:
         ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
         if ours and (agent == OURS or is_compared(task)):
-            run(task, agent, options, path, memo)
+            run(task, agent, options, results, memo)
     options.write(
         "bridge",
         "The median over three seeds of the steps until a greedy episode earns the optimal return. "
@@ -129,7 +122,7 @@ def main() -> None:
         "CC BY 4.0), whose budgets were 5, 5 and 100 million steps. The comparison is not like for "
         "like: PPO and DQN learn Atari from pixels, were evaluated at intervals, and do not assume "
         "determinism; GORP does, and its tuning is not counted.",
-        *report(chosen, read_results(path)),
+        *report(chosen, steps_by_run(results)),
     )
 
 

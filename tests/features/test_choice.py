@@ -7,6 +7,7 @@ from gymnasium import spaces
 import torchlbc
 from tests.support import same_state
 from torchlbc.features import RBF, RandomFourier
+from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.tables.tabular import Tabular
 
 LINE = spaces.Box(-1.0, 1.0, (1,))
@@ -38,14 +39,14 @@ class Still(gym.Env):
     [("Pendulum-v1", [[0, 1]]), ("Acrobot-v1", [[0, 1], [2, 3]]), ("CartPole-v1", [])],
 )
 def test_angles_are_found_from_resets(name, angles):
-    states = torchlbc.make_agent(gym.make(name)).features.states
+    states = torchlbc.make_agent(gym.make(name), "grid").features.states
     assert isinstance(states, RBF)
     assert states.cube.pairs.tolist() == angles
 
 
 def test_flags_on_the_unit_circle_are_no_angle():
     env = Still(spaces.Box(-1.0, 1.0, (2,)), starts=[[1, 0], [0, 1], [-1, 0], [0, -1]])
-    assert not torchlbc.make_agent(env, horizon=2).features.states.cube.angle_count
+    assert not torchlbc.make_agent(env, "grid", 2).features.states.cube.angle_count
 
 
 def test_rbf_asks_for_the_bounds_that_auto_guesses():
@@ -62,7 +63,8 @@ def test_a_one_hot_grid_is_a_table(side):
 
 def test_a_system_at_rest_is_not_a_table():
     env = Still(spaces.Box(-np.inf, np.inf, (12,)), starts=[np.zeros(12)])
-    assert isinstance(torchlbc.make_agent(env, horizon=2).features.states, RandomFourier)
+    assert isinstance(torchlbc.make_agent(env, horizon=2).features, Afterstates)
+    assert isinstance(torchlbc.make_agent(env, "grid", 2).features.states, RandomFourier)
 
 
 @pytest.mark.parametrize(

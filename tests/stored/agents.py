@@ -25,13 +25,14 @@ AGENTS = {
     ),
     "quadratic": (lambda: LQR(2, 1, horizon=4), {}, None),
     "catalog": (lambda: Catalog(items=20, dim=6, horizon=3), {}, None),
-    "replay": (lambda: gym.make("MountainCar-v0"), {"horizon": 5, "capacity": 20}, None),
+    "replay": (lambda: gym.make("MountainCar-v0"), {"horizon": 5, "capacity": 20}, "grid"),
 }
 
 # Since format 2, where "table" is guided.
 LATER_AGENTS = {
     "tiered": (lambda: random_graph(0, noise=0.1), {"horizon": 3, "noise": "tiered"}, None),
     "atoms": (lambda: gym.wrappers.FlattenObservation(DeepSea(4)), {}, None),
+    "adaptive": (lambda: gym.make("Pendulum-v1"), {"horizon": 15, "capacity": 30}, None),
     "guide": (lambda: DeepSea(4), {"guide": "linear"}, None),
 }
 

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map, feature_map_for
 from torchlbc.features.embeddings.action_linear import Product
@@ -28,6 +29,8 @@ def as_guide(
         net = guide if isinstance(guide, Frozen) else Frozen(guide)
         guide = Product(observations, actions, net)
     features = as_feature_map(guide, observations, actions, device)
+    if isinstance(features, Afterstates):
+        raise InputError("Adaptive features need training, so they are no guide. Use guide=grid.")
     if not isinstance(features, DenseFeatures):
         raise InputError("A table tells nothing of untried pairs, so it is no guide. Leave it out.")
     return features

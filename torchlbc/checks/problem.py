@@ -14,6 +14,7 @@ from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_rewar
 from torchlbc.checks.step_rewards import rewards_depend_on_step
 from torchlbc.envs.conventions import opened
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
 from torchlbc.features.tables.tabular import Tabular
@@ -50,6 +51,11 @@ def _report(
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
     feature_map = feature_map_for(env, features)
+    if isinstance(feature_map, Afterstates):
+        raise InputError(
+            "Adaptive features exist only once an agent has data, so the check cannot test them. "
+            "Leave them out: it then tests the dynamics, and a grid of features."
+        )
     if not isinstance(feature_map, Tabular):
         dim = feature_map.dim
         what = f"A check of {steps} steps with d = {dim}"

@@ -11,7 +11,8 @@ from torchlbc.stateful import Stateful
 
 # Repeats of one action beyond this many say no more about the others.
 REPEATS_THAT_COUNT = 10
-_EPISODES_AT_SHARE = 1000
+# After so many episodes for each feature, σ_R grows like their square root.
+_EPISODES_AT_SHARE = 4
 
 
 class RewardNoise(Stateful):
@@ -30,6 +31,7 @@ class RewardNoise(Stateful):
     def __init__(self, given: float | None, features: FeatureMap) -> None:
         super().__init__()
         self.given, self.share = given, features.noise_share
+        self.patience = _EPISODES_AT_SHARE * max(features.dim, 1)
         self.retests = features.actions.finite and not features.complete
         #: Of the ridge's prior on the rewards, in units of the largest so far.
         self.prior_width = 1.0
@@ -74,7 +76,7 @@ class RewardNoise(Stateful):
         if self.given is not None:
             return self.given
         if self.varied:
-            growth = max(1.0, math.sqrt(episodes / _EPISODES_AT_SHARE))
+            growth = max(1.0, math.sqrt(episodes / self.patience))
             return min(growth * self.estimate, self.scatter)
         if not self.retests:
             return 0.0

@@ -15,6 +15,13 @@ from torchlbc.training.folder import RunFolder
 from torchlbc.training.history import draw_curves
 from torchlbc.training.recorder import read_episodes
 
+_FEWEST_JUDGED = 10
+_ADVICE = (
+    "The run ended no better than its first episodes. Unless those were already good: train longer "
+    "with resume=; run torchlbc check, which tests that the observation decides what happens next; "
+    "and if rewards are rare, reward progress too, or start nearer the goal."
+)
+
 
 def write_summary(
     folder: RunFolder, described: dict[str, Any], agent: Agent, status: str
@@ -40,6 +47,8 @@ def write_summary(
     }
     if agent.whole and (best := agent.best_known_return) is not None:
         summary["best_known_return"] = best
+    if status == "finished" and _no_better(returns, regrets, summary.get("best_known_return")):
+        summary["advice"] = _ADVICE
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -61,7 +70,21 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
         result += f"; total regret {summary['total_regret']:.5g}"
         result += f", none after episode {last}" if 0 < last <= 0.9 * episodes else ""
     path = shlex.quote(str(folder.path))
-    return f"{result}.\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
+    advice = f"\n{summary['advice']}" if "advice" in summary else ""
+    return f"{result}.{advice}\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
+
+
+def _no_better(returns: np.ndarray, regrets: np.ndarray, best_known: float | None) -> bool:
+    """Whether a run's last fifth is within chance of its first episodes, and is not optimal."""
+    if len(returns) < _FEWEST_JUDGED:
+        return False
+    first, last = returns[: min(max(3, len(returns) // 10), 10)], max(3, len(returns) // 5)
+    if (regrets[-last:] <= 1e-9 * np.abs(returns[-last:])).mean() >= 0.5:
+        return False
+    # Some late episodes still explore, which the median leaves out.
+    reached = max(returns[-last:].mean(), np.median(returns[-last:]))
+    reached = reached if best_known is None else max(reached, best_known)
+    return bool(reached <= first.mean() + first.std() / math.sqrt(len(first)))
 
 
 def _curves(returns: np.ndarray, regrets: np.ndarray, title: str) -> Figure:

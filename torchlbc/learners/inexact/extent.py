@@ -55,5 +55,5 @@ class Extent(Stateful):
             f"{high[at]:.4g}, but the features cover {start[at]:.4g} to "
             f"{start[at] + width[at]:.4g} and {effect}. The bounds do not fit the data, so the "
             "policy may be poor. Give each entry's true range as features.low=[...] and "
-            "features.high=[...]."
+            "features.high=[...], or leave the features to auto, which needs no bounds."
         )

@@ -95,7 +95,9 @@ class ValueIteration(Learner):
 
     def deployed(self, episodes: int) -> Greedy:
         def policy() -> Greedy:
-            probes, sigma = torch.Generator().manual_seed(0), self.reward_sigma(episodes)
+            probes, rewards = torch.Generator().manual_seed(0), self.rewards
+            # Here σ only sets the ridge, for which the share that is drawn does not matter.
+            sigma = rewards.scatter if rewards.varied else self.reward_sigma(episodes)
             return Greedy(self._plan(self._deployed_strategy(), sigma, probes), self.oracles)
 
         return self.cached("deploy", episodes, policy)

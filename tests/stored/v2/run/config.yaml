@@ -16,6 +16,7 @@ agent:
   sigma: null
   growth: null
   reward_noise: 0.0
+  dither: null
   reward_bound: null
   share_layers: auto
   memory: auto

@@ -1,0 +1,149 @@
+"""The deployed policy on control tasks with no option set, in any units, and beside deep peers.
+
+Each finished run is appended to adaptive.jsonl, and a later run goes on from there. Delete that
+file to measure afresh.
+"""
+
+import math
+import time
+from statistics import median
+
+import gymnasium as gym
+import numpy as np
+
+from experiments.common import Options, Results, extremes, number, options_from, parser_for, table
+from experiments.control_peers import zoo_agent
+from torchlbc import evaluate_policy, fit, make_agent
+from torchlbc.agents.rollout import EVALUATION_STREAM, episode_seed
+
+#: The budget of steps, and the return to reach. The defaults were chosen on seeds from 100.
+TASKS = {
+    "CartPole-v1": (4000, 475),
+    "MountainCar-v0": (3000, -115),
+    "Pendulum-v1": (3000, -200),
+    "Acrobot-v1": (5000, -100),
+    "MountainCarContinuous-v0": (10_000, 90),
+    "InvertedPendulum-v5": (10_000, 950),
+    "Reacher-v5": (10_000, -7),
+    "LunarLander-v3": (30_000, 100),
+}
+#: These played no part in that choice, and are run with one seed.
+UNSEEN = dict.fromkeys(("InvertedDoublePendulum-v5", "Swimmer-v5", "Hopper-v5"), 10_000)
+STARTS = 20
+
+
+class OtherUnits(gym.Wrapper):
+    """Scales each entry, the rewards and any continuous actions by 1e-3 to 1e3, shifts each entry
+    by up to 100 of its old units, and declares no bounds for the observations."""
+
+    def __init__(self, env: gym.Env, seed: int) -> None:
+        super().__init__(env)
+        rng, shape = np.random.default_rng(seed), env.observation_space.shape
+        self.scales, self.shifts = 10 ** rng.uniform(-3, 3, shape), rng.uniform(-100, 100, shape)
+        self.reward_scale, self.action_scale = 10 ** rng.uniform(-3, 3, 2)
+        self.observation_space = gym.spaces.Box(-np.inf, np.inf, shape, np.float64)
+        if isinstance(space := env.action_space, gym.spaces.Box):
+            bounds = (each.astype(float) * self.action_scale for each in (space.low, space.high))
+            self.action_space = gym.spaces.Box(*bounds, dtype=np.float64)
+
+    def reset(self, **options):
+        observation, info = self.env.reset(**options)
+        return (observation + self.shifts) * self.scales, info
+
+    def step(self, action):
+        if isinstance(self.action_space, gym.spaces.Box):
+            action = (action / self.action_scale).astype(self.env.action_space.dtype)
+        observation, reward, *rest = self.env.step(action)
+        return (observation + self.shifts) * self.scales, float(reward) * self.reward_scale, *rest
+
+
+def ours(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[float, float]:
+    """The deployed policy's mean return, and the CPU seconds of training."""
+    env = OtherUnits(gym.make(name), seed) if part == "units" else gym.make(name)
+    start = time.process_time()
+    agent = make_agent(env, seed=seed)
+    fit(agent, env, steps=steps)
+    seconds = time.process_time() - start
+    mean = evaluate_policy(agent, env, starts, seed=seed).mean
+    return mean / getattr(env, "reward_scale", 1.0), seconds
+
+
+def peer(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[float, float]:
+    start = time.process_time()
+    model = zoo_agent(name, gym.make(name), seed).learn(steps)
+    seconds, env, total = time.process_time() - start, gym.make(name), 0.0
+    for episode in range(starts):
+        observation, ended = (
+            env.reset(seed=episode_seed(seed, EVALUATION_STREAM, episode))[0],
+            False,
+        )
+        while not ended:
+            observation, reward, *flags, _ = env.step(
+                model.predict(observation, None, None, True)[0]
+            )
+            total, ended = total + float(reward), any(flags)
+    return total / starts, seconds
+
+
+PARTS = {"defaults": ours, "units": ours, "unseen": ours, "peers": peer}
+
+
+def report(options: Options, rows: dict[str, dict]) -> list[str]:
+    def column(part: str, name: str, figure: str) -> list[float]:
+        keys = (f"{part} {name} {seed}" for seed in options.seeds)
+        return [rows[key][figure] for key in keys if key in rows]
+
+    def spread(values: list[float]) -> str:
+        return f"{number(median(values))} ({extremes(values)})" if values else "not run"
+
+    def cell(part: str, name: str) -> str:
+        values = column(part, name, "mean")
+        reached = sum(each >= TASKS[name][1] for each in values)
+        return f"{reached} of {len(values)}: {spread(values)}" if values else "not run"
+
+    def seconds(name: str) -> str:
+        mine, theirs = (column(part, name, "seconds") for part in ("defaults", "peers"))
+        share = median(mine) / median(theirs) if mine and theirs else math.nan
+        return f"{number(median(mine))}; {number(share)}".replace("nan", "not run") if mine else ""
+
+    header = ["task", "steps", "level", "defaults", "in other units", "Stable-Baselines3"]
+    tasks = [
+        [name, f"{steps:,}", level, *(cell(p, name) for p in PARTS if p != "unseen"), seconds(name)]
+        for name, (steps, level) in TASKS.items()
+    ]
+    unseen = [
+        [name, f"{steps:,}", *map(number, column("unseen", name, "mean") or [math.nan])]
+        for name, steps in UNSEEN.items()
+    ]
+    return [
+        f"The deployed policy's mean return on {STARTS} fresh starts after the budget, which ends "
+        "with the episode that reaches it. Cells give how many seeds reach the level, then the "
+        "median and range. Seeds start at 0. In other units, each entry, the rewards and the "
+        "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds.",
+        table([*header, "our CPU seconds; share of theirs"], tasks),
+        "Tasks that played no part in the choice of the defaults, on seed 0:",
+        table(["task", "steps", "return"], unseen).replace("| nan", "| not run"),
+    ]
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument(
+        "--part", nargs="*", choices=PARTS, default=PARTS, help="with no name, only write the table"
+    )
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    results = Results(options.out / "adaptive.jsonl")
+    for part in arguments.part:
+        budgets = UNSEEN if part == "unseen" else {name: task[0] for name, task in TASKS.items()}
+        budgets = options.pick(budgets, {"CartPole-v1": 50})
+        for seed in [0] if part == "unseen" else options.seeds:
+            for name, steps in budgets.items():
+                if (run := f"{part} {name} {seed}") not in results.read():
+                    mean, seconds = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)
+                    results.add(run, mean=mean, seconds=round(seconds, 1))
+    options.write("adaptive", *report(options, results.read()))
+
+
+if __name__ == "__main__":
+    main()

@@ -98,6 +98,8 @@ class GuidedLearner(Learner):
         if self._revisions() != before:
             self.revise()
         self._update_best_known(numbers[0], episode)
+        if tries:
+            self._cache.pop("settled", None)  # It is half the graph's size, and will soon be stale.
         sigma = self.rewards.estimate
         residual = None if comparison.diverted else 0.0
         return Diagnostics(

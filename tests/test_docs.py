@@ -14,7 +14,9 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("name", ["own-problem", "own-loop", "actions", "inexact", "solvers"])
+@pytest.mark.parametrize(
+    "name", ["own-problem", "own-loop", "actions", "inexact", "solvers", "control"]
+)
 def test_whole_examples_run(name):
     text = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
     examples = re.findall(r"```python\n(import .*?)```", text, re.DOTALL)

@@ -151,7 +151,9 @@ class AgentSettings(Settings):
         None, "Replay and baselines: the ridge λ; null is 0.001, or 0.01 if smooth.", least=0
     )
     lookahead: int | None = option(
-        None, "Replay: the most steps planned ahead; null is all, or 200 if smooth.", least=1
+        None,
+        "Replay: the most steps planned ahead; null is all, 200 on a grid, 150 if adaptive.",
+        least=1,
     )
     discount: float = option(1.0, "The factor on the next step's value.", above=0, most=1)
     null_threshold: float | None = option(

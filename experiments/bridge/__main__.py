@@ -12,8 +12,10 @@ from contextlib import closing
 from pathlib import Path
 from statistics import median
 
+from matplotlib.figure import Figure
+
 from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
-from experiments.common import Options, Results, number, options_from, parser_for, table
+from experiments.common import Options, Results, number, options_from, panels, parser_for, table
 from torchlbc.learners.guided.guidance import Guidance
 
 OURS = "guided"
@@ -71,7 +73,7 @@ def run(task: Task, agent: str, options: Options, results: Results, memo: Path) 
             results.add(key_of(task, agent, seed), steps=solved, **{"return": best})
 
 
-def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
+def medians_of(chosen: list[Task], results: dict[str, float]) -> dict[str, dict[Task, float]]:
     medians = defaultdict(dict)
     for task in chosen:
         for agent in AGENTS:
@@ -80,7 +82,29 @@ def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
                 medians[agent][task] = steps
         for peer, steps in zip(PEERS, task.published, strict=True):
             medians[peer][task] = steps
+    return medians
 
+
+def figure(medians: dict[str, dict[Task, float]]) -> Figure:
+    drawn, axes = panels(1, 2)
+    for panel, (family, budget) in zip(axes, BUDGETS.items(), strict=True):
+        for name, end in zip((OURS, *PEERS), (budget, 5e6, 5e6, 1e8), strict=True):
+            steps = [each for task, each in medians[name].items() if task.family == family]
+            steps = [10, *sorted(max(each, 10) for each in steps if each <= end), end]
+            style = (
+                {"lw": 2.5, "zorder": 3, "label": "torchlbc"} if name == OURS else {"label": name}
+            )
+            panel.step(steps, [*range(len(steps) - 1), len(steps) - 2], where="post", **style)
+        count = sum(task.family == family for task in medians["PPO"])
+        panel.set(
+            title=f"{family}, {count} tasks", xlabel="steps", xscale="log", ylim=(0, count + 1)
+        )
+    axes[0].set(ylabel="tasks solved")
+    axes[0].legend()
+    return drawn
+
+
+def report(chosen: list[Task], medians: dict[str, dict[Task, float]]) -> list[str]:
     def cell(steps: float | None) -> str:
         return "not run" if steps is None else "never" if steps == math.inf else number(steps)
 
@@ -88,19 +112,25 @@ def report(chosen: list[Task], results: dict[str, float]) -> list[str]:
     for family, budget in BUDGETS.items():
         own = [task for task in chosen if task.family == family]
         rows = []
-        for name in (*AGENTS, *PEERS):
-            steps = [medians[name][task] for task in own if task in medians[name]]
+        groups = [(name, name, own) for name in (*AGENTS, *PEERS)]
+        if (compared := list(filter(is_compared, own))) != own:
+            groups.insert(1, (f"{OURS}, on the tuning tasks", OURS, compared))
+        for label, name, group in groups:
+            steps = [medians[name][task] for task in group if task in medians[name]]
             solved = [sum(each < limit for each in steps) for limit in (budget + 1, math.inf)]
-            rows.append([name, len(steps), *solved, cell(median(steps) if steps else None)])
+            rows.append([label, len(steps), *solved, cell(median(steps) if steps else None)])
         header = ["agent", "tasks run", f"solved in {budget:,} steps", "solved", "median steps"]
         each = [[t.name, *(cell(medians[n].get(t)) for n in (*AGENTS, *PEERS))] for t in own]
-        blocks += [f"{family}:", table(header, rows), table(["task", *AGENTS, *PEERS], each)]
+        missed = [t.name for t in own if medians[OURS].get(t, math.inf) == math.inf]
+        blocks += [f"## {family}", table(header, rows), f"Unsolved: {', '.join(missed) or 'none'}."]
+        blocks += [table(["task", *AGENTS, *PEERS], each)]
     return blocks
 
 
 def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--shard", default="1/1", metavar="K/N", help="run the Kth of N parts")
+    parser.add_argument("--report", action="store_true", help="only write the finished results")
     parser.add_argument("--memo", type=Path, help="default: outputs/atari, for emulated steps")
     arguments = parser.parse_args()
     options, (part, parts) = options_from(arguments), map(int, arguments.shard.split("/"))
@@ -113,16 +143,19 @@ def main() -> None:
     runs = sorted(itertools.product(AGENTS, chosen), key=lambda run: "skiing" in run[1].name)
     for agent, task in runs:
         ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
-        if ours and (agent == OURS or is_compared(task)):
+        if ours and not arguments.report and (agent == OURS or is_compared(task)):
             run(task, agent, options, results, memo)
+    medians = medians_of(chosen, steps_by_run(results))
+    options.save("bridge", figure(medians))
     options.write(
         "bridge",
         "The median over three seeds of the steps until a greedy episode earns the optimal return. "
+        "A third seed is not run where two have failed, since it cannot change the median. "
         "PPO's, DQN's and GORP's figures are those of Laidlaw, Russell and Dragan (NeurIPS 2023; "
         "CC BY 4.0), whose budgets were 5, 5 and 100 million steps. The comparison is not like for "
         "like: PPO and DQN learn Atari from pixels, were evaluated at intervals, and do not assume "
         "determinism; GORP does, and its tuning is not counted.",
-        *report(chosen, steps_by_run(results)),
+        *report(chosen, medians),
     )
 
 

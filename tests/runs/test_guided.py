@@ -8,6 +8,7 @@ import torchlbc
 from tests.runs.reading import assert_same_training, scalars
 from torchlbc.commands.command import composed
 from torchlbc.commands.config import checked
+from torchlbc.envs import Atari
 
 
 @pytest.mark.parametrize(
@@ -54,3 +55,13 @@ def test_the_outside_tasks_train_and_are_filmed(command, package, task, best):
     assert f"mean return {best} " in command("run=run", "episodes=1", "gif=a.gif", name="evaluate")
     assert Image.open("a.gif").n_frames > 1
     assert torchlbc.load("run").contradictions == {}
+
+
+def test_a_reset_game_shows_its_first_screen():
+    env = Atari("breakout", render_mode="rgb_array")
+    env.reset()
+    first = env.render()
+    env.step(1)
+    assert (env.render() != first).any()
+    env.reset()
+    assert (env.render() == first).all()

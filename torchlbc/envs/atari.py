@@ -46,6 +46,7 @@ class Atari(gym.Env):
         self.ale.loadROM(str(ale_py.roms.get_rom_path(name)))
         self.ale.reset_game()
         self._start = self.ale.cloneState(include_rng=True)
+        self._first_screen = self.ale.getScreenRGB()
         self._actions, self._skiing = self.ale.getMinimalActionSet(), name == "skiing"
         self.steps = 0
         self.observation_space = spaces.Box(0, 255, (128,), np.uint8)
@@ -70,7 +71,8 @@ class Atari(gym.Env):
         return ale.getRAM(), reward, terminated, False, {}
 
     def render(self) -> np.ndarray:
-        return self.ale.getScreenRGB()
+        # Restoring the emulator leaves its screen as it was.
+        return self.ale.getScreenRGB() if self.steps else self._first_screen.copy()
 
     def _hold(self, action: Any, frames: int) -> float:
         total = 0.0

@@ -156,6 +156,15 @@ def test_what_needs_fixed_features_gets_them_from_auto_and_is_refused_by_name(op
         make_agent(Puck(), **named)
 
 
+def test_a_runaway_episode_is_refused_and_the_agent_trains_on():
+    agent, _ = trained(Puck(), 5)
+    with pytest.raises(InputError, match="has run away"):
+        fit(agent, Puck(pay=1e200), 1)
+    fit(agent, Puck(), 5)
+    assert agent.episodes == 10
+    assert agent.weights().isfinite().all()
+
+
 def test_the_check_a_guide_and_another_agents_state_are_refused_clearly():
     with pytest.raises(InputError, match="cannot test them"):
         torchlbc.check_problem(Puck(), "adaptive")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.actions import ActionSet
+from torchlbc.errors import InputError
 from torchlbc.features.adaptive.afterstates import Afterstates, Steps
 from torchlbc.learners.base import Episode
 from torchlbc.learners.planning.memory import empty
@@ -13,6 +14,8 @@ from torchlbc.stateful import Stateful
 # So many times likelier to be kept are terminations, and rewards far from their episode's others.
 _RARE, _FAR = 10.0, 10.0
 _WHILE = 20
+# Sums of squares must not overflow.
+_LARGEST = 1e100
 
 
 class Store(Stateful):
@@ -41,6 +44,12 @@ class Store(Stateful):
 
     def add(self, episode: Episode, generator: torch.Generator) -> None:
         count, rewards = len(episode.rewards), self.rewards.new_tensor(episode.rewards)
+        codes = torch.stack([state.code for state in episode.states if state])
+        if (largest := float(max(codes.abs().max(), rewards.abs().max()))) > _LARGEST:
+            raise InputError(
+                f"An observation or a reward has reached {largest:.3g}, which is too large. "
+                "End an episode once the system has run away; this one was not learned from."
+            )
         gaps = (rewards - rewards.median()).abs()
         rare = gaps > _FAR * gaps.mean()
         rare[-1] |= episode.states[-1] is None
@@ -48,7 +57,7 @@ class Store(Stateful):
         numbers = torch.arange(self.steps + 1, self.steps + count + 1).to(rewards)
         draws = 1 - torch.rand(count, generator=generator, dtype=torch.float64).to(rewards)
         new = {
-            "codes": torch.stack([state.code for state in episode.states[:-1] if state]),
+            "codes": codes[:count],
             "actions": torch.stack(episode.actions),
             "replies": torch.stack([*episode.actions[1:], episode.actions[-1]]),
             "rewards": rewards,

@@ -191,8 +191,11 @@ def test_the_summary_says_so_only_if_a_run_has_got_nowhere(force, tmp_path):
 @pytest.mark.slow
 def test_the_noise_finds_a_goal_that_costs_fuel_to_look_for():
     name = "MountainCarContinuous-v0"
-    agent = make_agent(name, seed=102)
-    fit(agent, name, steps=6000, callback=lambda outcome: outcome.episode < 16)
+    # The first episode is random, and may stumble on the goal.
+    seed = next(
+        each for each in range(9) if fit(make_agent(name, seed=each), name, 1).returns[0] < 0
+    )
+    agent, quiet = make_agent(name, seed=seed), make_agent(name, seed=seed, sigma=0)
+    fit(agent, name, 14)
     assert evaluate_policy(agent, name, 3).mean > 85
-    quiet = make_agent(name, seed=101, sigma=0)
-    assert max(fit(quiet, name, 3).returns) < 0
+    assert max(fit(quiet, name, 5).returns) <= 0

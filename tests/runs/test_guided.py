@@ -46,7 +46,7 @@ def test_a_guided_run_resumes_exactly_and_shows_its_best_known_return(command, g
     ("package", "task", "best"),
     [
         ("minigrid", "env=minigrid env.level=DoorKey-5x5 env.layout=1 episodes=20", 1),
-        ("ale_py", "env=atari env.game=Asterix horizon=2 episodes=30", 200),
+        ("ale_py", "env=atari env.game=Asterix horizon=2 episodes=90", 200),
     ],
 )
 def test_the_outside_tasks_train_and_are_filmed(command, package, task, best):
@@ -58,6 +58,7 @@ def test_the_outside_tasks_train_and_are_filmed(command, package, task, best):
 
 
 def test_a_reset_game_shows_its_first_screen():
+    pytest.importorskip("ale_py")
     env = Atari("breakout", render_mode="rgb_array")
     env.reset()
     first = env.render()

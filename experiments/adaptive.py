@@ -11,7 +11,7 @@ from statistics import median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import Options, Results, extremes, number, options_from, parser_for, table
+from experiments.common import Results, extremes, number, options_from, parser_for, table
 from experiments.control_peers import zoo_agent
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.agents.rollout import EVALUATION_STREAM, episode_seed
@@ -30,6 +30,8 @@ TASKS = {
 #: These played no part in that choice, and are run with one seed.
 UNSEEN = dict.fromkeys(("InvertedDoublePendulum-v5", "Swimmer-v5", "Hopper-v5"), 10_000)
 STARTS = 20
+# Seeds 0 to 3 showed a fault in the exploring, and so played a part in the choice too.
+SEEDS = range(5, 10)
 
 
 class OtherUnits(gym.Wrapper):
@@ -88,9 +90,9 @@ def peer(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[floa
 PARTS = {"defaults": ours, "units": ours, "unseen": ours, "peers": peer}
 
 
-def report(options: Options, rows: dict[str, dict]) -> list[str]:
+def report(rows: dict[str, dict]) -> list[str]:
     def column(part: str, name: str, figure: str) -> list[float]:
-        keys = (f"{part} {name} {seed}" for seed in options.seeds)
+        keys = (f"{part} {name} {seed}" for seed in SEEDS)
         return [rows[key][figure] for key in keys if key in rows]
 
     def spread(values: list[float]) -> str:
@@ -118,10 +120,10 @@ def report(options: Options, rows: dict[str, dict]) -> list[str]:
     return [
         f"The deployed policy's mean return on {STARTS} fresh starts after the budget, which ends "
         "with the episode that reaches it. Cells give how many seeds reach the level, then the "
-        "median and range. Seeds start at 0. In other units, each entry, the rewards and the "
+        "median and range. The seeds are 5 to 9. In other units, each entry, the rewards and the "
         "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds.",
         table([*header, "our CPU seconds; share of theirs"], tasks),
-        "Tasks that played no part in the choice of the defaults, on seed 0:",
+        "Tasks that played no part in the choice of the defaults, on seed 5:",
         table(["task", "steps", "return"], unseen).replace("| nan", "| not run"),
     ]
 
@@ -137,12 +139,12 @@ def main() -> None:
     for part in arguments.part:
         budgets = UNSEEN if part == "unseen" else {name: task[0] for name, task in TASKS.items()}
         budgets = options.pick(budgets, {"CartPole-v1": 50})
-        for seed in [0] if part == "unseen" else options.seeds:
+        for seed in SEEDS[:1] if part == "unseen" or options.quick else SEEDS:
             for name, steps in budgets.items():
                 if (run := f"{part} {name} {seed}") not in results.read():
                     mean, seconds = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)
                     results.add(run, mean=mean, seconds=round(seconds, 1))
-    options.write("adaptive", *report(options, results.read()))
+    options.write("adaptive", *report(results.read()))
 
 
 if __name__ == "__main__":

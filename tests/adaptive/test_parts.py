@@ -175,3 +175,18 @@ def test_another_manner_has_to_win_by_a_margin():
     old, new = [(0, 90), (0, 110), (0, 100)], [(0, 101)]
     assert verdict(old, new, growth=1.01)
     assert not verdict(old, new, growth=1.01, manner=Manner(hasty=True))
+
+
+def test_only_a_plan_that_wins_by_far_is_deployed_before_its_round_ends():
+    def routs(old, new):
+        record, plans = Record(2), [FrozenPlan(Afterstates(PLANE, PUSHES)) for _ in range(2)]
+        for number, (plan, returns) in enumerate(zip(plans, (old, new), strict=True), 1):
+            plan.number = number
+            for earned in returns:
+                record.add(number, torch.zeros(2).double(), earned, best=1)
+        return record.routs(plans[1], plans[0])
+
+    assert routs([-200, -200], [-109])
+    assert not routs([-200], [-109])
+    assert not routs([-200, -120], [-10])
+    assert not routs([-200, -200], [-109, -200])

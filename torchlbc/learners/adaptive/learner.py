@@ -139,6 +139,8 @@ class AdaptiveLearner(Learner):
     def _end_round_if_due(self) -> None:
         before, grown = self.trial.steps, self.store.steps - self.trial.steps
         due = max(min(_GROWTH * before, _ENOUGH_STEPS), _LEAST_GROWTH * before, _FEWEST_STEPS)
+        if self.record.routs(self.trial, self.best):
+            self.best.load_state_dict(self.trial.state_dict())
         if grown >= due:
             leads, played = self._trial_leads(), self.record.count(self.trial.number)
             if not leads or grown >= _LEADING_GROWTH * before or played >= _ENOUGH_EPISODES:
@@ -168,14 +170,15 @@ class AdaptiveLearner(Learner):
         if record.count(best.number) and not searching:
             shape = best if last.sigma else last
         planning = Planning(self.recipe, self.store, last, shape, manner, self._generator(1))
-        self.trial = planning.plan(sigma)
+        self.trial = planning.plan(sigma, searching)
         if not record.count(best.number):
             best.load_state_dict((planning.plan(0.0) if sigma else self.trial).state_dict())
         self.revise()
 
     def _sigma(self, number: int, searching: bool) -> float:
         """The null-space noise of a round."""
-        if not (number % _QUIET_EVERY if searching else number % _NOISY_EVERY == 0):
+        due = number % _NOISY_EVERY == 0 and not self.trial.sigma
+        if not (number % _QUIET_EVERY if searching else due):
             return 0.0
         if (given := self.recipe.agent.sigma) is not None:
             return given

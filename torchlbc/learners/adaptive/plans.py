@@ -28,6 +28,8 @@ from torchlbc.stateful import Stateful
 _MOST_ROWS, _MOST_PAIRS = 2500, 40_000
 _SLOPED_STATES = 400
 _RIDGE, _LOOKAHEAD, _WIDTH, _SLIP = 0.01, 150, 2.0, 0.5
+# The noise's mean while searching, in units of σ. Without one, half the data's edge would repel.
+_HOPE = 100.0
 # Discounts of a plan that looks ahead less far than the horizon, and of a hasty one.
 _PATIENT, _HASTY = 0.99, 0.975
 
@@ -94,7 +96,7 @@ class Planning:
         self.sample = Sample(features, whitening, steps, masks, weights, ridge)
         self.replies = store.replies[rows][~steps.terminal]
 
-    def plan(self, sigma: float) -> FrozenPlan:
+    def plan(self, sigma: float, searching: bool = False) -> FrozenPlan:
         """With null-space noise of σ, in the rewards' units."""
         settings, horizon, sample = self.recipe.agent, self.recipe.horizon, self.sample
         layers, plan = min(settings.lookahead or _LOOKAHEAD, horizon), FrozenPlan(self.features)
@@ -102,7 +104,7 @@ class Planning:
         settings = dataclasses.replace(settings, discount=min(settings.discount, discount))
         recipe = dataclasses.replace(self.recipe, agent=settings)
         oracles = Oracles(recipe, plan.argmax(self.replies), LeastSquares())
-        strategy = _SteadyNoise(sigma, self.manner.careful and not sigma)
+        strategy = _SteadyNoise(sigma, _HOPE * sigma * searching, self.manner.careful and not sigma)
         exact = RewardNoise(0.0, self.features)
         made = backward_pass([sample] * layers, oracles, strategy, exact, 0.0, self.generator)
         plan.weights = torch.stack([head.weights[:, 0] for head in made.heads])
@@ -114,28 +116,30 @@ class Planning:
 
 
 class _SteadyNoise(Strategy[Sample]):
-    """θ̄_h = θ̂_h + σ·(I − P)z, with one z for all layers.
+    """θ̄_h = θ̂_h + σ·(I − P)z, with one z for all layers, whose mean favours the unknown.
 
     Smooth features leave only the data's very edge in the null space. Draws that differed from step
     to step would cancel on the way there.
     """
 
-    def __init__(self, sigma: float, careful: bool) -> None:
+    def __init__(self, sigma: float, hope: float, careful: bool) -> None:
         super().__init__()
-        self.sigma, self.careful, self.room = sigma, careful, 0.0
+        self.sigma, self.hope, self.careful, self.room = sigma, hope, careful, 0.0
         self.noise: Tensor | None = None
 
     def perturb(self, fitted: Tensor, layer: Layer[Sample]) -> Tensor:
         sample = layer.memory
         if self.noise is None:
             self.noise = self.sigma * sample.null_part(layer.normal())
-            self.room = float((sample.rows @ self.noise).abs().max())
+            hope = self.hope * sample.ignorance
+            self.room = float((sample.rows @ (self.noise + hope)).abs().max())
             self.lowest_reward = min(float(sample.steps.rewards.min()), 0.0)
         assert layer.targets is not None
         targets = sample.steps.rewards + layer.targets[:, 0]
         self.lowest, self.highest = map(float, targets.aminmax())
         usual = self.lowest if self.careful else float(layer.targets.mean())
-        return fitted + (self.highest if self.sigma else usual) * sample.ignorance + self.noise
+        centre = self.highest + self.hope if self.sigma else usual
+        return fitted + centre * sample.ignorance + self.noise
 
     def head(self, weights: Tensor, layer: Layer[Sample]) -> HedgedHead:
         limits = (self.lowest + self.lowest_reward - self.room, self.highest + self.room)

@@ -41,6 +41,13 @@ class Record(Stateful):
         self.returns = torch.cat([self.returns, self.returns.new_tensor([earned])])[kept]
         self.plans = plans[kept]
 
+    def routs(self, new: FrozenPlan, old: FrozenPlan) -> bool:
+        """Whether a new plan's worst return is far above the best of an old one's several."""
+        ours, theirs = (self.returns[self.plans == each.number] for each in (new, old))
+        if not len(ours) or len(theirs) < 2:
+            return False
+        return bool(ours.min() - theirs.max() > 2 * (theirs.max() - theirs.min()))
+
     def favours(
         self, new: FrozenPlan, old: FrozenPlan, value_of: Callable[[Tensor], Tensor]
     ) -> bool:

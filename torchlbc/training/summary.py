@@ -84,7 +84,8 @@ def _no_better(returns: np.ndarray, regrets: np.ndarray, best_known: float | Non
     # Some late episodes still explore, which the median leaves out.
     reached = max(returns[-last:].mean(), np.median(returns[-last:]))
     reached = reached if best_known is None else max(reached, best_known)
-    return bool(reached <= first.mean() + first.std() / math.sqrt(len(first)))
+    chance = first.std() / math.sqrt(len(first)) + 1e-6 * abs(first.mean())
+    return bool(reached <= first.mean() + chance)
 
 
 def _curves(returns: np.ndarray, regrets: np.ndarray, title: str) -> Figure:

@@ -40,15 +40,24 @@ def exact(task: str, seeds: range) -> list[str]:
 
 def noisy(seeds: range) -> list[list[str]]:
     runs = [run(NOISY, seed) for seed in seeds]
-    ours = [each.regrets.sum() for each in runs]
-    theirs = [
-        model_based_lqr.regrets(each.env, 20, 20, seed, PEER_DITHER).sum()
-        for each, seed in zip(runs, seeds, strict=True)
-    ]
+    agents = {
+        "ours": [each.regrets for each in runs],
+        "`agent.dither=0`": [run(f"{NOISY} agent.dither=0", seed).regrets for seed in seeds],
+        "fit the model, then Riccati": [
+            model_based_lqr.regrets(each.env, 20, 20, seed, PEER_DITHER)
+            for each, seed in zip(runs, seeds, strict=True)
+        ],
+    }
+    costs = np.abs([optimal_returns(each) for each in runs])
+    least = np.sum(agents["fit the model, then Riccati"])
     return [
-        ["ours", interval(ours)],
-        ["fit the model, then Riccati", interval(theirs)],
-        ["ratio of the means", number(np.mean(ours) / np.mean(theirs))],
+        [
+            name,
+            interval(np.sum(regrets, axis=1)),
+            number(np.sum(regrets) / least),
+            " and ".join(f"{f((regrets / costs)[:, -5:]):.2%}" for f in (np.median, np.max)),
+        ]
+        for name, regrets in agents.items()
     ]
 
 
@@ -74,7 +83,15 @@ def main() -> None:
             [exact(task, seeds) for task in options.pick(tasks, tasks[:1])],
         ),
         f"Total regret with `{NOISY}`, on the same seeds:",
-        table(["agent", "mean and 95% interval"], noisy(seeds)),
+        table(
+            [
+                "agent",
+                "mean and 95% interval",
+                "over the model fit's",
+                "median and worst excess cost of the last five episodes",
+            ],
+            noisy(seeds),
+        ),
         "Total regret with the automatic σ_R, on seeds 0 to 4:",
         table(["overrides", "mean and 95% interval"], reward_noise(options)),
     )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchlbc.features.base import FeatureMap, State
@@ -23,6 +24,10 @@ class Episode:
     actions: list[Tensor] = field(default_factory=list)
     env_actions: list[Any] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
+
+    def codes(self) -> Tensor:
+        """The dense codes (n, k) of the states in which it acted."""
+        return torch.stack([state.code for state in self.states[:-1] if state])
 
     def cut_short(self, horizon: int) -> bool:
         """Whether the environment truncated it before the horizon."""

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchlbc.features.adaptive.afterstates import Afterstates
-from torchlbc.features.base import State, States
-from torchlbc.heads.linear import LinearHead
+from torchlbc.features.base import States
 from torchlbc.learners.adaptive.plans import FrozenPlan, Planning
+from torchlbc.learners.adaptive.policies import Ditherer, Follower, Wanderer
 from torchlbc.learners.adaptive.record import Record
 from torchlbc.learners.adaptive.store import Store
 from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
@@ -29,44 +29,6 @@ _PLAIN_ROUNDS = 12
 _NOISY_EVERY, _QUIET_EVERY = 4, 8
 # σ in units of a typical reward: as a rule, and while no reward has depended on the state.
 _SIGMA, _SEARCHING_SIGMA = 2.0, 300.0
-# Chances of a random action under noise, and of a new one before there is any plan.
-_DITHER, _SWITCH = 0.05, 0.125
-
-
-class Follower(Policy):
-    """Follows a plan. With a `generator` it also acts at random, which shows f̂ other actions."""
-
-    def __init__(
-        self, plan: FrozenPlan, horizon: int, generator: torch.Generator | None = None
-    ) -> None:
-        self.plan, self.horizon, self.generator = plan, horizon, generator
-        self.argmax = plan.cached("argmax", None, plan.argmax)
-        self.heads: dict[int, LinearHead] = plan.cached("heads", None, dict)
-        self.actions = plan.features.actions
-        self.last: Tensor | None = None
-        #: The plan's V_h(s_h) at each step of an exploring episode.
-        self.values: list[float] | None = None
-
-    def choose(self, state: State, step: int) -> Tensor:
-        planned, allowed = bool(self.plan.number), state.allowed
-        if self.generator is not None:
-            draw = float(torch.rand((), generator=self.generator))
-            stuck = self.last is None or (allowed is not None and self.last not in allowed)
-            if draw < _DITHER if planned else stuck or draw < _SWITCH:
-                self.last = self.actions.sample_allowed(allowed, self.generator)
-                return self.actions.executed(self.last)
-            if self.last is not None and not planned:
-                return self.actions.executed(self.last)
-        states = States(state.code[None], None if allowed is None else allowed[None])
-        actions, values = self.best(states, step)
-        if self.values is not None:
-            self.values.append(float(values))
-        return self.actions.executed(actions[0])
-
-    def best(self, states: States, step: int) -> tuple[Tensor, Tensor]:
-        if (layer := self.plan.layer(self.horizon - step)) not in self.heads:
-            self.heads[layer] = LinearHead(self.plan.weights[layer, :, None].clone())
-        return self.argmax(self.argmax.prepare(states), self.heads[layer])
 
 
 class AdaptiveLearner(Learner):
@@ -97,7 +59,8 @@ class AdaptiveLearner(Learner):
         # The best plan may be overwritten while an episode is in flight.
         plan = copy.deepcopy(self.best) if self.replaying else self.trial
         if plan.sigma or not plan.number:
-            return Follower(plan, self.recipe.horizon, torch.Generator().manual_seed(seed))
+            kind = Ditherer if plan.number else Wanderer
+            return kind(plan, self.recipe.horizon, torch.Generator().manual_seed(seed))
         follower = Follower(plan, self.recipe.horizon)
         follower.values = []
         return follower
@@ -191,7 +154,6 @@ class AdaptiveLearner(Learner):
 
 def _leaves_span(plan: FrozenPlan, episode: Episode) -> bool:
     """Whether a step has led further from every centre than a third of the bumps' width."""
-    codes = torch.stack([state.code for state in episode.states[:-1] if state])
-    bumps = plan.features.pair(codes, torch.stack(episode.actions))[:, :-2]
+    bumps = plan.features.pair(episode.codes(), torch.stack(episode.actions))[:, :-2]
     nearness = (1 + 1 / math.sqrt(3)) * math.exp(-1 / math.sqrt(3))
     return not plan.number or bool(bumps.amax(dim=1).min() < nearness)

@@ -95,10 +95,9 @@ class GentleLearner(ExactLearner):
         (memory, *by_step) = self._distinct
         if by_step or not isinstance(memory, AnchorMemory) or memory.sums is None:
             return 0.0
-        codes = torch.stack([state.code for state in episode.states[:-1] if state])
-        rows, factor = self.basis.rows(codes, torch.stack(episode.actions)), memory.sums.factor
+        rows = self.basis.rows(episode.codes(), torch.stack(episode.actions))
         rows = torch.cat([rows, rows.new_tensor(episode.rewards)[:, None]], dim=1)
-        stacked = torch.cat([factor, rows])
+        stacked = torch.cat([memory.sums.factor, rows])
         misfit = float(torch.linalg.qr(stacked, mode="r").R[-1, -1].abs())
         return misfit if misfit > REWARD_PRECISION * stacked[:, -1].norm() else 0.0
 

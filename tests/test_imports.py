@@ -19,7 +19,8 @@ FLOORS = [
     "features",
     "envs",
     "files",
-    "actions spaces settings stateful machine atomic intervals progress signals errors",
+    "actions offers sentences spaces settings stateful machine atomic"
+    " intervals progress signals errors",
 ]
 FLOOR_OF = {name: number for number, names in enumerate(FLOORS) for name in names.split()}
 

@@ -36,17 +36,23 @@ class ActionSet(Cache):
 
     low: Tensor
     high: Tensor
+    #: Whether each step lists its own actions, and whether they are strings: see `OfferSet`.
+    offered = text = False
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
-        self.space, self.finite, self.leaves = space, not is_continuous(space), list(leaves(space))
+        self.space, self.leaves = space, list(leaves(space))
+        self._describe()
+
+    def _describe(self) -> None:
+        space, self.finite = self.space, not is_continuous(self.space)
         self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
         kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
         if len(kinds) != 1 or not all(isinstance(leaf, _NUMERIC) for leaf in self.leaves):
             raise InputError(
                 f"The action space {space} is not supported. Wrap the environment so that its "
-                "actions are Discrete, MultiDiscrete, MultiBinary or a Box, or a Tuple or Dict "
-                "whose parts are all finite or all continuous."
+                "actions are Discrete, MultiDiscrete, MultiBinary, Text or a Box, or a Tuple or "
+                "Dict whose parts are all finite or all continuous."
             )
         low, high = entry_bounds(space)
         self.register_buffer("low", low, persistent=False)
@@ -60,6 +66,15 @@ class ActionSet(Cache):
         self.count = int(count)
         #: How many values each entry of a finite action takes.
         self.sizes = (high - low + 1).long().tolist() if self.finite else []
+
+    @property
+    def declared(self) -> spaces.Space:
+        """The space from which `action_set` makes this set."""
+        return self.space
+
+    def fits(self, space: spaces.Space) -> bool:
+        """Whether an environment with these actions is one that the agent can play."""
+        return space == self.space
 
     def values(self, actions: Tensor, dtype: torch.dtype | None = None) -> Any:
         """A batch of the agent's actions as the environment writes them, (n, *space.shape).
@@ -136,10 +151,16 @@ class ActionSet(Cache):
         """Sorted indices (C,) that a mask and a list of candidate actions leave; None for all."""
         if mask is None and candidates is None:
             return None
+        if candidates is not None and isinstance(self.space, spaces.Box):
+            raise InputError(
+                f"Candidates were given, but this agent was made for all of {self.space}. Make one "
+                'for an environment whose reset gives info["action_candidates"], or that has '
+                'metadata["action_candidates"] = True.'
+            )
         if not self.finite or not (candidates is None or isinstance(self.space, spaces.Discrete)):
             raise InputError(
-                f"Masks need finite actions and candidate sets Discrete ones, but the space is "
-                f"{self.space}. Flatten the actions to Discrete, or drop the mask."
+                "Masks need finite actions, and candidate sets Discrete, Text or Box ones, but the "
+                f"space is {self.space}. Flatten the actions to Discrete, or drop the mask."
             )
         if candidates is None:
             indices = np.flatnonzero(self._flat_mask(mask))
@@ -167,11 +188,7 @@ class ActionSet(Cache):
         if isinstance(mask, Mapping) or (isinstance(mask, tuple | list) and len(sizes) > 1):
             nested = parts(self.space, mask) if isinstance(mask, Mapping) else mask
             mask = np.concatenate([np.ravel(on_host(each)) for each in _opened(nested)])
-        mask = np.asarray(on_host(mask))
-        if mask.dtype.kind not in "biuf" or not np.isfinite(mask).all() or (mask < 0).any():
-            raise InputError(
-                f"The action mask is {mask}. Give 1 or True for each allowed action, and else 0."
-            )
+        mask = checked_mask(mask)
         if len(sizes) > 1 and mask.shape == (sum(sizes),):
             entries = np.split(mask != 0, np.cumsum(sizes)[:-1])
             return functools.reduce(np.logical_and.outer, entries).ravel()
@@ -190,6 +207,15 @@ class ActionSet(Cache):
         for leaf, block in zip(self.leaves, actions.split(self.widths, dim=1), strict=True):
             block = block.reshape(len(block), *(leaf.shape or ()))
             yield block if self.finite else block.to(dtype or torch_dtype(leaf))
+
+
+def checked_mask(mask: Any) -> np.ndarray:
+    mask = np.asarray(on_host(mask))
+    if mask.dtype.kind not in "biuf" or not np.isfinite(mask).all() or (mask < 0).any():
+        raise InputError(
+            f"The action mask is {mask}. Give 1 or True for each allowed action, and else 0."
+        )
+    return mask
 
 
 def _opened(masks: Any) -> Iterator[Any]:

@@ -44,3 +44,8 @@ def usable_device(name: str | torch.device) -> torch.device:
         reason = str(error).splitlines()[0].split(". ")[0][:100]
         raise InputError(f"device={name} cannot be used here ({reason}). Use device=cpu.") from None
     return device
+
+
+def cache_folder() -> Path:
+    """Where results that are slow to make are kept between runs."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torchlbc"

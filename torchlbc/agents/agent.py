@@ -12,7 +12,7 @@ from torchlbc.agents import saving
 from torchlbc.agents.batches import step_counters, unbatched
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrate
-from torchlbc.agents.rollout import NOISE_STREAM, Rollout, episode_seed, perceive
+from torchlbc.agents.rollout import NOISE_STREAM, Rollout, episode_seed, perceive, require_offer
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.quadratic import Quadratic
@@ -60,6 +60,7 @@ class Agent(Stateful):
         With no `step` it plans as if the whole horizon were left.
         `mask` (A,) is non-zero for the allowed actions; `candidates` lists them instead. Without
         either, the observation's own `action_mask` holds, or else the mask that a table has met.
+        Offered actions need `candidates`, and the one chosen is returned as it was given.
         """
         if step is not None and whole_number("step", step, 0) >= self.horizon:
             raise InputError(
@@ -70,6 +71,8 @@ class Agent(Stateful):
         state = perceive(self.features, observation, info)
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
+        if self.features.actions.offered:
+            require_offer(state, observation)
         if state.allowed is None and self.masked:
             state = State(state.code, self.features.known_mask(state.code))
             if state.allowed is None:
@@ -81,7 +84,7 @@ class Agent(Stateful):
                 )
         step = self.learner.usual_step(state) if step is None else step
         action = self.learner.deployed(self.episodes).choose(state, step)
-        return self.features.actions.to_env(action)
+        return self.features.to_env(state, action)
 
     def predict(
         self,
@@ -90,11 +93,13 @@ class Agent(Stateful):
         episode_start: Any = None,
         deterministic: bool = True,
         action_masks: Any = None,
+        *,
+        candidates: Any = None,
     ) -> tuple[Any, np.ndarray]:
         """`act` for one observation or a batch, by Stable-Baselines3's protocol.
 
         Returns the actions and the next `state`, which counts each episode's steps (n,). The policy
-        has no noise, whatever `deterministic` says.
+        has no noise, whatever `deterministic` says. For a batch, `candidates` has a list for each.
         """
         batch = unbatched(self.features.observation_space, observations)
         listed = [observations] if batch is None else batch
@@ -102,9 +107,15 @@ class Agent(Stateful):
         if action_masks is not None:
             masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
         steps, clockless = step_counters(state, episode_start, len(listed)), state is None
+        lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
+        if len(lists) != len(listed):
+            raise InputError(
+                f"There are {len(listed)} observations and {len(lists)} lists of candidates. Give "
+                "one list for each observation."
+            )
         actions = [
-            self.act(observation, None if clockless or step >= self.horizon else step, mask)
-            for observation, step, mask in zip(listed, steps, masks, strict=True)
+            self.act(seen, None if clockless or at >= self.horizon else at, mask, candidates=offer)
+            for seen, at, mask, offer in zip(listed, steps, masks, lists, strict=True)
         ]
         if batch is None:
             return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], steps + 1

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.features.base import Rebuildable
+from torchlbc.offers import Offered
 from torchlbc.settings import plain
 from torchlbc.spaces import UNDECLARED_TEXT_LENGTH, gives_text
 
@@ -72,6 +73,8 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
             return {"space": "MultiDiscrete", "nvec": sizes, "start": starts, **typed}
         case spaces.MultiBinary():
             return {"space": "MultiBinary", "n": describe(space.n)}
+        case Offered():
+            return {"space": "Offered", "of": describe(space.space)}
         case spaces.Tuple():
             return {"space": "Tuple", "parts": describe(space.spaces)}
         case spaces.Dict():
@@ -100,6 +103,8 @@ def _rebuild_space(stored: dict[str, Any]) -> spaces.Space:
             return spaces.Tuple(rebuild(stored["parts"]))
         case "Dict":
             return spaces.Dict(list(zip(stored["names"], rebuild(stored["parts"]), strict=True)))
+        case "Offered":
+            return Offered(rebuild(stored["of"]))
         case "Text":
             return spaces.Text(stored["max_length"])
     return spaces.Space(stored["shape"])

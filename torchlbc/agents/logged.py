@@ -24,7 +24,8 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
     """All the episodes of a Minari data set or a list, unless any of them does not fit."""
     observations, actions = features.observation_space, features.actions.space
     if hasattr(data, "iterate_episodes"):
-        if data.action_space != actions or not same_layout(data.observation_space, observations):
+        fits = features.actions.fits(data.action_space)
+        if not (fits and same_layout(data.observation_space, observations)):
             raise InputError(
                 f"The data set has {data.observation_space} and {data.action_space}, but the agent "
                 f"was made for {observations} and {actions}. Make an agent for its environment."
@@ -47,11 +48,37 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
 
 
 class _Script(Policy):
-    def __init__(self, actions: Sequence[Tensor]) -> None:
-        self.actions = actions
+    def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
+        space = features.actions.space
+        columns = zip(*(parts(space, each) for each in actions), strict=True)
+        batches = (torch.tensor(np.array(each), device=features.device) for each in columns)
+        self.actions = features.actions.from_values(structured(space, batches)).unbind()
 
     def choose(self, state: State, step: int) -> Tensor:
         return self.actions[step]
+
+
+class _OfferScript(Policy):
+    """For offered actions in the environment's terms, which must be on their steps' lists."""
+
+    def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
+        self.actions, self.moves = actions, features.actions
+
+    def choose(self, state: State, step: int) -> Tensor:
+        assert state.offer is not None and state.allowed is not None
+        action, moves = self.actions[step], self.moves
+        if moves.text:
+            matches = [each == action for each in state.offer]
+        else:
+            # The log may hold the actions in the space's type, and the lists in a wider one.
+            listed, taken = (moves.values(moves.from_values(v)) for v in (state.offer, [action]))
+            matches = (listed == taken).flatten(1).all(dim=1).tolist()
+        if True not in matches:
+            raise InputError(
+                f"The action {short(repr(action))} of step {step} is not among that step's "
+                "candidates. Give infos that begin with reset's, each with the list it offered."
+            )
+        return state.allowed[matches.index(True)]
 
 
 def _columns(logged: Any) -> Mapping[str, Any]:
@@ -74,7 +101,10 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         raise InputError(f"It lacks {' and '.join(sorted(missing))}. {_FORMS}")
     space, moves = features.observation_space, features.actions
     observations = [_element(space, each) for each in _rows(space, columns["observations"])]
-    actions = [_element(moves.space, each, True) for each in _rows(moves.space, columns["actions"])]
+    actions = [
+        _element(moves.space, each, "action", not moves.offered)
+        for each in _rows(moves.space, columns["actions"])
+    ]
     count, rewards = len(actions), _rows(None, columns["rewards"])
     ended = _rows(None, columns["terminations"])
     cut = _rows(None, columns.get("truncations", [False] * count))
@@ -93,9 +123,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         if not all(map(np.array_equal, *both)):
             raise InputError(f"Its step {step} does not start where the one before led. {_FORMS}")
     infos = _infos(columns.get("infos"), count)
-    columns_of_actions = zip(*(parts(moves.space, each) for each in actions), strict=True)
-    batches = (torch.tensor(np.array(each), device=features.device) for each in columns_of_actions)
-    script = _Script(moves.from_values(structured(moves.space, batches)).unbind())
+    script = (_OfferScript if moves.offered else _Script)(actions, features)
     rollout = Rollout(features, count, script, observations[0], infos[0])
     for step in range(count):
         rollout.choose()
@@ -116,7 +144,9 @@ def _rows(space: spaces.Space | None, batch: Any) -> list[Any]:
         raise InputError(f"{short(repr(batch))} has no entry for each step. {_FORMS}") from None
 
 
-def _element(space: spaces.Space, value: Any, bounded: bool = False) -> Any:
+def _element(
+    space: spaces.Space, value: Any, name: str = "observation", bounded: bool = False
+) -> Any:
     """The value in the space's own types. Observations often pass a Box's bounds, and may."""
     checked = []
     for leaf, part in zip(leaves(space), parts(space, value), strict=True):
@@ -133,7 +163,7 @@ def _element(space: spaces.Space, value: Any, bounded: bool = False) -> Any:
                 fits = whole and (part in leaf or (isinstance(leaf, spaces.Box) and not bounded))
         if not fits:
             raise InputError(
-                f"The {'action' if bounded else 'observation'} {short(repr(part))} is not in "
+                f"The {name} {short(repr(part))} is not in "
                 f"{leaf}. Give data from the environment that the agent was made for."
             )
         checked.append(int(part) if isinstance(leaf, spaces.Discrete) else part)

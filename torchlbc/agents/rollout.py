@@ -9,6 +9,7 @@ from torchlbc.envs.conventions import checked_reward, kept, observed_mask
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.learners.base import Episode, Policy, short
+from torchlbc.offers import CANDIDATES, OfferSet
 
 NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
 
@@ -23,11 +24,24 @@ def perceive(features: FeatureMap, observation: Any, info: dict[str, Any]) -> St
     """The state, with the actions that the info or else the observation itself allows."""
     mask = info.get("action_mask")
     mask = observed_mask(observation) if mask is None else mask
-    candidates = info.get("action_candidates")
-    allowed = (
-        None if mask is None and candidates is None else features.actions.allowed(mask, candidates)
-    )
-    return State(features.encode(observation), allowed)
+    candidates = info.get(CANDIDATES)
+    if mask is None and candidates is None:
+        return State(features.encode(observation))
+    if not isinstance(actions := features.actions, OfferSet):
+        return State(features.encode(observation), actions.allowed(mask, candidates))
+    if candidates is None:
+        return State(features.encode(observation))
+    offer = actions.offer(candidates, mask)
+    return State(features.encode(observation), features.encode_offer(offer), offer)
+
+
+def require_offer(state: State, observation: Any) -> None:
+    """For an agent whose actions are offered."""
+    if state.offer is None:
+        raise InputError(
+            f"No actions were offered with the observation {short(observation)}. List them in "
+            f'info["{CANDIDATES}"] at every reset and step, or pass them as candidates=.'
+        )
 
 
 class Rollout:
@@ -42,7 +56,8 @@ class Rollout:
         info: dict[str, Any],
     ) -> None:
         self.features, self.horizon, self.policy = features, horizon, policy
-        self.to_env, state = features.actions.to_env, perceive(features, observation, info)
+        self.offered, state = features.actions.offered, perceive(features, observation, info)
+        self.to_env = features.to_env
         self.episode = Episode([kept(observation)], [state], [dict(info)])
         policy.observe(self.episode)
 
@@ -71,8 +86,10 @@ class Rollout:
         episode = self.episode
         state = episode.states[-1]
         assert state is not None
+        if self.offered:
+            require_offer(state, episode.observations[-1])
         episode.actions.append(self.policy.choose(state, len(episode.rewards)))
-        episode.env_actions.append(self.to_env(episode.actions[-1]))
+        episode.env_actions.append(self.to_env(state, episode.actions[-1]))
         return kept(episode.env_actions[-1])
 
     def take(

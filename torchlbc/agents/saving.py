@@ -40,7 +40,7 @@ def save(agent: Saved, path: str | PathLike[str], run: dict[str, Any] | None = N
         "format": FORMAT,
         "version": VERSION,
         "recipe": dataclasses.asdict(agent.recipe),
-        "spaces": describe([features.observation_space, features.actions.space]),
+        "spaces": describe([features.observation_space, features.actions.declared]),
         "features": described,
         "probe": None if described else _probe(features),
         "guide": None if guide is None else _described(guide),
@@ -74,6 +74,6 @@ def _probe(features: FeatureMap) -> list[Tensor] | None:
         return None
     observations = sample_space(features.observation_space, _PROBES)
     flattened = torch.stack([features.codec.flatten(each) for each in observations])
-    actions = features.actions.sample(_PROBES, torch.Generator().manual_seed(0))
+    actions = features.sample_actions(_PROBES)
     rows = features.pair(features.codes_of(flattened.to(features.device)), actions)
     return [flattened, actions, rows]

@@ -7,15 +7,19 @@ from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
 from torchlbc.errors import InputError
 from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.adaptive.learner import AdaptiveLearner
 from torchlbc.learners.base import Learner
 from torchlbc.learners.exact.gentle import GentleLearner
 from torchlbc.learners.exact.learner import ExactLearner
 from torchlbc.learners.guided.atoms import Atoms
+from torchlbc.learners.guided.commands.learner import CommandLearner
+from torchlbc.learners.guided.commands.words import Words
 from torchlbc.learners.guided.learner import GuidedLearner
 from torchlbc.learners.guided.novelty import Novelty
 from torchlbc.learners.inexact.learner import InexactLearner
+from torchlbc.learners.inexact.offers.learner import OfferLearner
 from torchlbc.learners.planning.basis import Basis, Whitening
 from torchlbc.learners.planning.feature_space import linear_oracle, plain_scale, whiten
 from torchlbc.learners.planning.oracles import Oracles
@@ -37,6 +41,8 @@ def assemble(
     recipe = resolved(recipe, features)
     require_room(recipe, features)
     guided = recipe.agent.noise == "guided" and recipe.agent.kind == "null_space"
+    if isinstance(features, CommandTable):
+        return Agent(recipe, features, CommandLearner(recipe, features, novelty or Words()))
     if guided and isinstance(features, Tabular):
         numbered = isinstance(features.observation_space, spaces.Discrete)
         novelty = novelty or (Novelty() if numbered else Atoms(features.actions.count))
@@ -54,6 +60,9 @@ def _learner(recipe: Recipe, features: FeatureMap, whitening: Whitening | None) 
         return TabularLearner(recipe, features, _oracles(recipe, Basis(features)))
     if isinstance(features, Afterstates):
         return AdaptiveLearner(recipe, features)
+    if features.actions.offered:
+        basis = Basis(features)
+        return OfferLearner(recipe, basis, _oracles(recipe, basis))
     if recipe.agent.memory == "exact":
         basis = Basis(features, whitening or whiten(features, recipe.agent.design_tolerance))
         room = GentleLearner if recipe.agent.dither else ExactLearner

@@ -13,6 +13,7 @@ from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map, feature_map_for
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.offers import Offered
 
 
 def guide_for(env: gym.Env, guide: Any, device: torch.device) -> FeatureMap:
@@ -26,6 +27,11 @@ def as_guide(
     guide: Any, observations: gym.Space, actions: gym.Space, device: torch.device
 ) -> FeatureMap:
     if _embeds_observations(guide):
+        if isinstance(actions, Offered | gym.spaces.Text):
+            raise InputError(
+                "A guide for text actions must embed them too. Use guide=sentence, or a module "
+                "that takes observations and actions."
+            )
         net = guide if isinstance(guide, Frozen) else Frozen(guide)
         guide = Product(observations, actions, net)
     features = as_feature_map(guide, observations, actions, device)

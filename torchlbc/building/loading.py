@@ -5,6 +5,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import torch
 from torch import Tensor
 
@@ -15,10 +16,11 @@ from torchlbc.building.assembly import assemble
 from torchlbc.building.guides import as_guide
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
-from torchlbc.features.choice import as_feature_map
+from torchlbc.features.choice import as_feature_map, feature_map_for
 from torchlbc.learners.guided.leverage import Leverage
 from torchlbc.learners.planning.basis import Whitening
 from torchlbc.machine import usable_device
+from torchlbc.offers import CANDIDATES, Offered
 from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
 
 
@@ -32,8 +34,8 @@ def load(
     """The agent in a checkpoint or a run folder, ready to act or to train on.
 
     An agent made with your own module needs a module of that kind as `features`, since a checkpoint
-    holds no code. Its stored parameters and buffers are loaded into it. A `guide` of your own is
-    needed only to train on.
+    holds no code. Its stored parameters and buffers are loaded into it. One with a pretrained net
+    takes the `features` that `make_agent` was given. A `guide` is needed only to train on.
     """
     return restore(read(path), features, device, guide)
 
@@ -80,8 +82,10 @@ def restore(
         novelty = None
         if "learner.novelty.gram" in state:
             guide = rebuild(content["guide"]) or guide
-            spaces = (feature_map.observation_space, feature_map.actions.space)
-            novelty = Leverage(None if guide is None else as_guide(guide, *spaces, target))
+            spaces = (feature_map.observation_space, feature_map.actions.declared)
+            novelty = Leverage(
+                None if guide is None else as_guide(_named(guide, *spaces), *spaces, target)
+            )
         agent = assemble(recipe, feature_map, whitening, novelty)
         agent.load_state_dict(state)
         if content["probe"] is not None:
@@ -110,14 +114,17 @@ def recipe_of(content: dict[str, Any]) -> Recipe:
 
 def _features(content: dict[str, Any], given: Any) -> FeatureMap:
     if content["features"] is not None:
-        features = rebuild(content["features"])
+        features, (_, actions) = rebuild(content["features"]), rebuild(content["spaces"])
+        if isinstance(actions, Offered):
+            features = as_feature_map(features, features.observation_space, actions)
     elif given is None:
         raise InputError(
             "This agent was made with your own feature module, and a checkpoint holds no code. "
-            "Pass it in: torchlbc.load(path, features=module)."
+            "Pass it in: torchlbc.load(path, features=module), or features='sentence'."
         )
     else:
-        features = as_feature_map(given, *rebuild(content["spaces"]))
+        spaces = rebuild(content["spaces"])
+        features = as_feature_map(_named(given, *spaces), *spaces)
         if features.dim != content["dim"]:
             raise InputError(
                 f"The feature module gives {features.dim} features, but the agent was trained with "
@@ -125,6 +132,20 @@ def _features(content: dict[str, Any], given: Any) -> FeatureMap:
             )
     features.precision = content["precision"]
     return features
+
+
+class _Spaces(gym.Env):
+    def __init__(self, observations: gym.Space, actions: gym.Space) -> None:
+        self.metadata = {CANDIDATES: isinstance(actions, Offered)}
+        self.observation_space = observations
+        self.action_space = actions.space if isinstance(actions, Offered) else actions
+
+
+def _named(features: Any, observations: gym.Space, actions: gym.Space) -> Any:
+    """The map that a kind or a dict of options names, and anything else as it is."""
+    if not isinstance(features, str | dict):
+        return features
+    return feature_map_for(_Spaces(observations, actions), features, dense=True)
 
 
 def _require_same(features: FeatureMap, flattened: Tensor, actions: Tensor, rows: Tensor) -> None:

@@ -41,6 +41,8 @@ def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
     """The recipe with each "auto" decided."""
     if isinstance(features, Afterstates):
         return _resolved_adaptive(recipe, features)
+    if features.actions.offered:
+        recipe = _for_offers(recipe, features)
     obstacles = {name: oracle.obstacle(features) for name, oracle in ARGMAX_ORACLES.items()}
     usable = [name for name, obstacle in obstacles.items() if obstacle is None]
     argmax = usable[0] if recipe.argmax.kind == "auto" else recipe.argmax.kind
@@ -61,6 +63,29 @@ def resolved(recipe: Recipe, features: FeatureMap) -> Recipe:
         replace(agent, dither=_dither(recipe, features, memory)), features
     )
     return replace(recipe, agent=agent, argmax=replace(recipe.argmax, kind=argmax))
+
+
+def _for_offers(recipe: Recipe, features: FeatureMap) -> Recipe:
+    """Tables are guided, and dense features have a replay."""
+    agent, table = recipe.agent, isinstance(features, Tabular)
+    argmax, regression = recipe.argmax.kind, recipe.regression.kind
+    noises = ("auto", "guided") if table else ("auto", "flat", "geometric")
+    settings = {
+        f"agent={agent.kind}": table and agent.kind != "null_space",
+        f"agent.noise={agent.noise}": agent.noise not in noises,
+        "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+        "agent.sigma": table and agent.sigma is not None,
+        "agent.share_layers=false": table and not agent.share_layers,
+        f"agent.memory={agent.memory}": agent.memory == ("replay" if table else "exact"),
+        f"oracle/argmax={argmax}": argmax not in ("auto", "enumerate"),
+        f"oracle/regression={regression}": regression != "least_squares",
+    }
+    if setting := next((name for name, given in settings.items() if given), None):
+        raise InputError(
+            f"{setting} cannot be used with {'a table of' if table else 'lists of'} offered "
+            f"actions. Leave it out{', or use features=sentence' if table else ''}."
+        )
+    return recipe if table else replace(recipe, agent=replace(agent, memory="replay"))
 
 
 def against_adapting(recipe: Recipe) -> str | None:
@@ -168,7 +193,7 @@ def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
         default = "geometric"
     if memory == "replay":
         obstacle, default = "inexact features have no exact ties", "flat"
-    if not features.actions.finite:
+    if not (features.actions.finite or features.actions.offered):
         obstacle, default = "ties have no meaning among continuous actions", "flat"
     settings = recipe.agent
     guidable = isinstance(features, Tabular) and settings.share_layers

@@ -7,10 +7,11 @@ from torch import Tensor
 
 from torchlbc.building.resolution import ARGMAX_ORACLES
 from torchlbc.checks.rollouts import Step
-from torchlbc.features.base import FeatureMap
+from torchlbc.features.base import FeatureMap, States
 from torchlbc.heads.linear import LinearHead
 from torchlbc.learners.planning.feature_space import sampled_rows
 from torchlbc.learners.planning.successors import Successors
+from torchlbc.offers import padded
 
 _DRAWS = 8
 _SAMPLED_STATES, _SAMPLED_PAIRS = 64, 1024
@@ -24,9 +25,7 @@ def next_values(
     θ is moved to where the map claims to be complete, and the maximum is the agent's own backup.
     """
     steps = [step for group in groups for step in group]
-    successors = Successors(features.actions.count).to(rows.device)
-    successors.extend([step.successor for step in steps], len(steps[0].state.code))
-    states, index = successors.distinct()
+    states, index = _next_states(features, steps)
     if not len(states.codes):
         return rows.new_zeros(len(groups), 1)
     oracle = next(each for each in ARGMAX_ORACLES.values() if not each.obstacle(features))(features)
@@ -42,3 +41,19 @@ def next_values(
     values = torch.cat([oracle.backup(prepared, head) for head in heads], dim=1)
     values = values[index].masked_fill(index[:, None] < 0, 0.0)
     return torch.stack([part.mean(dim=0) for part in values.split(list(map(len, groups)))])
+
+
+def _next_states(features: FeatureMap, steps: Sequence[Step]) -> tuple[States, Tensor]:
+    """The states that were reached, and each step's index among them or −1."""
+    ahead = [step.successor for step in steps]
+    if not features.actions.offered:
+        successors = Successors(features.actions.count).to(features.device)
+        successors.extend(ahead, len(steps[0].state.code))
+        return successors.distinct()
+    listed = [(state.code, state.allowed) for state in ahead if state and state.allowed is not None]
+    live = torch.tensor([bool(state and state.offer is not None) for state in ahead])
+    index = (live.cumsum(0) - 1).where(live, -1).to(features.device)
+    if not listed:
+        return States(index[:0]), index
+    codes, lists = zip(*listed, strict=True)
+    return States(torch.stack(codes), padded(lists)), index

@@ -8,6 +8,7 @@ import torch
 from torchlbc.checks.rollouts import Step, repeats
 from torchlbc.checks.smoothness import inputs_of, scatter
 from torchlbc.features.base import FeatureMap
+from torchlbc.learners.base import short
 from torchlbc.spaces import is_continuous
 
 FEWEST_REPEATS = 20
@@ -63,7 +64,7 @@ def _example(features: FeatureMap, group: list[Step]) -> str:
     ends = [step.there.text if step.successor else "the episode's end" for step in (first, other)]
     if first.successor and other.successor and first.there.key == other.there.key:
         ends[1] += " with other actions allowed"
-    action = features.actions.to_env(first.action)
+    action = short(features.to_env(first.state, first.action))
     return f"action {action} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
 
 

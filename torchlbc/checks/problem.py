@@ -17,6 +17,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
+from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.machine import require_memory
 from torchlbc.settings import whole_number
@@ -91,7 +92,8 @@ def _report(
         noise = f"{figures.reward_noise:.2g}" if known else "auto"
         overrides.append(f"agent.reward_noise={noise}")
     # A table learns rewards that depend on the step by itself.
-    if timed_outcomes or (timed and not isinstance(feature_map, Tabular)):
+    by_layer = timed_outcomes or (timed and not isinstance(feature_map, Tabular))
+    if by_layer and not isinstance(feature_map, CommandTable):
         overrides.append("agent.share_layers=false")
     return Report(
         verdict=verdict,
@@ -121,7 +123,7 @@ def _verdict(dynamics: Dynamics, figures: linearity.Linearity, tolerance: float)
 
 
 def _memory_overrides(verdict: Verdict, features: FeatureMap) -> list[str]:
-    if verdict == "not enough data":
+    if verdict == "not enough data" or features.actions.offered:
         return []
     if not isinstance(features, Tabular):
         return ["agent.memory=exact" if verdict == "pass" else "agent.memory=replay"]

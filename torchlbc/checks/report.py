@@ -56,12 +56,13 @@ class Report:
             noise = f"none, but the rewards depend on the step: {self.rewards_by_step}"
         elif not self.rewarded:
             noise = "not tested, nor whether rewards depend on the step: every reward was 0"
+        unsplit = self.reward_noise is None and (self.reward_error or 0) > self.tolerance
         lines = {
             "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
             "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",
             "reward noise": noise or f"standard deviation {self.reward_noise:.2g}",
             "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
-            "reward linearity": self._error(self.reward_error),
+            "reward linearity": self._error(self.reward_error) + ", noise included" * unsplit,
             "Bellman error": self._error(self.bellman_error),
             "verdict": f"{self.verdict}. {_MEANINGS[self.verdict]}",
         }

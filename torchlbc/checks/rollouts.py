@@ -1,6 +1,7 @@
 """Random rollouts, through `reset` and `step` alone."""
 
 import hashlib
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed, perceive
+from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed, perceive, require_offer
 from torchlbc.envs import conventions
 from torchlbc.envs.conventions import checked_reward
 from torchlbc.features.base import FeatureMap, State
@@ -21,7 +22,7 @@ from torchlbc.progress import progress_bar
 
 # Among many actions a random policy never repeats one, and repeats are what shows noise.
 _REPEAT_CHANCE = 0.25
-_MOST_KEPT_ENTRIES = 32
+_MOST_KEPT_ENTRIES, _LONGEST_KEPT_LIST = 32, 128
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ class Step:
 
     @property
     def outcome(self) -> Hashable:
-        """All that the next state's value depends on."""
+        """All that the next state's value depends on. Dense features allow for random offers."""
         if self.successor is None:
             return None
+        if self.successor.allowed is not None and self.successor.allowed.ndim > 1:
+            return self.there.key, None
         return self.there.key, _key(self.successor.allowed)
 
 
@@ -72,19 +75,29 @@ class Player:
         env = self.env
         seed = episode_seed(self.seed, ENVIRONMENT_STREAM, episode)
         observation, info = conventions.reset(env, seed)
-        here, state = self._see(observation), perceive(self.features, observation, info)
+        here, state = self._see(observation), self._perceive(observation, info)
         for index in range(length):
+            if self.features.actions.offered:
+                require_offer(state, observation)
             if (action := policy(index, here, state)) is None:
                 return
-            sent = self.features.actions.to_env(action)
+            sent = conventions.kept(self.features.to_env(state, action))
             observation, reward, terminated, truncated, info = conventions.step(env, sent)
             there = self._see(observation)
-            successor = None if terminated else perceive(self.features, observation, info)
+            successor = None if terminated else self._perceive(observation, info)
             number = checked_reward(reward, index)
             yield Step(episode, index, here, state, action, number, there, successor)
             if successor is None or truncated:
                 return
             here, state = there, successor
+
+    def _perceive(self, observation: Any, info: dict[str, Any]) -> State:
+        state = perceive(self.features, observation, info)
+        if state.offer is None or state.allowed is None or state.allowed.ndim == 1:
+            return state
+        # Every step is kept, so a long list is cut to some entries that are evenly spread.
+        some = slice(None, None, math.ceil(len(state.offer) / _LONGEST_KEPT_LIST))
+        return State(state.code, state.allowed[some].clone(), conventions.kept(state.offer[some]))
 
     def _see(self, observation: Any) -> Sight:
         key = _key(observation)
@@ -121,6 +134,7 @@ def search_for_reward(player: Player, horizon: int, steps: Sequence[Step]) -> li
     edges: dict[Hashable, dict[int, Hashable]] = defaultdict(dict)
     untried: dict[Hashable, set[int]] = {}
     count, taken = player.features.actions.count, list(steps)
+    offered = player.features.actions.offered
 
     def options(here: Sight, state: State) -> set[int]:
         if here.key not in untried:
@@ -131,7 +145,7 @@ def search_for_reward(player: Player, horizon: int, steps: Sequence[Step]) -> li
 
     def note(step: Step) -> None:
         options(step.here, step.state).discard(int(step.action))
-        if step.successor:
+        if step.successor and not (offered and step.successor.offer is None):
             options(step.there, step.successor)
             edges[step.here.key][int(step.action)] = step.there.key
 
@@ -180,7 +194,7 @@ def _choose(
 
     if tried and float(torch.rand((), generator=generator)) < _REPEAT_CHANCE:
         action = any_of(tried)
-        if state.allowed is None or action in state.allowed:
+        if state.allows(action):
             return action
     if state.allowed is not None:
         return any_of(state.allowed)

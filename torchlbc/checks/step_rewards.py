@@ -11,6 +11,7 @@ from torchlbc.checks.rewards import mean_rewards
 from torchlbc.checks.rollouts import Player, Sight, Step, repeats, rows_of
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.base import short
 from torchlbc.learners.step_rewards import StepRewards
 
 _MOST_REVISITED, _SHORTCUTS, _REPLAYS = 3, 6, 3
@@ -36,9 +37,8 @@ def rewards_depend_on_step(player: Player, steps: Sequence[Step]) -> str | None:
     if record.convincing:
         number, paid = record.example()
         step = groups[number][0]
-        return (
-            f"action {player.features.actions.to_env(step.action)} in {step.here.text} paid {paid}"
-        )
+        action = short(player.features.to_env(step.state, step.action))
+        return f"action {action} in {step.here.text} paid {paid}"
     if record.noisy or isinstance(player.features, Tabular):
         return None
     return _by_linearity(player.features, steps)
@@ -70,8 +70,7 @@ def _without_loops(route: list[Step], count: int) -> list[Step]:
 def _followed(player: Player, route: list[Step], episode: int) -> Step | None:
     def policy(index: int, here: Sight, state: State) -> Tensor | None:
         step = route[index]
-        allowed = state.allowed is None or step.action in state.allowed
-        return step.action if allowed and here.key == step.here.key else None
+        return step.action if state.allows(step.action) and here.key == step.here.key else None
 
     taken = list(player.play(episode, len(route), policy))
     return taken[-1] if len(taken) == len(route) else None

@@ -19,9 +19,11 @@ from torchlbc.envs import (
     Atari,
     Catalog,
     DeepSea,
+    Feed,
     LatentStates,
     LinearSystem,
     MiniGrid,
+    TextWorld,
     conventions,
 )
 from torchlbc.errors import InputError
@@ -39,6 +41,8 @@ _OWN_ENVS: dict[str, type[gym.Env]] = {
     "catalog": Catalog,
     "minigrid": MiniGrid,
     "atari": Atari,
+    "textworld": TextWorld,
+    "feed": Feed,
 }
 
 
@@ -55,7 +59,7 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
         arguments["embeddings"] = embed_file(
             arguments.pop("file"), features.model, features.projection
         )
-    if kind in ("lqr", "atari") and config.horizon is not None:
+    if kind in ("lqr", "atari", "feed") and config.horizon is not None:
         arguments["horizon"] = config.horizon  # A terminal cost falls due there.
     if render and _OWN_ENVS[kind].metadata["render_modes"]:
         arguments["render_mode"] = "rgb_array"

@@ -88,6 +88,22 @@ class AtariSettings(EnvSettings):
     frames: int = option(30, "The frames that an action is held for.")
 
 
+@dataclass
+class TextWorldSettings(_Generated):
+    rooms: int = option(5, "The number of rooms.")
+    objects: int = option(10, "The number of objects.")
+    quest: int = option(5, "The number of commands that the quest needs.")
+    file: str | None = option(None, "Your own game: a .z8 file, with its .json beside it.")
+
+
+@dataclass
+class FeedSettings(_Generated):
+    items: int = option(1000, "The number of new items at each step.")
+    dim: int = option(32, "The dimension of an item.")
+    stages: int = option(4, "The stages that a user moves between.")
+    reward_noise: float = option(0.1, "The standard deviation of the rewards.")
+
+
 ENV_SETTINGS: dict[str, type[EnvSettings]] = {
     "gym": GymSettings,
     "deep_sea": DeepSeaSettings,
@@ -97,4 +113,6 @@ ENV_SETTINGS: dict[str, type[EnvSettings]] = {
     "catalog": CatalogSettings,
     "minigrid": MiniGridSettings,
     "atari": AtariSettings,
+    "textworld": TextWorldSettings,
+    "feed": FeedSettings,
 }

@@ -16,6 +16,7 @@ from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.settings import options
 from torchlbc.signals import raising_on_signals
 from torchlbc.training.dashboard import hyperparameters
+from torchlbc.training.evaluation import walkthrough
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.loop import train
 from torchlbc.training.progress import Progress
@@ -42,6 +43,9 @@ def run_training(
             with log, closing(progress):
                 log.evaluate_if_due()
                 train(agent, env, episodes, steps, [log, progress])
+                if config.env.kind == "textworld":
+                    with closing(build_env(config)) as game:
+                        log.results = walkthrough(agent, game)
         except KeyboardInterrupt:
             print(f"Stopped. {go_on}")
             raise

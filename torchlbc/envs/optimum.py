@@ -66,6 +66,8 @@ class RegretMeter:
             best = self._optimal_value(observations[0], self.horizon)
             if best is None:
                 return None
+            # The best of a random list of actions is better or worse than usual.
+            best += sum(info.get("offer_luck", 0.0) for info in infos)
             regret = float(best) - sum(means)
             if not math.isfinite(regret):
                 return None

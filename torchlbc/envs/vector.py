@@ -11,6 +11,7 @@ from gymnasium.vector.utils import iterate
 from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
+from torchlbc.offers import CANDIDATES
 from torchlbc.spaces import batched
 
 #: An observation and its info.
@@ -45,26 +46,59 @@ class Copies:
         options = None if mask.all() else {"reset_mask": mask}
         # A hand-vectorised task takes one seed for all.
         seed = listed if self._ours is not None else next(iter(seeds.values())) % 2**31
-        return self._sights(*self.env.reset(seed=seed, options=options))
+        with _ragged_candidates(self.env):
+            return self._sights(*self.env.reset(seed=seed, options=options))
 
     def step(self, actions: list[Any]) -> tuple[list[Any], list[Sight]]:
         """What each copy's own `step` returned, and what each now shows."""
         batch = batched(self.env.single_action_space, actions)
-        observations, rewards, terminated, truncated, infos = self.env.step(batch)
+        with _ragged_candidates(self.env):
+            observations, rewards, terminated, truncated, infos = self.env.step(batch)
         sights, steps = self._sights(observations, infos), []
         for copy, (observation, info) in enumerate(sights):
             if self.mode == AutoresetMode.SAME_STEP and (terminated[copy] or truncated[copy]):
-                observation, info = info["final_obs"], info.get("final_info", {})
+                observation, info = info["final_obs"], _unboxed(info.get("final_info", {}))
             steps.append((observation, rewards[copy], terminated[copy], truncated[copy], info))
         return steps, sights
 
     def _sights(self, observations: Any, infos: Any) -> list[Sight]:
         if not isinstance(infos, list):
             infos = [_info_of(infos, copy) for copy in range(self.count)]
+        infos = list(map(_unboxed, infos))
         if self._masked and self._ours is not None:
             masks = self._ours.call("action_masks")
             infos = [{"action_mask": mask} | info for mask, info in zip(masks, infos, strict=True)]
         return list(zip(iterate(self.env.observation_space, observations), infos, strict=True))
+
+
+class _Boxed:
+    """Keeps Gymnasium from stacking an array with those of the other copies."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+@contextmanager
+def _ragged_candidates(env: VectorEnv) -> Iterator[None]:
+    """Gymnasium stacks the copies' arrays, which fails for lists of candidates of unlike length."""
+    env = env.unwrapped
+    stack = env._add_info
+
+    def add_info(infos: dict[str, Any], info: dict[str, Any], copy: int) -> dict[str, Any]:
+        if isinstance(listed := info.get(CANDIDATES), np.ndarray):
+            info = {**info, CANDIDATES: _Boxed(listed)}
+        return stack(infos, info, copy)
+
+    vars(env)["_add_info"] = add_info
+    try:
+        yield
+    finally:
+        del vars(env)["_add_info"]
+
+
+def _unboxed(info: dict[str, Any]) -> dict[str, Any]:
+    listed = info.get(CANDIDATES)
+    return info | {CANDIDATES: listed.value} if isinstance(listed, _Boxed) else info
 
 
 def _info_of(infos: Mapping[str, Any], copy: int) -> dict[str, Any]:
@@ -94,7 +128,7 @@ class _FirstCopy(gym.Env):
     def __init__(self, env: VectorEnv, inner: gym.Env | None) -> None:
         self.observation_space = env.single_observation_space
         self.action_space, self._env = env.single_action_space, env
-        self.metadata = {"depends_on_step": env.metadata.get("depends_on_step")}
+        self.metadata = {name: env.metadata.get(name) for name in ("depends_on_step", CANDIDATES)}
         own = [
             env.spec and env.spec.max_episode_steps,
             vars(env.unwrapped).get("max_episode_steps"),
@@ -103,7 +137,10 @@ class _FirstCopy(gym.Env):
         self.horizon = inner and attribute(inner, "horizon")
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Sight:
-        return next(iterate(self._env.observation_space, self._env.reset(seed=seed)[0])), {}
+        with _ragged_candidates(self._env):
+            observations, infos = self._env.reset(seed=seed)
+        info = infos[0] if isinstance(infos, list) else _info_of(infos, 0)
+        return next(iterate(self._env.observation_space, observations)), _unboxed(info)
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What an agent needs from a feature map."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -9,8 +10,8 @@ from gymnasium import spaces
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from torchlbc.actions import ActionSet
 from torchlbc.errors import InputError
+from torchlbc.offers import action_set
 from torchlbc.spaces import ObservationCodec, batch_size, is_continuous
 from torchlbc.stateful import Stateful
 
@@ -23,14 +24,29 @@ Scorer = Callable[[Tensor], Tensor]
 
 
 class State(NamedTuple):
-    """An observation as a feature map encodes it, and the actions (C,) allowed there."""
+    """An observation as a feature map encodes it, and the actions (C,) allowed there.
+
+    Where actions are offered, `allowed` is what `FeatureMap.encode_offer` made of the `offer`.
+    """
 
     code: Any
     allowed: Tensor | None = None
+    offer: Sequence[Any] | None = None
+
+    def position(self, action: Tensor) -> int | None:
+        """Where an action is among the allowed ones, if they are listed and it is."""
+        if self.allowed is None:
+            return None
+        matches = (self.allowed == action).reshape(len(self.allowed), -1).all(dim=1).nonzero()
+        return int(matches[0]) if len(matches) else None
+
+    def allows(self, action: Tensor) -> bool:
+        return self.allowed is None or self.position(action) is not None
 
 
 class States(NamedTuple):
-    """Codes (n, k), and allowed actions (n, C) in which short rows repeat their first entry."""
+    """Codes (n, k), and allowed actions (n, C) or offered ones (n, C, m), in which short lists
+    repeat their first entry."""
 
     codes: Tensor
     allowed: Tensor | None = None
@@ -68,7 +84,7 @@ class FeatureMap(Stateful, Rebuildable):
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__()
         self.observation_space = observation_space
-        self.actions = ActionSet(action_space)
+        self.actions = action_set(action_space)
 
     @property
     def device(self) -> torch.device:
@@ -90,6 +106,20 @@ class FeatureMap(Stateful, Rebuildable):
     def encode(self, observation: Any) -> Any:
         """One observation's code. Taking one at a time keeps codes independent of batching."""
         raise NotImplementedError
+
+    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
+        """One step's list of actions, (C, m), in the form that `pair` takes."""
+        return self.actions.from_values(offer)
+
+    def sample_actions(self, count: int) -> Tensor:
+        """Some actions for `pair`, the same at every call."""
+        return self.actions.sample(count, torch.Generator().manual_seed(0))
+
+    def to_env(self, state: State, action: Tensor) -> Any:
+        """An action as `env.step` takes it. An offered one is the environment's own object."""
+        if state.offer is None:
+            return self.actions.to_env(action)
+        return state.offer[state.position(action) or 0]
 
     def stack(self, codes: Sequence[Any]) -> Tensor:
         """The batch (n, k) of some codes."""
@@ -129,10 +159,13 @@ class FeatureMap(Stateful, Rebuildable):
         return weights
 
     def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
-        """Scores finite actions: a range for all states, or indices (n, C).
+        """Scores listed actions: a range for all states, indices (n, C) or offers (n, C, m).
 
         With `keep` the features are computed now and held; without, at each call.
         """
+        if isinstance(actions, Tensor) and self.actions.offered:
+            compute = functools.partial(self.scorer_of, codes, actions)
+            return compute() if keep else lambda weights: compute()(weights)
         if isinstance(actions, slice):
             actions = torch.arange(actions.start, actions.stop, device=codes.device)
         indices = actions.expand(len(codes), -1)
@@ -151,6 +184,13 @@ class FeatureMap(Stateful, Rebuildable):
             return (weights.T @ columns).reshape(-1, *indices.shape)
 
         return score
+
+    def scorer_of(self, codes: Tensor, actions: Tensor) -> Scorer:
+        """For C actions (n, C) or (n, C, m) in each state, all computed in one batch."""
+        count = actions.shape[1]
+        columns = self.pair(codes.repeat_interleave(count, dim=0), actions.flatten(0, 1)).T
+        columns = columns.contiguous() if len(codes) > 1 else columns
+        return lambda weights: (weights.T @ columns).view(-1, len(codes), count)
 
     def train(self, mode: bool = True) -> Self:
         """Stay in eval mode: dropout or batch statistics would make φ no function of (s, a)."""
@@ -189,9 +229,11 @@ class DenseFeatures(FeatureMap):
         """Codes (n, k) for a batch of observations."""
         return observations.reshape(len(observations), -1).double()
 
-    def forward(self, observations: Any, actions: Tensor) -> Tensor:
+    def forward(self, observations: Any, actions: Any) -> Tensor:
         """φ (n, d) for batches of observations and actions in the environment's own terms."""
         count = batch_size(self.observation_space, observations, "observations")
+        if self.actions.offered:
+            return self.pair(self.embed(observations), self.encode_offer(actions))
         return self.pair(self.embed(observations), self.actions.from_values(actions, count))
 
 

@@ -1,5 +1,6 @@
 """Choosing and building a feature map for an environment."""
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from torchlbc.features.adaptive.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.action_linear import Concatenation, Product
 from torchlbc.features.module import ModuleFeatures
+from torchlbc.features.offered import declared_actions, offered_features
 from torchlbc.features.pretrained.choice import lists_sentences, pretrained_features
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.layout import first_observations, reset_entries, smooth_features
@@ -23,6 +25,7 @@ from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
 from torchlbc.machine import require_memory
+from torchlbc.offers import Offered, action_set
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import entry_bounds, is_continuous, same_layout
 
@@ -38,13 +41,23 @@ def as_feature_map(
     """One of our maps as it is, and a user's module wrapped."""
     if not isinstance(features, FeatureMap):
         return ModuleFeatures(observations, actions, features, device)
-    if features.actions.space != actions or not same_layout(
-        features.observation_space, observations
+    wanted = action_set(actions)
+    if not (
+        features.actions.fits(wanted.space)
+        and same_layout(features.observation_space, observations)
     ):
         raise InputError(
             f"The feature map was built for {features.observation_space} and "
-            f"{features.actions.space}, not {observations} and {actions}. Build it for these."
+            f"{features.actions.space}, not {observations} and {wanted.space}. Build it for these."
         )
+    if wanted.offered and not features.actions.offered:
+        if features.actions.finite or isinstance(features, Afterstates):
+            raise InputError(
+                f"{type(features).__name__} was built for all of {wanted.space}, and cannot score "
+                "lists from it. Use features=auto, or a module of your own."
+            )
+        features = copy.deepcopy(features)  # Another agent may be using it as it is.
+        features.actions = wanted.to(features.device)
     return features if device is None else features.to(device)
 
 
@@ -59,11 +72,17 @@ def feature_map_for(
 
     With `dense`, "auto" writes one-hot features out. Only with `adaptive` may it choose those.
     """
+    observations, actions = env.observation_space, declared_actions(env)
+    offered = isinstance(actions, Offered)
     if features is None or isinstance(features, str | dict):
-        features = _build(env, FeatureSettings.from_choice(features or "auto"), dense, adaptive)
-    features = as_feature_map(features, env.observation_space, env.action_space, device)
+        settings, features = FeatureSettings.from_choice(features or "auto"), None
+        if isinstance(actions, Offered):
+            features = offered_features(observations, actions, settings)
+        if features is None:
+            features = _build(env, settings, dense, adaptive)
+    features = as_feature_map(features, observations, actions, device)
     known = features.complete or is_smooth(features) or isinstance(features, Tabular | Afterstates)
-    if is_continuous(env.observation_space) and not known:
+    if is_continuous(observations) and not (known or offered):
         features.examples = first_observations(env)
     return features
 

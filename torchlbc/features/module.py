@@ -42,7 +42,7 @@ class ModuleFeatures(DenseFeatures):
         self.to(device or device_of(module))
         self.dim = 0
         codes = self.stack([self.encode(each) for each in sample_space(observation_space, _PROBES)])
-        output = self._call(codes, self.actions.sample(_PROBES, torch.Generator().manual_seed(0)))
+        output = self._call(codes, self.sample_actions(_PROBES))
         self.dim = output.shape[1]
         self.precision = precision_of(output.detach(), module)
 

@@ -15,7 +15,8 @@ from torchlbc.envs.vector import Copies, Sight, one_copy
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.features.base import FeatureMap
 from torchlbc.learners.base import Episode
-from torchlbc.spaces import same_layout
+from torchlbc.offers import CANDIDATES
+from torchlbc.spaces import same_layout, sample_space
 
 #: From what `reset` returned and the number of the copy, a new episode.
 Begin = Callable[[Any, dict[str, Any], int], Rollout]
@@ -32,7 +33,8 @@ def require_time_for(horizon: int, env: gym.Env) -> None:
 
 def require_match(agent: Agent, env: gym.Env) -> None:
     observations, actions = agent.features.observation_space, agent.features.actions.space
-    if env.action_space != actions or not same_layout(env.observation_space, observations):
+    fits = agent.features.actions.fits(env.action_space)
+    if not (fits and same_layout(env.observation_space, observations)):
         raise InputError(
             f"The agent was made for {observations} and {actions}, but the environment has "
             f"{env.observation_space} and {env.action_space}. Make an agent for this environment."
@@ -117,6 +119,10 @@ def finished_episodes(
 
 def _any_action(features: FeatureMap, sight: Sight) -> Any:
     """An allowed action for a copy that only waits for the others."""
+    if features.actions.offered:
+        if (listed := sight[1].get(CANDIDATES)) is None or not len(listed):
+            listed = sample_space(features.actions.space, 1)
+        return listed[0]
     try:
         allowed = perceive(features, *sight).allowed
     except NoActionError:

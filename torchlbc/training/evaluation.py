@@ -16,7 +16,7 @@ from torchlbc.agents.rollout import EVALUATION_STREAM, Rollout, episode_seed
 from torchlbc.errors import InputError
 from torchlbc.intervals import bootstrap_interval
 from torchlbc.progress import progress_bar
-from torchlbc.training.episodes import finished_episodes, metered
+from torchlbc.training.episodes import finished_episodes, metered, play
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,15 @@ def evaluate(
     return Evaluation(
         [total for total, _ in ordered], regrets if len(regrets) == episodes else None
     )
+
+
+def walkthrough(agent: Agent, env: gym.Env) -> dict[str, Any]:
+    """The deployed policy's first evaluation episode in a text game, as far as it scores."""
+    seed = episode_seed(0, EVALUATION_STREAM, 0)
+    episode = play(env, seed, lambda observation, info, _: agent.deploy(observation, info)).episode
+    won, scored = bool(episode.infos[-1].get("won")), np.flatnonzero(episode.rewards)
+    length = len(episode.rewards) if won else scored.max(initial=-1) + 1
+    return {"won": won, "commands": episode.env_actions[:length]}
 
 
 class _CopiedFrames(gym.Wrapper):

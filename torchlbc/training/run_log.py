@@ -46,6 +46,8 @@ class RunLog(Listener):
         self.saved, self.make_env = time.monotonic(), make_env
         self.test_env: gym.Env | None = None
         self.summary: dict[str, Any] = {}
+        #: Further entries for the summary.
+        self.results: dict[str, Any] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -85,7 +87,9 @@ class RunLog(Listener):
                 status = "failed"
                 raise
             finally:
-                self.summary = write_summary(self.folder, self.described, self.agent, status)
+                self.summary = write_summary(
+                    self.folder, self.described, self.agent, status, self.results
+                )
         if self.test_env is not None:
             self.test_env.close()
 

@@ -24,7 +24,7 @@ _ADVICE = (
 
 
 def write_summary(
-    folder: RunFolder, described: dict[str, Any], agent: Agent, status: str
+    folder: RunFolder, described: dict[str, Any], agent: Agent, status: str, results: dict[str, Any]
 ) -> dict[str, Any]:
     names = ("episode", "steps", "return", "regret", "seconds")
     rows = ([float(row[name] or "nan") for name in names] for row in read_episodes(folder))
@@ -44,6 +44,7 @@ def write_summary(
         "dim": agent.features.dim,
         "horizon": agent.horizon,
         "warnings": list(agent.contradictions.values()),
+        **results,
     }
     if agent.whole and (best := agent.best_known_return) is not None:
         summary["best_known_return"] = best
@@ -70,8 +71,18 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
         result += f"; total regret {summary['total_regret']:.5g}"
         result += f", none after episode {last}" if 0 < last <= 0.9 * episodes else ""
     path = shlex.quote(str(folder.path))
-    advice = f"\n{summary['advice']}" if "advice" in summary else ""
-    return f"{result}.{advice}\nRun folder: {folder.path}\nCurves: tensorboard --logdir {path}"
+    lines = [f"{result}.", _walkthrough(summary), summary.get("advice")]
+    lines += [f"Run folder: {folder.path}", f"Curves: tensorboard --logdir {path}"]
+    return "\n".join(filter(None, lines))
+
+
+def _walkthrough(summary: dict[str, Any]) -> str | None:
+    if "commands" not in summary:
+        return None
+    commands = " > ".join(summary["commands"])
+    if summary["won"]:
+        return f"Winning commands: {commands}"
+    return "The game is not won yet." + f" Commands that score: {commands}" * bool(commands)
 
 
 def _no_better(returns: np.ndarray, regrets: np.ndarray, best_known: float | None) -> bool:

@@ -93,13 +93,6 @@ class Afterstates(DenseFeatures):
             actions = torch.arange(actions.start, actions.stop, device=codes.device)
         return self.scorer_of(codes, actions.expand(len(codes), -1))
 
-    def scorer_of(self, codes: Tensor, actions: Tensor) -> Scorer:
-        """For C actions (n, C) or (n, C, m) in each state."""
-        count = actions.shape[1]
-        columns = self.pair(codes.repeat_interleave(count, dim=0), actions.flatten(0, 1)).T
-        columns = columns.contiguous() if len(codes) > 1 else columns
-        return lambda weights: (weights.T @ columns).view(-1, len(codes), count)
-
     def inputs(self, codes: Tensor, actions: Tensor) -> Tensor:
         """Standardised observations, beside one-hot actions or ones scaled to [−1, 1]."""
         if self.actions.finite:

@@ -1,5 +1,6 @@
 """Features that are linear in an embedding e(a) of the action."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,28 +19,35 @@ from torchlbc.features.base import (
     precision_of,
 )
 from torchlbc.machine import require_memory
-from torchlbc.spaces import sample_space
+from torchlbc.spaces import leaves, parts, sample_space
 
 _ACTIONS_PER_BATCH = 4096
 _FEW_SLOPES, _MANY_ITEMS = 4, 1024
 
 
 class Coordinates(Rebuildable):
-    """The plainest ψ(s): one-hot for a Discrete space, else the entries and a constant."""
+    """The plainest ψ(s): one-hot for a Discrete space, else the entries and a constant. The
+    parts of a Tuple or Dict lie side by side."""
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
-        if space.shape is None:
+        if any(leaf.shape is None for leaf in leaves(space)):
             raise InputError(
-                f"Observations from {space} have no plain coordinates. Flatten them with "
-                "gymnasium.wrappers.FlattenObservation, or give a module that embeds them."
+                f"Observations from {space} have no plain coordinates. For text use "
+                "features=sentence, and otherwise give a module that embeds them."
             )
         self.space = space
 
-    def forward(self, batch: Tensor) -> Tensor:
+    def forward(self, batch: Any) -> Tensor:
+        blocks = [
+            nn.functional.one_hot(part - int(leaf.start), int(leaf.n)).double()
+            if isinstance(leaf, spaces.Discrete)
+            else part.reshape(len(part), -1).double()
+            for leaf, part in zip(leaves(self.space), parts(self.space, batch), strict=True)
+        ]
         if isinstance(self.space, spaces.Discrete):
-            return nn.functional.one_hot(batch - int(self.space.start), int(self.space.n)).double()
-        return nn.functional.pad(batch.reshape(len(batch), -1).double(), (0, 1), value=1.0)
+            return blocks[0]
+        return nn.functional.pad(torch.cat(blocks, dim=1), (0, 1), value=1.0)
 
 
 class ActionLinear(DenseFeatures):
@@ -48,6 +56,8 @@ class ActionLinear(DenseFeatures):
     `states` is a module for a batch of observations. `actions` is a table (A, m), or a module for
     a batch of actions, or None for one-hot vectors if they are finite and the action itself if not.
     Then Q(s, ·) = slope(s)·e(·) + offset(s), and all actions are scored by one matrix product.
+
+    An offered action is embedded once, when it is offered, and its e(a) gains a constant.
     """
 
     items: Tensor
@@ -75,6 +85,8 @@ class ActionLinear(DenseFeatures):
             # A table is among the arguments, but a module's outputs follow weights that may load.
             listed = self.action_module is not None
             self.register_buffer("items", items.double(), persistent=listed)
+        elif actions is None and self.actions.text:
+            raise InputError("Text actions need a module that embeds them. Use features=sentence.")
         elif actions is None or self.action_module is not None:
             items = self._action_features(self.actions.sample(7, torch.Generator().manual_seed(0)))
         else:
@@ -82,7 +94,9 @@ class ActionLinear(DenseFeatures):
                 f"A table of embeddings needs finite actions, but the space is {action_space}. "
                 "Give a module for the actions instead."
             )
-        self.action_dim = items.shape[1]
+        #: Whether e(a) ends in a constant that offers do not hold.
+        self.constant = self.actions.offered
+        self.action_dim = items.shape[1] + self.constant
         self.dim = self._joint_dim()
         self.precision = max(precision_of(probe, self.states), precision_of(items, actions))
 
@@ -96,8 +110,22 @@ class ActionLinear(DenseFeatures):
     def embed(self, observations: Any) -> Tensor:
         return self._state_features(observations).double()
 
+    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
+        if not self.actions.text:
+            return self._action_features(super().encode_offer(offer)).double()
+        assert self.action_module is not None
+        with torch.no_grad():
+            output = called(self.action_module, list(offer))
+        return checked_output(output, len(offer), None, lambda row: repr(offer[row])).double()
+
+    def sample_actions(self, count: int) -> Tensor:
+        actions = super().sample_actions(count)
+        return self._action_features(actions).double() if self.actions.offered else actions
+
     def embed_actions(self, actions: Tensor) -> Tensor:
         """e(a), (n, m)."""
+        if self.actions.offered:
+            return nn.functional.pad(actions, (0, int(self.constant)), value=1.0)
         return (
             self.items[actions] if self.actions.finite else self._action_features(actions).double()
         )
@@ -111,6 +139,10 @@ class ActionLinear(DenseFeatures):
             slopes, offsets = self.slopes(codes, weights)
             if isinstance(actions, slice):
                 outputs = _products(slopes, self.items[actions])
+            elif self.actions.offered:
+                of_items, rest = slopes.tensor_split([actions.shape[2]], dim=2)
+                outputs = of_items.transpose(0, 1).expand(len(actions), -1, -1) @ actions.mT
+                outputs = outputs.transpose(0, 1) + rest.sum(dim=2, keepdim=True)
             else:
                 outputs = (self.items[actions] @ slopes.permute(1, 2, 0)).permute(2, 0, 1)
             return outputs if offsets is None else outputs + offsets
@@ -192,6 +224,26 @@ class Concatenation(ActionLinear):
     def slopes(self, codes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         of_state, of_action = weights.split([self.state_dim, self.action_dim])
         return of_action.T[:, None, :], (codes @ of_state).T[:, :, None]
+
+
+class Matching(ActionLinear):
+    """φ(s, a) = (ψ(s), e(a), ψ(s) ⊙ e(a)), for offered actions embedded in ψ's own space.
+
+    It weighs how well an action matches the state with 3p + 1 features, where a product needs p².
+    """
+
+    def _joint_dim(self) -> int:
+        return 2 * self.state_dim + self.action_dim
+
+    def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        return torch.cat([codes, self.embed_actions(actions), codes * actions], dim=1)
+
+    def slopes(self, codes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        of_state, of_action, of_both = weights.T.split(
+            [self.state_dim, self.action_dim, self.state_dim], dim=1
+        )
+        slopes = of_action[:, None] + nn.functional.pad(of_both[:, None] * codes, (0, 1))
+        return slopes, (of_state @ codes.T)[:, :, None]
 
 
 def _products(slopes: Tensor, items: Tensor) -> Tensor:

@@ -61,7 +61,7 @@ def _require_a_net(env: gym.Env, settings: FeatureSettings) -> None:
 
 def _state_encoder(env: gym.Env, settings: FeatureSettings) -> Frozen | None:
     if callable(settings.encoder):
-        return _frozen(settings.encoder, settings.projection)
+        return frozen(settings.encoder, settings.projection)
     if gives_text(env.observation_space):
         return SentenceEncoder(settings.model, settings.projection)
     return None
@@ -73,7 +73,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
     # Actions come in the same batches on every run, and continuous ones never repeat.
     batched = {"batch_size": _ACTIONS_PER_BATCH, "cache_size": 0}
     if callable(net) and not actions.finite and settings.file is None:
-        return _frozen(net, settings.projection, **batched)
+        return frozen(net, settings.projection, **batched)
     if settings.file is None:
         given = labelled_array(env, "item_embeddings")
     elif lists_sentences(settings):
@@ -88,7 +88,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
         )
     if callable(net):
         inputs = actions.values(torch.arange(actions.count)) if items is None else items
-        outputs = _frozen(net, None, **batched)(inputs)
+        outputs = frozen(net, None, **batched)(inputs)
         items = checked_output(outputs, actions.count, None, lambda row: f"action {row}")
     elif items is None or not lists_sentences(settings):
         return items
@@ -96,7 +96,7 @@ def _action_embeddings(env: gym.Env, settings: FeatureSettings) -> Tensor | Froz
     return nn.functional.pad(principal_components(items, settings.projection), (0, 1), value=1.0)
 
 
-def _frozen(net: Any, projection: int | None, **options: Any) -> Frozen:
+def frozen(net: Any, projection: int | None, **options: Any) -> Frozen:
     if not isinstance(net, Frozen):
         return Frozen(net, projection, **options)
     return net if projection is None else Frozen(net, projection, images=False, **options)

@@ -15,19 +15,19 @@ from torchlbc.files import read_lines
 from torchlbc.progress import progress_bar
 from torchlbc.settings import whole_number
 
-_PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
+PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
 
 
 class SentenceEncoder(Frozen):
     """Maps a list of n strings to (n, p). `model` is a hub name or a folder."""
 
     def __init__(self, model: str | Path, projection: int | None = None) -> None:
-        super().__init__(_SentenceModel(str(model)), projection)
+        super().__init__(SentenceModel(str(model)), projection)
         self.fingerprint.part = f"sentence model {model}"
 
     def _identity(self) -> Tensor:
         # Unlike the weights, an embedding shows the tokeniser and the pooling too.
-        return self([_PROBE])
+        return self([PROBE])
 
 
 def embed_file(path: str | Path, model: str | Path, projection: int | None = None) -> np.ndarray:
@@ -40,7 +40,7 @@ def embed_file(path: str | Path, model: str | Path, projection: int | None = Non
         projection = whole_number("projection", projection, 1)
     items, cache = read_lines(path), TextCache(_located(str(model)))
     numbers = {text: number for number, text in enumerate(dict.fromkeys(items))}
-    loaded = functools.cache(lambda: _SentenceModel(str(model)))
+    loaded = functools.cache(lambda: SentenceModel(str(model)))
     parts = []
     # The delay keeps a cached run silent.
     with progress_bar(len(numbers), "item", desc="Embedding", delay=1, leave=False) as bar:
@@ -51,7 +51,7 @@ def embed_file(path: str | Path, model: str | Path, projection: int | None = Non
     return principal_components(torch.from_numpy(embeddings), projection).numpy()
 
 
-class _SentenceModel(nn.Module):
+class SentenceModel(nn.Module):
     def __init__(self, model: str) -> None:
         super().__init__()
         model = _located(model)

@@ -12,6 +12,7 @@ import numpy as np
 from filelock import FileLock
 
 from torchlbc.atomic import replacing
+from torchlbc.machine import cache_folder
 
 _TYPICAL_GROUP, _LARGEST_GROUP = 256, 1024
 _CHECKSUM_BYTES = 32
@@ -38,8 +39,7 @@ class TextCache:
     """One model's entries. Each is a checksum followed by little-endian float32 rows."""
 
     def __init__(self, model: str) -> None:
-        root = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
-        self.folder = root / "torchlbc" / "text-1" / _model_key(model)
+        self.folder = cache_folder() / "text-1" / _model_key(model)
         self._writable = True
 
     def fetch(self, texts: list[str], embed: Callable[[list[str]], np.ndarray]) -> np.ndarray:

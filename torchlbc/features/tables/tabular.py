@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from gymnasium import spaces
@@ -24,23 +24,32 @@ class Tabular(FeatureMap):
     `pair` gives the index of the one, never the vector, and `dim` grows with the states.
     """
 
-    plain = ("keys", "loose")
+    plain: ClassVar[tuple[str, ...]] = ("keys", "loose")
     allowed: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)
-        if not self.actions.finite:
-            raise InputError(
-                f"Tabular features need finite actions, but the space is {action_space}. "
-                "Use features=auto, or a feature map of your own."
-            )
+        #: A, the number of pairs that each state has room for.
+        self.width = self._first_width()
         self.dim = 0
         #: The layers of a plan, so that `register` can refuse a table that would not fit in memory.
         self.horizon = 0
         #: Whether the environment's own observations have failed to fit its space.
         self.loose = False
         self._numbers: dict[Hashable, int] = {}
-        self.register_buffer("allowed", torch.zeros(0, self.actions.count, dtype=torch.bool))
+        self.register_buffer("allowed", torch.zeros(0, self.width, dtype=torch.bool))
+
+    def _first_width(self) -> int:
+        if not self.actions.finite:
+            raise InputError(
+                f"Tabular features need finite actions, but the space is {self.actions.space}. "
+                "Use features=auto, or a feature map of your own."
+            )
+        return self.actions.count
+
+    def action_name(self, state: int, action: int) -> Any:
+        """What makes an action the same one in another state."""
+        return action
 
     @property
     def keys(self) -> list[Any]:
@@ -49,13 +58,13 @@ class Tabular(FeatureMap):
     @keys.setter
     def keys(self, keys: list[Any]) -> None:
         self._numbers = {freeze(key): number for number, key in enumerate(keys)}
-        self.dim = len(keys) * self.actions.count
+        self.dim = len(keys) * self.width
 
     @property
     def full_dim(self) -> int:
         """d if the observation space counts the states, and else the pairs met so far."""
-        if isinstance(self.observation_space, spaces.Discrete):
-            return int(self.observation_space.n) * self.actions.count
+        if isinstance(self.observation_space, spaces.Discrete) and self.actions.finite:
+            return int(self.observation_space.n) * self.width
         return max(self.dim, 1)
 
     @property
@@ -112,7 +121,7 @@ class Tabular(FeatureMap):
     def knows(self, code: Hashable, dim: int | None = None) -> bool:
         if dim is None or dim == self.dim:
             return code in self._numbers
-        return self._numbers.get(code, dim) * self.actions.count < dim
+        return self._numbers.get(code, dim) * self.width < dim
 
     def number(self, code: Hashable) -> int:
         return self._numbers[code]
@@ -126,7 +135,7 @@ class Tabular(FeatureMap):
         return torch.tensor(numbers, dtype=torch.long, device=self.device)[:, None]
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
-        return codes[:, 0] * self.actions.count + actions
+        return codes[:, 0] * self.width + actions
 
     def forward(self, observations: Sequence[Any], actions: Tensor) -> Tensor:
         """φ (n, d) written out, for states that have been met."""
@@ -140,12 +149,12 @@ class Tabular(FeatureMap):
         if new:
             self.require_room(len(self._numbers) + len(new))
             self._numbers.update({code: len(self._numbers) + i for i, code in enumerate(new)})
-            self.dim = len(self._numbers) * self.actions.count
+            self.dim = len(self._numbers) * self.width
             self._grow_masks()
             self.revise()
         masks = {state.code: state.allowed for state in states if state.allowed is not None}
         if masks:
-            rows = self.allowed.new_zeros(len(masks), self.actions.count)
+            rows = self.allowed.new_zeros(len(masks), self.width)
             for row, allowed in zip(rows, masks.values(), strict=True):
                 row[allowed] = True
             numbers = self.stack(list(masks))[:, 0]
@@ -161,14 +170,14 @@ class Tabular(FeatureMap):
         """`allowed` is the head of a store that grows by a share, so that it is seldom copied."""
         states, store = len(self._numbers), self.cached("store", None, lambda: [self.allowed])
         if states > len(store[0]):
-            spare = self.allowed.new_ones(states * 5 // 4 - len(self.allowed), self.actions.count)
+            spare = self.allowed.new_ones(states * 5 // 4 - len(self.allowed), self.width)
             store[0] = torch.cat([self.allowed, spare])
         self.allowed = store[0][:states]
 
     def require_room(self, states: int) -> None:
         require_memory(
-            _NUMBERS_PER_PAIR * states * self.actions.count * (self.horizon + 1),
-            f"A table of {states} states, {self.actions.count} actions and horizon {self.horizon}",
+            _NUMBERS_PER_PAIR * states * self.width * (self.horizon + 1),
+            f"A table of {states} states, {self.width} actions and horizon {self.horizon}",
             "Shorten the horizon, or use features that generalise across states or actions.",
         )
 
@@ -181,7 +190,7 @@ class Tabular(FeatureMap):
         return States(codes, order.where(self.allowed.gather(1, order), order[:, :1]))
 
     def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
-        count = self.actions.count
+        count = self.width
         if isinstance(actions, Tensor):
             ones = (codes * count + actions).flatten()
             return lambda weights: weights.index_select(0, ones).T.reshape(-1, *actions.shape)

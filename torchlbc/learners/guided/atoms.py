@@ -3,12 +3,13 @@
 import functools
 import zlib
 from array import array
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from torchlbc.features.tables.keys import freeze
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.graph import Graph
 from torchlbc.learners.guided.novelty import Novelty, Tries
@@ -59,7 +60,7 @@ class Atoms(Novelty):
             self.words.extend(sorted(set(words)))
         super().keep(description, first)
 
-    def scores(self, description: np.ndarray) -> np.ndarray:
+    def scores(self, description: np.ndarray, commands: Sequence[str] = ()) -> np.ndarray:
         counts, tries = self._counts, self._counts[self.actions :]
         # Row i has the counts from i on, one for each action.
         rows = np.ndarray(
@@ -71,7 +72,7 @@ class Atoms(Novelty):
         commoner = tries[description[_pairings(len(description))]].max(axis=0) + 1
         return commoner @ (1 / (visits * visits)) / (tries[0] + 1)
 
-    def prepare(self, graph: Graph) -> None:
+    def prepare(self, graph: Graph, table: Tabular) -> None:
         if "counts" not in self._cache:
             self.cached("counts", None, lambda: np.zeros(2**_BITS + self.actions, dtype=np.int32))
             for pair in np.flatnonzero(view(graph.visits)).tolist():
@@ -118,7 +119,7 @@ def _slots(atoms: np.ndarray) -> np.ndarray:
 def _parts(observation: Any) -> tuple[np.ndarray, list[int]]:
     """All the numbers side by side, and a hash of each word."""
     numbers, words = [], []
-    for leaf in _leaves(observation):
+    for leaf in leaves_of(observation):
         if isinstance(leaf, str):
             words += _words(leaf)
         elif np.ndim(leaf) >= 3 and leaf.shape[-1] <= len(_CHANNELS):
@@ -129,7 +130,7 @@ def _parts(observation: Any) -> tuple[np.ndarray, list[int]]:
     return np.concatenate([*numbers, []], axis=None, dtype=np.float64), words
 
 
-def _leaves(value: Any) -> Iterator[Any]:
+def leaves_of(value: Any) -> Iterator[Any]:
     value = on_host(value)
     if isinstance(value, str | int | float):
         yield value if isinstance(value, str) or abs(value) < 2**63 else str(value)
@@ -137,12 +138,12 @@ def _leaves(value: Any) -> Iterator[Any]:
         yield value
     elif isinstance(value, Mapping):
         for key in sorted(value, key=str):
-            yield from _leaves(value[key])
+            yield from leaves_of(value[key])
     elif isinstance(value, tuple | list):
         for part in value:
-            yield from _leaves(part)
+            yield from leaves_of(part)
     elif value is not None and (frozen := freeze(value)) is not value:
-        yield from _leaves(frozen)
+        yield from leaves_of(frozen)
 
 
 @functools.lru_cache(maxsize=1024)

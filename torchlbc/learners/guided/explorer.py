@@ -5,6 +5,7 @@ import operator
 from array import array
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.frontier import Frontier, open_actions
 from torchlbc.learners.guided.graph import END, UNTRIED, Graph, restricted
 from torchlbc.learners.guided.guidance import Guidance
-from torchlbc.learners.guided.novelty import Novelty
+from torchlbc.learners.guided.novelty import Novelty, Tries
 from torchlbc.learners.guided.routes import Routes
 
 # States that only this episode has met are numbered from here.
@@ -63,7 +64,7 @@ class Explorer(Policy):
         self.numbers: dict[Hashable, int] = {}
         self.codes: dict[int, Hashable] = {}
         self.descriptions: dict[int, np.ndarray] = {}
-        self.tries: list[tuple[np.ndarray, int]] = []
+        self.tries: list[tuple[np.ndarray, Any]] = []
         self.claimed: list[tuple[Hashable, int]] = []
         #: The fresh `Frontier.promise` of the states that were scored.
         self.promises: dict[int, float] = {}
@@ -93,13 +94,19 @@ class Explorer(Policy):
                 )
         if episode.actions and (row := self._row(self.here))[self.action] != there:
             if row[self.action] < END:
-                self.tries.append((self._description(self.here), self.action))
+                self.tries.append((self._description(self.here), self._name(self.action)))
                 self.known.novelty.try_out(*self.tries[-1])
             row[self.action], self.rows[self.here] = there, row
         self.here = there
 
     def choose(self, state: State, step: int) -> Tensor:
-        here, allowed = self.here, None if state.allowed is None else state.allowed.tolist()
+        action = self._explore(None if state.allowed is None else state.allowed.tolist(), step)
+        self.action = int(self._settled_choice(state, step)) if action is None else action
+        return self.known.table.actions.index(self.action)
+
+    def _explore(self, allowed: list[int] | None, step: int) -> int | None:
+        """None if the episode has tried nothing, and cannot."""
+        here = self.here
         if allowed is not None:
             self.rows[here] = restricted(self._row(here), allowed)
         if not step and not here:
@@ -109,13 +116,12 @@ class Explorer(Policy):
         if not self.route and (self.searching or self._open(here)):
             self._search(step, allowed)
         if self.route and _has(allowed, self.route[-1][1]):
-            self.action = self.route.pop()[1]
-        elif self.tries or here >= _NEW:
-            self.action = self._idle(allowed)
-        else:
-            self.settled = self.settled or self.make_settled(here)
-            self.action = int(self.settled.choose(state, step))
-        return self.known.table.actions.index(self.action)
+            return self.route.pop()[1]
+        return self._idle(allowed) if self.tries or here >= _NEW else None
+
+    def _settled_choice(self, state: State, step: int) -> Tensor:
+        self.settled = self.settled or self.make_settled(self.here)
+        return self.settled.choose(state, step)
 
     def numbered_promises(self) -> dict[int, float]:
         """`promises`, once the table has numbered this episode's new states."""
@@ -125,7 +131,7 @@ class Explorer(Policy):
     def abandon(self) -> None:
         self.finish([])
 
-    def finish(self, kept: list[tuple[np.ndarray, int]]) -> None:
+    def finish(self, kept: Tries) -> None:
         """Give up what was held in flight, for the tries that are committed."""
         if self.tries or kept:
             self.known.novelty.settle(self.tries, kept)
@@ -167,7 +173,7 @@ class Explorer(Policy):
 
     def _search(self, step: int, allowed: list[int] | None) -> None:
         """Breadth first from here, for the best of the nearest states with an untried action."""
-        here, width = self.here, 1 if step else _START_WIDTH
+        here, width = self.here, self.guidance.width if step else _START_WIDTH
         parents: dict[int, tuple[int, int]] = {here: (END, END)}
         found: dict[int, int] = {}
         level = [here]
@@ -192,7 +198,8 @@ class Explorer(Policy):
 
         def merit(state: int) -> float:
             novelty = self.guidance.novelty * max(self._novelties(state, self._open(state)))
-            return novelty - found[state] + self.generator.gumbel(scale=self.guidance.noise)
+            novelty -= self.guidance.distance * found[state]
+            return novelty + self.generator.gumbel(scale=self.guidance.noise)
 
         route, target = [], max(found, key=merit) if len(found) > 1 else next(iter(found))
         state = target
@@ -238,7 +245,7 @@ class Explorer(Policy):
     def _idle(self, allowed: list[int] | None) -> int:
         """With nothing left to try in time, an action of the best known reward."""
         actions = range(self.graph.actions) if allowed is None else allowed
-        if self.here >= _NEW:
+        if self.here >= _NEW or max(actions) >= self.graph.actions:
             return actions[self.generator.integers(len(actions))]
         first = self.here * self.graph.actions
         return max(actions, key=lambda action: self.graph.reward[first + action])
@@ -252,6 +259,10 @@ class Explorer(Policy):
 
     def _row(self, state: int) -> array:
         return self.rows.get(state) or self.graph.row(state)
+
+    def _name(self, action: int) -> Any:
+        """`Tabular.action_name` in the state where the episode is."""
+        return action
 
     def _key(self, state: int) -> Hashable:
         return state if state < _NEW else (self.codes[state],)

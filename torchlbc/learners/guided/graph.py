@@ -2,7 +2,9 @@
 
 from array import array
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
+
+import numpy as np
 
 from torchlbc.learners.guided.arrays import Arrays
 from torchlbc.learners.step_rewards import REWARD_PRECISION, StepRewards
@@ -49,6 +51,18 @@ class Graph(Arrays):
             getattr(self, name).extend(array(code, [UNTRIED * (name == "successor")]) * pairs)
         self.untried += pairs
 
+    def widen(self, actions: int) -> None:
+        """Give every state room for more actions, which are not allowed yet."""
+        for name in self.arrays:
+            values, blank = getattr(self, name), FORBIDDEN * (name == "successor")
+            old = np.array(values).reshape(-1, self.actions)
+            new = np.pad(old, [(0, 0), (0, actions - self.actions)], constant_values=blank)
+            values[:] = array(values.typecode, new.tobytes())
+        seen = self.timed.seen.items()
+        self.timed.seen = {widened(pair, self.actions, actions): steps for pair, steps in seen}
+        self.actions = actions
+        self.revise()
+
     def restrict(self, state: int, allowed: Sequence[int]) -> bool:
         """Take a state's latest mask. Returns whether that has opened an action."""
         old = self.row(state)
@@ -84,6 +98,11 @@ class Graph(Arrays):
             self.timed.add(pair, step, reward)
         elif 0 <= first_step != step:
             self.first_step[pair] = ~first_step
+
+
+def widened(pairs: Any, before: int, after: int) -> Any:
+    """The numbers of pairs, once each state has room for more actions."""
+    return pairs // before * after + pairs % before
 
 
 def restricted(row: array, allowed: Sequence[int]) -> array:

@@ -26,3 +26,6 @@ class Guidance:
     imitation: float = 0.4
     #: That it mostly repeats its last action, where that is untried.
     persistence: float = 0.4
+    #: Past its first step so many of the nearest open states compete, less this for each step.
+    width: int = 1
+    distance: float = 1.0

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -31,12 +32,12 @@ _NUMBERS_PER_PAIR, _NUMBERS_PER_STATE = 4, 40
 
 
 class GuidedLearner(Learner):
-    plain = ("starts", "best_known", "unplanned_steps")
+    plain: ClassVar[tuple[str, ...]] = ("starts", "best_known", "unplanned_steps")
 
     def __init__(self, recipe: Recipe, table: Tabular, novelty: Novelty) -> None:
         super().__init__()
         self.recipe, given = recipe, recipe.agent.reward_noise
-        self.graph = Graph(table.actions.count, timing=given in ("auto", 0))
+        self.graph = Graph(table.width, timing=given in ("auto", 0))
         self.routes, self.frontier, self.novelty = Routes(recipe.horizon), Frontier(), novelty
         self.rewards = RewardNoise(None if given == "auto" else given, table)
         self.known = Knowledge(table, self.graph, self.routes, self.frontier, novelty, Guidance())
@@ -58,7 +59,7 @@ class GuidedLearner(Learner):
         return self.novelty.guide
 
     def explorer(self, seed: int, episodes: int) -> Explorer:
-        self.novelty.prepare(self.graph)
+        self.novelty.prepare(self.graph, self.known.table)
         generator = np.random.default_rng(seed)
         return Explorer(
             self.known, generator, lambda start: self._settled().policy(start, generator, episodes)
@@ -82,7 +83,7 @@ class GuidedLearner(Learner):
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
         audit, before = Audit(episode, self.recipe), self._revisions()
-        self.novelty.prepare(self.graph)
+        self.novelty.prepare(self.graph, self.known.table)
         numbers, reopened = self._register(episode, explorer, audit)
         actions = list(map(int, episode.actions))
         comparison, sources, tries, rerouted = self._add(numbers, actions, episode.rewards)
@@ -94,7 +95,7 @@ class GuidedLearner(Learner):
         promises = explorer.numbered_promises() if explorer else {}
         self._update_frontier(numbers, sources, reopened or rerouted or not self.starts, promises)
         self.rewards.record(episode.rewards, comparison.reward_errors.values())
-        audit.check_repeats(range(len(episode.rewards)), comparison, exact=True)
+        self._audit(audit, comparison)
         if self._revisions() != before:
             self.revise()
         self._update_best_known(numbers[0], episode)
@@ -106,9 +107,12 @@ class GuidedLearner(Learner):
             bool(tries), residual, sigma, audit.complaints, best_known=self.best_known
         )
 
+    def _audit(self, audit: Audit, comparison: Comparison) -> None:
+        audit.check_repeats(range(len(audit.episode.rewards)), comparison, exact=True)
+
     def _add(
         self, states: list[int], actions: list[int], rewards: list[float]
-    ) -> tuple[Comparison, list[int], list[tuple[np.ndarray, int]], bool]:
+    ) -> tuple[Comparison, list[int], list[tuple[np.ndarray, Any]], bool]:
         """Put transitions into the graph. Returns how they compare with it, the states whose edges
         have changed, the pairs that were new, and whether a route has been broken."""
         graph, comparison = self.graph, Comparison()
@@ -119,7 +123,8 @@ class GuidedLearner(Learner):
             if earlier != following:
                 sources.append(state)
                 if earlier < END:
-                    tries.append((self.novelty.description(state), actions[step]))
+                    name = self.known.table.action_name(state, actions[step])
+                    tries.append((self.novelty.description(state), name))
                 else:
                     comparison.diverted.append(step)
                     rerouted |= earlier >= 0 and self.routes.parent[earlier] == pair
@@ -146,14 +151,7 @@ class GuidedLearner(Learner):
             for code, observation in new.items()
         ]
         states = graph.states + len(new)
-        numbers = states * (
-            _NUMBERS_PER_PAIR * graph.actions + _NUMBERS_PER_STATE + self.recipe.horizon / 8
-        )
-        require_memory(
-            numbers,
-            f"A table of {states} states and {graph.actions} actions",
-            "Use features that generalise across states or actions.",
-        )
+        self._require_room(states, graph.actions)
         audit.check_masks(table.register([state for state in episode.states if state]))
         graph.grow(states)
         self.routes.grow(states)
@@ -168,6 +166,13 @@ class GuidedLearner(Learner):
         }
         reopened = [graph.restrict(number, allowed.tolist()) for number, allowed in masks.items()]
         return numbered, any(reopened)
+
+    def _require_room(self, states: int, actions: int) -> None:
+        require_memory(
+            states * (_NUMBERS_PER_PAIR * actions + _NUMBERS_PER_STATE + self.recipe.horizon / 8),
+            f"A table of {states} states and {actions} actions",
+            "Use features that generalise across states or actions.",
+        )
 
     def _update_frontier(
         self, visited: list[int], sources: list[int], stale: bool, promises: dict[int, float]

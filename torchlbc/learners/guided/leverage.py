@@ -1,6 +1,7 @@
 """A guide made of dense features."""
 
 from array import array
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,6 +10,7 @@ import torch
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.projection import random_projection
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.graph import Graph
 from torchlbc.learners.guided.novelty import Novelty, Tries
@@ -36,14 +38,14 @@ class Leverage(Novelty):
         if self.guide is None:
             raise InputError(
                 "This agent explores by a guide of yours, and a checkpoint holds no code. To train "
-                "on, pass it in: torchlbc.load(path, guide=module)."
+                "on, pass it in: torchlbc.load(path, guide=module), or guide='sentence'."
             )
         return self.guide
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
         return self.features.encode(observation).cpu().numpy()
 
-    def prepare(self, graph: Graph) -> None:
+    def prepare(self, graph: Graph, table: Tabular) -> None:
         dim = min(self.features.dim, _MOST_DIMENSIONS)
         if self.gram and len(self.gram) != dim**2:
             raise InputError(
@@ -51,19 +53,19 @@ class Leverage(Novelty):
                 "trained with. Pass the same guide."
             )
 
-    def scores(self, description: np.ndarray) -> np.ndarray:
-        count = self.features.actions.count
-        rows = self._rows(np.tile(description, (count, 1)), np.arange(count))
+    def scores(self, description: np.ndarray, commands: Sequence[str] = ()) -> np.ndarray:
+        actions = commands or range(self.features.actions.count)
+        rows = self._rows(np.tile(description, (len(actions), 1)), actions)
         return (rows @ self._inverse * rows).sum(axis=1).clip(min=1e-12)
 
-    def try_out(self, description: np.ndarray, action: int) -> None:
-        inverse, (row,) = self._inverse, self._rows(description[None], np.array([action]))
+    def try_out(self, description: np.ndarray, action: Any) -> None:
+        inverse, (row,) = self._inverse, self._rows(description[None], [action])
         column = inverse @ row
         inverse -= np.outer(column, column / (1 + column @ row))
 
     def settle(self, dropped: Tries, kept: Tries) -> None:
         if kept:
-            rows = self._rows(*map(np.array, zip(*kept, strict=True)))
+            rows = self._rows(np.array([each for each, _ in kept]), [each for _, each in kept])
             self.gram.extend([0.0] * (rows.shape[1] ** 2 - len(self.gram)))
             view(self.gram)[:] += (rows.T @ rows).ravel()
         if kept or dropped:
@@ -78,12 +80,13 @@ class Leverage(Novelty):
 
         return self.cached("inverse", self.revision, invert)
 
-    def _rows(self, codes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    def _rows(self, codes: np.ndarray, actions: Sequence[Any]) -> np.ndarray:
         features = self.features
-        rows = features.pair(
-            *(torch.tensor(each, device=features.device) for each in (codes, actions))
-        )
-        rows = rows.cpu()
+        if features.actions.offered:
+            encoded = features.encode_offer(actions)
+        else:
+            encoded = torch.tensor(actions, device=features.device)
+        rows = features.pair(torch.tensor(codes, device=features.device), encoded).cpu()
         if features.dim > _MOST_DIMENSIONS:
             rows = rows @ self.cached(
                 "projection", None, lambda: random_projection(features.dim, _MOST_DIMENSIONS)

@@ -7,11 +7,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.guided.arrays import Arrays
 from torchlbc.learners.guided.graph import Graph
 
-#: Descriptions of states, each with the action that was tried there.
-Tries = Sequence[tuple[np.ndarray, int]]
+#: Descriptions of states, each with the `Tabular.action_name` of what was tried there.
+Tries = Sequence[tuple[np.ndarray, Any]]
 
 
 class Novelty(Arrays):
@@ -38,14 +39,14 @@ class Novelty(Arrays):
         entries = self.entries[self.ends[state - 1] if state else 0 : self.ends[state]]
         return np.frombuffer(entries, entries.typecode) if entries else _NOTHING
 
-    def scores(self, description: np.ndarray) -> np.ndarray | None:
-        """The novelty (A,) of each action in a state, or None if it is all the same."""
+    def scores(self, description: np.ndarray, commands: Sequence[str] = ()) -> np.ndarray | None:
+        """The novelty of all actions (A,), or of some `commands`; None if it is all the same."""
         return None
 
-    def prepare(self, graph: Graph) -> None:
+    def prepare(self, graph: Graph, table: Tabular) -> None:
         """Derive what is needed from the committed pairs, unless that has been done."""
 
-    def try_out(self, description: np.ndarray, action: int) -> None:
+    def try_out(self, description: np.ndarray, action: Any) -> None:
         """Count a pair that an episode in flight has tried."""
 
     def settle(self, dropped: Tries, kept: Tries) -> None:

@@ -1,6 +1,6 @@
 """Backward induction over the tried pairs alone."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property
 
 import numpy as np
@@ -54,14 +54,18 @@ class TablePlan(Policy):
         self.floor, self.discount, self.tolerance = floor, discount, tolerance
 
     def choose(self, state: State, step: int) -> Tensor:
-        actions = self.table.actions
-        if not self.table.knows(state.code, self.edges.states * self.edges.actions):
-            return actions.first(state.allowed)
-        number = self.table.number(state.code)
-        action = int(self._choices[step][number])
-        if state.allowed is not None and action not in (allowed := state.allowed.tolist()):
-            action = self._best_of(number, step, allowed)
+        allowed = None if state.allowed is None else state.allowed.tolist()
+        action, actions = self.best_action(state.code, step, allowed), self.table.actions
         return actions.first(state.allowed) if action < 0 else actions.index(action)
+
+    def best_action(self, code: Hashable, step: int, allowed: list[int] | None) -> int:
+        """−1 if none of the allowed ones has been tried."""
+        if not self.table.knows(code) or (number := self.table.number(code)) >= self.edges.states:
+            return -1
+        action = int(self._choices[step][number])
+        if allowed is not None and action not in allowed:
+            return self._best_of(number, step, allowed)
+        return action
 
     def layers(self) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
         """From the last step back: the step, Q (E,), and V (S + 1,)."""

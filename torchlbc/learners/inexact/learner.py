@@ -10,6 +10,7 @@ from torchlbc.learners.planning.audit import Audit
 from torchlbc.learners.planning.baselines import EpsilonGreedy, OptimisticLSVI, RandomisedLSVI
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.dense import DenseLearner
+from torchlbc.learners.planning.memory import Memory
 from torchlbc.learners.planning.noise import scheduled_noise
 from torchlbc.learners.planning.oracles import Oracles
 from torchlbc.learners.planning.strategy import Strategy
@@ -23,9 +24,13 @@ class InexactLearner(DenseLearner):
     def __init__(self, recipe: Recipe, basis: Basis, oracles: Oracles) -> None:
         settings = recipe.agent
         options = (settings.capacity, settings.ridge or 0.0, settings.null_threshold or 0.0)
-        memories = [ReplayMemory(basis, *options) for _ in range(recipe.layers)]
+        memories = [self._memory(recipe, basis, *options) for _ in range(recipe.layers)]
         super().__init__(recipe, oracles, memories, _strategy(recipe, basis))
         self.extent = Extent()
+
+    @staticmethod
+    def _memory(recipe: Recipe, basis: Basis, capacity: int, ridge: float, null: float) -> Memory:
+        return ReplayMemory(basis, capacity, ridge, null)
 
     def _deployed_strategy(self) -> Strategy:
         return PessimisticPlan(self.recipe.agent.clip, self.recipe.agent.kind == "null_space")

@@ -8,15 +8,15 @@ from torchlbc.learners.inexact.gram import Gram
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
 from torchlbc.learners.planning.successors import Successors
-from torchlbc.learners.planning.thinning import priority_sample
+from torchlbc.learners.planning.thinning import importances_of, priority_sample
 from torchlbc.learners.step_rewards import REWARD_PRECISION
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.spaces import is_continuous
 from torchlbc.stateful import derived
 
-_SMALLEST_RIDGE = 1e-12
+SMALLEST_RIDGE = 1e-12
 # A transition has left the span if this share of its squared length lies in the null space.
-_OUTSIDE_SHARE = 0.01
+OUTSIDE_SHARE = 0.01
 _PROBED_ACTIONS = 8
 
 
@@ -36,7 +36,7 @@ class ReplayMemory(Memory):
 
     def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float) -> None:
         super().__init__(basis)
-        self.capacity, self.ridge, self.threshold = capacity, max(ridge, _SMALLEST_RIDGE), threshold
+        self.capacity, self.ridge, self.threshold = capacity, max(ridge, SMALLEST_RIDGE), threshold
         actions = basis.features.actions
         self.next_states = Successors(actions.count)
         self.continuous = is_continuous(basis.features.observation_space)
@@ -102,7 +102,7 @@ class ReplayMemory(Memory):
     def add(self, transitions: Transitions) -> Comparison:
         rows, before = transitions.rows, self._gram
         novelty = before.null_part(rows.T).square().sum(dim=0)
-        outside = novelty > _OUTSIDE_SHARE * rows.square().sum(dim=1)
+        outside = novelty > OUTSIDE_SHARE * rows.square().sum(dim=1)
         comparison = Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
         at = self._place(transitions)
         errors = transitions.rewards - self.rewards[at]
@@ -149,12 +149,8 @@ class ReplayMemory(Memory):
         return torch.tensor(places, device=codes.device)
 
     def _thin(self, gram: Gram) -> None:
-        """Sample by leverage, and by the share in rewards and endings, which may be rare."""
-        importances = (self.counts * gram.leverages(self.codes, self.actions)).clamp(max=1)
-        peak = float(self.rewards.abs().max()) or 1.0
-        for rare in ((self.rewards / peak).square(), self.next_states.terminal):
-            shares = self.counts * rare
-            importances += shares / (float(shares.sum()) or 1.0)
+        leverages, ended = gram.leverages(self.codes, self.actions), self.next_states.terminal
+        importances = importances_of(self.counts, leverages, self.rewards, ended)
         kept, factors = priority_sample(importances, self.capacity, self.thinnings)
         for name in ("codes", "actions", "rewards", "counts"):
             setattr(self, name, getattr(self, name)[kept])

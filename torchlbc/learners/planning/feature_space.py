@@ -46,7 +46,7 @@ def sampled_rows(features: FeatureMap, states: int, pairs: int) -> Tensor:
         observations = sample_space(features.observation_space, states)
         codes = features.stack([features.encode(each) for each in observations])
     pairs = max(pairs, len(codes))
-    actions = features.actions.sample(pairs, torch.Generator().manual_seed(0))
+    actions = features.sample_actions(pairs)
     return features.pair(codes[torch.arange(pairs, device=codes.device) % len(codes)], actions)
 
 
@@ -55,7 +55,7 @@ def plain_scale(features: FeatureMap) -> Whitening:
     typical = 0.0
     if features.examples:
         codes = features.stack([features.encode(each) for each in features.examples] * 32)
-        actions = features.actions.sample(len(codes), torch.Generator().manual_seed(0))
+        actions = features.sample_actions(len(codes))
         typical = float(features.pair(codes, actions).norm(dim=1).median())
     typical = typical or float(sampled_rows(features, 64, 256).norm(dim=1).median()) or 1.0
     scale = torch.tensor(1 / typical, dtype=torch.float64, device=features.device)

@@ -4,6 +4,15 @@ import torch
 from torch import Tensor
 
 
+def importances_of(counts: Tensor, leverages: Tensor, rewards: Tensor, ended: Tensor) -> Tensor:
+    """(n,), by leverage, and by the share in rewards and endings, which may be rare."""
+    importances, peak = (counts * leverages).clamp(max=1), float(rewards.abs().max()) or 1.0
+    for rare in ((rewards / peak).square(), ended):
+        shares = counts * rare
+        importances += shares / (float(shares.sum()) or 1.0)
+    return importances
+
+
 def priority_sample(importances: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:
     """The sorted indices (count,) of the items to keep, and the factor for each one's weight.
 

@@ -1,4 +1,4 @@
-"""The argmax over finite actions, by scoring all of them."""
+"""The argmax over finite or offered actions, by scoring all of them."""
 
 from dataclasses import dataclass
 
@@ -35,7 +35,7 @@ class _Chunk:
     def actions_at(self, positions: Tensor) -> Tensor:
         if isinstance(self.actions, slice):
             return positions + self.actions.start if self.actions.start else positions
-        return self.actions.gather(1, positions[:, None])[:, 0]
+        return _each_own(self.actions, positions)
 
 
 class Enumerate(ArgmaxOracle):
@@ -47,7 +47,8 @@ class Enumerate(ArgmaxOracle):
 
     @staticmethod
     def obstacle(features: FeatureMap) -> str | None:
-        return None if features.actions.finite else "continuous actions cannot be listed"
+        listed = features.actions.finite or features.actions.offered
+        return None if listed else "continuous actions cannot be listed"
 
     def prepare(self, states: States, share: float = 1.0) -> list[_Chunk]:
         codes, allowed = states
@@ -69,4 +70,11 @@ class Enumerate(ArgmaxOracle):
         if len(prepared) == 1:
             return Choice(actions[0], head.values(winners[0][0]))
         best, positions = head.select(torch.stack([won[0] for won in winners], dim=2))
-        return Choice(torch.stack(actions).gather(0, positions[None])[0], head.values(best))
+        return Choice(_each_own(torch.stack(actions, dim=1), positions), head.values(best))
+
+
+def _each_own(actions: Tensor, positions: Tensor) -> Tensor:
+    """actions[i, positions[i]] for each state i."""
+    if actions.ndim == 2:
+        return actions.gather(1, positions[:, None])[:, 0]
+    return actions[torch.arange(len(actions), device=actions.device), positions]

@@ -1,0 +1,154 @@
+"""A TextWorld game, seen through its description and inventory."""
+
+import string
+import tempfile
+import warnings
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+from filelock import FileLock
+from gymnasium import spaces
+
+from torchlbc.atomic import absolute
+from torchlbc.errors import InputError
+from torchlbc.machine import cache_folder
+from torchlbc.offers import CANDIDATES
+from torchlbc.settings import whole_number
+
+_LONGEST_VIEW, _LONGEST_COMMAND = 8192, 256
+
+
+class TextWorld(gym.Env):
+    """A game of so many `rooms` and `objects` with a `quest` of so many commands, or a `file`.
+
+    Each step offers the admissible commands, pays the change in score, and tells in `info["won"]`
+    whether the game is won. The quest's instructions are not shown.
+    """
+
+    metadata = {"render_modes": []}  # noqa: RUF012
+
+    def __init__(
+        self,
+        rooms: int = 5,
+        objects: int = 10,
+        quest: int = 5,
+        instance: int = 0,
+        file: str | Path | None = None,
+        horizon: int = 100,
+    ) -> None:
+        self.horizon = whole_number("horizon", horizon, 1)
+        textworld = _library()
+        sizes = {"rooms": rooms, "objects": objects, "quest": quest}
+        if file is None:
+            numbers = {name: whole_number(name, size, 1) for name, size in sizes.items()}
+            path = _generated(**numbers, instance=whole_number("instance", instance, 0))
+        else:
+            path = _checked(absolute(file))
+        wanted = ("description", "inventory", "admissible_commands", "won", "score")
+        try:
+            self.game = textworld.start(
+                str(path), textworld.EnvInfos(**dict.fromkeys(wanted, True))
+            )
+        except Exception as error:  # The description of a game can be wrong in many ways.
+            raise InputError(
+                f"Cannot open the game {path} ({type(error).__name__}: {error}). Give a .z8 file "
+                "and its .json as this version of TextWorld's tw-make writes them."
+            ) from error
+        self.game.seed(1)
+        self.observation_space = spaces.Text(_LONGEST_VIEW, min_length=0, charset=string.printable)
+        self.action_space = spaces.Text(_LONGEST_COMMAND, charset=string.printable[:95])
+        self._score = 0
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[str, dict[str, Any]]:
+        super().reset(seed=seed)
+        state = self.game.reset()
+        self._score = state.score or 0
+        return _seen(state)
+
+    def step(self, action: Any) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        if not isinstance(action, str):
+            raise InputError(f"The action is {action!r}. Send one of the commands on offer.")
+        state, score, ended = self.game.step(action)
+        reward, self._score = float(score - self._score), score
+        observation, info = _seen(state)
+        return observation, reward, bool(ended), False, info
+
+    def close(self) -> None:
+        self.game.close()
+
+
+def _seen(state: Any) -> tuple[str, dict[str, Any]]:
+    info = {CANDIDATES: list(state.admissible_commands), "won": bool(state.won)}
+    return f"{state.description}\n\n{state.inventory}", info
+
+
+def _library() -> Any:
+    try:
+        import textworld
+    except ImportError as error:
+        raise InputError('TextWorld is not installed. Run pip install ".[textworld]".') from error
+    return textworld
+
+
+def _checked(path: Path) -> Path:
+    game, facts = path.with_suffix(".z8"), path.with_suffix(".json")
+    if path not in (game, facts) or not (game.is_file() and facts.is_file()):
+        raise InputError(
+            f"{path} is not a TextWorld game. Give the .z8 file that tw-make wrote, and keep its "
+            ".json beside it."
+        )
+    # The interpreter ends the whole process at a file that it cannot read.
+    data = game.read_bytes()
+    length, checksum = 8 * int.from_bytes(data[26:28]), int.from_bytes(data[28:30])
+    if (
+        data[:1] != b"\x08"
+        or not 64 < length <= len(data)
+        or sum(data[64:length]) % 2**16 != checksum
+    ):
+        raise InputError(f"{game} is truncated, damaged or no .z8 game. Copy or make it again.")
+    return game
+
+
+def _generated(rooms: int, objects: int, quest: int, instance: int) -> Path:
+    """Compiling a game takes seconds, so it is kept for later runs and for other copies."""
+    textworld = _library()
+    options = textworld.GameOptions()
+    options.nb_rooms, options.nb_objects, options.quest_length = rooms, objects, quest
+    options.seeds = instance
+    folder = _games_folder(f"textworld-{textworld.__version__}")
+    path = folder / f"{rooms}-{objects}-{quest}-{instance}.z8"
+    with FileLock(path.with_suffix(".lock")):
+        try:
+            return _checked(path)
+        except InputError:
+            path.unlink(missing_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            options.path = str(Path(scratch, path.name))
+            try:
+                textworld.make(options)
+            except Exception as error:  # The generator has many errors of its own.
+                raise InputError(
+                    f"TextWorld cannot make this game ({type(error).__name__}: {error}). Give "
+                    "it more rooms or objects, a shorter quest, or another instance."
+                ) from error
+            for suffix in (".json", ".z8"):
+                Path(options.path).with_suffix(suffix).replace(path.with_suffix(suffix))
+    return path
+
+
+def _games_folder(name: str) -> Path:
+    folder = cache_folder() / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        warnings.warn(
+            f"Games cannot be cached ({error}), so every run will make its own. Set "
+            "XDG_CACHE_HOME to a writable folder.",
+            stacklevel=2,
+        )
+        folder = Path(tempfile.mkdtemp(prefix=name))
+    return folder

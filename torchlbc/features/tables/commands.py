@@ -1,0 +1,76 @@
+"""A table for text actions, in which each state numbers the commands that it has offered."""
+
+import functools
+import hashlib
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import State
+from torchlbc.features.tables.tabular import Tabular
+
+
+class CommandTable(Tabular):
+    """A state's *menu* is all that it has offered, and a command's *slot* is its place there.
+
+    Slots are the table's actions, and `width` grows to the longest menu. Outside the table a
+    command is known by a hash, which needs no state.
+    """
+
+    plain = ("width", "keys", "loose", "packed_menus")
+
+    def _first_width(self) -> int:
+        self.menus: list[list[str]] = []
+        return 1
+
+    @property
+    def packed_menus(self) -> tuple[list[str], list[list[int]]]:
+        """Each command once, and the menus as its numbers."""
+        numbers: dict[str, int] = {}
+        menus = [[numbers.setdefault(each, len(numbers)) for each in menu] for menu in self.menus]
+        return list(numbers), menus
+
+    @packed_menus.setter
+    def packed_menus(self, packed: tuple[list[str], list[list[int]]]) -> None:
+        self.menus = [[packed[0][number] for number in menu] for menu in packed[1]]
+
+    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
+        return torch.tensor([_hash(each) for each in offer], device=self.device)
+
+    def action_name(self, state: int, action: int) -> str:
+        return self.menus[state][action]
+
+    def menu(self, code: Hashable) -> list[str]:
+        return self.menus[self.number(code)] if self.knows(code) else []
+
+    def widen(self, width: int) -> None:
+        self.allowed = torch.nn.functional.pad(self.allowed, (0, width - self.width))
+        self.width, self.dim = width, len(self.allowed) * width
+        self._cache.clear()
+        self.revise()
+
+    def register(self, states: Sequence[State]) -> list[Hashable]:
+        """Each state's `offer` is its new menu, all of which a plan may count on."""
+        menus = {state.code: list(state.offer or ()) for state in states}
+        super().register([State(code, torch.arange(len(menu))) for code, menu in menus.items()])
+        self.menus += [[] for _ in range(len(self.allowed) - len(self.menus))]
+        for code, menu in menus.items():
+            self.menus[self.number(code)] = list(map(sys.intern, menu))
+        return []
+
+
+def slots_in(menu: list[str], offer: Sequence[str]) -> list[int]:
+    """The slot of each offered command. New ones are added to the menu."""
+    slots = {command: slot for slot, command in enumerate(menu)}
+    found = [slots.setdefault(command, len(slots)) for command in offer]
+    menu[:] = slots
+    return found
+
+
+@functools.lru_cache(maxsize=2**16)
+def _hash(command: str) -> int:
+    digest = hashlib.blake2b(command.encode(errors="surrogatepass"), digest_size=8).digest()
+    return int.from_bytes(digest, signed=True)

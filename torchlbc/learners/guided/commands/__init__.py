@@ -1,0 +1,1 @@
+"""Guided exploration where each state offers its own text commands."""

@@ -1,0 +1,48 @@
+"""Which kinds of command tend to change something."""
+
+import functools
+import math
+from collections import ChainMap
+from collections.abc import MutableMapping
+from typing import Self
+
+from torchlbc.learners.base import Episode
+from torchlbc.sentences import words_of
+from torchlbc.stateful import Stateful
+
+_EMPHASIS = 4
+
+
+class Verbs(Stateful):
+    """For a command's first word: its uses, and those of them that led to another state.
+
+    About half of a game's commands only look at things, and every state offers them anew.
+    """
+
+    plain = ("counts",)
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: MutableMapping[str, list[int]] = {}
+
+    def overlay(self) -> Self:
+        """A view for an episode in flight, whose own counts leave these alone."""
+        own = type(self)()
+        own.counts = ChainMap({}, self.counts)
+        return own
+
+    def note(self, episode: Episode, step: int) -> None:
+        here, there = episode.states[step : step + 2]
+        moved = here is None or there is None or there.code != here.code
+        uses, moves = self.counts.get(verb := _verb(episode.env_actions[step]), (0, 0))
+        self.counts[verb] = [uses + 1, moves + moved]
+
+    def bonus(self, command: str) -> float:
+        """What is added to the log of a command's novelty: 0, or less for an idle verb."""
+        uses, moves = self.counts.get(_verb(command), (0, 0))
+        return _EMPHASIS * math.log((moves + 1) / (uses + 1))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _verb(command: str) -> str:
+    return next(iter(words_of(command)), "")

@@ -1,0 +1,214 @@
+"""The memory for dense features of offered actions."""
+
+import hashlib
+import math
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import State, States
+from torchlbc.learners.inexact.offers.lists import Lists
+from torchlbc.learners.inexact.offers.sums import NormalEquations, Spectrum, Sums
+from torchlbc.learners.inexact.replay import OUTSIDE_SHARE, SMALLEST_RIDGE
+from torchlbc.learners.planning.basis import Basis
+from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
+from torchlbc.learners.planning.thinning import importances_of, priority_sample
+from torchlbc.learners.step_rewards import REWARD_PRECISION
+from torchlbc.offers import padded
+from torchlbc.oracles.regression.base import Dataset
+from torchlbc.stateful import derived
+
+_SHORTEST_CUT = 64
+# Thinning leaves room, so that it is not needed again at the next episode.
+_THINNED_SHARE = 0.9
+_PROBED_STATES, _PROBED_ACTIONS = 512, 8
+_GOES_ON, _ENDED, _UNLISTED = range(3)
+_COLUMNS = ("codes", "actions", "rewards", "counts", "ahead", "fates", "digests")
+
+
+class OfferMemory(Memory):
+    """Rewards and the null space come from the sums of all the data. Values are regressed on up to
+    `capacity` distinct transitions, each with the list that its next state offered.
+
+    A list may be a random draw, so its maximum is a noisy target and anchors would not do. Lists
+    stay whole while they fit in `room` numbers. Past that the longest are cut to the entries that
+    the reward fit and `ranking` (d, K), a recent plan, put first.
+    """
+
+    exact = False
+    plain = ("thinnings", "longest")
+    codes: Tensor
+    actions: Tensor
+    rewards: Tensor
+    counts: Tensor
+    #: The next state's code, and whether it was terminal, or came without a list.
+    ahead: Tensor
+    fates: Tensor
+    #: Of the next state with its list, and of the whole transition, (n, 2).
+    digests: Tensor
+    ranking: Tensor
+
+    def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float, room: int):
+        super().__init__(basis)
+        self.capacity, self.ridge, self.threshold = capacity, max(ridge, SMALLEST_RIDGE), threshold
+        self.sums, self.lists, self.room = Sums(self.dim), Lists(), room
+        self.thinnings = self.longest = 0
+        for name in _COLUMNS:
+            self.register_buffer(name, empty(0).long() if name in _COLUMNS[-2:] else empty(0))
+        self.register_buffer("ranking", empty(self.dim, 0))
+
+    @property
+    def rank(self) -> int:
+        return int((self.sums.spectrum.values >= self.threshold).sum())
+
+    @property
+    def saturated(self) -> bool:
+        return self.rank == self.dim
+
+    @property
+    def rows(self) -> Tensor:
+        if not len(self.counts):
+            return self.counts.new_zeros(0, self.dim)
+        return self.basis.rows(self.codes, self.actions)
+
+    @derived
+    def ignorance(self) -> Tensor:
+        """Weights (d, 1) worth about 1 for untried actions on known lists, and 0 for the data."""
+        rows, spectrum = [self.rows], self.sums.spectrum
+        stride = len(self.counts) // _PROBED_STATES + 1
+        for code, listed in zip(self.ahead[::stride], self.lists.entries[::stride], strict=True):
+            if len(some := listed[:: len(listed) // _PROBED_ACTIONS + 1]):
+                rows.append(self.basis.rows(code.expand(len(some), -1), some))
+        probed = torch.cat(rows)
+        root = Spectrum.of(probed.T @ probed, spectrum.scales).root(1e-4)
+        constant = NormalEquations(root).solve(probed.sum(dim=0)[:, None])
+        return self.ridge * self.reward_data(None)[0].solve(constant / spectrum.scales.square())
+
+    def successors(self) -> tuple[States, Tensor]:
+        index = torch.full_like(self.fates, -1)
+        if not len(live := (self.fates == _GOES_ON).nonzero()[:, 0]):
+            return States(self.ahead[:0]), index
+        distinct, index[live] = self.digests[live, 0].unique(return_inverse=True)
+        firsts = torch.zeros_like(distinct).scatter_reduce(
+            0, index[live], live, "amin", include_self=False
+        )
+        lists = padded([self.lists.entries[each] for each in firsts.tolist()])
+        return States(self.ahead[firsts], lists), index
+
+    def solve(self, targets: Tensor) -> Tensor:
+        return self._solver @ targets
+
+    def null_part(self, vector: Tensor) -> Tensor:
+        scales, values, vectors = self.sums.spectrum
+        return scales * (vectors @ ((values < self.threshold) * (vectors.T @ vector)))
+
+    def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
+        return NormalEquations(self.sums.spectrum.root(ridge or self.ridge)), self.sums.moments
+
+    def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
+        return self.sums.spectrum.root(ridge or self.ridge) @ vectors
+
+    def add(self, transitions: Transitions) -> Comparison:
+        comparison = self._compare(transitions.rows, transitions.rewards)
+        self.sums.add(transitions.rows, transitions.rewards)
+        self._store(transitions)
+        self.revise()
+        if len(self.counts) > self.capacity:
+            self._thin()
+        return comparison
+
+    @derived
+    def _solver(self) -> Tensor:
+        """(d, n), from targets to weights."""
+        rows = self.rows
+        weighted = rows.T * (self.counts * (self.fates != _UNLISTED))
+        root = Spectrum.of(weighted @ rows, self.sums.spectrum.scales).root(self.ridge)
+        return NormalEquations(root).solve(weighted)
+
+    def _compare(self, rows: Tensor, rewards: Tensor) -> Comparison:
+        """Offers seldom repeat, so noise shows as the error of a prediction."""
+        scales, values, vectors = self.sums.spectrum
+        squares = ((rows * scales.T) @ vectors).square()
+        outside = squares @ (values[:, 0] < self.threshold).double() > OUTSIDE_SHARE * squares.sum(
+            1
+        )
+        errors = rewards - (rows @ self._reward_fit())[:, 0]
+        real = ~outside & (errors.abs() > REWARD_PRECISION * rewards.abs())
+        errors = errors / (1 + squares @ (1 / (values[:, 0] + self.ridge))).sqrt()
+        by_index = dict(zip(real.nonzero()[:, 0].tolist(), errors[real].tolist(), strict=True))
+        inside = (~outside).nonzero()[:, 0].tolist()
+        return Comparison(bool(outside.any()), inside, reward_errors=by_index)
+
+    def _reward_fit(self) -> Tensor:
+        data, targets = self.reward_data(None)
+        return data.solve(targets)
+
+    def _store(self, transitions: Transitions) -> None:
+        codes, actions, count = transitions.codes, transitions.actions, len(transitions.codes)
+        states = [state or State(torch.zeros_like(codes[0])) for state in transitions.successors]
+        fates = [
+            _ENDED if state is None else _UNLISTED if state.allowed is None else _GOES_ON
+            for state in transitions.successors
+        ]
+        ahead = torch.stack([state.code for state in states])
+        lists = [actions[:0] if state.allowed is None else state.allowed for state in states]
+        longest = self._longest_for(len(self.counts) + count, actions.shape[1])
+        if longest < self.longest:
+            self.lists.entries = self._cut(self.ahead, self.lists.entries, longest)
+        self.longest, lists = longest, self._cut(ahead, lists, longest)
+        known = self.digests.reshape(-1, 2)[:, 1].tolist()
+        positions, fresh, places, digests = {d: at for at, d in enumerate(known)}, [], [], []
+        for index in range(count):
+            there = _digest(fates[index], ahead[index], lists[index])
+            if (whole := _digest(there, codes[index], actions[index])) not in positions:
+                positions[whole] = len(positions)
+                fresh.append(index)
+            places.append(positions[whole])
+            digests.append((there, whole))
+        zeros, longs = codes.new_zeros(count), self.fates.new_tensor
+        new = (codes, actions, zeros, zeros, ahead, longs(fates), longs(digests))
+        for name, column in zip(_COLUMNS, new, strict=True):
+            setattr(self, name, torch.cat([getattr(self, name), column[fresh]]))
+        self.lists.entries += [lists[index] for index in fresh]
+        at = longs(places)
+        errors = transitions.rewards - self.rewards[at]
+        self.counts.index_add_(0, at, torch.ones_like(errors))
+        self.rewards.index_add_(0, at, errors / self.counts[at])
+
+    def _longest_for(self, lists: int, width: int) -> int:
+        """A power of two that never rises, so the stored lists are seldom cut again."""
+        share = self.room / (min(lists, self.capacity) * width)
+        longest = max(_SHORTEST_CUT, 2 ** math.floor(math.log2(share)))
+        return min(longest, self.longest or longest)
+
+    def _cut(self, codes: Tensor, lists: list[Tensor], longest: int) -> list[Tensor]:
+        if all(len(each) <= longest for each in lists):
+            return lists
+        weights, result = torch.cat([self._reward_fit(), self.ranking], dim=1), []
+        for code, listed in zip(codes, lists, strict=True):
+            if len(listed) > longest:
+                scores = self.basis.features.scorer(code[None], listed[None], True)(weights)[:, 0]
+                spread, mean = torch.std_mean(scores, dim=1, keepdim=True)
+                standings = ((scores - mean) / spread).nan_to_num(-math.inf).amax(dim=0)
+                listed = listed[standings.topk(longest).indices]
+            result.append(listed)
+        return result
+
+    def _thin(self) -> None:
+        leverages = (self.rows @ self.sums.spectrum.root(self.ridge)).square().sum(dim=1)
+        importances = importances_of(self.counts, leverages, self.rewards, self.fates == _ENDED)
+        count = math.ceil(_THINNED_SHARE * self.capacity)
+        kept, factors = priority_sample(importances, count, self.thinnings)
+        for name in _COLUMNS:
+            setattr(self, name, getattr(self, name)[kept])
+        self.counts *= factors
+        self.lists.entries = [self.lists.entries[each] for each in kept.tolist()]
+        self.thinnings += 1
+        self.revise()
+
+
+def _digest(number: int, *parts: Tensor) -> int:
+    digest = hashlib.sha256(str(number).encode())
+    for part in parts:
+        digest.update(part.cpu().numpy().tobytes())
+    return int.from_bytes(digest.digest()[:8], signed=True)

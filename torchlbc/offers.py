@@ -134,7 +134,12 @@ class OfferSet(ActionSet):
 
 def padded(lists: Sequence[Tensor]) -> Tensor:
     """Lists (C, m) as one tensor (n, longest, m), in which short ones repeat their first row."""
-    result = lists[0].new_empty(len(lists), max(map(len, lists)), lists[0].shape[1])
-    for block, rows in zip(result, lists, strict=True):
-        block[: len(rows)], block[len(rows) :] = rows, rows[0]
-    return result
+    longest = max(each.shape[0] for each in lists)
+    return torch.stack(
+        [
+            torch.cat([rows, rows[:1].expand(short, -1)])
+            if (short := longest - rows.shape[0])
+            else rows
+            for rows in lists
+        ]
+    )

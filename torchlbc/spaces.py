@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 
+_LONGEST_SAMPLE = 128
 # Environments write "no bound" as infinity or as the largest float32.
 _NO_BOUND = 1e30
 UNDECLARED_TEXT_LENGTH = 256
@@ -73,6 +74,9 @@ def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
         if isinstance(leaf, spaces.Box):
             leaf.bounded_below &= leaf.low > -_NO_BOUND
             leaf.bounded_above &= leaf.high < _NO_BOUND
+        elif isinstance(leaf, spaces.Text):
+            # A sentence model takes half a second for thousands of random characters.
+            leaf.max_length = min(leaf.max_length, max(leaf.min_length, _LONGEST_SAMPLE))
     space.seed(seed)
     return [space.sample() for _ in range(count)]
 

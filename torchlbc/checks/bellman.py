@@ -1,6 +1,6 @@
 """The targets whose misfit is the inherent Bellman error."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 import torch
 from torch import Tensor
@@ -40,7 +40,18 @@ def next_values(
     heads = [LinearHead(features.restrict(weights)) for weights in draws.split(1, dim=1)]
     values = torch.cat([oracle.backup(prepared, head) for head in heads], dim=1)
     values = values[index].masked_fill(index[:, None] < 0, 0.0)
+    if features.actions.offered:
+        values = _without_luck(values, steps)
     return torch.stack([part.mean(dim=0) for part in values.split(list(map(len, groups)))])
+
+
+def _without_luck(values: Tensor, steps: Sequence[Step]) -> Tensor:
+    """A list may be a random draw, so a state's value is the mean over all that it offered."""
+    numbers: dict[Hashable, int] = {}
+    keys = ((step.outcome, bool(step.successor and step.successor.offer is None)) for step in steps)
+    index = torch.tensor([numbers.setdefault(key, len(numbers)) for key in keys]).to(values.device)
+    sums = values.new_zeros(len(numbers), values.shape[1]).index_add_(0, index, values)
+    return (sums / index.bincount()[:, None])[index]
 
 
 def _next_states(features: FeatureMap, steps: Sequence[Step]) -> tuple[States, Tensor]:

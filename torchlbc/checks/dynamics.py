@@ -64,6 +64,8 @@ def _example(features: FeatureMap, group: list[Step]) -> str:
     ends = [step.there.text if step.successor else "the episode's end" for step in (first, other)]
     if first.successor and other.successor and first.there.key == other.there.key:
         ends[1] += " with other actions allowed"
+    elif ends[0] == ends[1]:
+        ends[1] = "another that begins alike"
     action = short(features.to_env(first.state, first.action))
     return f"action {action} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
 

@@ -90,7 +90,8 @@ def _relative_error(fit: Fit, targets: Tensor) -> float:
 
 def _exhaustive(features: FeatureMap, groups: Sequence[list[Step]]) -> bool:
     """Whether every allowed action was tried wherever one was, so that interpolating is enough."""
-    if not features.actions.finite or sum(map(len, groups)) < _THOROUGH_VISITS * len(groups):
+    listed = features.actions.finite or features.actions.offered
+    if not listed or sum(map(len, groups)) < _THOROUGH_VISITS * len(groups):
         return False
     states = {group[0].here.key: group[0].state for group in groups}
     count = features.actions.count

@@ -83,6 +83,10 @@ def _report(
     tolerance = _PRECISION_MULTIPLE * feature_map.precision
     tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
     verdict = _verdict(dynamics, figures, tolerance)
+    # Fresh items never repeat, so nothing tells the rewards' noise from their misfit.
+    unsplit = feature_map.actions.offered and figures.reward_noise is None
+    if verdict == "inexact" and unsplit and (figures.bellman_error or 0) <= tolerance:
+        verdict = "not enough data"
     overrides = _memory_overrides(verdict, feature_map)
     if verdict != "not enough data":
         # Rewards that were always zero may yet be rare and random.

@@ -48,7 +48,8 @@ def write_summary(
     }
     if agent.whole and (best := agent.best_known_return) is not None:
         summary["best_known_return"] = best
-    if status == "finished" and _no_better(returns, regrets, summary.get("best_known_return")):
+    judged = status == "finished" and not results.get("won")
+    if judged and _no_better(returns, regrets, summary.get("best_known_return")):
         summary["advice"] = _ADVICE
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()

@@ -93,7 +93,7 @@ class Audit:
         # Taken for noise, such a reward may be fetched at one step only, and so never convince.
         varying = [at for at in watch.seen.values() if len({each[0] for each in at.values()}) > 1]
         agreed = sum(count - 1 for at in varying for _, count in at.values())
-        if agreed >= _SUSPICIOUS_AGREEMENTS or watch.convincing:
+        if agreed >= _SUSPICIOUS_AGREEMENTS or (varying and watch.convincing):
             self.complaints["steps"] = (
                 f"the same action in the same observation had paid {watch.example()[1]}, and "
                 "always the same at one step. The rewards seem to depend on the step, which these "

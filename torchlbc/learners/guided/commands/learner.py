@@ -1,6 +1,7 @@
 """The guided learner for text actions: it turns commands into slots, and keeps a script."""
 
 import dataclasses
+import math
 from collections.abc import Hashable
 
 import numpy as np
@@ -50,7 +51,20 @@ class CommandLearner(GuidedLearner):
     @property
     def scripted(self) -> bool:
         """Whether the script is to be believed rather than the graph."""
-        return self.hidden and not self.script.random and self.recipe.agent.discount == 1
+        return self.hidden and self._replayable
+
+    @property
+    def _replayable(self) -> bool:
+        return not self.script.random and self.recipe.agent.discount == 1
+
+    @property
+    def _deployed_script(self) -> Script | None:
+        """Also while no state is known to be hidden, unless the graph promises a higher return:
+        its short cuts have not been played."""
+        if self.scripted or not (self._replayable and len(self.starts) == 1):
+            return self.script if self.scripted else None
+        promised = self.cached("promised", self.revision, super().best_known_return)
+        return self.script if self.script.earns(promised or 0.0) else None
 
     def explorer(self, seed: int, episodes: int) -> CommandExplorer:
         self.novelty.prepare(self.graph, self.table)
@@ -61,17 +75,16 @@ class CommandLearner(GuidedLearner):
             paid = self.scripted and self.rewards.lowest < self.rewards.highest
             return CommandPlan(self.table, lambda: plan, self.script if paid else None)
 
-        trial = self.script.next_trial() if self.scripted and episodes % 2 else []
+        trial = self._trial() if episodes % 2 and self._replayable else []
         return CommandExplorer(self.known, generator, settled, self.table, self.verbs, trial)
 
     def deployed(self, episodes: int) -> Policy:
-        script = self.script if self.scripted else None
-        return CommandPlan(self.table, lambda: self._settled().greedy, script)
+        return CommandPlan(self.table, lambda: self._settled().greedy, self._deployed_script)
 
     def usual_step(self, state: State) -> int:
         # The last visit, so that a policy without a clock does not go round in circles.
         last = self.script.step_at(self.table, state.code, self.recipe.horizon)
-        return (last or 0) if self.scripted else 0
+        return (last or 0) if self._deployed_script else 0
 
     def best_known_return(self) -> float | None:
         if self.scripted and len(self.starts) == 1:
@@ -105,7 +118,7 @@ class CommandLearner(GuidedLearner):
         self.hidden |= bool(
             comparison.diverted or comparison.reward_errors or self.graph.timed.seen
         )
-        if self.scripted and len(self.starts) == 1 and "dynamics" in audit.complaints:
+        if self.scripted and len(self.starts) <= 1 and "dynamics" in audit.complaints:
             del audit.complaints["dynamics"]
             audit.complaints["hidden"] = (
                 f"{audit.episode.quote(comparison.diverted[0])}, but earlier the same command "
@@ -113,6 +126,18 @@ class CommandLearner(GuidedLearner):
                 "deploy the best episode that it has played, and a better one may exist. Pass "
                 "step to act, or put all of the state in the observation."
             )
+
+    def _trial(self) -> list[str]:
+        """Commands that may earn the script's return sooner."""
+        script, last = self.script, self.script.paying_length - 1
+        if self.hidden or last < 0 or len(self.starts) > 1:
+            return script.next_trial() if self.hidden else []
+        state = script.states[last]
+        gain = self.routes.gain[state] + script.rewards[last]
+        if self.routes.depth[state] >= last or not math.isclose(gain, script.total):
+            return []
+        route = reversed(self.routes.route_to(state, self.width))
+        return [*(self.table.action_name(*pair) for pair in route), script.commands[last]]
 
     def _slotted(self, episode: Episode) -> tuple[Episode, int | None]:
         """The episode in slots, with menus for offers, and a step whose list was not the usual."""

@@ -34,11 +34,18 @@ class Script(Stateful):
     def total(self) -> float:
         return math.fsum(self.rewards) if self.rewards else -math.inf
 
+    @property
+    def paying_length(self) -> int:
+        return _paying_length(self.rewards)
+
+    def earns(self, total: float) -> bool:
+        return self.total >= total - REWARD_PRECISION * abs(total)
+
     @derived
     def trials(self) -> list[list[str]]:
         """Without the steps that changed nothing, without each loop, and without ever shorter
         runs of commands."""
-        count, states = _paying_length(self.rewards), self.states
+        count, states = self.paying_length, self.states
         commands = self.commands[:count]
         moved = [
             c for at, c in enumerate(commands) if self.rewards[at] or states[at] != states[at + 1]
@@ -66,7 +73,7 @@ class Script(Stateful):
             self.random |= not (same and states[step + 1] == self.states[step + 1])
         total = math.fsum(rewards)
         tied = math.isclose(total, self.total, rel_tol=REWARD_PRECISION)
-        if _paying_length(rewards) < _paying_length(self.rewards) if tied else total > self.total:
+        if _paying_length(rewards) < self.paying_length if tied else total > self.total:
             self.commands, self.states, self.rewards = commands, states, list(rewards)
             self.cursor, self.failures = self.cursor if trial and tied else 0, 0
             self.revise()

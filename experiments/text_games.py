@@ -1,0 +1,137 @@
+"""Steps to the first win in TextWorld games, and what sentence features carry to unseen games.
+
+Each finished run is appended to text_games.jsonl, and a later run goes on from there.
+"""
+
+import dataclasses
+import math
+import time
+import warnings
+from statistics import median
+
+import gymnasium as gym
+import numpy as np
+
+from experiments import cooking
+from experiments.common import Results, interval, number, options_from, parser_for, table
+from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from torchlbc.envs import TextWorld
+from torchlbc.settings import FeatureSettings
+
+#: Rooms, objects and the quest's length, and the number of games. Defaults were chosen from 100 on.
+SIZES = {(5, 10, 5): 20, (8, 15, 8): 10, (10, 20, 10): 10}
+BUDGET = 10_000
+AGENTS = {
+    "random": "random play",
+    "unguided": "unguided table",
+    "words": "guided by words (the default)",
+    "minilm": "guided by MiniLM",
+}
+
+
+class Counted(gym.Wrapper):
+    """Notes the step of the first win. Commands that only look change nothing in a generated game,
+    so they count as steps but spare the engine."""
+
+    steps, first_win = 0, None
+
+    def reset(self, **options):
+        self.seen = self.env.reset(**options)
+        return self.seen
+
+    def step(self, action):
+        self.steps += 1
+        if action.split()[0] in ("look", "inventory", "examine"):
+            return self.seen[0], 0.0, False, False, self.seen[1]
+        observation, *result, info = self.env.step(action)
+        self.seen = observation, info
+        self.first_win = self.first_win or (self.steps if info["won"] else None)
+        return observation, *result, info
+
+
+def first_win(name: str, size: tuple[int, ...], game: int, budget: int, model: str) -> dict:
+    env, figures = Counted(TextWorld(*size, instance=game)), {}
+
+    def goes_on(*_) -> bool:
+        return env.first_win is None and env.steps < budget
+
+    if name == "random":
+        start = time.process_time()
+        generator = np.random.default_rng(game)
+        while goes_on():
+            cooking.random_return(env, env.unwrapped.horizon, generator)
+    else:
+        guide = {"kind": "sentence", "model": model} if name == "minilm" else None
+        agent = make_agent(env, seed=game, guide=guide)
+        if name == "unguided":
+            known = agent.learner.known
+            known.guidance = dataclasses.replace(known.guidance, novelty=0.0, width=1)
+        start = time.process_time()
+        fit(agent, env, callback=goes_on)
+    figures |= {"seconds": round(time.process_time() - start, 2), "taken": env.steps}
+    won = env.first_win is not None and env.first_win <= budget
+    if won and name != "random":
+        figures["deployed"] = evaluate_policy(agent, env.unwrapped, 1).mean
+    env.close()
+    return figures | {"steps": env.first_win if won else None}
+
+
+def report(rows: dict[str, dict], sizes: dict) -> list[str]:
+    def runs(name: str, size: tuple[int, ...]) -> list[dict]:
+        keys = (f"{name} {size} {game}" for game in range(sizes[size]))
+        return [rows[key] for key in keys if key in rows]
+
+    def cell(found: list[dict]) -> str:
+        if not found:
+            return "not run"
+        steps = [each["steps"] or math.inf for each in found]
+        middle = f"over {BUDGET:,}" if math.isinf(median(steps)) else number(median(steps))
+        return f"{sum(map(math.isfinite, steps))} of {len(steps)}; {middle}"
+
+    wins = []
+    for name, label in AGENTS.items():
+        every = [each for size in sizes for each in runs(name, size)]
+        cost = sum(each["seconds"] for each in every) / max(1, sum(each["taken"] for each in every))
+        deployed = [each["deployed"] > 0 for each in every if "deployed" in each]
+        kept = f"{sum(deployed)} of {len(deployed)}" if deployed else ""
+        wins.append([label, *(cell(runs(name, size)) for size in sizes), kept, number(1000 * cost)])
+    scores = [
+        [label, *(interval(run[part] for run in found) for part in ("train", "test", "won"))]
+        for name, label in cooking.AGENTS.items()
+        if (found := [row for key, row in rows.items() if key.startswith(f"cooking {name} ")])
+    ]
+    names = ("{} rooms, {} objects, quest of {}".format(*size) for size in sizes)
+    return [
+        f"Games won within {BUDGET:,} steps, and the median steps to the first win. Games and "
+        "agents have seeds from 0, and an episode has at most 100 steps. Time includes the game's "
+        "engine, but not loading the model.",
+        table(["agent", *names, "wins that the deployed policy repeats", "ms a step"], wins),
+        cooking.caption(),
+        table(
+            ["agent", "score, training games", "score, unseen games", "unseen games won"], scores
+        ),
+    ]
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument(
+        "--part", nargs="*", choices=("wins", "cooking"), default=("wins", "cooking")
+    )
+    parser.add_argument("--model", default=FeatureSettings().model)
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    results, sizes = Results(options.out / "text_games.jsonl"), options.pick(SIZES, {(1, 2, 1): 1})
+    warnings.simplefilter("ignore", AssumptionWarning)  # A room's description hides the others.
+    for size, games in sizes.items() if "wins" in arguments.part else ():
+        for game in range(games):
+            for name in AGENTS:
+                if (run := f"{name} {size} {game}") not in results.read():
+                    results.add(run, **first_win(name, size, game, BUDGET, arguments.model))
+    if "cooking" in arguments.part:
+        cooking.measure(results, options, arguments.model)
+    options.write("text_games", *report(results.read(), sizes))
+
+
+if __name__ == "__main__":
+    main()

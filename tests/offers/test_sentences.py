@@ -1,0 +1,73 @@
+"""A sentence model for observations and commands that arrive during a run."""
+
+import numpy as np
+import pytest
+import torch
+
+from tests.offers.tasks import VERBS, Commands
+from tests.support import same_state
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+from torchlbc.features.pretrained.passages import Passages
+
+pytestmark = pytest.mark.usefixtures("offline")
+
+
+@pytest.mark.parametrize("use", ["guide", "features"])
+def test_each_text_is_embedded_once_and_a_loaded_agent_goes_on_exactly(use, embedded, tmp_path):
+    whole, part = (make_agent(Commands(), **{use: "sentence"}) for _ in range(2))
+    embedded.clear()
+    fit(whole, Commands(), 30)
+    assert len(embedded) == len(set(embedded))
+    assert set(embedded) >= {"It is dark.", "You are in room 3.", VERBS[0]}
+    fit(part, Commands(), 4)
+    part.save(tmp_path / "agent.pt")
+    part = load(tmp_path / "agent.pt", **{use: "sentence"})
+    fit(part, Commands(), 26)
+    assert same_state(whole.state_dict(), part.state_dict())
+
+
+def test_a_guide_keeps_the_table_exact_and_is_not_needed_to_deploy(embedded, tmp_path):
+    agent = make_agent(Commands(), guide="sentence", reward_noise=0)
+    fit(agent, Commands(), 60)
+    agent.save(tmp_path / "agent.pt")
+    assert max(evaluate_policy(load(tmp_path / "agent.pt"), Commands(), 20).regrets) < 1e-9
+
+
+def test_another_model_is_refused(embedded, tmp_path):
+    make_agent(Commands(), "sentence").save(tmp_path / "agent.pt")
+    with pytest.raises(InputError, match="sentence model"):
+        load(tmp_path / "agent.pt", {"kind": "sentence", "model": "another/model"})
+
+
+@pytest.mark.slow
+def test_minilm_gives_the_same_numbers_in_any_batch(minilm):
+    texts = ["look", "You are in a kitchen. " * 300 + "A key!", "", *VERBS]
+    together = Passages(str(minilm), 128)(texts)
+    alone = Passages(str(minilm), 128)
+    assert torch.equal(together, torch.cat([alone([each]) for each in texts]))
+
+
+@pytest.mark.slow
+def test_minilm_features_choose_well_among_commands_never_seen(minilm):
+    class Meal(Commands):
+        horizon = 1
+        foods = ["apple", "bread", "cheese", "carrot", "soup", "rice", "cake", "sausage"]  # noqa: RUF012
+        tools = ["hammer", "wrench", "nail", "saw", "drill", "bolt", "shovel", "chisel"]  # noqa: RUF012
+
+        def reset(self, *, seed=None, options=None):
+            rng = np.random.default_rng(seed)
+            offer = [f"eat the {rng.choice(each)}" for each in (self.foods, self.tools)]
+            return "You are hungry.", {"action_candidates": offer}
+
+        def step(self, action):
+            return "Done.", float(action.split()[-1] in self.foods), True, False, {}
+
+        def optimal_value(self, observation, horizon):
+            return 1.0
+
+    agent = make_agent(Meal(), {"kind": "sentence", "model": str(minilm)})
+    fit(agent, Meal(), 80)
+    foods, tools = ["pasta", "banana", "pizza", "potato"], ["screwdriver", "pliers", "axe", "screw"]
+    pairs = [[f"eat the {food}", f"eat the {tool}"] for food in foods for tool in tools]
+    right = [agent.act("You are hungry.", candidates=pair) == pair[0] for pair in pairs]
+    assert np.mean(right) >= 0.9

@@ -1,0 +1,89 @@
+"""Offered actions on the command line, and TextWorld."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from tests.runs.reading import assert_same_training
+from torchlbc import InputError
+from torchlbc.envs import TextWorld
+
+pytestmark = pytest.mark.usefixtures("no_figure")
+SMALL = ["env=textworld", "env.rooms=2", "env.objects=3", "env.quest=3", "horizon=20"]
+
+
+@pytest.fixture(scope="module")
+def game(tmp_path_factory):
+    """The file of the game `SMALL`, in a cache that lasts for the module."""
+    pytest.importorskip("textworld")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(cache := tmp_path_factory.mktemp("cache")))
+        TextWorld(2, 3, 3).close()
+        yield next(cache.rglob("*.z8"))
+
+
+@pytest.mark.parametrize(
+    "task",
+    [
+        "env=feed env.items=20 env.dim=6",
+        "env=gym env.id=tests.offers.tasks:Commands-v0",
+        "env=gym env.id=tests.offers.tasks:Commands-v0 guide=sentence",
+        "env=gym env.id=tests.offers.tasks:Commands-v0 features=sentence",
+    ],
+)
+def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embedded, offline):
+    command(*task.split(), "episodes=12", "hydra.run.dir=whole")
+    command(*task.split(), "episodes=3", "hydra.run.dir=run")
+    command("resume=run", "episodes=12")
+    assert_same_training(Path("whole"), Path("run"))
+    assert "regret" in command("run=run", "episodes=2", name="evaluate")
+    assert "verdict" in command(*task.split(), "steps=300", name="check")
+
+
+@pytest.mark.parametrize("task", ["Commands", "Items"])
+@pytest.mark.parametrize("mode", ["sync", pytest.param("async", marks=pytest.mark.slow)])
+def test_copies_train(command, task, mode):
+    task = ["env=gym", f"env.id=tests.offers.tasks:{task}-v0", "agent.reward_noise=0"]
+    command(*task, "vector.copies=2", f"vector.mode={mode}", "episodes=80", "hydra.run.dir=run")
+    assert "mean regret 0 " in command("run=run", name="evaluate")
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")
+@pytest.mark.parametrize("own", [False, True])
+def test_the_printed_commands_win_the_game(command, game, own):
+    task = ["env=textworld", f"env.file={game}", "horizon=20"] if own else SMALL
+    printed = command(*task, "episodes=20", "hydra.run.dir=run")
+    commands = printed.split("Winning commands: ")[1].splitlines()[0].split(" > ")
+    assert json.loads(Path("run/summary.json").read_text())["commands"] == commands
+    import textworld
+
+    engine = textworld.start(str(game), textworld.EnvInfos(won=True))
+    engine.reset()
+    assert [engine.step(each)[0].won for each in commands][-1]
+    assert len(commands) <= 3
+
+
+def test_a_game_that_is_not_won_says_so(command, game):
+    assert "not won yet" in command(*SMALL[:-1], "horizon=1", "episodes=1")
+
+
+@pytest.mark.parametrize(
+    ("suffix", "spoil", "message"),
+    [
+        (".z8", lambda data: data[:5000], "truncated, damaged"),
+        (".z8", lambda data: b"", "truncated, damaged"),
+        (".z8", lambda data: data[:900] + b"junk" + data[904:], "truncated, damaged"),
+        (".json", lambda data: data[:100], "Cannot open the game"),
+        (".json", lambda data: b"{}", "Cannot open the game"),
+        (".json", None, "keep its .json beside it"),
+    ],
+)
+def test_a_damaged_game_is_named(game, tmp_path, suffix, spoil, message):
+    for each in (".z8", ".json"):
+        shutil.copy(game.with_suffix(each), tmp_path / f"mine{each}")
+    path = tmp_path / f"mine{suffix}"
+    path.write_bytes(spoil(path.read_bytes())) if spoil else path.unlink()
+    with pytest.raises(InputError, match=message):
+        TextWorld(file=tmp_path / "mine.z8")

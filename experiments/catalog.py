@@ -59,8 +59,7 @@ def main() -> None:
         seconds.append(ours)
         print(*rows[-1], flush=True)
     curves.set(xlabel="episode", ylabel="cumulative regret")
-    curves.legend()
-    band(times, sizes, np.transpose(seconds))
+    band(times, sizes, np.transpose(seconds), color="black")
     times.set(xscale="log", yscale="log", xlabel="items", ylabel="CPU seconds an episode")
     options.save("catalog", figure)
     header = ["items", "total regret", "in the first fifth", "in the last fifth", "ms an episode"]

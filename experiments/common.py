@@ -25,6 +25,7 @@ from torchlbc.learners.base import Episode
 from torchlbc.training.episodes import play
 
 TUNING_SEEDS = (100, 101)
+OURS = "null-space"
 _composed = functools.cache(composed)
 
 
@@ -46,6 +47,16 @@ class Options:
         print(text)
 
     def save(self, name: str, figure: Figure) -> None:
+        """With one legend for all panels, in which a label stands once and ours come first."""
+        lines = {}
+        for axes in figure.axes:
+            handles, labels = axes.get_legend_handles_labels()
+            lines |= dict(zip(labels, handles, strict=True))
+        if lines and not (figure.legends or any(axes.get_legend() for axes in figure.axes)):
+            labels = sorted(lines, key=lambda label: -lines[label].get_zorder())
+            place = {"loc": "outside lower center", "frameon": False}
+            columns = min(len(labels), int(figure.get_figwidth() / 2.4))
+            figure.legend([lines[each] for each in labels], labels, ncols=columns, **place)
         figure.savefig(self.out / f"{name}.png", dpi=110)
 
 
@@ -178,6 +189,8 @@ def band(
 ) -> None:
     """The mean of samples (seeds, points), with its interval shaded."""
     samples = np.asarray(samples, dtype=float)
+    if label and label.startswith(OURS):
+        style = {"zorder": 3, "linewidth": 2.4} | style
     marker = "o" if len(x) < 30 else None
     (line,) = axes.plot(x, samples.mean(axis=0), label=label, marker=marker, markersize=3, **style)
     axes.fill_between(x, *bootstrap_interval(samples), color=line.get_color(), alpha=0.2, lw=0)

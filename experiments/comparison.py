@@ -10,11 +10,12 @@ import gymnasium as gym
 import numpy as np
 
 from experiments import model_based_lqr
-from experiments.common import Options, band, build, interval, panels, parse, run, table
-from experiments.tuning import COLOURS, OURS, candidates, shown, tuned
+from experiments.common import OURS, Options, band, build, interval, panels, parse, run, table
+from experiments.tuning import COLOURS, candidates, shown, tuned
 from torchlbc.envs import RegretMeter
 
-LINEAR = (OURS, "RLSVI", "RLSVI, clipped", "LSVI-UCB", "ε-greedy")
+TUNED, GUIDED = f"{OURS}, tuned", f"{OURS}, guided"
+LINEAR = ("RLSVI", "RLSVI, clipped", "LSVI-UCB", "ε-greedy")
 
 
 class Task(NamedTuple):
@@ -31,9 +32,9 @@ TASKS = {
     "FrozenLake 8x8": Task("env=frozen_lake", 100, 1, 0, (*LINEAR, "R-max"), "DQN"),
     "CliffWalking": Task("env=cliff_walking", 100, 100, 0, (*LINEAR, "R-max"), "DQN"),
     "Catalogue, 1,000 items": Task("env=catalog", 400, 1, 0.5, LINEAR, "DQN"),
-    "LQR (4, 2)": Task("env=lqr", 20, 10, 0, (OURS, "RLSVI", "ε-greedy"), "SAC"),
+    "LQR (4, 2)": Task("env=lqr", 20, 10, 0, ("RLSVI", "ε-greedy"), "SAC"),
     "LQR (4, 2), cost noise 0.1": Task(
-        "env=lqr env.cost_noise=0.1", 20, 10, 0.1, (OURS, "RLSVI", "ε-greedy"), "SAC"
+        "env=lqr env.cost_noise=0.1", 20, 10, 0.1, ("RLSVI", "ε-greedy"), "SAC"
     ),
 }
 
@@ -84,8 +85,10 @@ def contenders(task: Task, episodes: int) -> dict[str, tuple[list[str], Callable
         return model_based_lqr.regrets(env, horizon, episodes, seed, dither)
 
     grids = candidates(task.largest_reward, task.noise, horizon)
-    found = {name: (grids[name], ours) for name in task.agents}
-    found[f"{OURS}, untuned"] = ([""], ours)
+    found = {OURS: ([""], ours), TUNED: (grids[OURS], ours)}
+    if "R-max" in task.agents:
+        found[GUIDED] = (["agent.noise=guided"], ours)
+    found |= {name: (grids[name], ours) for name in task.agents}
     if "lqr" in task.overrides:
         dithers = [f"dither={each}" for each in (0.01, 0.03, 0.1, 0.3, 1, 3)]
         found["fit the model, then Riccati"] = (dithers, model_based)
@@ -99,6 +102,8 @@ def compare(options: Options, title: str, task: Task, axes) -> str:
     episodes, rows = options.pick(task.episodes, 2), []
     for name, (settings, play) in contenders(task, episodes).items():
         setting = tuned(options, settings, lambda s, seed, play=play: play(s, seed).sum())
+        if name == TUNED and not setting:
+            continue
         start = time.process_time()
         regrets = np.array([play(setting, seed) for seed in options.seeds])
         seconds = (time.process_time() - start) / len(regrets)
@@ -107,12 +112,13 @@ def compare(options: Options, title: str, task: Task, axes) -> str:
             [name, shown(setting), interval(regrets.sum(axis=1)), interval(late), f"{seconds:.2g}"]
         )
         print(title, *rows[-1], flush=True)
-        if "untuned" not in name:
-            colour = COLOURS.get(name, "C7" if "Stable" in name else "C9")
-            band(axes, range(1, episodes + 1), regrets.cumsum(axis=1), name, color=colour)
+        if name != TUNED:
+            label = "Stable-Baselines3" if "Stable" in name else name
+            others = {GUIDED: "C9", "Stable-Baselines3": "C7"}
+            colour = (COLOURS | others).get(label, "C8")
+            band(axes, range(1, episodes + 1), regrets.cumsum(axis=1), label, color=colour)
     axes.set(title=title, xlabel="episode", ylabel="cumulative regret")
     axes.set_yscale("log" if "LQR" in title else "linear")
-    axes.legend(fontsize=7)
     header = ["agent", "setting", "total regret", "regret an episode, last tenth", "CPU s"]
     return f"{title}, {episodes} episodes:\n\n{table(header, rows)}"
 
@@ -123,7 +129,11 @@ def main() -> None:
     tasks = options.pick(list(TASKS.items()), list(TASKS.items())[2:5])
     blocks = [compare(options, *task, panel) for task, panel in zip(tasks, axes, strict=False)]
     options.save("comparison", figure)
-    options.write("comparison", "Means and 95% intervals over seeds 0 to 4.", *blocks)
+    method = (
+        "Means and 95% intervals over seeds 0 to 4. Ours has a tuned row only where a setting beat "
+        "its defaults on the tuning seeds."
+    )
+    options.write("comparison", method, *blocks)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,18 @@ import numpy as np
 from bsuite.environments.deep_sea import DeepSea
 
 from experiments.bsuite_env import BsuiteEnv
-from experiments.common import band, build, exponents, interval, last_true, panels, parse, table
-from experiments.tuning import COLOURS, OURS, candidates, shown, tuned
+from experiments.common import (
+    OURS,
+    band,
+    build,
+    exponents,
+    interval,
+    last_true,
+    panels,
+    parse,
+    table,
+)
+from experiments.tuning import COLOURS, candidates, shown, tuned
 from torchlbc import fit
 
 EPISODES_PER_SIZE = 8
@@ -60,13 +70,12 @@ def main() -> None:
                     color=COLOURS[name],
                 )
             else:
-                panel.plot([], [], color=COLOURS[name], label=f"{name} (never on all seeds)")
+                panel.plot([], [], color=COLOURS[name], label=f"{name} (no size solved)")
             if name == OURS and index == 0 and len(solved) > 1:
                 slope = interval(exponents(list(solved), np.transpose(list(solved.values()))))
             cells = [cell(found[size][:, index]) if size in found else "not run" for size in shared]
             rows.append((index, [name, shown(setting), *cells]))
             panel.set(xlabel="size N (one policy in $2^N$ finds the reward)", ylabel=criterion)
-    axes[0].legend(fontsize=8)
     options.save("deep_sea", figure)
     header = ["agent", "setting", *(f"N={size}" for size in shared)]
     blocks = [

@@ -4,12 +4,13 @@ import warnings
 
 import numpy as np
 
-from experiments.common import Options, band, build, interval, panels, parse, table
+from experiments.common import OURS, Options, band, build, interval, panels, parse, table
 from experiments.tuning import candidates, shown, tuned
 from torchlbc import AssumptionWarning, fit
 from torchlbc.envs import LinearSystem
 
 RADIUS = 1.5
+COLOURS = ("C3", "C1", "C5", "C9", "C0")
 
 
 def deep_sea(horizon: int) -> str:
@@ -41,15 +42,18 @@ def study(options: Options, title: str, task, horizons: list[int], norm_axes, re
         settings[name] = tuned(
             options, grid, lambda s, seed: measure(f"{task(trial)} {s}", seed)[1]
         )
-    settings |= {"flat noise": "agent.noise=flat", "tiered noise (each tier at σ=1)": ""}
+    settings |= {
+        f"{OURS}, flat noise": "agent.noise=flat",
+        f"{OURS}, tiered (each tier at σ=1)": "",
+    }
     rows = []
-    for name, setting in settings.items():
+    for (name, setting), colour in zip(settings.items(), COLOURS, strict=True):
         found = [
             [measure(f"{task(h)} {setting}", seed) for h in horizons] for seed in options.seeds
         ]
         norms, regrets = np.transpose(found, (2, 0, 1))
-        band(norm_axes, horizons, norms, name)
-        band(regret_axes, horizons, regrets, name)
+        band(norm_axes, horizons, norms, name, color=colour)
+        band(regret_axes, horizons, regrets, name, color=colour)
         rows.append([name, shown(setting), interval(norms[:, -1]), interval(regrets[:, -1])])
     norm_axes.set(title=title, xlabel="horizon", ylabel=r"largest $\log_{10}\|\bar\theta_1\|$")
     norm_axes.set_yscale("symlog", linthresh=10)
@@ -70,7 +74,6 @@ def main() -> None:
     systems = [LinearSystem(spectral_radius=RADIUS, instance=seed) for seed in options.seeds]
     true = [[np.linalg.norm(each.optimal_parameters(h)[0]) for h in long] for each in systems]
     band(axes[2], long, np.log10(true), "true weights of Q*", color="black", linestyle=":")
-    axes[2].legend(fontsize=8)
     options.save("norms", figure)
     method = "Means and 95% intervals over five seeds. Late regret is that of the last quarter of "
     options.write(

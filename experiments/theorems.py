@@ -28,12 +28,11 @@ def against_time(options: Options, axes) -> list[list[str]]:
         task = f"env=latent horizon=6 env.reward_noise={noise}"
         task += f" episodes={episodes} agent.reward_noise={'auto' if noise else 0}"
         totals = np.array([run(task, seed).regrets.cumsum()[times - 1] for seed in options.seeds])
-        band(axes, times, totals, f"noise {noise}")
+        band(axes, times, totals, f"reward noise {noise}")
         slopes = interval(exponents(times[fitted], totals[:, fitted]).round(6) + 0.0)
         label = f"T (reward noise {noise}, H=6)"
         rows.append([label, f"{episodes // 10} to {episodes}", slopes, interval(totals[:, -1])])
     axes.set(xscale="log", yscale="log", xlabel="episodes T", ylabel="total regret")
-    axes.legend(fontsize=8)
     return rows
 
 
@@ -41,7 +40,7 @@ def against(options: Options, axes, label: str, values: list[float], regret) -> 
     """One quantity's panel and table row. All panels span at least a decade of regret."""
     values = options.pick(values, values[:2])
     totals = np.array([[regret(value, seed) for value in values] for seed in options.seeds])
-    band(axes, values, totals)
+    band(axes, values, totals, color="black")
     axes.set(xscale="log", yscale="log", xlabel=label, ylabel="total regret")
     axes.set_xticks(values, map(str, values))
     axes.set_ylim(min(axes.get_ylim()[0], 10), max(axes.get_ylim()[1], 200))
@@ -59,11 +58,16 @@ def out_of_span(options: Options, axes) -> str:
         counts = np.array(
             [[run(t, s).agent.out_of_span_episodes for t in tasks] for s in options.seeds]
         )
-        axes.plot(np.tile(bounds, len(counts)), counts.ravel(), ".", label=label)
+        axes.plot(
+            np.tile(bounds, len(counts)),
+            counts.ravel(),
+            ".",
+            color="C4" if shared else "C3",
+            label=label,
+        )
         shares[label] = f"{(counts / bounds).max():.2f}·dH with {label}"
     axes.plot(sorted(bounds), sorted(bounds), "k:", label="the bound dH")
     axes.set(xscale="log", yscale="log", xlabel="dH", ylabel="out-of-span episodes")
-    axes.legend(fontsize=8)
     return f"Out-of-span episodes were at most {' and '.join(shares.values())}."
 
 

@@ -4,10 +4,9 @@ import itertools
 import math
 from collections.abc import Callable
 
-from experiments.common import TUNING_SEEDS, Options
+from experiments.common import OURS, TUNING_SEEDS, Options
 from torchlbc import DivergenceError
 
-OURS = "null-space"
 COLOURS = {
     OURS: "C0",
     "RLSVI": "C1",
@@ -64,7 +63,7 @@ def tuned(options: Options, settings: list[str], cost: Callable[[str, int], floa
         except DivergenceError:
             return math.inf
 
-    return min(options.pick(settings, settings[:2]), key=total)
+    return min(options.pick(settings, settings[:2]), key=total) if settings[1:] else settings[0]
 
 
 def shown(setting: str) -> str:

@@ -87,3 +87,14 @@ def test_a_damaged_game_is_named(game, tmp_path, suffix, spoil, message):
     path.write_bytes(spoil(path.read_bytes())) if spoil else path.unlink()
     with pytest.raises(InputError, match=message):
         TextWorld(file=tmp_path / "mine.z8")
+
+
+@pytest.mark.slow
+def test_an_offered_command_works_where_the_parser_would_ask_which_locker(game):
+    env = TextWorld(5, 10, 5, instance=0)
+    env.reset()
+    for each in ("go north", "unlock locker with passkey", "open locker"):
+        offer = env.step(each)[4]["action_candidates"]
+    assert (command := "take type K latchkey from locker") in offer
+    assert env.step(command)[4]["command"] == "take type K latchkey"
+    assert env.step("lock type K box with type K latchkey")[1:3] == (1, True)

@@ -72,9 +72,13 @@ class TextWorld(gym.Env):
         if not isinstance(action, str):
             raise InputError(f"The action is {action!r}. Send one of the commands on offer.")
         state, score, ended = self.game.step(action)
+        # The parser can stumble over an offered command, if one name is a part of another.
+        if "Which do you mean" in state.feedback and " from " in action:
+            action = action.rpartition(" from ")[0]
+            state, score, ended = self.game.step(action)
         reward, self._score = float(score - self._score), score
         observation, info = _seen(state)
-        return observation, reward, bool(ended), False, info
+        return observation, reward, bool(ended), False, info | {"command": action}
 
     def close(self) -> None:
         self.game.close()

@@ -83,7 +83,7 @@ def walkthrough(agent: Agent, env: gym.Env) -> dict[str, Any]:
     episode = play(env, seed, lambda observation, info, _: agent.deploy(observation, info)).episode
     won, scored = bool(episode.infos[-1].get("won")), np.flatnonzero(episode.rewards)
     length = len(episode.rewards) if won else scored.max(initial=-1) + 1
-    return {"won": won, "commands": episode.env_actions[:length]}
+    return {"won": won, "commands": [info["command"] for info in episode.infos[1 : length + 1]]}
 
 
 class _CopiedFrames(gym.Wrapper):

@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "torchlbc"
 FLOORS = [
     "__init__ __main__",
-    "train check evaluate report",
+    "train check evaluate report board",
     "commands",
     "checks reports",
     "api",

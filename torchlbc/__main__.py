@@ -4,6 +4,7 @@
   check      test whether a problem suits the agent
   evaluate   measure a run's greedy policy
   report     compare runs
+  board      open TensorBoard, with runs named by the settings that differ
 
 torchlbc COMMAND --help lists a command's options.
 """
@@ -14,7 +15,7 @@ import sys
 
 import torchlbc
 
-_COMMANDS = ("train", "check", "evaluate", "report")
+_COMMANDS = ("train", "check", "evaluate", "report", "board")
 
 
 def main() -> int:

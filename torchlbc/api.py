@@ -47,13 +47,22 @@ def make_agent(
     guide: Any = None,
     **options: Any,
 ) -> Agent:
-    """An agent whose parts fit an environment, a vector environment or a registered id.
+    """An agent whose parts fit an environment's spaces.
 
-    `features` is a module that maps a batch of observations and a batch of actions to (n, d).
-    It, `argmax` and `regression` also take the name of one of ours, or a dict of its options with
-    the name as "kind". `options` are the command line's `agent.*` keys. `horizon` defaults to the
-    environment's own, or its time limit. `guide` is features, or a net for observations, by which
-    a table orders its untried pairs.
+    Args:
+        env: A Gymnasium environment, a vector environment or a registered id.
+        features: A module from a batch of observations and a batch of actions to (n, d), one of
+            `torchlbc.features`, a `features.kind`, or a dict of `features.*` options. By default
+            they follow the spaces.
+        horizon: The most steps in an episode, H. By default the environment's attribute `horizon`,
+            or its time limit.
+        seed: A whole number from 0, which decides the noise and the episodes' starts.
+        argmax: How to find the best action: a kind, or a dict of `oracle.argmax.*` options.
+        regression: How to fit: a kind, or a dict of `oracle.regression.*` options.
+        device: The torch device.
+        guide: Features, or a net for observations, by which a table orders its untried actions.
+        **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or
+            `kind="rlsvi"`.
     """
     target = usable_device(device)
     with opened(env) as given, one_copy(given) as single:
@@ -85,12 +94,21 @@ def fit(
     progress: bool = False,
     log_dir: str | PathLike[str] | None = None,
 ) -> History:
-    """Train for so many more `episodes`, or to the end of the episode that reaches `steps`.
+    """Train on, and return the `History` of this call.
 
-    `callback` gets an `Outcome` after each episode, and stops the training by returning False.
-    `log_dir` gets the logs and the checkpoint of a command-line run. With one environment, two
-    calls give exactly the agent that one long call does. An error or Ctrl-C that stops it carries
-    the finished episodes as its attribute `history`.
+    With one environment, two calls give exactly the agent that one long call does. After an error
+    or Ctrl-C the agent has its finished episodes, and the exception has their `History` as its
+    attribute `history`.
+
+    Args:
+        agent: From `make_agent` or `load`.
+        env: A Gymnasium environment, a vector environment or a registered id.
+        episodes: So many more episodes.
+        steps: To the end of the episode that reaches so many more steps. With `episodes`, whichever
+            comes first.
+        callback: Gets an `Outcome` after each episode, and stops the training by returning False.
+        progress: Show a bar on stderr, or a line every 20 seconds if that is no terminal.
+        log_dir: A folder for TensorBoard's curves, `episodes.csv` and a checkpoint.
     """
     if episodes is None and steps is None and callback is None:
         raise InputError(
@@ -125,7 +143,10 @@ def fit(
 def evaluate_policy(
     agent: Agent, env: Env, episodes: int = 10, *, seed: int = 0, progress: bool = False
 ) -> Evaluation:
-    """Deploy the greedy policy for so many episodes, from starts that training never uses."""
+    """Deploy the greedy policy for so many episodes, from starts that training never uses.
+
+    An episode lasts at most the horizon, and the agent does not change.
+    """
     episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
     with opened(env) as given:
         return evaluate(agent, given, episodes, seed, progress)

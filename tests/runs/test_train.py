@@ -142,7 +142,7 @@ def test_a_failing_environment_loses_nothing(command, tmp_path, fault, cause):
     assert len(rows(tmp_path / "run")) == 60
 
 
-@pytest.mark.parametrize("name", ["train", "evaluate", "check", "report"])
+@pytest.mark.parametrize("name", ["train", "evaluate", "check", "report", "board"])
 def test_help_answers_without_torch(name):
     arguments = [sys.executable, "-X", "importtime", "-m", f"torchlbc.{name}", "--help"]
     result = subprocess.run(arguments, capture_output=True, text=True, check=True)

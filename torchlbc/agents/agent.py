@@ -24,7 +24,17 @@ from torchlbc.stateful import Stateful
 
 
 class Agent(Stateful):
-    """Learns a policy from episodes. Build one with `make_agent`."""
+    """Learns a policy from episodes. Build one with `make_agent`.
+
+    It is a `torch.nn.Module`, so `state_dict()`, `load_state_dict()` and `.to(device)` work.
+
+    Attributes:
+        horizon: The most steps in an episode, H.
+        features: The feature map, φ.
+        episodes: How many episodes it has learned from.
+        out_of_span_episodes: How many of them met something that the data did not cover.
+        contradictions: The first evidence against each assumption that the data has broken.
+    """
 
     plain = ("episodes", "out_of_span_episodes", "contradictions", "masked")
 
@@ -33,7 +43,6 @@ class Agent(Stateful):
         self.recipe, self.horizon = recipe, recipe.horizon
         self.features, self.learner = features, learner
         self.episodes = self.out_of_span_episodes = 0
-        #: The first evidence against each assumption that the data has contradicted.
         self.contradictions: dict[str, str] = {}
         #: Whether an action has ever been forbidden.
         self.masked = False
@@ -43,7 +52,7 @@ class Agent(Stateful):
 
     @property
     def rank(self) -> int:
-        """The dimension of the data's span, summed over layers if they have their own."""
+        """How many directions of the features the data covers, summed over any separate layers."""
         return self.learner.rank
 
     @property
@@ -57,10 +66,13 @@ class Agent(Stateful):
     ) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
-        With no `step` it plans as if the whole horizon were left.
-        `mask` (A,) is non-zero for the allowed actions; `candidates` lists them instead. Without
-        either, the observation's own `action_mask` holds, or else the mask that a table has met.
-        Offered actions need `candidates`, and the one chosen is returned as it was given.
+        Args:
+            observation: As the environment gives it.
+            step: With none, it plans as if the whole horizon were left.
+            mask: (A,), non-zero for the allowed actions. Without it or `candidates`, the
+                observation's own `action_mask` holds, or else the mask that a table has met.
+            candidates: The allowed actions as a list. Offered actions need it, and the one that
+                is chosen is returned as it was given.
         """
         if step is not None and whole_number("step", step, 0) >= self.horizon:
             raise InputError(
@@ -187,7 +199,7 @@ class Agent(Stateful):
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:
-        """θ̂_h + ω̂_h (H, d): the deployed Q at step h is ⟨weights[h], φ(s, a)⟩."""
+        """(H, d): the deployed Q at step h is `weights[h] @ φ(s, a)`. The paper's θ̂_h + ω̂_h."""
         return self.learner.weights(self.episodes)
 
     def gains(self) -> tuple[Tensor, Tensor]:

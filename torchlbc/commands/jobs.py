@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import shlex
 from collections.abc import Sequence
 from contextlib import closing, suppress
 from typing import Any
@@ -65,7 +66,11 @@ def hydra_job(raw: DictConfig) -> float:
             return resume(StoredRun(config.resume), facts["overrides"]["task"])
         _keep_one_budget(config, facts["overrides"]["task"])
         presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
-        return start(config, folder, {group: name for group, name in presets.items() if name})
+        score = start(config, folder, {group: name for group, name in presets.items() if name})
+        if hydra.mode == RunMode.MULTIRUN:
+            sweep = shlex.quote(str(absolute(hydra.sweep.dir)))
+            print(f"All of the sweep: torchlbc board {sweep}", flush=True)
+        return score
     except (InputError, DivergenceError, RunError) as error:
         # A sweep must go on with its other jobs, and there Hydra's line says which one failed.
         if hydra.mode == RunMode.MULTIRUN:

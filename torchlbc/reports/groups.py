@@ -78,6 +78,15 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
     return groups, notes
 
 
+def run_names(runs: Sequence[Run]) -> list[str]:
+    """Each run's settings that tell it from the others, or else its folder's name."""
+    keys = _telling_keys(runs, [*_differing_keys(runs), "seed", "env.instance", "episodes"])
+    named = ({key: run.settings[key] for key in keys if key in run.settings} for run in runs)
+    return [
+        describe(each) or run.folder.resolve().name for each, run in zip(named, runs, strict=True)
+    ]
+
+
 def describe(settings: dict[str, Any]) -> str:
     return ", ".join(
         f"{key}={'null' if value is None else value}" for key, value in settings.items()

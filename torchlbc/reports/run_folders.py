@@ -48,6 +48,13 @@ def find_runs(roots: Sequence[Path]) -> tuple[list[Run], list[str]]:
     return runs, notes
 
 
+def begun_runs(roots: Sequence[Path]) -> list[Run]:
+    """Every run with its settings alone, which is quick however long the runs are."""
+    folders = (each for each in _folders(roots, []) if (each / "config.yaml").is_file())
+    runs = (each for each in folders if _is_run_config(each / "config.yaml"))
+    return [Run(each, _read_settings(each / "config.yaml"), {}, False) for each in runs]
+
+
 def _folders(roots: Sequence[Path], notes: list[str]) -> Iterator[Path]:
     """Each folder once, however many roots and links lead to it."""
 

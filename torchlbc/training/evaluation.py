@@ -21,13 +21,19 @@ from torchlbc.training.episodes import finished_episodes, metered, play
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The return of each episode, and its regret unless any is unknown."""
+    """The result of `evaluate_policy`.
+
+    Attributes:
+        returns: The return of each episode.
+        regrets: The regret of each; None unless all are known.
+    """
 
     returns: list[float]
     regrets: list[float] | None
 
     @property
     def mean(self) -> float:
+        """The mean return."""
         return fmean(self.returns)
 
     @property

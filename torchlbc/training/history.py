@@ -14,7 +14,14 @@ if TYPE_CHECKING:
 
 @dataclass
 class History(Listener):
-    """One entry for each episode of a call to `fit`. A regret is None where it is unknown."""
+    """One entry for each episode of a call to `fit`.
+
+    Attributes:
+        returns: The sum of the rewards, exploration included.
+        regrets: How far that is below the best possible; None where the optimum is unknown.
+        steps: The episode's length.
+        out_of_span: Whether it met something that the data did not cover.
+    """
 
     returns: list[float] = field(default_factory=list)
     regrets: list[float | None] = field(default_factory=list)

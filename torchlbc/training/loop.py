@@ -20,8 +20,16 @@ from torchlbc.training.episodes import finished_episodes, metered
 class Outcome:
     """One training episode, from which `agent` has just learned.
 
-    `episode` counts the agent's episodes from 1, and `total_steps` the steps of this call to `fit`.
-    `regret` is None where it is unknown, and `best_known_return` unless exploration is guided.
+    Attributes:
+        episode: The agent's count of episodes, from 1.
+        steps: The episode's length.
+        total_steps: The steps of this call to `fit` so far.
+        total_reward: Its return.
+        regret: How far that is below the best possible; None where the optimum is unknown.
+        out_of_span: Whether it met something that the data did not cover.
+        best_known_return: The best that the data offers, with guided exploration; else None.
+        seconds: Its time, without logging.
+        agent: The agent.
     """
 
     episode: int

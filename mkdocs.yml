@@ -1,0 +1,67 @@
+site_name: torchlbc
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+  - toc:
+      toc_depth: 3
+hooks: [docs/outside_pages.py]
+exclude_docs: |
+  *.py
+  __pycache__/
+not_in_nav: figures/*.md
+validation:
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            docstring_section_style: list
+nav:
+  - Start:
+      - Overview: index.md
+      - tutorial.md
+      - how-it-works.md
+  - Bring a problem:
+      - own-problem.md
+      - check.md
+      - own-loop.md
+      - deploying.md
+  - Kinds of problem:
+      - guided.md
+      - control.md
+      - actions.md
+      - offers.md
+      - inexact.md
+      - pretrained.md
+  - Run it:
+      - configuration.md
+      - runs.md
+      - dashboard.md
+      - sweeps.md
+  - Reference:
+      - api.md
+      - options.md
+      - environments.md
+      - files.md
+      - formulas.md
+      - formats.md
+      - changelog.md
+  - Study it:
+      - paper.md
+      - solvers.md
+      - results.md
+      - architecture.md

@@ -1,0 +1,56 @@
+"""`python -m torchlbc.board DIR...`: TensorBoard, with runs named by the settings that differ."""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from torchlbc.errors import InputError
+from torchlbc.reports.links import link_runs
+from torchlbc.signals import raising_on_signals
+
+_SECONDS_BETWEEN_SEARCHES = 10
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="python -m torchlbc.board",
+        description="Open TensorBoard with each run named by the settings that differ.",
+        epilog="Further flags, such as --port=6007, go to TensorBoard.",
+    )
+    parser.add_argument(
+        "folders", metavar="DIR", nargs="+", type=Path, help="searched recursively for runs"
+    )
+    options, flags = parser.parse_known_args(arguments)
+    try:
+        with tempfile.TemporaryDirectory(prefix="torchlbc-") as view, raising_on_signals():
+            return _serve(options.folders, Path(view), flags)
+    except (InputError, OSError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def _serve(folders: Sequence[Path], view: Path, flags: Sequence[str]) -> int:
+    if not link_runs(folders, view):
+        raise InputError(
+            f"No run was found in {', '.join(map(str, folders))}. Give a folder that training or a "
+            "sweep has written."
+        )
+    command = [sys.executable, "-m", "tensorboard.main", f"--logdir={view}", *flags]
+    with subprocess.Popen(command) as server:
+        try:
+            while True:
+                with suppress(subprocess.TimeoutExpired):
+                    return server.wait(_SECONDS_BETWEEN_SEARCHES)
+                link_runs(folders, view)  # A sweep may have begun more runs.
+        finally:
+            server.terminate()
+
+
+if __name__ == "__main__":
+    sys.exit(main())

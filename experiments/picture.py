@@ -11,7 +11,9 @@ from experiments.common import build, learned_episode, parse
 SHOWN = (4, 25, 60)
 
 
-def draw(axes: Axes, lake: np.ndarray, tried: np.ndarray, states: list[int], new: list[bool]) -> None:
+def draw(
+    axes: Axes, lake: np.ndarray, tried: np.ndarray, states: list[int], new: list[bool]
+) -> None:
     size = len(lake)
     axes.imshow(tried.mean(axis=1).reshape(size, size), cmap="Blues", vmin=0, vmax=2.2)
     for (row, column), letter in np.ndenumerate(lake):
@@ -20,7 +22,9 @@ def draw(axes: Axes, lake: np.ndarray, tried: np.ndarray, states: list[int], new
     for (here, there), fresh in zip(itertools.pairwise(states), new, strict=True):
         rows, columns = np.divmod([here, there], size)
         label = "a step that is new" if fresh else "a step that it knows"
-        axes.plot(columns, rows, color="C1" if fresh else "navy", lw=3, zorder=2 + fresh, label=label)
+        axes.plot(
+            columns, rows, color="C1" if fresh else "navy", lw=3, zorder=2 + fresh, label=label
+        )
     axes.set(xticks=[], yticks=[])
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.spaces import (
+    ARRAY_SPACES,
     batch_size,
     entry_bounds,
     is_continuous,
@@ -24,7 +25,6 @@ from torchlbc.spaces import (
 from torchlbc.stateful import Cache
 
 _MAX_ACTIONS = 10**8
-_NUMERIC = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 class ActionSet(Cache):
@@ -48,7 +48,7 @@ class ActionSet(Cache):
         space, self.finite = self.space, not is_continuous(self.space)
         self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
         kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
-        if len(kinds) != 1 or not all(isinstance(leaf, _NUMERIC) for leaf in self.leaves):
+        if len(kinds) != 1 or not all(isinstance(leaf, ARRAY_SPACES) for leaf in self.leaves):
             raise InputError(
                 f"The action space {space} is not supported. Wrap the environment so that its "
                 "actions are Discrete, MultiDiscrete, MultiBinary, Text or a Box, or a Tuple or "

@@ -25,6 +25,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "folders", metavar="DIR", nargs="+", type=Path, help="searched recursively for runs"
     )
     options, flags = parser.parse_known_args(arguments)
+    if any("=" not in flag for flag in flags) and not all(map(Path.is_dir, options.folders)):
+        parser.error("Write TensorBoard's flags with an equals sign, as in --port=6007.")
     try:
         with tempfile.TemporaryDirectory(prefix="torchlbc-") as view, raising_on_signals():
             return _serve(options.folders, Path(view), flags)

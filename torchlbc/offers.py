@@ -80,11 +80,6 @@ class OfferSet(ActionSet):
     def rows(self, offer: Sequence[Any]) -> Tensor:
         """A fresh copy (C, m) of an offer."""
         if self.text:
-            if len(longest := max(offer, key=len)) > self.widths[0]:
-                raise InputError(
-                    f"The candidate {longest!r} is longer than {self.space} allows. Raise its "
-                    "max_length."
-                )
             return torch.stack([self.codec.flatten(each) for each in offer]).to(self.low.device)
         try:
             whole = isinstance(offer, np.ndarray | Tensor) and offer.dtype != object
@@ -119,10 +114,6 @@ class OfferSet(ActionSet):
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         seed = int(torch.randint(2**31, (), generator=generator))
         return self.rows(sample_space(self.space, count + 1, seed))[:count]
-
-    def first(self, allowed: Tensor | None) -> Tensor:
-        assert allowed is not None
-        return allowed[0]
 
     def _misfit(self, candidates: Any) -> InputError:
         form = ", ".join(["C", *map(str, self.space.shape or ())])

@@ -18,7 +18,7 @@ _LONGEST_SAMPLE = 128
 # Environments write "no bound" as infinity or as the largest float32.
 _NO_BOUND = 1e30
 UNDECLARED_TEXT_LENGTH = 256
-_ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
+ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
 def box_bounds(space: spaces.Box) -> tuple[Tensor, Tensor]:
@@ -174,7 +174,7 @@ class ObservationCodec:
 
     @staticmethod
     def _width(leaf: spaces.Space) -> int:
-        if isinstance(leaf, _ARRAY_SPACES):
+        if isinstance(leaf, ARRAY_SPACES):
             return math.prod(leaf.shape or ())
         if isinstance(leaf, spaces.Text):
             return leaf.max_length
@@ -200,6 +200,11 @@ class ObservationCodec:
 
     def _numbers(self, part: Any, leaf: spaces.Space, width: int) -> np.ndarray:
         if isinstance(part, str) and leaf.shape is None:
+            if len(part) > width:
+                raise InputError(
+                    f"The text {textwrap.shorten(part, 60)!r} has {len(part)} characters, and its "
+                    f"space has room for {width}. Declare a Text space with a larger max_length."
+                )
             part = [ord(letter) for letter in part] + [-1] * (width - len(part))
         expected = (width,) if leaf.shape is None else leaf.shape
         try:
@@ -220,11 +225,11 @@ def on_host(value: Any) -> Any:
     """A tensor as an array, wherever it lies, and anything else as it is."""
     if type(value) is np.ndarray or not isinstance(value, Tensor):
         return value
-    return value.detach().cpu().numpy()
+    return (value.float() if value.dtype == torch.bfloat16 else value).detach().cpu().numpy()
 
 
 def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:
-    if not isinstance(leaf, _ARRAY_SPACES):
+    if not isinstance(leaf, ARRAY_SPACES):
         return ["".join(chr(int(code)) for code in row if code >= 0) for row in block.tolist()]
     block = block.reshape(len(block), *(leaf.shape or ()))
     if not isinstance(leaf, spaces.Box):

@@ -11,7 +11,9 @@ from tests.runs.reading import rows, scalars
 from tests.support import Faulty, Graph, random_graph, same_state
 from torchlbc import InputError, fit, make_agent
 from torchlbc.envs import DeepSea
+from torchlbc.reports.groups import group_runs
 from torchlbc.reports.output import write_report
+from torchlbc.reports.run_folders import find_runs
 
 
 def test_an_id_stands_for_its_environment():
@@ -114,3 +116,16 @@ def test_the_package_lists_its_names_without_loading_torch():
     assert version[0].isdigit() and loaded == "False"
     assert {*torchlbc.__all__, "envs", "features", "__version__"} <= set(names)
     assert all(hasattr(torchlbc, name) for name in names)
+
+
+def test_a_report_tells_logged_features_apart_and_a_failed_run_from_a_finished_one(tmp_path):
+    for seed, kind in enumerate(("rbf", "fourier")):
+        agent = make_agent("MountainCar-v0", kind, horizon=3, seed=seed)
+        fit(agent, "MountainCar-v0", 1, log_dir=tmp_path / kind)
+    with pytest.raises(ZeroDivisionError):
+        fit(agent, "MountainCar-v0", 2, log_dir=tmp_path / kind, callback=lambda outcome: 1 / 0)
+    groups, _ = group_runs(find_runs([tmp_path])[0])
+    assert {"RBF" in group.label: group.runs[0].finished for group in groups} == {
+        True: True,
+        False: False,
+    }

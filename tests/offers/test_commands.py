@@ -7,7 +7,7 @@ from gymnasium import spaces
 
 from tests.offers.tasks import TEXT, Commands, Vault, deployed
 from tests.support import same_state
-from torchlbc import AssumptionWarning, fit, load, make_agent
+from torchlbc import AssumptionWarning, InputError, fit, load, make_agent
 
 
 @pytest.mark.parametrize("starts", [None, [0]])
@@ -121,3 +121,86 @@ def test_a_list_that_does_not_follow_from_the_observation_gets_a_warning():
 
     with pytest.warns(AssumptionWarning, match="offered other commands"):
         fit(make_agent(Fickle()), Fickle(), 40)
+
+
+def test_shared_memory_is_refused_for_text():
+    copies = gym.vector.AsyncVectorEnv([Vault])
+    with pytest.raises(InputError, match="shared_memory=False"):
+        fit(make_agent(Vault()), copies, 1)
+    copies.close()
+
+
+def test_a_table_is_not_chosen_for_continuous_observations():
+    env = Commands()
+    env.observation_space = spaces.Box(0, 1, (2,))
+    with pytest.raises(InputError, match="never recur"):
+        make_agent(env)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rewards_that_depend_on_the_step_are_not_taken_for_hidden_state(seed):
+    class Hurried(gym.Wrapper):
+        def reset(self, **options):
+            self.steps = 0
+            return self.env.reset(**options)
+
+        def step(self, action):
+            observation, reward, *rest = self.env.step(action)
+            self.steps += 1
+            return observation, reward - 0.01 * self.steps, *rest
+
+    graph = (env := Hurried(Commands(seed, starts=[0]))).unwrapped.graph
+    agent, values = make_agent(env, seed=seed), np.zeros(len(graph.masks) + 1)
+    fit(agent, env, 120)
+    for step in range(agent.horizon, 0, -1):
+        q = np.where(graph.masks, graph.rewards - 0.01 * step + values[graph.successors], -np.inf)
+        values = np.append(q.max(axis=1), 0.0)
+    assert deployed(agent, env)[0] == pytest.approx(values[0])
+
+
+class Farm(gym.Env):
+    observation_space = action_space = TEXT
+    horizon = 10
+
+    def reset(self, *, seed=None, options=None):
+        self.harvests = 0
+        return "a farm", {"action_candidates": ["farm", "sell"]}
+
+    def step(self, action):
+        self.harvests += action == "farm"
+        reward = 2.0 if action == "sell" else self.harvest()
+        return "a farm", reward, action == "sell", False, {"action_candidates": ["farm", "sell"]}
+
+    def harvest(self):
+        return 1.0
+
+
+def test_with_no_step_it_keeps_to_a_loop_that_pays():
+    agent = make_agent(Farm())
+    fit(agent, Farm(), 30)
+    assert (deployed(agent, Farm())[0], deployed(agent, Farm(), clock=False)[0]) == (11, 10)
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")
+def test_predict_counts_steps_from_the_start_of_an_episode():
+    env, agent = Vault(), make_agent(Vault())
+    fit(agent, env, 60)
+    (observation, info), state = env.reset(), None
+    for step in range(4):
+        offer = info["action_candidates"]
+        action, state = agent.predict(observation, state, [step == 0], candidates=offer)
+        observation, reward, *_, info = env.step(action)
+    assert reward == 1
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")
+def test_the_best_known_return_is_finite_while_no_episode_was_whole():
+    class Short(Vault):
+        def step(self, action):
+            self.steps = getattr(self, "steps", 0) + 1
+            observation, _, _, _, info = super().step(action)
+            return observation, 0.0, False, self.steps % 12 == 0, info
+
+    agent = make_agent(Short())
+    fit(agent, Short(), 10)
+    assert agent.contradictions.keys() >= {"hidden"} and np.isfinite(agent.best_known_return)

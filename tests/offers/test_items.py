@@ -1,5 +1,6 @@
 """Dense features of offered vectors."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -62,7 +63,7 @@ def test_it_learns_to_pass_over_the_item_that_pays_most_now():
 
 
 def test_the_memory_stops_growing(monkeypatch):
-    monkeypatch.setattr("torchlbc.learners.inexact.offers.learner.ROOM", 2**15)
+    monkeypatch.setattr("torchlbc.learners.inexact.offers.learner.LIST_BUDGET", 2**15)
     env, sizes = Feed(items=300, dim=8), []
     agent = make_agent(env, capacity=200)
     for _ in range(3):
@@ -114,3 +115,102 @@ def test_an_agent_for_a_whole_box_says_how_to_get_one_for_lists():
 def test_the_check_does_not_take_the_luck_of_a_list_for_misfit(features, noise, verdict):
     env = Feed(items=10, dim=6, reward_noise=noise)
     assert check_problem(env, features, steps=500).verdict == verdict
+
+
+def test_the_check_sees_that_an_item_unlocks_a_better_list():
+    class Shop(gym.Env):
+        observation_space, action_space, horizon = spaces.Discrete(1), spaces.Box(0, 10, (1,)), 4
+
+        def reset(self, *, seed=None, options=None):
+            return 0, {"action_candidates": [0.0, 1.0, 2.0]}
+
+        def step(self, action):
+            offer = [0.0, 1.0, 2.0, 10.0] if action == 1 else [0.0, 1.0, 2.0]
+            return 0, action, False, False, {"action_candidates": offer}
+
+    assert check_problem(Shop(), steps=400).verdict != "pass"
+
+
+class Picky(gym.Env):
+    """Takes only the very objects that it offered, under a mask as long as its list."""
+
+    observation_space, action_space, horizon = spaces.Discrete(1), spaces.Box(-9, 9, (1,)), 2
+
+    def __init__(self, form):
+        self.form = form
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.offer = self.form(self.np_random.normal(size=self.np_random.integers(3, 7)))
+        return 0, {"action_candidates": self.offer, "action_mask": np.arange(len(self.offer)) > 0}
+
+    def step(self, action):
+        assert any(action == each for each in self.offer[1:])
+        return 0, action.item(), False, False, self.reset()[1]
+
+
+@pytest.mark.parametrize("copies", [0, 2])
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda items: items,
+        lambda items: 2 * torch.tensor(items, requires_grad=True)[:, None],
+        lambda items: list(torch.tensor(items).bfloat16()),
+    ],
+)
+def test_items_of_any_type_reach_the_environment_unchanged(form, copies):
+    env = gym.vector.SyncVectorEnv([lambda: Picky(form)] * copies) if copies else Picky(form)
+    agent = make_agent(env)
+    fit(agent, env, 10)
+    assert agent.act(0, candidates=[1.0, 3.0, 2.0]) == 3
+
+
+def test_a_product_built_by_hand_is_that_of_auto_and_loads(tmp_path):
+    env = Items()
+    agent = make_agent(env, Product(env.observation_space, env.action_space))
+    agent.save(tmp_path / "agent.pt")
+    assert load(tmp_path / "agent.pt").features.dim == make_agent(env).features.dim == 4 * 8
+
+
+class Chain(gym.Env):
+    """Two steps on pay 1 at the last, and idling halfway pays 0.1. `last` is the final info."""
+
+    observation_space, action_space, horizon = spaces.Discrete(3), spaces.Box(0, 1, (2,)), 3
+
+    def __init__(self, last):
+        self.last = last
+
+    def reset(self, *, seed=None, options=None):
+        self.state = self.steps = 0
+        return 0, {"action_candidates": np.eye(2)}
+
+    def step(self, action):
+        reward = 1.0 if self.state == 2 else 0.1 * (self.state == 1) * action[0]
+        self.state, self.steps = min(self.state + int(action[1]), 2), self.steps + 1
+        info = self.last if self.steps == 3 else {"action_candidates": np.eye(2)}
+        return self.state, reward, False, self.steps == 3, info
+
+
+@pytest.mark.parametrize("last", [{}, {"action_candidates": []}])
+def test_a_state_first_met_with_no_list_is_still_explored(last):
+    for seed in range(10):
+        agent = make_agent(Chain(last), seed=seed, reward_noise=0)
+        fit(agent, Chain(last), 25)
+        assert deployed(agent, Chain(last))[0] == 1
+
+
+def test_a_bernoulli_item_is_not_written_off_after_one_draw():
+    class Arms(Chain):
+        horizon = 1
+
+        def reset(self, *, seed=None, options=None):
+            gym.Env.reset(self, seed=seed)
+            return super().reset()
+
+        def step(self, action):
+            return 0, 0.2 if action[0] else float(self.np_random.random() < 0.5), True, False, {}
+
+    for seed in range(10):
+        agent = make_agent(Arms({}), seed=seed)
+        fit(agent, Arms({}), 80)
+        assert agent.act(0, candidates=np.eye(2))[1] == 1

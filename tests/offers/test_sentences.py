@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.offers.tasks import VERBS, Commands
+from tests.offers.tasks import TEXT, VERBS, Commands, Items
 from tests.support import same_state
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.features.pretrained.passages import Passages
@@ -71,3 +71,11 @@ def test_minilm_features_choose_well_among_commands_never_seen(minilm):
     pairs = [[f"eat the {food}", f"eat the {tool}"] for food in foods for tool in tools]
     right = [agent.act("You are hungry.", candidates=pair) == pair[0] for pair in pairs]
     assert np.mean(right) >= 0.9
+
+
+@pytest.mark.parametrize("kind", ["auto", "sentence"])
+def test_a_net_for_items_joins_the_model_for_observations(kind, embedded):
+    env = Items()
+    env.observation_space = TEXT
+    features = make_agent(env, {"kind": kind, "action_encoder": torch.nn.Linear(7, 2)}).features
+    assert features.dim == (12 + 1) * (2 + 1)

@@ -17,6 +17,7 @@ from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
+from torchlbc.offers import CANDIDATES
 from torchlbc.settings import Recipe, whole_number
 from torchlbc.signals import held
 from torchlbc.spaces import batched, on_host
@@ -79,7 +80,7 @@ class Agent(Stateful):
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
                 "episode, or train with a longer horizon."
             )
-        info = {"action_mask": mask, "action_candidates": candidates}
+        info = {"action_mask": mask, CANDIDATES: candidates}
         state = perceive(self.features, observation, info)
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
@@ -118,7 +119,8 @@ class Agent(Stateful):
         masks = [None] * len(listed)
         if action_masks is not None:
             masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
-        steps, clockless = step_counters(state, episode_start, len(listed)), state is None
+        steps = step_counters(state, episode_start, len(listed))
+        clockless = state is None and (episode_start is None or not np.all(episode_start))
         lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
         if len(lists) != len(listed):
             raise InputError(
@@ -136,7 +138,7 @@ class Agent(Stateful):
     @torch.inference_mode(False)
     def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
         """The action to explore with. The first call after an episode's end begins the next."""
-        info = {"action_mask": mask, "action_candidates": candidates}
+        info = {"action_mask": mask, CANDIDATES: candidates}
         if self._asked is None:
             self._asked = self.begin(observation, info)
         elif self._asked.waiting:
@@ -195,7 +197,7 @@ class Agent(Stateful):
             with held():
                 self._keep(episode, None)
         with held():
-            self.learner.digest()
+            self.learner.finish_batch()
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:

@@ -12,6 +12,7 @@ from torchlbc.agents.rollout import Rollout
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.learners.base import Episode, Policy, short
+from torchlbc.offers import CANDIDATES
 from torchlbc.spaces import fits_shape, leaves, on_host, parts, same_layout, structured
 
 _FORMS = (
@@ -47,7 +48,7 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
     return episodes
 
 
-class _Script(Policy):
+class _Logged(Policy):
     def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
         space = features.actions.space
         columns = zip(*(parts(space, each) for each in actions), strict=True)
@@ -58,7 +59,7 @@ class _Script(Policy):
         return self.actions[step]
 
 
-class _OfferScript(Policy):
+class _LoggedOffers(Policy):
     """For offered actions in the environment's terms, which must be on their steps' lists."""
 
     def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
@@ -123,7 +124,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         if not all(map(np.array_equal, *both)):
             raise InputError(f"Its step {step} does not start where the one before led. {_FORMS}")
     infos = _infos(columns.get("infos"), count)
-    script = (_OfferScript if moves.offered else _Script)(actions, features)
+    script = (_LoggedOffers if moves.offered else _Logged)(actions, features)
     rollout = Rollout(features, count, script, observations[0], infos[0])
     for step in range(count):
         rollout.choose()
@@ -172,7 +173,7 @@ def _element(
 
 def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:
     """The masks (steps + 1), from a list of infos or a dict of batches, with or without reset's."""
-    names = ("action_mask", "action_candidates")
+    names = ("action_mask", CANDIDATES)
     if isinstance(logged, Mapping):
         batches = {name: logged[name] for name in names if name in logged}
         logged = [

@@ -104,7 +104,8 @@ class Rollout:
         except NoActionError:
             if not ended:
                 raise
-            state = None  # With nothing left to do, it has terminated.
+            # With nothing left to do it has terminated, but an empty list may only mark the end.
+            state = State(self.features.encode(observation)) if self.offered else None
         episode.states.append(state)
         episode.observations.append(kept(observation))
         episode.rewards.append(number)

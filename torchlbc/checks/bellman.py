@@ -40,9 +40,24 @@ def next_values(
     heads = [LinearHead(features.restrict(weights)) for weights in draws.split(1, dim=1)]
     values = torch.cat([oracle.backup(prepared, head) for head in heads], dim=1)
     values = values[index].masked_fill(index[:, None] < 0, 0.0)
-    if features.actions.offered:
+    if features.actions.offered and _lists_are_drawn(groups):
         values = _without_luck(values, steps)
     return torch.stack([part.mean(dim=0) for part in values.split(list(map(len, groups)))])
+
+
+def _lists_are_drawn(groups: Sequence[list[Step]]) -> bool:
+    """Whether no pair was repeated, or some repeat was followed by another list than before."""
+    lists = [
+        [
+            step.successor.allowed
+            for step in group
+            if step.successor and step.successor.allowed is not None
+        ]
+        for group in groups
+    ]
+    repeats = [(each[0], other) for each in lists for other in each[1:]]
+    # A list may come in any order.
+    return not repeats or any(not torch.equal(a.unique(dim=0), b.unique(dim=0)) for a, b in repeats)
 
 
 def _without_luck(values: Tensor, steps: Sequence[Step]) -> Tensor:

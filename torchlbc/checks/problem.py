@@ -84,8 +84,8 @@ def _report(
     tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
     verdict = _verdict(dynamics, figures, tolerance)
     # Fresh items never repeat, so nothing tells the rewards' noise from their misfit.
-    unsplit = feature_map.actions.offered and figures.reward_noise is None
-    if verdict == "inexact" and unsplit and (figures.bellman_error or 0) <= tolerance:
+    noise_unknown = feature_map.actions.offered and figures.reward_noise is None
+    if verdict == "inexact" and noise_unknown and (figures.bellman_error or 0) <= tolerance:
         verdict = "not enough data"
     overrides = _memory_overrides(verdict, feature_map)
     if verdict != "not enough data":

@@ -15,8 +15,8 @@ _MEANINGS: dict[Verdict, str] = {
     "not enough data": "Too little was repeated or could be held out, and a fit that only "
     "interpolates shows nothing. Check again with more steps, or with fewer features.",
 }
-_UNSPLIT = (
-    "The values fit. No action was offered twice, so the rewards' error may be noise alone: the "
+_NOISE_UNKNOWN = (
+    "The values fit. Too few actions recurred, so the rewards' error may be noise alone: the "
     "features fit if it is no more than the noise that you expect."
 )
 _LABEL_WIDTH, _LINE_WIDTH = 18, 100
@@ -60,16 +60,17 @@ class Report:
             noise = f"none, but the rewards depend on the step: {self.rewards_by_step}"
         elif not self.rewarded:
             noise = "not tested, nor whether rewards depend on the step: every reward was 0"
-        unsplit = self.reward_noise is None and (self.reward_error or 0) > self.tolerance
-        undecided = unsplit and self.verdict == "not enough data"
+        noise_unknown = self.reward_noise is None and (self.reward_error or 0) > self.tolerance
+        undecided = noise_unknown and self.verdict == "not enough data"
+        meaning = _NOISE_UNKNOWN if undecided else _MEANINGS[self.verdict]
         lines = {
             "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
             "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",
             "reward noise": noise or f"standard deviation {self.reward_noise:.2g}",
             "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
-            "reward linearity": self._error(self.reward_error) + ", noise included" * unsplit,
+            "reward linearity": self._error(self.reward_error) + ", noise included" * noise_unknown,
             "Bellman error": self._error(self.bellman_error),
-            "verdict": f"{self.verdict}. {_UNSPLIT if undecided else _MEANINGS[self.verdict]}",
+            "verdict": f"{self.verdict}. {meaning}",
         }
         filled = [
             textwrap.fill(

@@ -8,7 +8,13 @@ import numpy as np
 from gymnasium import spaces
 
 from torchlbc.envs.arguments import action_index, instance_generator, require_room
-from torchlbc.envs.items import CATEGORIES, categorised_items, generated_items, row_chunks
+from torchlbc.envs.items import (
+    CATEGORIES,
+    categorised_items,
+    generated_items,
+    row_chunks,
+    stage_moves,
+)
 from torchlbc.envs.values import OptimalValues
 from torchlbc.errors import InputError
 from torchlbc.files.embeddings import checked_embeddings, read_embeddings
@@ -64,10 +70,8 @@ class Catalog(gym.Env):
         self.observation_space = spaces.Discrete(self.stages)
         self.action_space = spaces.Discrete(len(self.item_embeddings))
 
-        stage = np.arange(self.stages)
         roles = generator.permutation(CATEGORIES)
-        moves = np.column_stack([np.zeros_like(stage), stage - 1, stage, stage + 1])
-        self._successors = moves.clip(0, self.stages - 1)[:, roles]
+        self._successors = stage_moves(self.stages, roles)
         peaks = np.outer(np.linspace(*_ENGAGEMENT, self.stages), _APPEAL[roles])
         tastes = generator.standard_normal(
             (self.stages, self.item_embeddings.shape[1] - CATEGORIES)

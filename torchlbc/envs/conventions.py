@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from torch import Tensor
 
 from torchlbc.errors import InputError
 
@@ -89,6 +90,10 @@ def kept(value: Any) -> Any:
         return value
     if type(value) is dict:
         return {key: kept(part) for key, part in value.items()}
+    if type(value) is list:
+        return list(map(kept, value))
+    if isinstance(value, Tensor):
+        return value.detach().clone()
     plain = type(value) is np.ndarray and not value.dtype.hasobject
     return value.copy() if plain else copy.deepcopy(value)
 
@@ -111,7 +116,7 @@ def observed_mask(observation: Any) -> Any:
     return observation.get("action_mask") if isinstance(observation, Mapping) else None
 
 
-def layers(env: gym.Env) -> Iterator[gym.Env]:
+def wrapping(env: gym.Env) -> Iterator[gym.Env]:
     """Each wrapper from the outermost in, and then the environment itself."""
     while isinstance(env, gym.Wrapper):
         yield env
@@ -130,7 +135,7 @@ def attribute(env: gym.Env, name: str) -> Any:
 
 def time_limit(env: gym.Env) -> int | None:
     """The number of steps after which the environment truncates, if it says."""
-    timed = [each for each in layers(env) if isinstance(each, gym.wrappers.TimeLimit)]
+    timed = [each for each in wrapping(env) if isinstance(each, gym.wrappers.TimeLimit)]
     limits = [each._max_episode_steps for each in timed]
     return shortest([*limits, attribute(env, "max_steps"), env.spec and env.spec.max_episode_steps])
 

@@ -9,7 +9,7 @@ import torch
 from gymnasium import spaces
 
 from torchlbc.envs.arguments import action_vector, instance_generator, non_negative, require_room
-from torchlbc.envs.items import CATEGORIES
+from torchlbc.envs.items import CATEGORIES, stage_moves
 from torchlbc.errors import InputError
 from torchlbc.offers import CANDIDATES
 from torchlbc.settings import whole_number
@@ -50,10 +50,9 @@ class Feed(gym.Env):
         require_room((self.items + self.stages) * self.dim, "items, stages or dim")
         self.observation_space = spaces.Discrete(self.stages)
         self.action_space = spaces.Box(-np.inf, np.inf, (self.dim,), np.float32)
-        generator, stage = instance_generator(instance), np.arange(self.stages)
+        generator = instance_generator(instance)
         roles = generator.permutation(CATEGORIES)
-        moves = np.column_stack([np.zeros_like(stage), stage - 1, stage, stage + 1])
-        self._successors = moves.clip(0, self.stages - 1)[:, roles]
+        self._successors = stage_moves(self.stages, roles)
         self._bases = np.linspace(*_ENGAGEMENT, self.stages)[:, None] + _APPEAL[roles]
         tastes = generator.standard_normal((self.stages, self.dim - CATEGORIES))
         self._tastes = _TASTE * tastes / np.linalg.norm(tastes, axis=1, keepdims=True)

@@ -57,3 +57,11 @@ def _main_direction(content: np.ndarray, generator: np.random.Generator) -> np.n
         direction = sample.T @ (sample @ direction)
         direction /= np.abs(direction).max() or 1.0
     return direction
+
+
+def stage_moves(stages: int, roles: np.ndarray) -> np.ndarray:
+    """The next stage (stages, categories). The roles are to go to the first stage, one back,
+    nowhere and one on."""
+    stage = np.arange(stages)
+    moves = np.column_stack([np.zeros_like(stage), stage - 1, stage, stage + 1])
+    return moves.clip(0, stages - 1)[:, roles]

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils.env_checker import data_equivalence
 
-from torchlbc.envs.conventions import layers
+from torchlbc.envs.conventions import wrapping
 from torchlbc.envs.optimum import TRANSPARENT_WRAPPERS
 from torchlbc.spaces import sample_space
 
@@ -19,7 +19,7 @@ def labelled_array(env: gym.Env, name: str, by_observation: bool = False) -> Any
     None if there is none, or if a wrapper outside it changes what those rows mean.
     """
     outside: list[Any] = []
-    for layer in layers(env):
+    for layer in wrapping(env):
         if hasattr(layer, name):
             changes = [_changes(each) for each in outside]
             hidden = any(actions or (by_observation and seen) for seen, actions in changes)

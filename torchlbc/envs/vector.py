@@ -11,11 +11,13 @@ from gymnasium.vector.utils import iterate
 from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
+from torchlbc.errors import InputError
 from torchlbc.offers import CANDIDATES
-from torchlbc.spaces import batched
+from torchlbc.spaces import batched, leaves
 
 #: An observation and its info.
-Sight = tuple[Any, dict[str, Any]]
+Observed = tuple[Any, dict[str, Any]]
+_RAGGED = (CANDIDATES, "action_mask")
 _TRANSPARENT = (VectorWrapper, wrappers.DictInfoToList, wrappers.RecordEpisodeStatistics)
 
 
@@ -28,18 +30,25 @@ class Copies:
         mode = getattr(base, "autoreset_mode", env.metadata.get("autoreset_mode"))
         self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         self._ours = base if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else None
+        sized = all(leaf.shape is not None for leaf in leaves(base.single_observation_space))
+        if getattr(base, "shared_memory", False) and not sized:
+            raise InputError(
+                "Gymnasium's shared memory garbles observations that are text. Make the "
+                "AsyncVectorEnv with shared_memory=False."
+            )
         #: Whether a copy can be reset alone. Some wrappers, and most hand-vectorised tasks, cannot.
         self.separate = self.mode == AutoresetMode.DISABLED or (
             self._ours is not None and not _has(env, wrappers.NormalizeObservation)
         )
         #: Without shared memory, a worker's pending autoreset outlasts a reset of ours.
-        self.sticky = self.mode == AutoresetMode.NEXT_STEP and not getattr(base, "shared_memory", 1)
+        shared = getattr(base, "shared_memory", True)
+        self.keeps_autoreset = self.mode == AutoresetMode.NEXT_STEP and not shared
         self._masked = self.has("action_masks")
 
     def has(self, name: str) -> bool:
         return self._ours is not None and all(self._ours.call("has_wrapper_attr", name))
 
-    def reset(self, seeds: Mapping[int, int]) -> list[Sight]:
+    def reset(self, seeds: Mapping[int, int]) -> list[Observed]:
         """Reset the copies that have a seed. The others' entries mean nothing."""
         listed: Any = [seeds.get(copy) for copy in range(self.count)]
         mask = np.array([seed is not None for seed in listed])
@@ -49,9 +58,11 @@ class Copies:
         with _ragged_candidates(self.env):
             return self._sights(*self.env.reset(seed=seed, options=options))
 
-    def step(self, actions: list[Any]) -> tuple[list[Any], list[Sight]]:
+    def step(self, actions: list[Any], offered: bool) -> tuple[list[Any], list[Observed]]:
         """What each copy's own `step` returned, and what each now shows."""
-        batch = batched(self.env.single_action_space, actions)
+        # Stacking would round an offered action to the space's type.
+        as_given = offered and self._ours is not None
+        batch: Any = actions if as_given else batched(self.env.single_action_space, actions)
         with _ragged_candidates(self.env):
             observations, rewards, terminated, truncated, infos = self.env.step(batch)
         sights, steps = self._sights(observations, infos), []
@@ -61,7 +72,7 @@ class Copies:
             steps.append((observation, rewards[copy], terminated[copy], truncated[copy], info))
         return steps, sights
 
-    def _sights(self, observations: Any, infos: Any) -> list[Sight]:
+    def _sights(self, observations: Any, infos: Any) -> list[Observed]:
         if not isinstance(infos, list):
             infos = [_info_of(infos, copy) for copy in range(self.count)]
         infos = list(map(_unboxed, infos))
@@ -85,8 +96,8 @@ def _ragged_candidates(env: VectorEnv) -> Iterator[None]:
     stack = env._add_info
 
     def add_info(infos: dict[str, Any], info: dict[str, Any], copy: int) -> dict[str, Any]:
-        if isinstance(listed := info.get(CANDIDATES), np.ndarray):
-            info = {**info, CANDIDATES: _Boxed(listed)}
+        if CANDIDATES in info:
+            info = {**info, **{key: _Boxed(info[key]) for key in _RAGGED if key in info}}
         return stack(infos, info, copy)
 
     vars(env)["_add_info"] = add_info
@@ -97,8 +108,7 @@ def _ragged_candidates(env: VectorEnv) -> Iterator[None]:
 
 
 def _unboxed(info: dict[str, Any]) -> dict[str, Any]:
-    listed = info.get(CANDIDATES)
-    return info | {CANDIDATES: listed.value} if isinstance(listed, _Boxed) else info
+    return {key: each.value if isinstance(each, _Boxed) else each for key, each in info.items()}
 
 
 def _info_of(infos: Mapping[str, Any], copy: int) -> dict[str, Any]:
@@ -136,7 +146,7 @@ class _FirstCopy(gym.Env):
         self.max_steps = shortest(own) if inner is None else time_limit(inner)
         self.horizon = inner and attribute(inner, "horizon")
 
-    def reset(self, *, seed: int | None = None, options: Any = None) -> Sight:
+    def reset(self, *, seed: int | None = None, options: Any = None) -> Observed:
         with _ragged_candidates(self._env):
             observations, infos = self._env.reset(seed=seed)
         info = infos[0] if isinstance(infos, list) else _info_of(infos, 0)

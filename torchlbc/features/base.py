@@ -119,7 +119,9 @@ class FeatureMap(Stateful, Rebuildable):
         """An action as `env.step` takes it. An offered one is the environment's own object."""
         if state.offer is None:
             return self.actions.to_env(action)
-        return state.offer[state.position(action) or 0]
+        position = state.position(action)
+        assert position is not None
+        return state.offer[position]
 
     def stack(self, codes: Sequence[Any]) -> Tensor:
         """The batch (n, k) of some codes."""

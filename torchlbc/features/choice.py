@@ -56,8 +56,12 @@ def as_feature_map(
                 f"{type(features).__name__} was built for all of {wanted.space}, and cannot score "
                 "lists from it. Use features=auto, or a module of your own."
             )
-        features = copy.deepcopy(features)  # Another agent may be using it as it is.
-        features.actions = wanted.to(features.device)
+        if type(features) is Product or type(features) is Concatenation:
+            parts = (features.states, features.action_module)
+            features = type(features)(features.observation_space, actions, *parts)
+        else:
+            features = copy.deepcopy(features)  # Another agent may be using it as it is.
+            features.actions = wanted.to(features.device)
     return features if device is None else features.to(device)
 
 
@@ -70,7 +74,7 @@ def feature_map_for(
 ) -> FeatureMap:
     """The map for `make_agent`'s `features`.
 
-    With `dense`, "auto" writes one-hot features out. Only with `adaptive` may it choose those.
+    With `dense`, "auto" writes one-hot features out. Only with `adaptive` may it adapt.
     """
     observations, actions = env.observation_space, declared_actions(env)
     offered = isinstance(actions, Offered)

@@ -13,7 +13,7 @@ from torchlbc.features.pretrained.passages import Passages
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.offers import CANDIDATES, Offered
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import gives_text, leaves
+from torchlbc.spaces import gives_text, is_continuous, leaves
 
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32
@@ -44,15 +44,26 @@ def offered_features(
     if kind == "module" or (kind == "auto" and callable(settings.module)):
         return None
     nets = [settings.encoder, settings.action_encoder]
-    if kind in ("auto", "encoder") and any(map(callable, nets)):
+    if kind in ("auto", "encoder", "sentence") and any(map(callable, nets)):
+        states: nn.Module | None
+        items: nn.Module | None
         states, items = (
             frozen(net, settings.projection) if callable(net) else None for net in nets
         )
         if text and items is None:
-            items = Passages(settings.model, settings.projection or _MULTIPLIED_WIDTH)  # type: ignore[assignment]
+            items = Passages(settings.model, settings.projection or _MULTIPLIED_WIDTH)
+        if states is None and all(map(gives_text, leaves(observations))):
+            states = _with_constant(
+                Passages(settings.model, settings.projection or _MULTIPLIED_WIDTH)
+            )
         return Product(observations, actions, states, items)
     if kind == "sentence":
         return _sentence_features(observations, actions, settings)
+    if text and kind == "auto" and is_continuous(observations):
+        raise InputError(
+            "Text actions get a table, which learns nothing if the observations are continuous "
+            "and never recur. Use features=sentence, or features=tabular if they do recur."
+        )
     if text and kind in ("auto", "tabular"):
         return CommandTable(observations, actions)
     if not text and kind in ("auto", "action_embedding", "linear"):
@@ -83,4 +94,8 @@ def _sentence_features(
     one = Passages(settings.model, settings.projection or _MULTIPLIED_WIDTH)
     if writes:
         return Product(observations, actions, None, one)
-    return Product(observations, actions, nn.Sequential(one, nn.ConstantPad1d((0, 1), 1.0)))
+    return Product(observations, actions, _with_constant(one))
+
+
+def _with_constant(net: nn.Module) -> nn.Module:
+    return nn.Sequential(net, nn.ConstantPad1d((0, 1), 1.0))

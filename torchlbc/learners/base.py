@@ -80,7 +80,7 @@ class Learner(Stateful):
         """Keep an episode. A logged one has no explorer, and may be longer than the horizon."""
         raise NotImplementedError
 
-    def digest(self) -> None:
+    def finish_batch(self) -> None:
         """Do what was put off while a batch of logged episodes was being committed."""
 
     def deployed(self, episodes: int) -> Policy:

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchlbc.reports.run_folders import Run
 
-_NOT_COMPARED = {"seed", "episodes", "resume", "run", "env.instance"}
+_NOT_COMPARED = {"seed", "episodes", "steps", "resume", "run", "env.instance"}
 _NAMING_KEYS = ("name", "id")
 
 
@@ -72,7 +72,7 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
             for key in _telling_keys(neighbours, keys)
             if key in first.settings
         }
-        label = describe(shown) or str(first.settings.get("agent.name", "defaults"))
+        label = describe(shown) or str(first.settings.get("agent.kind", "defaults"))
         settings = {key: first.settings[key] for key in keys if key in first.settings}
         groups.append(Group(number, label, settings, own))
     return groups, notes
@@ -80,7 +80,9 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
 
 def run_names(runs: Sequence[Run]) -> list[str]:
     """Each run's settings that tell it from the others, or else its folder's name."""
-    keys = _telling_keys(runs, [*_differing_keys(runs), "seed", "env.instance", "episodes"])
+    keys = _telling_keys(
+        runs, [*_differing_keys(runs), "seed", "env.instance", "episodes", "steps"]
+    )
     named = ({key: run.settings[key] for key in keys if key in run.settings} for run in runs)
     return [
         describe(each) or run.folder.resolve().name for each, run in zip(named, runs, strict=True)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
 from torchlbc.reports import figure, tables
 from torchlbc.reports.caveats import caveats
@@ -47,7 +48,8 @@ def write_report(folders: Sequence[Path], out: Path) -> list[str]:
     try:
         out.mkdir(parents=True, exist_ok=True)
         for name, content in contents.items():
-            _replace(out / name, content)
+            with replacing(out / name) as file:
+                file.write(content)
     except OSError as error:
         raise InputError(
             f"Cannot write to {out} ({error.strerror}). Choose another --out."
@@ -71,13 +73,3 @@ def _refuse_foreign_files(out: Path) -> None:
             raise InputError(
                 f"{path} was not written by this command. Move it, or choose another --out."
             )
-
-
-def _replace(path: Path, content: bytes) -> None:
-    """An interrupted write must not leave a stump that the next report takes for a user's file."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

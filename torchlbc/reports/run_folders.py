@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -23,7 +24,8 @@ class Run:
     folder: Path
     settings: dict[str, Any]
     metrics: dict[str, np.ndarray]
-    has_summary: bool
+    #: Whether its summary says that training came to its end.
+    ended: bool
 
     @property
     def episodes(self) -> int:
@@ -32,7 +34,7 @@ class Run:
     @property
     def finished(self) -> bool:
         planned = self.settings.get("episodes")
-        return self.has_summary and not (isinstance(planned, int) and self.episodes < planned)
+        return self.ended and not (isinstance(planned, int) and self.episodes < planned)
 
 
 def find_runs(roots: Sequence[Path]) -> tuple[list[Run], list[str]]:
@@ -85,9 +87,15 @@ def _read_run(folder: Path) -> Run | None:
         return None
     if not config.is_file():
         raise InputError("it has no config.yaml")
-    return Run(
-        folder, _read_settings(config), _read_metrics(table), (folder / "summary.json").is_file()
-    )
+    return Run(folder, _read_settings(config), _read_metrics(table), _ended(folder))
+
+
+def _ended(folder: Path) -> bool:
+    try:
+        summary = json.loads((folder / "summary.json").read_bytes())
+    except (OSError, ValueError):
+        return False
+    return isinstance(summary, dict) and summary.get("status") not in ("failed", "interrupted")
 
 
 def _is_run_config(path: Path) -> bool:

@@ -11,7 +11,7 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.rollout import Rollout, perceive
 from torchlbc.envs import conventions
 from torchlbc.envs.optimum import RegretMeter
-from torchlbc.envs.vector import Copies, Sight, one_copy
+from torchlbc.envs.vector import Copies, Observed, one_copy
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.features.base import FeatureMap
 from torchlbc.learners.base import Episode
@@ -85,7 +85,7 @@ def finished_episodes(
     copies = Copies(env)
     flying: dict[int, Rollout] = {}
     # Copies that must take a step before they can be reset.
-    pending = set(range(copies.count) if copies.sticky else ())
+    pending = set(range(copies.count) if copies.keeps_autoreset else ())
     sights = copies.reset(dict.fromkeys(pending, 0)) if pending else []
     try:
         while True:
@@ -98,9 +98,12 @@ def finished_episodes(
                 [
                     flying[copy].choose() if copy in flying else _any_action(features, sights[copy])
                     for copy in range(copies.count)
-                ]
+                ],
+                features.actions.offered,
             )
-            pending = {copy for copy, step in enumerate(steps) if copies.sticky and any(step[2:4])}
+            pending = {
+                copy for copy, step in enumerate(steps) if copies.keeps_autoreset and any(step[2:4])
+            }
             refusal = None
             for copy in list(flying):
                 try:
@@ -117,7 +120,7 @@ def finished_episodes(
             rollout.policy.abandon()
 
 
-def _any_action(features: FeatureMap, sight: Sight) -> Any:
+def _any_action(features: FeatureMap, sight: Observed) -> Any:
     """An allowed action for a copy that only waits for the others."""
     if features.actions.offered:
         if (listed := sight[1].get(CANDIDATES)) is None or not len(listed):

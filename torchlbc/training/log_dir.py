@@ -13,6 +13,9 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
 from torchlbc.errors import InputError
+from torchlbc.features.adaptive.afterstates import Afterstates
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.settings import RunSettings, declarations
 from torchlbc.signals import raising_on_signals
 from torchlbc.training.config_file import flattened, write_settings
@@ -29,6 +32,9 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
     options = dataclasses.asdict(recipe)
     oracles = {key: options.pop(key) for key in ("argmax", "regression")}
     settings = {"env": {"name": name}, **options, "oracle": oracles}
+    settings["features"] = {"name": _name(agent.features)}
+    if agent.learner.guide is not None:
+        settings["guide"] = _name(agent.learner.guide)
     try:
         folder.path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -50,6 +56,14 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
             if noted is None:
                 log.save()  # So that a folder can be continued however soon it is killed.
             yield log
+
+
+def _name(features: FeatureMap) -> str:
+    """Enough to keep a report from taking runs with different features for seeds of one."""
+    parts = [type(each).__name__ for each in features.children() if each is not features.actions]
+    if not isinstance(features, Tabular | Afterstates):  # These grow.
+        parts.append(f"d={features.dim}")
+    return f"{type(features).__name__}({', '.join(parts)})"
 
 
 def _noted_for(agent: Agent, folder: RunFolder) -> dict[str, Any] | None:

@@ -11,6 +11,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import device_of, input_dtype
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.pretrained.fingerprint import Fingerprint
+from torchlbc.features.pretrained.recent import recalled
 from torchlbc.settings import whole_number
 
 _MOST_CHANNELS = 4
@@ -68,14 +69,12 @@ class Frozen(nn.Module):
             return torch.cat(self._embed_rows(batch, list(range(count))))
         keys = [_digest(leaf[row] for leaf in leaves) for row in range(count)]
         rows = {key: row for row, key in enumerate(keys)}
-        found = {key: self._cache.pop(key) for key in rows if key in self._cache}
-        if new := [key for key in rows if key not in found]:
-            outputs = torch.cat(self._embed_rows(batch, [rows[key] for key in new]))
-            # A view would keep its whole batch alive.
-            found |= {key: output.clone() for key, output in zip(new, outputs, strict=True)}
-        self._cache |= found
-        for _ in range(len(self._cache) - self.cache_size):
-            del self._cache[next(iter(self._cache))]
+        found = recalled(
+            self._cache,
+            self.cache_size,
+            keys,
+            lambda new: torch.cat(self._embed_rows(batch, [rows[key] for key in new])),
+        )
         return torch.stack([found[key] for key in keys])
 
     def _embed_rows(self, batch: Any, rows: list[int]) -> list[Tensor]:

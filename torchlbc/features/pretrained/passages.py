@@ -1,5 +1,6 @@
 """A sentence model for texts that arrive during a run, such as a game's rooms and commands."""
 
+import itertools
 from typing import Any
 
 import torch
@@ -8,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.pretrained.fingerprint import Fingerprint
+from torchlbc.features.pretrained.recent import recalled
 from torchlbc.features.pretrained.text import PROBE, SentenceModel
 from torchlbc.sentences import sentences_of
 from torchlbc.stateful import Cache
@@ -39,24 +41,16 @@ class Passages(Cache):
     def forward(self, batch: Any) -> Tensor:
         columns = tree_leaves(batch, lambda each: isinstance(each, list))
         texts = [sentences_of("\n".join(parts)) for parts in zip(*columns, strict=True)]
-        known = self._embedded([sentence for text in texts for sentence in text])
+        cache: dict[str, Tensor] = self.cached("sentences", None, dict)
+        known = recalled(cache, _MOST_REMEMBERED, itertools.chain(*texts), self._embedded)
         sums = torch.stack([sum(known[each] for each in text) for text in texts])  # type: ignore[misc]
         return nn.functional.normalize(sums.double()).to(self.place.device)
 
-    def _embedded(self, sentences: list[str]) -> dict[str, Tensor]:
-        cache: dict[str, Tensor] = self.cached("sentences", None, dict)
-        found = {each: cache.pop(each, None) for each in dict.fromkeys(sentences)}
-        if new := [each for each, row in found.items() if row is None]:
-            rows = nn.functional.normalize(self.net(new).double())
-            if (full := rows.shape[1]) > self.width:
-                rows = rows @ self.cached("axes", None, lambda: random_projection(full, self.width))
-            rows = ((rows / _GRID).round() * _GRID).float()
-            found |= {each: row.clone() for each, row in zip(new, rows, strict=True)}
-        known = {each: row for each, row in found.items() if row is not None}
-        cache |= known
-        for _ in range(len(cache) - _MOST_REMEMBERED):
-            del cache[next(iter(cache))]
-        return known
+    def _embedded(self, sentences: list[str]) -> Tensor:
+        rows = nn.functional.normalize(self.net(sentences).double())
+        if (full := rows.shape[1]) > self.width:
+            rows = rows @ self.cached("axes", None, lambda: random_projection(full, self.width))
+        return ((rows / _GRID).round() * _GRID).float()
 
     def _identity(self) -> Tensor:
         return self([PROBE])

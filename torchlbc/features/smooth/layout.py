@@ -11,8 +11,10 @@ from torch import Tensor, nn
 from torchlbc.actions import ActionSet
 from torchlbc.envs.conventions import reset
 from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.features.offered import declared_actions
 from torchlbc.features.smooth.maps import RBF, Fourier, Polynomial, RandomFourier
 from torchlbc.features.smooth.parabolas import Parabolas
+from torchlbc.offers import Offered
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces import ObservationCodec, entry_bounds
 
@@ -78,5 +80,6 @@ def smooth_features(env: gym.Env, settings: FeatureSettings) -> Product:
         states = RandomFourier(space, settings.count, length_scale, **where)
     else:
         states = Polynomial(space, settings.degree, **where)
-    actions = None if ActionSet(env.action_space).finite else Parabolas(env.action_space)
-    return Product(space, env.action_space, states, actions)
+    actions = declared_actions(env)
+    listed = isinstance(actions, Offered) or ActionSet(actions).finite
+    return Product(space, actions, states, None if listed else Parabolas(actions))

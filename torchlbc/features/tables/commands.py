@@ -49,7 +49,6 @@ class CommandTable(Tabular):
     def widen(self, width: int) -> None:
         self.allowed = torch.nn.functional.pad(self.allowed, (0, width - self.width))
         self.width, self.dim = width, len(self.allowed) * width
-        self._cache.clear()
         self.revise()
 
     def register(self, states: Sequence[State]) -> list[Hashable]:

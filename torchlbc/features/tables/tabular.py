@@ -168,7 +168,7 @@ class Tabular(FeatureMap):
 
     def _grow_masks(self) -> None:
         """`allowed` is the head of a store that grows by a share, so that it is seldom copied."""
-        states, store = len(self._numbers), self.cached("store", None, lambda: [self.allowed])
+        states, store = len(self._numbers), self.cached("store", self.width, lambda: [self.allowed])
         if states > len(store[0]):
             spare = self.allowed.new_ones(states * 5 // 4 - len(self.allowed), self.width)
             store[0] = torch.cat([self.allowed, spare])

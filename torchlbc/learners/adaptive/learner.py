@@ -95,7 +95,7 @@ class AdaptiveLearner(Learner):
             self.replaying = False
         return found
 
-    def digest(self) -> None:
+    def finish_batch(self) -> None:
         if self.store.steps > self.trial.steps:
             self._end_round(self._trial_leads())
 

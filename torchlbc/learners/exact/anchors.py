@@ -17,7 +17,7 @@ from torchlbc.oracles.regression.base import Dataset
 _SWAP_GAIN = 3.0
 _MOST_PROBED_ACTIONS = 1024
 # Environments often compute their rewards in float32.
-REWARD_PRECISION = 1e-6
+FIT_PRECISION = 1e-6
 
 
 class AnchorMemory(Memory):
@@ -115,7 +115,7 @@ class AnchorMemory(Memory):
         errors = transitions.rewards - mixture @ self.rewards
         typical = self.solve(self.rewards[:, None]).norm() * lengths / math.sqrt(self.dim)
         size = typical * (1 + coefficients.norm(dim=1)) + transitions.rewards.abs()
-        real = ~outside & (errors.abs() > max(REWARD_PRECISION, self.basis.tolerance) * size)
+        real = ~outside & (errors.abs() > max(FIT_PRECISION, self.basis.tolerance) * size)
         scaled = errors / (1 + mixture.square().sum(dim=1)).sqrt()
         return dict(zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True))
 

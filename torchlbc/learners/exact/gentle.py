@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.learners.base import Diagnostics, Episode, Policy
-from torchlbc.learners.exact.anchors import REWARD_PRECISION, AnchorMemory
+from torchlbc.learners.exact.anchors import FIT_PRECISION, AnchorMemory
 from torchlbc.learners.exact.learner import ExactLearner
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.learner import Greedy
@@ -99,7 +99,7 @@ class GentleLearner(ExactLearner):
         rows = torch.cat([rows, rows.new_tensor(episode.rewards)[:, None]], dim=1)
         stacked = torch.cat([memory.sums.factor, rows])
         misfit = float(torch.linalg.qr(stacked, mode="r").R[-1, -1].abs())
-        return misfit if misfit > REWARD_PRECISION * stacked[:, -1].norm() else 0.0
+        return misfit if misfit > FIT_PRECISION * stacked[:, -1].norm() else 0.0
 
     def _spanning(self) -> bool:
         return self.stalls <= _MOST_STALLS and not all(each.saturated for each in self._distinct)
@@ -109,7 +109,7 @@ class GentleLearner(ExactLearner):
         data, targets = memory.reward_data(self.rewards.ridge(self.rewards.estimate))
         costs = -features.matrix(self.basis.on_features(data.solve(targets))).diag()
         bar = (_SETTLED * costs[features.split :]).maximum(_NEGLIGIBLE * _curvatures(plan, 0))
-        return bool((_doubts(memory, self.rewards)[features.split :] <= bar).all())
+        return bool((_deviations(memory, self.rewards)[features.split :] <= bar).all())
 
 
 class _Cautious(NullSpaceNoise):
@@ -117,7 +117,7 @@ class _Cautious(NullSpaceNoise):
 
     def perturb_rewards(self, fitted: Tensor, sigma: float, layer: Layer) -> Tensor:
         basis, drawn = layer.memory.basis, super().perturb_rewards(fitted, sigma, layer)
-        features, doubts = _quadratic(basis), _doubts(layer.memory, layer.rewards)
+        features, doubts = _quadratic(basis), _deviations(layer.memory, layer.rewards)
         matrix, units = features.matrix(basis.on_features(drawn)), doubts.outer(doubts).sqrt()
         # The constant's row holds the linear terms, which may have either sign.
         moving = torch.arange(features.size, device=doubts.device) != features.split - 1
@@ -129,7 +129,7 @@ class _Cautious(NullSpaceNoise):
         return torch.linalg.solve(basis.whitening.matrix, weights)
 
 
-def _doubts(memory: Memory, rewards: RewardNoise) -> Tensor:
+def _deviations(memory: Memory, rewards: RewardNoise) -> Tensor:
     """The standard deviation of the estimated cost of each square in (x, 1, u)."""
     basis, identity = memory.basis, torch.eye(memory.dim).to(memory.rows)
     root = basis.on_features(memory.spread(identity, rewards.ridge(rewards.estimate)))

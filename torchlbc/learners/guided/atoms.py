@@ -66,7 +66,7 @@ class Atoms(Novelty):
         rows = np.ndarray(
             (2**_BITS, self.actions), counts.dtype, counts, strides=counts.strides * 2
         )
-        visits = rows[_slots(description)] + 1.0
+        visits = rows[_counters(description)] + 1.0
         if len(description) > _MOST_PAIRED:
             return (1 / (visits * visits)).sum(axis=0)
         commoner = tries[description[_pairings(len(description))]].max(axis=0) + 1
@@ -97,7 +97,7 @@ class Atoms(Novelty):
                     self._count(description, action, change)
 
     def _count(self, atoms: np.ndarray, action: int, change: int) -> None:
-        self._counts[action:][_slots(atoms)] += change
+        self._counts[action:][_counters(atoms)] += change
         self._counts[self.actions :][atoms] += change
 
 
@@ -107,7 +107,7 @@ def _pairings(count: int) -> np.ndarray:
     return np.array(np.triu_indices(count, int(count > 1)))
 
 
-def _slots(atoms: np.ndarray) -> np.ndarray:
+def _counters(atoms: np.ndarray) -> np.ndarray:
     """Where the counts of a state's pairs of atoms begin. Too many pair only with 0."""
     if len(atoms) > _MOST_PAIRED:
         return atoms

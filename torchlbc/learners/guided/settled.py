@@ -44,7 +44,7 @@ class Settled:
                 visits
             )
             return self._plan(lambda step: drawn)
-        doubts, lone_steps = self._doubts(visits, episodes), self._lone_steps()
+        doubts, lone_steps = self._retest_worth(visits, episodes), self._lone_steps()
         if doubts.any() or (lone_steps >= 0).any() or self.guessed.any():
             key = (doubts.tobytes(), lone_steps.tobytes())
             if self._retest is None or self._retest[0] != key:
@@ -75,7 +75,7 @@ class Settled:
         shared = (self.edges, self.table, self.recipe.horizon, rewards)
         return TablePlan(*shared, lambda left: left * lowest - scale, discount, tolerance)
 
-    def _doubts(self, visits: np.ndarray, episodes: int) -> np.ndarray:
+    def _retest_worth(self, visits: np.ndarray, episodes: int) -> np.ndarray:
         """How much a repeat of each edge (E,) is worth, in case its reward is a rare event."""
         era, repeats = episodes // _EPISODES_PER_ERA, visits - 1
         if self.rewards.given is not None:

@@ -51,7 +51,7 @@ class CommandLearner(GuidedLearner):
     @property
     def scripted(self) -> bool:
         """Whether the script is to be believed rather than the graph."""
-        return self.hidden and self._replayable
+        return self.hidden and self._replayable and bool(self.script.rewards)
 
     @property
     def _replayable(self) -> bool:
@@ -82,9 +82,7 @@ class CommandLearner(GuidedLearner):
         return CommandPlan(self.table, lambda: self._settled().greedy, self._deployed_script)
 
     def usual_step(self, state: State) -> int:
-        # The last visit, so that a policy without a clock does not go round in circles.
-        last = self.script.step_at(self.table, state.code, self.recipe.horizon)
-        return (last or 0) if self._deployed_script else 0
+        return self.script.useful_step(self.table, state.code) if self._deployed_script else 0
 
     def best_known_return(self) -> float | None:
         if self.scripted and len(self.starts) == 1:
@@ -115,17 +113,25 @@ class CommandLearner(GuidedLearner):
 
     def _audit(self, audit: Audit, comparison: Comparison) -> None:
         super()._audit(audit, comparison)
-        self.hidden |= bool(
-            comparison.diverted or comparison.reward_errors or self.graph.timed.seen
-        )
-        if self.scripted and len(self.starts) <= 1 and "dynamics" in audit.complaints:
+        episode, script = audit.episode, self.script
+        # Rewards that the step does not explain are hidden state too, unless a replay shows noise.
+        self.hidden |= bool(comparison.diverted) or self.graph.timed.noisy
+        if self._replayable and len(self.starts) <= 1 and "dynamics" in audit.complaints:
             del audit.complaints["dynamics"]
-            audit.complaints["hidden"] = (
-                f"{audit.episode.quote(comparison.diverted[0])}, but earlier the same command "
-                "there led elsewhere. The observation hides part of the state, so the agent will "
-                "deploy the best episode that it has played, and a better one may exist. Pass "
-                "step to act, or put all of the state in the observation."
-            )
+            step = episode.quote(comparison.diverted[0])
+            evidence = f"{step}, but earlier the same command there led elsewhere"
+        elif self.scripted and (episode.env_actions, episode.rewards) == (
+            script.commands,
+            script.rewards,
+        ):
+            evidence = "the best episode was repeated exactly, yet a command has had two results"
+        else:
+            return
+        audit.complaints["hidden"] = (
+            f"{evidence}. The observation hides part of the state, so the agent will deploy the "
+            "best episode that it has played, and a better one may exist. Pass step to act, or put "
+            "all of the state in the observation."
+        )
 
     def _trial(self) -> list[str]:
         """Commands that may earn the script's return sooner."""

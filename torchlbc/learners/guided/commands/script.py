@@ -1,5 +1,6 @@
 """The best episode so far, which can be played again whatever the observations hide."""
 
+import itertools
 import math
 from collections.abc import Hashable
 
@@ -10,7 +11,7 @@ from torchlbc.stateful import Stateful, derived
 
 
 class Script(Stateful):
-    """The `commands` of the best episode from the first start, the `states` that they passed
+    """The `commands` of the best whole episode from the first start, the `states` that they passed
     through, and their `rewards`. Of equal episodes it keeps the one that has its return soonest.
 
     A room's description does not show the other rooms, so the graph may hold short cuts that do
@@ -82,9 +83,18 @@ class Script(Stateful):
 
     def step_at(self, table: CommandTable, code: Hashable, step: int) -> int | None:
         """Where the script is in a state: at that step or the next such, else at the last."""
-        number = table.number(code) if table.knows(code) else None
-        steps = [at for at, state in enumerate(self.states[:-1]) if state == number]
+        steps = self._visits(table, code)
         return next((at for at in steps if at >= step), steps[-1] if steps else None)
+
+    def useful_step(self, table: CommandTable, code: Hashable) -> int:
+        """The first visit that begins no idle loop, which a clockless policy would never leave."""
+        steps = self._visits(table, code) or [0]
+        loops = itertools.pairwise(steps)
+        return next((at for at, back in loops if math.fsum(self.rewards[at:back]) > 0), steps[-1])
+
+    def _visits(self, table: CommandTable, code: Hashable) -> list[int]:
+        number = table.number(code) if table.knows(code) else None
+        return [at for at, state in enumerate(self.states[:-1]) if state == number]
 
 
 def _paying_length(rewards: list[float]) -> int:

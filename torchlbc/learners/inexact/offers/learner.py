@@ -1,5 +1,6 @@
 """Algorithm 1 and the baselines on offered actions."""
 
+import dataclasses
 import math
 
 import torch
@@ -17,7 +18,7 @@ from torchlbc.learners.planning.oracles import Oracles
 from torchlbc.settings import Recipe
 
 #: The numbers that all stored lists may take before any is cut.
-ROOM = 2**23
+LIST_BUDGET = 2**23
 # A plan is followed until the episodes have grown by this share.
 _GROWTH = 0.02
 
@@ -49,7 +50,7 @@ class OfferLearner(InexactLearner):
 
     @staticmethod
     def _memory(recipe: Recipe, basis: Basis, capacity: int, ridge: float, null: float) -> Memory:
-        return OfferMemory(basis, capacity, ridge, null, ROOM // recipe.layers)
+        return OfferMemory(basis, capacity, ridge, null, LIST_BUDGET // recipe.layers)
 
     def explorer(self, seed: int, episodes: int) -> Greedy | _Held:  # type: ignore[override]
         if self.episodes_left:
@@ -66,6 +67,10 @@ class OfferLearner(InexactLearner):
             self._hold(fresh)
         lists = [state.allowed for state in episode.states if state and state.allowed is not None]
         self.most_offered = max(self.most_offered, *map(len, lists))
+        if (last := episode.states[-1]) and last.allowed is None:
+            # With no value for that state, nothing would ever lead the agent back to it.
+            guess = State(last.code, lists[-1])
+            episode = dataclasses.replace(episode, states=[*episode.states[:-1], guess])
         found = super().commit(episode, fresh)
         if found.out_of_span or explorer is None or self.recipe.agent.kind != "null_space":
             self.episodes_left = 0

@@ -13,7 +13,6 @@ from torchlbc.learners.inexact.replay import OUTSIDE_SHARE, SMALLEST_RIDGE
 from torchlbc.learners.planning.basis import Basis
 from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
 from torchlbc.learners.planning.thinning import importances_of, priority_sample
-from torchlbc.learners.step_rewards import REWARD_PRECISION
 from torchlbc.offers import padded
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.stateful import derived
@@ -22,8 +21,10 @@ _SHORTEST_CUT = 64
 # Thinning leaves room, so that it is not needed again at the next episode.
 _THINNED_SHARE = 0.9
 _PROBED_STATES, _PROBED_ACTIONS = 512, 8
-_GOES_ON, _ENDED, _UNLISTED = range(3)
-_COLUMNS = ("codes", "actions", "rewards", "counts", "ahead", "fates", "digests")
+_LISTED, _ENDED, _GUESSED = range(3)
+# Environments often compute their rewards in float32, and below this share a direction is empty.
+_PRECISION, _EMPTY = 1e-6, 1e-12
+_COLUMNS = ("codes", "actions", "rewards", "counts", "ahead", "endings", "digests")
 
 
 class OfferMemory(Memory):
@@ -31,7 +32,7 @@ class OfferMemory(Memory):
     `capacity` distinct transitions, each with the list that its next state offered.
 
     A list may be a random draw, so its maximum is a noisy target and anchors would not do. Lists
-    stay whole while they fit in `room` numbers. Past that the longest are cut to the entries that
+    stay whole while they fit in `budget` numbers. Past that the longest are cut to the entries that
     the reward fit and `ranking` (d, K), a recent plan, put first.
     """
 
@@ -41,17 +42,17 @@ class OfferMemory(Memory):
     actions: Tensor
     rewards: Tensor
     counts: Tensor
-    #: The next state's code, and whether it was terminal, or came without a list.
+    #: The next state's code, and whether it had a list, was terminal, or has only a guessed list.
     ahead: Tensor
-    fates: Tensor
+    endings: Tensor
     #: Of the next state with its list, and of the whole transition, (n, 2).
     digests: Tensor
     ranking: Tensor
 
-    def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float, room: int):
+    def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float, budget: int):
         super().__init__(basis)
         self.capacity, self.ridge, self.threshold = capacity, max(ridge, SMALLEST_RIDGE), threshold
-        self.sums, self.lists, self.room = Sums(self.dim), Lists(), room
+        self.sums, self.lists, self.budget = Sums(self.dim), Lists(), budget
         self.thinnings = self.longest = 0
         for name in _COLUMNS:
             self.register_buffer(name, empty(0).long() if name in _COLUMNS[-2:] else empty(0))
@@ -64,6 +65,15 @@ class OfferMemory(Memory):
     @property
     def saturated(self) -> bool:
         return self.rank == self.dim
+
+    @derived
+    def repeats(self) -> Tensor:
+        """Of each distinct pair. Each pair beyond the rank is one retest of the others."""
+        if not len(self.counts):
+            return self.counts
+        index = torch.cat([self.codes, self.actions], dim=1).unique(dim=0, return_inverse=True)[1]
+        counts = index.bincount(self.counts)
+        return torch.cat([counts - 1, counts.new_ones(max(0, len(counts) - self.rank))])
 
     @property
     def rows(self) -> Tensor:
@@ -85,8 +95,8 @@ class OfferMemory(Memory):
         return self.ridge * self.reward_data(None)[0].solve(constant / spectrum.scales.square())
 
     def successors(self) -> tuple[States, Tensor]:
-        index = torch.full_like(self.fates, -1)
-        if not len(live := (self.fates == _GOES_ON).nonzero()[:, 0]):
+        index = torch.full_like(self.endings, -1)
+        if not len(live := (self.endings != _ENDED).nonzero()[:, 0]):
             return States(self.ahead[:0]), index
         distinct, index[live] = self.digests[live, 0].unique(return_inverse=True)
         firsts = torch.zeros_like(distinct).scatter_reduce(
@@ -121,7 +131,7 @@ class OfferMemory(Memory):
     def _solver(self) -> Tensor:
         """(d, n), from targets to weights."""
         rows = self.rows
-        weighted = rows.T * (self.counts * (self.fates != _UNLISTED))
+        weighted = rows.T * self.counts
         root = Spectrum.of(weighted @ rows, self.sums.spectrum.scales).root(self.ridge)
         return NormalEquations(root).solve(weighted)
 
@@ -132,9 +142,14 @@ class OfferMemory(Memory):
         outside = squares @ (values[:, 0] < self.threshold).double() > OUTSIDE_SHARE * squares.sum(
             1
         )
-        errors = rewards - (rows @ self._reward_fit())[:, 0]
-        real = ~outside & (errors.abs() > REWARD_PRECISION * rewards.abs())
-        errors = errors / (1 + squares @ (1 / (values[:, 0] + self.ridge))).sqrt()
+        # Without a ridge, whose bias would look like noise.
+        filled = values > _EMPTY * values.max()
+        root = scales * vectors * values.rsqrt().where(filled, 0.0).T
+        fit = NormalEquations(root).solve(self.sums.moments)
+        errors = rewards - (rows @ fit)[:, 0]
+        known = squares @ (~filled[:, 0]).double() <= _EMPTY * squares.sum(dim=1)
+        real = known & (errors.abs() > _PRECISION * (rows.abs() @ fit.abs())[:, 0])
+        errors = errors / (1 + (rows @ root).square().sum(dim=1)).sqrt()
         by_index = dict(zip(real.nonzero()[:, 0].tolist(), errors[real].tolist(), strict=True))
         inside = (~outside).nonzero()[:, 0].tolist()
         return Comparison(bool(outside.any()), inside, reward_errors=by_index)
@@ -146,8 +161,8 @@ class OfferMemory(Memory):
     def _store(self, transitions: Transitions) -> None:
         codes, actions, count = transitions.codes, transitions.actions, len(transitions.codes)
         states = [state or State(torch.zeros_like(codes[0])) for state in transitions.successors]
-        fates = [
-            _ENDED if state is None else _UNLISTED if state.allowed is None else _GOES_ON
+        endings = [
+            _ENDED if state is None else _GUESSED if state.offer is None else _LISTED
             for state in transitions.successors
         ]
         ahead = torch.stack([state.code for state in states])
@@ -159,14 +174,14 @@ class OfferMemory(Memory):
         known = self.digests.reshape(-1, 2)[:, 1].tolist()
         positions, fresh, places, digests = {d: at for at, d in enumerate(known)}, [], [], []
         for index in range(count):
-            there = _digest(fates[index], ahead[index], lists[index])
+            there = _digest(endings[index], ahead[index], lists[index])
             if (whole := _digest(there, codes[index], actions[index])) not in positions:
                 positions[whole] = len(positions)
                 fresh.append(index)
             places.append(positions[whole])
             digests.append((there, whole))
-        zeros, longs = codes.new_zeros(count), self.fates.new_tensor
-        new = (codes, actions, zeros, zeros, ahead, longs(fates), longs(digests))
+        zeros, longs = codes.new_zeros(count), self.endings.new_tensor
+        new = (codes, actions, zeros, zeros, ahead, longs(endings), longs(digests))
         for name, column in zip(_COLUMNS, new, strict=True):
             setattr(self, name, torch.cat([getattr(self, name), column[fresh]]))
         self.lists.entries += [lists[index] for index in fresh]
@@ -174,10 +189,23 @@ class OfferMemory(Memory):
         errors = transitions.rewards - self.rewards[at]
         self.counts.index_add_(0, at, torch.ones_like(errors))
         self.rewards.index_add_(0, at, errors / self.counts[at])
+        self._replace_guesses()
+
+    def _replace_guesses(self) -> None:
+        """By a list that the same state has really offered."""
+        guessed, listed = ((self.endings == each).nonzero()[:, 0] for each in (_GUESSED, _LISTED))
+        if not (len(guessed) and len(listed)):
+            return
+        codes = self.ahead.cpu().numpy()
+        sources = {codes[each].tobytes(): each for each in listed.tolist()}
+        for row in guessed.tolist():
+            if (source := sources.get(codes[row].tobytes())) is not None:
+                self.lists.entries[row] = self.lists.entries[source]
+                self.endings[row], self.digests[row, 0] = _LISTED, self.digests[source, 0]
 
     def _longest_for(self, lists: int, width: int) -> int:
         """A power of two that never rises, so the stored lists are seldom cut again."""
-        share = self.room / (min(lists, self.capacity) * width)
+        share = self.budget / (min(lists, self.capacity) * width)
         longest = max(_SHORTEST_CUT, 2 ** math.floor(math.log2(share)))
         return min(longest, self.longest or longest)
 
@@ -196,7 +224,7 @@ class OfferMemory(Memory):
 
     def _thin(self) -> None:
         leverages = (self.rows @ self.sums.spectrum.root(self.ridge)).square().sum(dim=1)
-        importances = importances_of(self.counts, leverages, self.rewards, self.fates == _ENDED)
+        importances = importances_of(self.counts, leverages, self.rewards, self.endings == _ENDED)
         count = math.ceil(_THINNED_SHARE * self.capacity)
         kept, factors = priority_sample(importances, count, self.thinnings)
         for name in _COLUMNS:

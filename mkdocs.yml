@@ -9,6 +9,7 @@ markdown_extensions:
   - pymdownx.superfences
   - toc:
       toc_depth: 3
+      slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
 hooks: [docs/outside_pages.py]
 exclude_docs: |
   *.py

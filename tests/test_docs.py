@@ -1,12 +1,19 @@
 """The manual's examples run, and its links and test names lead somewhere."""
 
+import functools
 import re
 from pathlib import Path
 
+import nbformat
 import pytest
+from nbclient import NotebookClient
+
+import torchlbc
+from docs.generate import GENERATED
+from torchlbc.oracles import feasibility
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def anchors(page):
@@ -14,21 +21,68 @@ def anchors(page):
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
+def blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL)
+
+
+def promised(code):
+    return re.findall(r"print\(.*\)  # ([^:\n]+)", code)
+
+
 @pytest.mark.parametrize(
-    "name", ["own-problem", "own-loop", "actions", "inexact", "solvers", "control"]
+    "name",
+    ["own-problem", "own-loop", "actions", "inexact", "solvers", "control", "offers", "deploying"],
 )
-def test_whole_examples_run(name):
-    text = (ROOT / "docs" / f"{name}.md").read_text("utf-8")
-    examples = re.findall(r"```python\n(import .*?)```", text, re.DOTALL)
+def test_whole_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    examples = [code for code in blocks(ROOT / "docs" / f"{name}.md") if code.startswith("import")]
     assert examples
     for code in examples:
         exec(code, {})
 
 
-def test_the_readme_example_prints_what_it_says(capsys):
-    (code,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text("utf-8"), re.DOTALL)
+def test_the_readme_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = blocks(PAGES[0])
     exec(code, {})
-    assert capsys.readouterr().out.splitlines() == re.findall(r"print\(.*\)  # ([^:\n]+)", code)
+    assert capsys.readouterr().out.splitlines() == promised(code)
+
+
+def test_the_tutorial_prints_what_it_says_and_its_schedule_is_the_best(
+    capsys, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(ROOT / "docs" / "tutorial.md"))
+    exec(code, names := {})
+    assert capsys.readouterr().out.splitlines() == promised(code)
+
+    @functools.cache
+    def best(hour, charge):
+        results = (names["simulate"](hour, charge, move) for move in names["MOVES"])
+        return 0 if hour == 24 else max(cents + best(hour + 1, after) for after, cents in results)
+
+    assert names["earned"] == best(0, 0)
+
+
+@pytest.mark.slow
+def test_the_notebook_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "docs" / "tutorial.ipynb", 4)
+    NotebookClient(notebook, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", ())]
+    printed = "".join(each.text for each in outputs if each.get("name") == "stdout")
+    assert printed.splitlines() == promised("\n".join(cell.source for cell in notebook.cells))
+    assert any("image/png" in each.get("data", ()) for each in outputs)
+
+
+@pytest.mark.parametrize("name", GENERATED)
+def test_the_generated_files_are_up_to_date(name):
+    assert (ROOT / "docs" / name).read_text("utf-8") == GENERATED[name](), "run make docs"
+
+
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    packages = [torchlbc, torchlbc.features, torchlbc.envs, torchlbc.files, feasibility]
+    assert set(listed) == {f"{each.__name__}.{name}" for each in packages for name in each.__all__}
 
 
 def test_links_lead_somewhere():

@@ -151,7 +151,7 @@ def test_help_answers_without_torch(name):
 
 
 def test_every_option_has_help_and_a_row_in_the_manual(command):
-    manual = (CONF.parent / "docs" / "configuration.md").read_text("utf-8")
+    manual = (CONF.parent / "docs" / "options.md").read_text("utf-8")
     output = command("env=lqr", "--help")
     for key, _, text in options(checked(composed(["env=lqr"]))):
         assert f"{key}=" in output

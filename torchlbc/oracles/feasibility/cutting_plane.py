@@ -25,6 +25,8 @@ SeparationOracle = Callable[[Tensor], Halfspace | None]
 
 
 class Status(enum.Enum):
+    """How a search ended."""
+
     FEASIBLE = "the oracle accepted a point"
     EMPTY = "the oracle's halfspaces prove that K holds no ball of the inner radius"
     OUT_OF_BUDGET = "nothing is known about K"

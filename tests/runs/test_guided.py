@@ -66,3 +66,10 @@ def test_a_reset_game_shows_its_first_screen():
     assert (env.render() != first).any()
     env.reset()
     assert (env.render() == first).all()
+
+
+def test_a_games_first_episode_is_like_its_later_ones():
+    pytest.importorskip("ale_py")
+    env = Atari("qbert")
+    first, second = ((env.reset(), env.step(1))[1][0] for _ in range(2))
+    assert (first == second).all()

@@ -11,6 +11,7 @@ import gymnasium as gym
 import torch
 
 import torchlbc
+from tests.offers.tasks import Commands, Items
 from tests.support import one_hot, random_graph
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates
 
@@ -33,6 +34,8 @@ LATER_AGENTS = {
     "tiered": (lambda: random_graph(0, noise=0.1), {"horizon": 3, "noise": "tiered"}, None),
     "atoms": (lambda: gym.wrappers.FlattenObservation(DeepSea(4)), {}, None),
     "adaptive": (lambda: gym.make("Pendulum-v1"), {"horizon": 15, "capacity": 30}, None),
+    "commands": (Commands, {}, None),
+    "items": (Items, {}, None),
     "guide": (lambda: DeepSea(4), {"guide": "linear"}, None),
 }
 

@@ -1,4 +1,4 @@
-"""Writing a checkpoint. docs/runs.md describes the format."""
+"""Writing a checkpoint. docs/formats.md describes the format."""
 
 import dataclasses
 from os import PathLike

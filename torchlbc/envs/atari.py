@@ -48,6 +48,10 @@ class Atari(gym.Env):
         self._start = self.ale.cloneState(include_rng=True)
         self._first_screen = self.ale.getScreenRGB()
         self._actions, self._skiing = self.ale.getMinimalActionSet(), name == "skiing"
+        # The saved state misses something that the first frame sets, so without this Q*bert's first
+        # episode differs from all later ones.
+        self.ale.act(self._actions[0])
+        self.ale.restoreState(self._start)
         self.steps = 0
         self.observation_space = spaces.Box(0, 255, (128,), np.uint8)
         self.action_space = spaces.Discrete(len(self._actions))

@@ -6,7 +6,12 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
-SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "text_games"]
+SCRIPTS += ["adaptive", "gentle", "small_tables", "feed"]
+
+
+def run_quickly(name, out, *more):
+    arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", out, *more]
+    subprocess.run(arguments, cwd=ROOT, check=True)
 
 
 @pytest.mark.slow
@@ -14,6 +19,18 @@ SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "text_games"]
     "name", [*SCRIPTS, "random_walk", "speed", "survival", "interface", "scale", "bridge"]
 )
 def test_the_quick_mode_writes_its_table(name, tmp_path):
-    arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", tmp_path]
-    subprocess.run(arguments, cwd=ROOT, check=True)
+    run_quickly(name, tmp_path)
     assert "---" in (tmp_path / f"{name}.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_text_games_are_played(tmp_path, minilm):
+    pytest.importorskip("textworld")
+    run_quickly("text_games", tmp_path, "--model", minilm)
+    assert "| guided by MiniLM | 1 of 1" in (tmp_path / "text_games.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_picture_is_drawn(tmp_path):
+    run_quickly("picture", tmp_path)
+    assert (tmp_path / "how_it_works.png").exists()

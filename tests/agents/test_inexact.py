@@ -174,6 +174,7 @@ def test_a_shortened_plan_is_refused_where_it_cannot_work(options, message):
     ("preset", "episodes", "level"),
     [("mountain_car", 14, -140), ("acrobot", 10, -150), ("pendulum", 13, -400)],
 )
+@pytest.mark.slow
 def test_the_presets_learn(preset, episodes, level):
     config = checked(composed([f"env={preset}", "seed=111"]))
     env = build_env(config)

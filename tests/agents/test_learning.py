@@ -117,7 +117,9 @@ def test_lqr_by_gradient_ascent():
     assert abs(history.regrets[-1] / history.returns[-1]) < 1e-3
 
 
-@pytest.mark.parametrize("regression", ["constrained", "random_walk"])
+@pytest.mark.parametrize(
+    "regression", ["constrained", pytest.param("random_walk", marks=pytest.mark.slow)]
+)
 def test_the_constrained_oracles_solve_deep_sea(regression):
     found = regrets(DeepSea(3), 40, regression=regression, reward_noise=0)
     assert found[:10].any()

@@ -119,7 +119,7 @@ def test_process_noise_is_found_though_no_state_repeats():
     assert check_problem(car, "linear", steps=2000).verdict == "stochastic"
 
 
-def test_the_bellman_error_follows_its_dial():
+def test_the_bellman_error_follows_the_environments_own():
     dial = [0.0, 0.001, 0.01, 0.03, 0.1, 0.3]
     reports = [check_problem(LatentStates(bellman_error=each), steps=1500) for each in dial]
     errors = [report.bellman_error for report in reports]

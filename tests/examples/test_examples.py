@@ -23,12 +23,14 @@ def quick(monkeypatch, tmp_path):
 @pytest.mark.skipif(
     not Path("/usr/share/wordnet/data.noun").is_file(), reason="needs Debian's wordnet-base"
 )
+@pytest.mark.slow
 def test_recommendations_gain_from_the_embeddings(quick):
     scores = quick("recommend_definitions.py")
     assert scores["null space"] > 2 * scores["random"]
     assert scores["null space"] > scores["null space, shuffled embeddings"]
 
 
+@pytest.mark.slow
 def test_the_house_is_solved_sooner_than_by_a_table(quick):
     scores = quick("sentence_rooms.py")
     assert scores["null space"] > 0.9 > scores["null space, tabular"]

@@ -115,6 +115,7 @@ def test_minilm_puts_like_items_together(minilm, write):
     np.testing.assert_allclose(SentenceEncoder(minilm)(items), embeddings, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_agent_on_minilm_resumes_exactly_from_a_small_checkpoint(minilm, tmp_path):
     lake = gym.make("FrozenLake-v1", is_slippery=False)
     space = gym.spaces.Text(30)

@@ -33,8 +33,9 @@ def scalars(folder):
 
 def assert_same_training(first, second, greedy=True):
     assert rows(first) == rows(second)
+    skipped = () if greedy else ("greedy", "deployed")
     curves = [
-        {tag: points for tag, points in scalars(folder).items() if greedy or "greedy" not in tag}
+        {tag: points for tag, points in scalars(folder).items() if not tag.endswith(skipped)}
         for folder in (first, second)
     ]
     assert curves[0] == curves[1]

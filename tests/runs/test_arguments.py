@@ -70,6 +70,7 @@ def test_any_text_is_stored_and_any_folder_can_be_pasted(tmp_path_factory, text)
     assert named_folder(pasted.overrides).path == folder
 
 
+@pytest.mark.slow
 def test_folders_stay_as_typed(command):
     for name in NAMES:
         command(*SEA, "episodes=1", f"hydra.run.dir={name}")

@@ -48,6 +48,7 @@ def test_ten_and_ten_equal_twenty_at_another_evaluation_interval(command, tmp_pa
     ("stop", "interval"),
     [(signal.SIGKILL, 0.1), (signal.SIGKILL, 999), (signal.SIGTERM, 999), (signal.SIGINT, 999)],
 )
+@pytest.mark.slow
 def test_a_stopped_process_resumes_to_the_unbroken_run(command, tmp_path, stop, interval):
     run = [*RUNS["dense"], "episodes=500", "run.evaluate_every=50"]
     broken = tmp_path / "broken"

@@ -30,10 +30,12 @@ def assert_equals_the_serial_sweep(command, tmp_path, arguments, **options):
 
 
 @pytest.mark.parametrize("launcher", ["joblib", "submitit_local"])
+@pytest.mark.slow
 def test_a_launcher_gives_the_serial_results_despite_a_failed_job(command, tmp_path, launcher):
     assert_equals_the_serial_sweep(command, tmp_path, [*TRAIN, *SWEEP, f"launcher={launcher}"])
 
 
+@pytest.mark.slow
 def test_ray_gives_the_serial_results(command, tmp_path):
     if importlib.util.find_spec("ray") is None:
         pytest.skip("the ray extra is not installed")

@@ -1,3 +1,4 @@
+import importlib.util
 import json
 import math
 import subprocess
@@ -38,9 +39,10 @@ def test_a_run_leaves_its_folder_and_says_where(command, tmp_path):
     assert Image.open(folder / "regret.png").width > 500
 
 
-@pytest.mark.parametrize("group", ["env", "agent"])
+@pytest.mark.parametrize("group", [pytest.param("env", marks=pytest.mark.slow), "agent"])
 def test_every_preset_runs(command, tmp_path, group):
-    for name in {path.stem for path in (CONF / group).glob("*.yaml")} - {"gym"}:
+    skipped = {"gym"} if importlib.util.find_spec("textworld") else {"gym", "textworld"}
+    for name in {path.stem for path in (CONF / group).glob("*.yaml")} - skipped:
         base = ("env=deep_sea", "env.size=3") if group == "agent" else ("horizon=3",)
         base = () if name == "deep_sea" else base
         command(*base, f"{group}={name}", "episodes=2", f"hydra.run.dir={name}")

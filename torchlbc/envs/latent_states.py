@@ -1,4 +1,4 @@
-"""A few hidden states behind dense features, with a dial for the inherent Bellman error."""
+"""A few hidden states behind dense features, whose inherent Bellman error can be set."""
 
 from typing import Any
 

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchlbc.features.base import States
 from torchlbc.learners.inexact.gram import Gram
+from torchlbc.learners.inexact.stored import OUTSIDE_SHARE, StoredTransitions
 from torchlbc.learners.planning.basis import Basis
-from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
+from torchlbc.learners.planning.memory import Comparison, Transitions, empty
 from torchlbc.learners.planning.successors import Successors
 from torchlbc.learners.planning.thinning import importances_of, priority_sample
 from torchlbc.learners.step_rewards import REWARD_PRECISION
@@ -14,33 +15,23 @@ from torchlbc.oracles.regression.base import Dataset
 from torchlbc.spaces import is_continuous
 from torchlbc.stateful import derived
 
-SMALLEST_RIDGE = 1e-12
-# A transition has left the span if this share of its squared length lies in the null space.
-OUTSIDE_SHARE = 0.01
 _PROBED_ACTIONS = 8
 
 
-class ReplayMemory(Memory):
+class ReplayMemory(StoredTransitions):
     """Up to `capacity` distinct transitions with their counts, fitted with a ridge.
 
     The null space is the eigenvectors of the Gram matrix below `threshold`. Past the capacity, a
     transition's count includes those that it stands for.
     """
 
-    exact = False
     plain = ("thinnings",)
-    codes: Tensor
-    actions: Tensor
-    rewards: Tensor
-    counts: Tensor
 
     def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float) -> None:
-        super().__init__(basis)
-        self.capacity, self.ridge, self.threshold = capacity, max(ridge, SMALLEST_RIDGE), threshold
+        super().__init__(basis, capacity, ridge, threshold)
         actions = basis.features.actions
         self.next_states = Successors(actions.count)
         self.continuous = is_continuous(basis.features.observation_space)
-        self.thinnings = 0
         for name in ("codes", "rewards", "counts"):
             self.register_buffer(name, empty(0))
         self.register_buffer("actions", actions.sample(0, torch.Generator()))
@@ -50,18 +41,8 @@ class ReplayMemory(Memory):
         return self._gram.rank
 
     @property
-    def saturated(self) -> bool:
-        return self.rank == self.dim
-
-    @property
     def repeats(self) -> Tensor:
         return self.counts[:0] if self.continuous else self.counts - 1
-
-    @property
-    def rows(self) -> Tensor:
-        if not len(self.counts):
-            return self.counts.new_zeros(0, self.dim)
-        return self.basis.rows(self.codes, self.actions)
 
     @derived
     def ignorance(self) -> Tensor:
@@ -111,8 +92,7 @@ class ReplayMemory(Memory):
         comparison.reward_errors = dict(
             zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True)
         )
-        self.counts.index_add_(0, at, torch.ones_like(errors))
-        self.rewards.index_add_(0, at, errors / self.counts[at])
+        self._average_in(at, transitions.rewards)
         self.revise()
         if len(self.counts) > self.capacity:
             self._thin(before)

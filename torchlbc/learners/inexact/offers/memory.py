@@ -9,9 +9,9 @@ from torch import Tensor
 from torchlbc.features.base import State, States
 from torchlbc.learners.inexact.offers.lists import Lists
 from torchlbc.learners.inexact.offers.sums import NormalEquations, Spectrum, Sums
-from torchlbc.learners.inexact.replay import OUTSIDE_SHARE, SMALLEST_RIDGE
+from torchlbc.learners.inexact.stored import OUTSIDE_SHARE, StoredTransitions
 from torchlbc.learners.planning.basis import Basis
-from torchlbc.learners.planning.memory import Comparison, Memory, Transitions, empty
+from torchlbc.learners.planning.memory import Comparison, Transitions, empty
 from torchlbc.learners.planning.thinning import importances_of, priority_sample
 from torchlbc.offers import padded
 from torchlbc.oracles.regression.base import Dataset
@@ -27,7 +27,7 @@ _PRECISION, _EMPTY = 1e-6, 1e-12
 _COLUMNS = ("codes", "actions", "rewards", "counts", "ahead", "endings", "digests")
 
 
-class OfferMemory(Memory):
+class OfferMemory(StoredTransitions):
     """Rewards and the null space come from the sums of all the data. Values are regressed on up to
     `capacity` distinct transitions, each with the list that its next state offered.
 
@@ -36,12 +36,7 @@ class OfferMemory(Memory):
     the reward fit and `ranking` (d, K), a recent plan, put first.
     """
 
-    exact = False
     plain = ("thinnings", "longest")
-    codes: Tensor
-    actions: Tensor
-    rewards: Tensor
-    counts: Tensor
     #: The next state's code, and whether it had a list, was terminal, or has only a guessed list.
     ahead: Tensor
     endings: Tensor
@@ -50,10 +45,9 @@ class OfferMemory(Memory):
     ranking: Tensor
 
     def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float, budget: int):
-        super().__init__(basis)
-        self.capacity, self.ridge, self.threshold = capacity, max(ridge, SMALLEST_RIDGE), threshold
+        super().__init__(basis, capacity, ridge, threshold)
         self.sums, self.lists, self.budget = Sums(self.dim), Lists(), budget
-        self.thinnings = self.longest = 0
+        self.longest = 0
         for name in _COLUMNS:
             self.register_buffer(name, empty(0).long() if name in _COLUMNS[-2:] else empty(0))
         self.register_buffer("ranking", empty(self.dim, 0))
@@ -61,10 +55,6 @@ class OfferMemory(Memory):
     @property
     def rank(self) -> int:
         return int((self.sums.spectrum.values >= self.threshold).sum())
-
-    @property
-    def saturated(self) -> bool:
-        return self.rank == self.dim
 
     @derived
     def repeats(self) -> Tensor:
@@ -74,12 +64,6 @@ class OfferMemory(Memory):
         index = torch.cat([self.codes, self.actions], dim=1).unique(dim=0, return_inverse=True)[1]
         counts = index.bincount(self.counts)
         return torch.cat([counts - 1, counts.new_ones(max(0, len(counts) - self.rank))])
-
-    @property
-    def rows(self) -> Tensor:
-        if not len(self.counts):
-            return self.counts.new_zeros(0, self.dim)
-        return self.basis.rows(self.codes, self.actions)
 
     @derived
     def ignorance(self) -> Tensor:
@@ -185,10 +169,7 @@ class OfferMemory(Memory):
         for name, column in zip(_COLUMNS, new, strict=True):
             setattr(self, name, torch.cat([getattr(self, name), column[fresh]]))
         self.lists.entries += [lists[index] for index in fresh]
-        at = longs(places)
-        errors = transitions.rewards - self.rewards[at]
-        self.counts.index_add_(0, at, torch.ones_like(errors))
-        self.rewards.index_add_(0, at, errors / self.counts[at])
+        self._average_in(longs(places), transitions.rewards)
         self._replace_guesses()
 
     def _replace_guesses(self) -> None:

@@ -204,3 +204,21 @@ def test_the_best_known_return_is_finite_while_no_episode_was_whole():
     agent = make_agent(Short())
     fit(agent, Short(), 10)
     assert agent.contradictions.keys() >= {"hidden"} and np.isfinite(agent.best_known_return)
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")
+def test_a_verb_that_only_changes_the_list_is_not_taken_for_idle():
+    class Locked(Gallery):
+        unlocked = -1
+
+        def step(self, action):
+            self.unlocked = self.room if action.startswith("unlock") else self.unlocked
+            return super().step(action)
+
+        def seen(self):
+            view, info = super().seen()
+            if self.unlocked != self.room:
+                info["action_candidates"][-1] = f"unlock {self.room}"
+            return view, info
+
+    assert fit(make_agent(Locked()), Locked(), 1).steps[0] <= 2 * Gallery.rooms + 2

@@ -14,7 +14,7 @@ _EMPHASIS = 4
 
 
 class Verbs(Stateful):
-    """For a command's first word: its uses, and those of them that led to another state.
+    """For a command's first word: its uses, and those of them that changed the view or the list.
 
     About half of a game's commands only look at things, and every state offers them anew.
     """
@@ -33,7 +33,8 @@ class Verbs(Stateful):
 
     def note(self, episode: Episode, step: int) -> None:
         here, there = episode.states[step : step + 2]
-        moved = here is None or there is None or there.code != here.code
+        # A lock may not show in a description, and only change what is offered.
+        moved = not (here and there and (here.code, here.offer) == (there.code, there.offer))
         uses, moves = self.counts.get(verb := _verb(episode.env_actions[step]), (0, 0))
         self.counts[verb] = [uses + 1, moves + moved]
 

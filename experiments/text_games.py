@@ -16,15 +16,19 @@ from experiments import cooking
 from experiments.common import Results, interval, number, options_from, parser_for, table
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
+from torchlbc.sentences import words_of
 from torchlbc.settings import FeatureSettings
 
-#: Rooms, objects and the quest's length, and the number of games. Defaults were chosen from 100 on.
+#: Rooms, objects and the quest's length, and the number of games.
 SIZES = {(5, 10, 5): 20, (8, 15, 8): 10, (10, 20, 10): 10}
+#: Games with lower seeds played a part in the choice of the defaults.
+FIRST_GAME = 200
 BUDGET = 10_000
 AGENTS = {
     "random": "random play",
     "unguided": "unguided table",
-    "words": "guided by words (the default)",
+    "words": "guided by single words",
+    "default": "guided by whole sentences (the default)",
     "minilm": "guided by MiniLM",
 }
 
@@ -66,6 +70,8 @@ def first_win(name: str, size: tuple[int, ...], game: int, budget: int, model: s
         if name == "unguided":
             known = agent.learner.known
             known.guidance = dataclasses.replace(known.guidance, novelty=0.0, width=1)
+        if name == "words":
+            agent.learner.novelty.parts_of = words_of
         start = time.process_time()
         fit(agent, env, callback=goes_on)
     figures |= {"seconds": round(time.process_time() - start, 2), "taken": env.steps}
@@ -78,7 +84,7 @@ def first_win(name: str, size: tuple[int, ...], game: int, budget: int, model: s
 
 def report(rows: dict[str, dict], sizes: dict) -> list[str]:
     def runs(name: str, size: tuple[int, ...]) -> list[dict]:
-        keys = (f"{name} {size} {game}" for game in range(sizes[size]))
+        keys = (f"{name} {size} {game}" for game in range(FIRST_GAME, FIRST_GAME + sizes[size]))
         return [rows[key] for key in keys if key in rows]
 
     def cell(found: list[dict]) -> str:
@@ -103,8 +109,9 @@ def report(rows: dict[str, dict], sizes: dict) -> list[str]:
     names = ("{} rooms, {} objects, quest of {}".format(*size) for size in sizes)
     return [
         f"Games won within {BUDGET:,} steps, and the median steps to the first win. Games and "
-        "agents have seeds from 0, and an episode has at most 100 steps. Time includes the game's "
-        "engine, but not loading the model.",
+        f"agents have seeds from {FIRST_GAME}, and an episode has at most 100 steps. Time includes "
+        "the game's engine, but not loading the model. Commands that only look count as steps, but "
+        "are not sent to the engine.",
         table(["agent", *names, "wins that the deployed policy repeats", "ms a step"], wins),
         cooking.caption(),
         table(
@@ -124,7 +131,7 @@ def main() -> None:
     results, sizes = Results(options.out / "text_games.jsonl"), options.pick(SIZES, {(1, 2, 1): 1})
     warnings.simplefilter("ignore", AssumptionWarning)  # A room's description hides the others.
     for size, games in sizes.items() if "wins" in arguments.part else ():
-        for game in range(games):
+        for game in range(FIRST_GAME, FIRST_GAME + games):
             for name in AGENTS:
                 if (run := f"{name} {size} {game}") not in results.read():
                     results.add(run, **first_win(name, size, game, BUDGET, arguments.model))

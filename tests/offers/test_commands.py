@@ -8,6 +8,7 @@ from gymnasium import spaces
 from tests.offers.tasks import TEXT, Commands, Vault, deployed
 from tests.support import same_state
 from torchlbc import AssumptionWarning, InputError, fit, load, make_agent
+from torchlbc.learners.guided.commands.wording import Wording
 
 
 @pytest.mark.parametrize("starts", [None, [0]])
@@ -222,3 +223,17 @@ def test_a_verb_that_only_changes_the_list_is_not_taken_for_idle():
             return view, info
 
     assert fit(make_agent(Locked()), Locked(), 1).steps[0] <= 2 * Gallery.rooms + 2
+
+
+def test_the_same_words_in_other_sentences_are_new():
+    guide, seen = Wording(), "A hall. You carry a key and a red box."
+    guide.cached("counts", None, lambda: np.zeros(2**22, dtype=np.int32))
+
+    def score_after_a_try(tried, text):
+        guide.try_out(guide.describe(tried, tried), command := f"use {text}")
+        return guide.scores(guide.describe(text, tried), [command]).item()
+
+    # A quarter for the command itself, and the mean of a quarter for old parts and 1 for new ones.
+    assert score_after_a_try(seen, seen) == 1 / 4 + 1 / 4
+    assert score_after_a_try(seen, "A hall. You carry a red key and a box.") == 1 / 4 + 5 / 8
+    assert score_after_a_try("hall with key", "hall with box") == 1 / 4 + 1 / 2

@@ -15,7 +15,7 @@ from torchlbc.learners.exact.gentle import GentleLearner
 from torchlbc.learners.exact.learner import ExactLearner
 from torchlbc.learners.guided.atoms import Atoms
 from torchlbc.learners.guided.commands.learner import CommandLearner
-from torchlbc.learners.guided.commands.words import Words
+from torchlbc.learners.guided.commands.wording import Wording
 from torchlbc.learners.guided.learner import GuidedLearner
 from torchlbc.learners.guided.novelty import Novelty
 from torchlbc.learners.inexact.learner import InexactLearner
@@ -42,7 +42,7 @@ def assemble(
     require_room(recipe, features)
     guided = recipe.agent.noise == "guided" and recipe.agent.kind == "null_space"
     if isinstance(features, CommandTable):
-        return Agent(recipe, features, CommandLearner(recipe, features, novelty or Words()))
+        return Agent(recipe, features, CommandLearner(recipe, features, novelty or Wording()))
     if guided and isinstance(features, Tabular):
         numbered = isinstance(features.observation_space, spaces.Discrete)
         novelty = novelty or (Novelty() if numbered else Atoms(features.actions.count))

@@ -13,26 +13,33 @@ from torchlbc.learners.guided.arrays import view
 from torchlbc.learners.guided.atoms import leaves_of
 from torchlbc.learners.guided.graph import Graph
 from torchlbc.learners.guided.novelty import Novelty, Tries
-from torchlbc.sentences import words_of
+from torchlbc.sentences import sentences_of, words_of
 
-# Pairs of a command and a word are hashed into so many counters. A collision only spoils the order.
+# Pairs of a command and a part are hashed into so many counters. A collision only spoils the order.
 _COUNTERS = 2**22
-_MOST_WORDS = 256
+_MOST_PARTS = 256
 
 
-class Words(Novelty):
-    """A command scores 1/n², plus the mean of 1/n² over the observation's words, where n − 1 counts
-    its tries: anywhere, and then with that word in view. Any number counts as a word."""
+class Wording(Novelty):
+    """A command scores 1/n², plus the mean of 1/n² over the observation's parts, where n − 1 counts
+    its tries: anywhere, and then with that part in view. Each number is a part too."""
+
+    @staticmethod
+    def parts_of(text: str) -> list[str]:
+        """Its sentences, since single words cannot tell "a key and a red box" from "a red key and
+        a box". One sentence alone would only name the state, so then its words."""
+        sentences = sentences_of(text)
+        return sentences if len(sentences) > 1 else words_of(text)
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
-        words: set[str] = set()
+        parts: set[str] = set()
         for place, leaf in enumerate(leaves_of(observation)):
             if isinstance(leaf, str):
-                words.update(words_of(leaf))
+                parts.update(self.parts_of(leaf))
             else:
-                entries = np.ravel(leaf)[:: math.ceil(np.size(leaf) / _MOST_WORDS) or 1]
-                words.update(f"{place} {at} {each}" for at, each in enumerate(entries))
-        return np.array([0, *sorted(map(_hash, words))[:_MOST_WORDS]], dtype=np.int32)
+                entries = np.ravel(leaf)[:: math.ceil(np.size(leaf) / _MOST_PARTS) or 1]
+                parts.update(f"{place} {at} {each}" for at, each in enumerate(entries))
+        return np.array([0, *sorted(map(_hash, parts))[:_MOST_PARTS]], dtype=np.int32)
 
     def scores(self, description: np.ndarray, commands: Sequence[str] = ()) -> np.ndarray:
         hashes = np.array(list(map(_hash, commands)))

@@ -86,7 +86,7 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
     print(f"{size[0]} rooms, {np.prod(size)} sentences, {episodes} episodes; the best return is 1")
     methods = {
         "null space": train,
-        "null space, tabular": partial(train, embedded=False),
+        "a table, guided": partial(train, embedded=False),
         "ε-greedy": partial(train, kind="epsilon_greedy"),
         "random": guess,
     }

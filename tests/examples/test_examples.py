@@ -33,4 +33,4 @@ def test_recommendations_gain_from_the_embeddings(quick):
 @pytest.mark.slow
 def test_the_house_is_solved_sooner_than_by_a_table(quick):
     scores = quick("sentence_rooms.py")
-    assert scores["null space"] > 0.9 > scores["null space, tabular"]
+    assert scores["null space"] > 0.9 > scores["a table, guided"]

@@ -10,6 +10,7 @@ from torchlbc.commands.command import checked, composed
 from torchlbc.errors import InputError
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "verdict"),
     [

@@ -25,6 +25,7 @@ class RareReward(Graph):
         )
 
 
+@pytest.mark.slow
 @every_path
 @pytest.mark.parametrize(("quiet", "chance"), [(0.0, 0.02), (0.1, 0.4)])
 @pytest.mark.parametrize("seed", range(3))
@@ -35,6 +36,7 @@ def test_a_rare_reward_is_found_beside_a_quiet_action(path, quiet, chance, seed)
     assert agent.act(0, 0) == 1
 
 
+@pytest.mark.slow
 @every_path
 def test_a_very_rare_reward_is_not_written_off_for_good(path):
     env = RareReward([[0, 0]], [[0.01, 0.0]])

@@ -123,6 +123,7 @@ def test_the_check_names_them(rule):
     assert "agent.share_layers=false" in dense.overrides
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", ["Empty-5x5", "Empty-8x8", "Empty-Random-6x6"])
 def test_the_check_names_minigrids(level):
     pytest.importorskip("minigrid")

@@ -91,6 +91,7 @@ def test_stochastic_tables_are_shown_with_evidence(name):
     assert report.rank <= report.dim
 
 
+@pytest.mark.slow
 def test_mountain_car_with_rbfs_is_deterministic_but_inexact():
     report = check_problem(gym.make("MountainCar-v0"), {"kind": "rbf", "centres": 6})
     assert report.verdict == "inexact" and report.deterministic

@@ -23,6 +23,7 @@ def linear(*shape, seed=0):
     return with_random_weights(nn.Linear(*shape), seed)
 
 
+@pytest.mark.slow
 def test_an_image_encoder_with_random_weights_solves_the_rendered_lake(monkeypatch, tmp_path):
     pytest.importorskip("pygame", reason="rendering needs the render extra")
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")

@@ -107,6 +107,7 @@ def test_a_text_file_becomes_a_catalogue_or_describes_actions(embedded, write):
     assert feature_map_for(Catalog(50), options).items.shape == (50, 6 + 1)
 
 
+@pytest.mark.slow
 def test_minilm_puts_like_items_together(minilm, write):
     items = ["a small cat", "interest rates rose", "a little kitten"]
     embeddings = embed_file(write(items), minilm)

@@ -185,6 +185,7 @@ def test_a_guide_changes_no_value_and_survives_a_checkpoint(name, tmp_path):
             torchlbc.fit(deployed, env, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "observe",
     [

@@ -62,6 +62,7 @@ def test_it_learns_to_pass_over_the_item_that_pays_most_now():
     assert np.mean(evaluate_policy(agent, env, 30).regrets) < 0.1 * np.mean(history.regrets[:5])
 
 
+@pytest.mark.slow
 def test_the_memory_stops_growing(monkeypatch):
     monkeypatch.setattr("torchlbc.learners.inexact.offers.learner.LIST_BUDGET", 2**15)
     env, sizes = Feed(items=300, dim=8), []
@@ -73,6 +74,7 @@ def test_the_memory_stops_growing(monkeypatch):
     assert np.mean(evaluate_policy(agent, env, 30).regrets) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["rlsvi", "lsvi_ucb", "epsilon_greedy"])
 def test_the_baselines_learn_from_lists_too(kind):
     env = Items(2)
@@ -191,6 +193,7 @@ class Chain(gym.Env):
         return self.state, reward, False, self.steps == 3, info
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("last", [{}, {"action_candidates": []}])
 def test_a_state_first_met_with_no_list_is_still_explored(last):
     for seed in range(10):

@@ -58,6 +58,7 @@ def test_ask_and_tell_learn_what_fit_does_and_an_abandoned_episode_leaves_no_tra
     assert same_state(fitted.state_dict(), asked.state_dict())
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("mode", ["Disabled", "NextStep", "SameStep"])
 def test_copies_may_offer_lists_of_unlike_length(task, mode):

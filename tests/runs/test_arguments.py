@@ -35,6 +35,7 @@ NAMES = ["my run", "0.10", "1e3", "007", "Null", "true", "é海", "a=b", "(1)", 
 AWKWARD = st.text("\\${}?'\", :=#()~1e.\n\x85é", max_size=8)
 
 
+@pytest.mark.slow
 def test_text_reaches_the_environment_unchanged_in_every_command(command):
     typed = [f"+env.kwargs.text{number}={text}" for number, text in enumerate(TEXTS)]
     expected = {f"text{number}": text for number, text in enumerate(TEXTS.values())}
@@ -79,6 +80,7 @@ def test_folders_stay_as_typed(command):
     assert [len(rows(Path(name))) for name in NAMES] == [2] * len(NAMES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("typed", "name"),
     [
@@ -142,6 +144,7 @@ def test_a_preset_of_ones_own_works_in_every_command(command):
     assert "no schema" in command(*own[:2], "env=bare", fails=True)
 
 
+@pytest.mark.slow
 def test_a_runs_config_starts_a_new_run_with_its_settings(command):
     command(*SEA, "agent=rlsvi", "seed=3", "episodes=4", "hydra.run.dir=run")
     shutil.copy("run/config.yaml", "kept.yaml")

@@ -27,6 +27,7 @@ from torchlbc.reports.links import link_runs
 pytestmark = pytest.mark.usefixtures("no_figure")
 
 
+@pytest.mark.slow
 def test_hparams_has_every_key_of_every_run_and_sorts_by_each(command):
     tasks = [
         [*SEA, "agent=rlsvi", "agent.sigma=2"],

@@ -26,6 +26,7 @@ def test_the_small_table_presets_keep_the_papers_agent(arguments, noise):
     assert checked(composed(arguments.split())).agent.noise == noise
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "guide",
     ["", "guide=linear", "guide={_target_:torch.nn.Embedding,num_embeddings:64,embedding_dim:5}"],
@@ -42,6 +43,7 @@ def test_a_guided_run_resumes_exactly_and_shows_its_best_known_return(command, g
     assert (curve[0], curve[-1]) == (0, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("package", "task", "best"),
     [

@@ -24,6 +24,7 @@ def game(tmp_path_factory):
         yield next(cache.rglob("*.z8"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "task",
     [
@@ -50,6 +51,7 @@ def test_copies_train(command, task, mode):
     assert "mean regret 0 " in command("run=run", name="evaluate")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")
 @pytest.mark.parametrize("own", [False, True])
 def test_the_printed_commands_win_the_game(command, game, own):

@@ -38,6 +38,7 @@ def test_steps_replace_a_presets_episodes_and_count_in_all(command):
         assert len(rows(Path("run"))) == episodes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "vector", ["vector.mode=sync vector.autoreset=same_step", "vector.mode=async"]
 )
@@ -55,6 +56,7 @@ def test_a_copy_that_fails_ends_the_run_with_its_episodes_kept(command):
     assert torchlbc.load("run").episodes == len(rows(Path("run"))) == 98
 
 
+@pytest.mark.slow
 def test_the_torchlbc_command_finds_a_module_in_the_working_directory(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import gymnasium as g\ng.register('Mine-v0', 'torchlbc.envs:DeepSea', kwargs={'size': 2})"

@@ -47,6 +47,7 @@ def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, s
     assert_same_training(Path("whole"), Path("run"))
 
 
+@pytest.mark.slow
 def test_only_the_same_job_with_the_same_task_goes_on(command, job):
     own = {"JOB_ID": 9, "ARRAY_JOB_ID": 7, "ARRAY_TASK_ID": 1, "CLUSTER_NAME": "north"}
     job(**own)

@@ -34,6 +34,7 @@ RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", RUNS)
 def test_ten_and_ten_equal_twenty_at_another_evaluation_interval(command, tmp_path, kind):
     command(*RUNS[kind], "episodes=20", "hydra.run.dir=whole")
@@ -69,6 +70,7 @@ def test_a_stopped_process_resumes_to_the_unbroken_run(command, tmp_path, stop, 
     assert rows(tmp_path / "whole", "evaluations.csv") == rows(broken, "evaluations.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "override",
     [

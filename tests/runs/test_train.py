@@ -39,7 +39,8 @@ def test_a_run_leaves_its_folder_and_says_where(command, tmp_path):
     assert Image.open(folder / "regret.png").width > 500
 
 
-@pytest.mark.parametrize("group", [pytest.param("env", marks=pytest.mark.slow), "agent"])
+@pytest.mark.slow
+@pytest.mark.parametrize("group", ["env", "agent"])
 def test_every_preset_runs(command, tmp_path, group):
     skipped = {"gym"} if importlib.util.find_spec("textworld") else {"gym", "textworld"}
     for name in {path.stem for path in (CONF / group).glob("*.yaml")} - skipped:

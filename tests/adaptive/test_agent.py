@@ -62,6 +62,7 @@ def progress(agent, env):
     return (evaluate_policy(agent, env, 10).mean - idle) / (good - idle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"finite": True}, {"noise": 0.3}])
 def test_it_comes_near_a_good_controller_with_nothing_set(options):
     agent, _ = trained(Puck(**options), 30)
@@ -86,6 +87,7 @@ def test_the_deployed_action_maximises_the_weights_on_the_agents_features():
         assert agent.act(observation, step) == int(q.argmax())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finite", [False, True])
 def test_a_run_resumed_after_every_episode_is_the_unbroken_one(finite, tmp_path):
     whole, history = trained(Puck(finite), 22, capacity=100)

@@ -66,6 +66,7 @@ def test_taxi_passes_from_reset_and_step_alone():
     assert report.deterministic and report.reward_noise == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"system": "cart_pole"}, {"spectral_radius": 2.0}])
 def test_lqr_passes(options):
     report = check_problem(Sealed(LQR(**options)), "quadratic", horizon=20, steps=1000)
@@ -106,6 +107,7 @@ def test_the_catalogue_passes_with_noisy_clicks(items):
     assert 0.3 < report.reward_noise <= 0.52
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 def test_the_linear_system_passes_and_its_reward_noise_is_measured(noise):
     report = check_problem(LinearSystem(state_dim=2, reward_noise=noise), steps=2000)
@@ -113,6 +115,7 @@ def test_the_linear_system_passes_and_its_reward_noise_is_measured(noise):
     assert report.reward_noise == pytest.approx(noise, rel=0.15)
 
 
+@pytest.mark.slow
 def test_process_noise_is_found_though_no_state_repeats():
     report = check_problem(Shaken(LQR(2, 1, spectral_radius=0.9), "_state", 1e-3), steps=2000)
     assert report.verdict == "stochastic" and "scatters" in report.evidence

@@ -44,6 +44,7 @@ def assert_optimal(agent, env):
         assert greedy_return(agent, env) == pytest.approx(env.optimal_value(start, agent.horizon))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [3, 9], ids=["truncated", "cut at the horizon"])
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("kind", KINDS)

@@ -11,6 +11,7 @@ from torchlbc import AssumptionWarning, InputError, fit, load, make_agent
 from torchlbc.learners.guided.commands.wording import Wording
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("starts", [None, [0]])
 @pytest.mark.parametrize("seed", range(8))
 def test_each_episode_tries_a_new_command_or_has_no_regret(seed, starts):

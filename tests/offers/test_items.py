@@ -54,6 +54,7 @@ def test_the_feeds_optimum_is_the_mean_return_of_looking_ahead():
     np.testing.assert_allclose(exact, values(values(np.zeros(3))), atol=3e-3)
 
 
+@pytest.mark.slow
 def test_it_learns_to_pass_over_the_item_that_pays_most_now():
     env = Feed(items=30, dim=8)
     agent = make_agent(env)
@@ -202,6 +203,7 @@ def test_a_state_first_met_with_no_list_is_still_explored(last):
         assert deployed(agent, Chain(last))[0] == 1
 
 
+@pytest.mark.slow
 def test_a_bernoulli_item_is_not_written_off_after_one_draw():
     class Arms(Chain):
         horizon = 1

@@ -13,6 +13,7 @@ from torchlbc import InputError, check_problem, evaluate_policy, fit, load, make
 both = pytest.mark.parametrize("task", [Commands, Items])
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("seed", range(4))
 def test_the_deployed_policy_is_optimal_among_what_each_state_offers(task, seed):

@@ -113,6 +113,7 @@ def test_files_stay_as_typed(command):
     assert Path(f"{name}.gif").exists()
 
 
+@pytest.mark.slow
 def test_text_options_still_sweep_and_name_folders(command):
     by_overrides = "hydra.sweep.subdir=${env.name}"
     command("-m", *SEA, "episodes=1", "env.name=0.10,'a,b'", "hydra.sweep.dir=1e3", by_overrides)

@@ -101,6 +101,7 @@ def test_the_first_tags_are_return_and_regret_and_blow_up_is_one_curve(command):
     assert blow_up > 6 * math.log10(2)
 
 
+@pytest.mark.slow
 def test_a_sweeps_runs_are_named_by_what_differs_as_they_begin(command, tmp_path):
     (view := tmp_path / "view").mkdir()
     printed = command("-m", *SEA, "episodes=1", "seed=0,1", "hydra.sweep.dir=all/a")

@@ -67,6 +67,7 @@ def test_the_printed_commands_win_the_game(command, game, own):
     assert len(commands) <= 3
 
 
+@pytest.mark.slow
 def test_a_game_that_is_not_won_says_so(command, game):
     assert "not won yet" in command(*SMALL[:-1], "horizon=1", "episodes=1")
 

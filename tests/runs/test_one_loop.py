@@ -25,6 +25,7 @@ def test_a_log_dir_is_what_the_command_writes(command):
     assert "torchlbc.load" in command("resume=logs", fails=True)
 
 
+@pytest.mark.slow
 def test_steps_replace_a_presets_episodes_and_count_in_all(command):
     command("env=double_integrator", "horizon=2", "steps=71", "hydra.run.dir=run")
     assert len(rows(Path("run"))) == 36

@@ -25,6 +25,7 @@ def job(monkeypatch):
     return enter
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seconds", "repeated"), [(0, []), (999, [0, 1, 2])])
 def test_a_requeued_job_goes_on_from_its_checkpoint(command, job, monkeypatch, seconds, repeated):
     command(*JOB, "hydra.run.dir=whole")

@@ -49,6 +49,7 @@ def as_version_1():
     ORIGIN.write_text(json.dumps({"version": 1, "fixed": fixed, **kept}))
 
 
+@pytest.mark.slow
 def test_every_edit_of_the_task_is_refused_by_name(command):
     command(*ROOM, "+env.kwargs={model:a,file:b,inner:{file:c},n:1}", "hydra.run.dir=run")
     original = CONFIG.read_bytes()
@@ -112,6 +113,7 @@ def test_version_1_is_believed_once_about_what_it_did_not_note(command):
     assert_refused(command, "env.kwargs.model='a'")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["env.file", "features.file"])
 def test_a_file_may_move_but_not_change(command, key):
     items = np.random.default_rng(0).normal(size=(4, 2))

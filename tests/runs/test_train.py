@@ -134,6 +134,7 @@ def test_folders_are_never_shared_or_overwritten(command, tmp_path):
     assert {path: path.read_bytes() for path in first.iterdir()} == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fault", "cause"), [("nan", "reward nan"), ("raise", "simulator broke")])
 def test_a_failing_environment_loses_nothing(command, tmp_path, fault, cause):
     faulty = ("env=gym", "env.id=tests.support:Faulty-v0", f"+env.kwargs.fault='{fault}'")
@@ -145,6 +146,7 @@ def test_a_failing_environment_loses_nothing(command, tmp_path, fault, cause):
     assert len(rows(tmp_path / "run")) == 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "evaluate", "check", "report", "board"])
 def test_help_answers_without_torch(name):
     arguments = [sys.executable, "-X", "importtime", "-m", f"torchlbc.{name}", "--help"]

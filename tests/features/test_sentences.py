@@ -13,7 +13,7 @@ from torchlbc.envs import Catalog
 from torchlbc.features.choice import feature_map_for
 from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
 
-pytestmark = pytest.mark.usefixtures("offline")
+pytestmark = pytest.mark.usefixtures("empty_cache")
 ITEMS = [f"item number {number}" for number in range(1500)]
 
 
@@ -121,11 +121,11 @@ def test_an_agent_on_minilm_resumes_exactly_from_a_small_checkpoint(minilm, tmp_
     lake = gym.make("FrozenLake-v1", is_slippery=False)
     space = gym.spaces.Text(30)
     env = gym.wrappers.TransformObservation(lake, lambda cell: f"You are on square {cell}.", space)
-    options = {"kind": "sentence", "model": str(minilm), "projection": 16}
+    options = {"kind": "sentence", "model": minilm, "projection": 16}
     agent = make_agent(env, options, 8, memory="replay")
     fit(agent, env, 10)
     agent.save(path := tmp_path / "agent.pt")
-    assert path.stat().st_size < 200_000 and b"minilm" not in path.read_bytes()
+    assert path.stat().st_size < 200_000 and b"MiniLM" not in path.read_bytes()
     with pytest.raises(InputError, match="holds no code"):
         load(path)
     resumed = load(path, feature_map_for(env, options))

@@ -9,7 +9,7 @@ from tests.support import same_state
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.features.pretrained.passages import Passages
 
-pytestmark = pytest.mark.usefixtures("offline")
+pytestmark = pytest.mark.usefixtures("empty_cache")
 
 
 @pytest.mark.parametrize("use", ["guide", "features"])
@@ -42,8 +42,8 @@ def test_another_model_is_refused(embedded, tmp_path):
 @pytest.mark.slow
 def test_minilm_gives_the_same_numbers_in_any_batch(minilm):
     texts = ["look", "You are in a kitchen. " * 300 + "A key!", "", *VERBS]
-    together = Passages(str(minilm), 128)(texts)
-    alone = Passages(str(minilm), 128)
+    together = Passages(minilm, 128)(texts)
+    alone = Passages(minilm, 128)
     assert torch.equal(together, torch.cat([alone([each]) for each in texts]))
 
 
@@ -65,7 +65,7 @@ def test_minilm_features_choose_well_among_commands_never_seen(minilm):
         def optimal_value(self, observation, horizon):
             return 1.0
 
-    agent = make_agent(Meal(), {"kind": "sentence", "model": str(minilm)})
+    agent = make_agent(Meal(), {"kind": "sentence", "model": minilm})
     fit(agent, Meal(), 80)
     foods, tools = ["pasta", "banana", "pizza", "potato"], ["screwdriver", "pliers", "axe", "screw"]
     pairs = [[f"eat the {food}", f"eat the {tool}"] for food in foods for tool in tools]

@@ -34,7 +34,7 @@ def game(tmp_path_factory):
         "env=gym env.id=tests.offers.tasks:Commands-v0 features=sentence",
     ],
 )
-def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embedded, offline):
+def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embedded, empty_cache):
     command(*task.split(), "episodes=12", "hydra.run.dir=whole")
     command(*task.split(), "episodes=3", "hydra.run.dir=run")
     command("resume=run", "episodes=12")

@@ -19,6 +19,12 @@ hydra:
     dir: multirun/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   # The run writes its own config.yaml, once it knows that it overwrites nothing.
   output_subdir: null
+  # Hydra prints every library's INFO, and loading a hub model logs each request, 404s and all.
+  hydra_logging:
+    loggers:
+      httpx: {level: WARNING}
+      httpx2: {level: WARNING}
+      sentence_transformers: {level: WARNING}
   job:
     chdir: false
     # NumPy would start a thread for each core in every worker. torch follows run.threads.

@@ -2,6 +2,8 @@
 
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -41,6 +43,14 @@ def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embed
     assert_same_training(Path("whole"), Path("run"))
     assert "regret" in command("run=run", "episodes=2", name="evaluate")
     assert "verdict" in command(*task.split(), "steps=300", name="check")
+
+
+@pytest.mark.slow
+def test_a_hub_model_loads_without_a_log_of_its_requests(minilm, tmp_path):
+    task = ["env=gym", "env.id=tests.offers.tasks:Commands-v0", "guide=sentence", "episodes=2"]
+    arguments = [sys.executable, "-m", "torchlbc.train", *task, f"hydra.run.dir={tmp_path}/run"]
+    printed = subprocess.check_output(arguments, cwd=Path(__file__).parents[2], text=True)
+    assert "Result: 2 episodes" in printed and "[HYDRA]" not in printed
 
 
 @pytest.mark.parametrize("task", ["Commands", "Items"])

@@ -103,7 +103,7 @@ def test_a_damaged_game_is_named(game, tmp_path, suffix, spoil, message):
 
 
 @pytest.mark.slow
-def test_an_offered_command_works_where_the_parser_would_ask_which_locker(monkeypatch, tmp_path):
+def test_an_offered_command_works_where_the_parser_would_ask_which_locker(monkeypatch, empty_cache):
     generator = pytest.importorskip("textworld.generator")
     source_of = generator.generate_inform7_source
     # Compile as TextWorld 1.7 does, whose games overlook a name with a capital in it.
@@ -112,7 +112,6 @@ def test_an_offered_command_works_where_the_parser_would_ask_which_locker(monkey
         "generate_inform7_source",
         lambda game: source_of(game).replace(", case insensitively", ""),
     )
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     env = TextWorld(5, 10, 5, instance=0)
     env.reset()
     for each in ("go north", "unlock locker with passkey", "open locker"):

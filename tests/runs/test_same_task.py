@@ -136,7 +136,7 @@ def test_a_file_may_move_but_not_change(command, key):
         assert "mean return" in command("run=run", "episodes=1", name="evaluate")
 
 
-def test_a_catalogues_sentence_model_may_move_but_not_change(command, monkeypatch, tmp_path):
+def test_a_catalogues_sentence_model_may_move_but_not_change(command, monkeypatch, empty_cache):
     class Model(torch.nn.Module):
         def __init__(self, name, **_):
             super().__init__()
@@ -148,7 +148,6 @@ def test_a_catalogues_sentence_model_may_move_but_not_change(command, monkeypatc
 
     package = SimpleNamespace(SentenceTransformer=Model)
     monkeypatch.setitem(sys.modules, "sentence_transformers", package)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     Path("items.txt").write_text("a\nb\nc\nd\ne\n")
     Path("model/net").mkdir(parents=True)
     Path("model/net/weights").write_text("first")

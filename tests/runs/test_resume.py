@@ -138,3 +138,12 @@ def test_a_signal_waits_for_the_end_of_a_held_block():
         signal.raise_signal(signal.SIGINT)
         finished = True
     assert finished
+
+
+@pytest.mark.parametrize("name", ["v2-kinds/adaptive_run", "v2-kinds/guided_run"])
+def test_a_stored_run_goes_on_with_the_learner_that_it_had(command, tmp_path, name):
+    folder = shutil.copytree(Path(__file__).parents[1] / "stored" / name, tmp_path / "run")
+    before = rows(folder)
+    command("resume=run", "episodes=6")
+    assert rows(folder)[:4] == before and len(rows(folder)) == 6
+    assert "mean return" in command("run=run", "episodes=2", name="evaluate")

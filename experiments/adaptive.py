@@ -14,7 +14,7 @@ import numpy as np
 from experiments.common import Results, extremes, number, options_from, parser_for, table
 from experiments.control_peers import zoo_agent
 from torchlbc import evaluate_policy, fit, make_agent
-from torchlbc.agents.rollout import EVALUATION_STREAM, episode_seed
+from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 
 #: The budget of steps, and the return to reach. The defaults were chosen on seeds from 100.
 TASKS = {

@@ -17,11 +17,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchlbc import Agent, AssumptionWarning, History, fit
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
 from torchlbc.commands.building import build_agent, build_env
 from torchlbc.commands.command import checked, composed
-from torchlbc.intervals import bootstrap_interval
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 from torchlbc.learners.base import Episode
+from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.training.episodes import play
 
 TUNING_SEEDS = (100, 101)

@@ -10,8 +10,8 @@ import torch
 from experiments.common import Options, Results
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
-from torchlbc.machine import cache_folder
-from torchlbc.sentences import sentences_of
+from torchlbc.support.machine import cache_folder
+from torchlbc.support.sentences import sentences_of
 
 TRAINING_GAMES, UNSEEN_GAMES, EPISODES, HORIZON, SEEDS = 40, 20, 300, 15, 3
 AGENTS = {"random": "random play", "shuffled": "shuffled embeddings", "minilm": "MiniLM features"}

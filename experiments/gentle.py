@@ -15,7 +15,7 @@ from experiments.common import (
     table,
 )
 from experiments.targets import optimal_returns
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 
 NOISY = "env=lqr env.cost_noise=0.1 episodes=20"
 # The best of six on the tuning seeds of `experiments.comparison`.

@@ -3,8 +3,8 @@
 import gymnasium as gym
 import numpy as np
 
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
 from torchlbc.envs import RegretMeter
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 
 
 def regrets(env: gym.Env, horizon: int, episodes: int, seed: int, dither: float) -> np.ndarray:

@@ -8,7 +8,7 @@ import time
 import numpy as np
 
 from experiments.common import Options, Run, extremes, last_true, parse, run, table
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 
 
 def command_seconds(overrides: str, seed: int) -> float:

@@ -16,8 +16,8 @@ from experiments import cooking
 from experiments.common import Results, interval, number, options_from, parser_for, table
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
-from torchlbc.sentences import words_of
 from torchlbc.settings import FeatureSettings
+from torchlbc.support.sentences import words_of
 
 #: Rooms, objects and the quest's length, and the number of games.
 SIZES = {(5, 10, 5): 20, (8, 15, 8): 10, (10, 20, 10): 10}

@@ -5,7 +5,7 @@ import torch
 
 from experiments.common import Options, band, build, exponents, interval, panels, parse, run, table
 from torchlbc import fit
-from torchlbc.oracles.regression.least_squares import LeastSquares
+from torchlbc.oracles.regression.base import LeastSquares
 
 
 class InexactOracle(LeastSquares):

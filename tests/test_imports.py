@@ -14,13 +14,15 @@ FLOORS = [
     "training building",
     "agents",
     "learners",
+    "planning",
+    "experience",
     "oracles",
-    "heads",
     "features",
     "envs",
     "files",
-    "actions offers sentences spaces settings stateful machine atomic"
-    " intervals progress signals errors",
+    "spaces",
+    "support",
+    "settings errors",
 ]
 FLOOR_OF = {name: number for number, names in enumerate(FLOORS) for name in names.split()}
 
@@ -65,11 +67,12 @@ def test_no_import_goes_in_a_circle():
     graphlib.TopologicalSorter(folders).prepare()
 
 
-def test_the_rooms_do_not_know_each_other():
-    rooms = {("learners", name) for name in ("guided", "tabular", "exact", "inexact")}
+def test_the_learners_do_not_know_each_other():
+    learners = {("learners", each.parent.name) for each in PACKAGE.glob("learners/*/__init__.py")}
+    assert len(learners) >= 3
     for module, imported in imports().items():
         if module[0] == "learners":
-            assert not {each[:2] for each in imported} & (rooms - {module[:2]}), module
+            assert not {each[:2] for each in imported} & (learners - {module[:2]}), module
 
 
 def test_only_the_command_line_knows_hydra():

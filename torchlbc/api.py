@@ -16,9 +16,8 @@ from torchlbc.building.resolution import against_adapting
 from torchlbc.envs.conventions import attribute, opened, shortest, time_limit
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
+from torchlbc.experience.novelty import Leverage
 from torchlbc.features.choice import feature_map_for
-from torchlbc.learners.guided.leverage import Leverage
-from torchlbc.machine import usable_device
 from torchlbc.settings import (
     AgentSettings,
     ArgmaxSettings,
@@ -26,11 +25,11 @@ from torchlbc.settings import (
     RegressionSettings,
     whole_number,
 )
+from torchlbc.support.machine import usable_device
 from torchlbc.training.episodes import require_match, require_time_for
 from torchlbc.training.evaluation import Evaluation, evaluate
 from torchlbc.training.history import History
-from torchlbc.training.loop import Listener, Outcome, train
-from torchlbc.training.progress import Progress
+from torchlbc.training.loop import Listener, Outcome, Progress, train
 
 Env = gym.Env | VectorEnv | str
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from torchlbc.errors import InputError
 from torchlbc.reports.links import link_runs
-from torchlbc.signals import raising_on_signals
+from torchlbc.support.signals import raising_on_signals
 
 _SECONDS_BETWEEN_SEARCHES = 10
 

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
 from experiments.common import Options, Results, number, options_from, panels, parser_for, table
-from torchlbc.learners.guided.guidance import Guidance
+from torchlbc.learners.search.constants import Guidance
 
 OURS = "guided"
 

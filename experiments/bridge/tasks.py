@@ -16,9 +16,9 @@ from pathlib import Path
 import gymnasium as gym
 
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
-from torchlbc.atomic import replacing
 from torchlbc.envs.atari import Atari
 from torchlbc.envs.minigrid import MiniGrid
+from torchlbc.support.atomic import replacing
 
 PEERS = {"PPO": "ppo_steps", "DQN": "dqn_steps", "GORP": "gorp_steps"}
 BUDGETS = {"MiniGrid": 200_000, "Atari": 30_000}

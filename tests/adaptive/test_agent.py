@@ -9,7 +9,7 @@ import torch
 
 import torchlbc
 from torchlbc import InputError, evaluate_policy, fit, make_agent
-from torchlbc.features.adaptive.afterstates import Afterstates
+from torchlbc.learners.kernel.afterstates import Afterstates
 
 
 class Puck(gym.Env):

@@ -9,18 +9,17 @@ import torch
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from torchlbc.features.adaptive import kernels
-from torchlbc.features.adaptive.afterstates import Afterstates, Steps
-from torchlbc.features.adaptive.regressor import KernelRegressor, likelihood_slopes
 from torchlbc.features.base import State, States
-from torchlbc.heads.linear import LinearHead
-from torchlbc.learners.adaptive.manner import Manner
-from torchlbc.learners.adaptive.plans import FrozenPlan
-from torchlbc.learners.adaptive.record import Record
-from torchlbc.learners.adaptive.sample import Sample
-from torchlbc.learners.adaptive.store import Store
 from torchlbc.learners.base import Episode
-from torchlbc.oracles.argmax.probes import Probes
+from torchlbc.learners.kernel import kernels
+from torchlbc.learners.kernel.afterstates import Afterstates, Steps
+from torchlbc.learners.kernel.plans import FrozenPlan, Manner
+from torchlbc.learners.kernel.probes import Probes
+from torchlbc.learners.kernel.record import Record
+from torchlbc.learners.kernel.regressor import KernelRegressor, likelihood_slopes
+from torchlbc.learners.kernel.sample import Sample
+from torchlbc.learners.kernel.store import Store
+from torchlbc.oracles.heads import LinearHead
 
 PLANE = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
 PUSHES = gym.spaces.Box(-1, 3, (2,), np.float64)

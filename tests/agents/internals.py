@@ -10,8 +10,8 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, NOISE_STREAM, episode_seed, perceive
-from torchlbc.learners.planning.strategy import Layer
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, NOISE_STREAM, episode_seed, perceive
+from torchlbc.planning.strategy import Layer
 from torchlbc.training.episodes import play
 
 

@@ -2,7 +2,7 @@ import pytest
 from mpmath import e, log, log10, mp, mpf, sqrt
 
 from torchlbc.errors import InputError
-from torchlbc.learners.planning.theorem import theorem_schedule
+from torchlbc.learners.lsvi.theorem import theorem_schedule
 
 
 @pytest.mark.parametrize("horizon", [1, 5, 400])

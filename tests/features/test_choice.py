@@ -7,8 +7,8 @@ from gymnasium import spaces
 import torchlbc
 from tests.support import same_state
 from torchlbc.features import RBF, RandomFourier
-from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.kernel.afterstates import Afterstates
 
 LINE = spaces.Box(-1.0, 1.0, (1,))
 TWO = spaces.Discrete(2)

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import torchlbc
 from tests.support import Graph, Listed, greedy_return, same_state
-from torchlbc.learners.guided import frontier
-from torchlbc.learners.guided.routes import UNREACHED
+from torchlbc.learners.search import frontier
+from torchlbc.learners.search.routes import UNREACHED
 
 
 def random_task(seed, most_states=12):

@@ -8,8 +8,8 @@ from gymnasium import spaces
 import torchlbc
 from tests.support import Graph, one_hot, random_graph, same_state
 from torchlbc import InputError, fit, make_agent
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed
 from torchlbc.envs import LQR, DeepSea, LatentStates
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 
 CASES = {
     "masked table": (lambda: gym.make("Taxi-v4"), {"horizon": 8}),

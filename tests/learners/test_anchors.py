@@ -2,13 +2,12 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+from torchlbc.experience.store import Successors
 from torchlbc.features.base import State
 from torchlbc.features.module import ModuleFeatures
-from torchlbc.learners.exact.anchors import AnchorMemory
-from torchlbc.learners.planning.basis import Basis
-from torchlbc.learners.planning.feature_space import whiten
-from torchlbc.learners.planning.memory import Transitions
-from torchlbc.learners.planning.successors import Successors
+from torchlbc.learners.lsvi.anchors import AnchorMemory
+from torchlbc.learners.lsvi.feature_space import whiten
+from torchlbc.planning.memory import Basis, Transitions
 
 
 def memory_for(mixing):

@@ -4,12 +4,11 @@ import scipy.linalg
 import torch
 from gymnasium import spaces
 
+from torchlbc.experience.store import priority_sample
 from torchlbc.features import RBF, Concatenation, Parabolas, Product
 from torchlbc.features.base import State
-from torchlbc.learners.inexact.replay import ReplayMemory
-from torchlbc.learners.planning.basis import Basis, Whitening
-from torchlbc.learners.planning.memory import Transitions
-from torchlbc.learners.planning.thinning import priority_sample
+from torchlbc.learners.lsvi.replay import ReplayMemory
+from torchlbc.planning.memory import Basis, Transitions, Whitening
 
 LINE, THREE = spaces.Box(0.0, 1.0, (1,)), spaces.Discrete(3)
 BUMPS = RBF(LINE, 8, 0.6)

@@ -8,7 +8,7 @@ from gymnasium import spaces
 from tests.offers.tasks import TEXT, Commands, Vault, deployed
 from tests.support import same_state
 from torchlbc import AssumptionWarning, InputError, fit, load, make_agent
-from torchlbc.learners.guided.commands.wording import Wording
+from torchlbc.experience.counts import Wording
 
 
 @pytest.mark.slow

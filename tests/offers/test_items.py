@@ -11,7 +11,7 @@ from torchlbc import InputError, check_problem, evaluate_policy, fit, load, make
 from torchlbc.envs import Feed
 from torchlbc.features import Product
 from torchlbc.features.embeddings.action_linear import Concatenation, Matching
-from torchlbc.offers import Offered
+from torchlbc.spaces.offers import Offered
 
 
 @pytest.mark.parametrize("kind", [Product, Concatenation, Matching])
@@ -65,7 +65,7 @@ def test_it_learns_to_pass_over_the_item_that_pays_most_now():
 
 @pytest.mark.slow
 def test_the_memory_stops_growing(monkeypatch):
-    monkeypatch.setattr("torchlbc.learners.inexact.offers.learner.LIST_BUDGET", 2**15)
+    monkeypatch.setattr("torchlbc.learners.lsvi.offers.LIST_BUDGET", 2**15)
     env, sizes = Feed(items=300, dim=8), []
     agent = make_agent(env, capacity=200)
     for _ in range(3):

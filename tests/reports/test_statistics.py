@@ -3,7 +3,7 @@ import pytest
 import scipy.stats
 
 from torchlbc.errors import InputError
-from torchlbc.intervals import bootstrap_interval
+from torchlbc.support.intervals import bootstrap_interval
 
 
 @pytest.mark.parametrize("statistic", [np.mean, np.median])

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.runs.reading import assert_same_training, rows
-from torchlbc.signals import held, raising_on_signals
+from torchlbc.support.signals import held, raising_on_signals
 from torchlbc.training.folder import RunFolder
 
 RUNS = {

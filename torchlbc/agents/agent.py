@@ -12,16 +12,16 @@ from torchlbc.agents import saving
 from torchlbc.agents.batches import step_counters, unbatched
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrate
-from torchlbc.agents.rollout import NOISE_STREAM, Rollout, episode_seed, perceive, require_offer
 from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.experience.rollout import NOISE_STREAM, Rollout, episode_seed, perceive, require_offer
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
-from torchlbc.offers import CANDIDATES
 from torchlbc.settings import Recipe, whole_number
-from torchlbc.signals import held
-from torchlbc.spaces import batched, on_host
-from torchlbc.stateful import Stateful
+from torchlbc.spaces.layout import batched, on_host
+from torchlbc.spaces.offers import CANDIDATES
+from torchlbc.support.signals import held
+from torchlbc.support.stateful import Stateful
 
 
 class Agent(Stateful):

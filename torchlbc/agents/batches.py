@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium import spaces
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import batch_size, leaves, on_host, parts, structured
+from torchlbc.spaces.layout import batch_size, leaves, on_host, parts, structured
 
 
 def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:

@@ -9,9 +9,9 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.features.base import Rebuildable
-from torchlbc.offers import Offered
 from torchlbc.settings import plain
-from torchlbc.spaces import UNDECLARED_TEXT_LENGTH, gives_text
+from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text
+from torchlbc.spaces.offers import Offered
 
 
 class ForeignPartError(Exception):

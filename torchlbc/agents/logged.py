@@ -8,12 +8,12 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.agents.rollout import Rollout
 from torchlbc.errors import InputError
+from torchlbc.experience.rollout import Rollout
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.learners.base import Episode, Policy, short
-from torchlbc.offers import CANDIDATES
-from torchlbc.spaces import fits_shape, leaves, on_host, parts, same_layout, structured
+from torchlbc.spaces.layout import fits_shape, leaves, on_host, parts, same_layout, structured
+from torchlbc.spaces.offers import CANDIDATES
 
 _FORMS = (
     "Give each episode as a dict of observations (one more than steps), actions, rewards and "

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlbc.stateful import as_bytes
+from torchlbc.support.stateful import as_bytes
 
 _MOVED = ("memories.", "rewards.", "whitening.", "planner.")
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents.description import ForeignPartError, describe
-from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.learners.base import Learner
 from torchlbc.settings import Recipe
-from torchlbc.spaces import sample_space
+from torchlbc.spaces.layout import sample_space
+from torchlbc.support.atomic import replacing
 
 FILE_NAME = "checkpoint.pt"
 FORMAT = "torchlbc.checkpoint"

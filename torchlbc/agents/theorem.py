@@ -1,5 +1,5 @@
 """The public name of the theorems' parameters."""
 
-from torchlbc.learners.planning.theorem import TheoremSchedule, theorem_schedule
+from torchlbc.learners.lsvi.theorem import TheoremSchedule, theorem_schedule
 
 __all__ = ["TheoremSchedule", "theorem_schedule"]

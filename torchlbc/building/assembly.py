@@ -5,29 +5,28 @@ from gymnasium import spaces
 from torchlbc.agents.agent import Agent
 from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import Afterstates
+from torchlbc.experience.counts import Atoms, Wording
+from torchlbc.experience.novelty import Novelty
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.adaptive.learner import AdaptiveLearner
 from torchlbc.learners.base import Learner
-from torchlbc.learners.exact.gentle import GentleLearner
-from torchlbc.learners.exact.learner import ExactLearner
-from torchlbc.learners.guided.atoms import Atoms
-from torchlbc.learners.guided.commands.learner import CommandLearner
-from torchlbc.learners.guided.commands.wording import Wording
-from torchlbc.learners.guided.learner import GuidedLearner
-from torchlbc.learners.guided.novelty import Novelty
-from torchlbc.learners.inexact.learner import InexactLearner
-from torchlbc.learners.inexact.offers.learner import OfferLearner
-from torchlbc.learners.planning.basis import Basis, Whitening
-from torchlbc.learners.planning.feature_space import linear_oracle, plain_scale, whiten
-from torchlbc.learners.planning.oracles import Oracles
-from torchlbc.learners.tabular.learner import TabularLearner
+from torchlbc.learners.kernel.afterstates import Afterstates
+from torchlbc.learners.kernel.learner import AdaptiveLearner
+from torchlbc.learners.lsvi.dither import GentleLearner
+from torchlbc.learners.lsvi.exact import ExactLearner
+from torchlbc.learners.lsvi.feature_space import linear_oracle, plain_scale, whiten
+from torchlbc.learners.lsvi.inexact import InexactLearner
+from torchlbc.learners.lsvi.offers import OfferLearner
+from torchlbc.learners.lsvi.tabular import TabularLearner
+from torchlbc.learners.search.commands import CommandLearner
+from torchlbc.learners.search.learner import GuidedLearner
 from torchlbc.oracles.linear import TransformedOracle
+from torchlbc.oracles.regression.base import LeastSquares
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
-from torchlbc.oracles.regression.least_squares import LeastSquares
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
+from torchlbc.planning.memory import Basis, Whitening
+from torchlbc.planning.oracles import Oracles
 from torchlbc.settings import Recipe
 
 

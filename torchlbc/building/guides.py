@@ -8,12 +8,12 @@ import torch
 from torch import nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map, feature_map_for
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.pretrained.frozen import Frozen
-from torchlbc.offers import Offered
+from torchlbc.learners.kernel.afterstates import Afterstates
+from torchlbc.spaces.offers import Offered
 
 
 def guide_for(env: gym.Env, guide: Any, device: torch.device) -> FeatureMap:

@@ -15,13 +15,13 @@ from torchlbc.agents.saving import FILE_NAME, FORMAT, VERSION
 from torchlbc.building.assembly import assemble
 from torchlbc.building.guides import as_guide
 from torchlbc.errors import InputError
+from torchlbc.experience.novelty import Leverage
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.choice import as_feature_map, feature_map_for
-from torchlbc.learners.guided.leverage import Leverage
-from torchlbc.learners.planning.basis import Whitening
-from torchlbc.machine import usable_device
-from torchlbc.offers import CANDIDATES, Offered
+from torchlbc.planning.memory import Whitening
 from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
+from torchlbc.spaces.offers import CANDIDATES, Offered
+from torchlbc.support.machine import usable_device
 
 
 def load(

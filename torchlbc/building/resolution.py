@@ -6,20 +6,19 @@ from typing import Any
 from gymnasium import spaces
 
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import is_smooth
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.machine import require_memory
+from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.oracles.argmax.base import ArgmaxOracle
+from torchlbc.oracles.argmax.closed_form import ClosedForm, ParabolaPeak
 from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.argmax.gradient import GradientAscent
-from torchlbc.oracles.argmax.lqr import ClosedForm
-from torchlbc.oracles.argmax.parabola import ParabolaPeak
 from torchlbc.settings import AgentSettings, Recipe
-from torchlbc.spaces import is_continuous, leaves
+from torchlbc.spaces.layout import is_continuous, leaves
+from torchlbc.support.machine import require_memory
 
 # In order of preference.
 ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {

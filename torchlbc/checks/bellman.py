@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchlbc.building.resolution import ARGMAX_ORACLES
 from torchlbc.checks.rollouts import Step
+from torchlbc.experience.store import Successors
 from torchlbc.features.base import FeatureMap, States
-from torchlbc.heads.linear import LinearHead
-from torchlbc.learners.planning.feature_space import sampled_rows
-from torchlbc.learners.planning.successors import Successors
-from torchlbc.offers import padded
+from torchlbc.learners.lsvi.feature_space import sampled_rows
+from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.offers import padded
 
 _DRAWS = 8
 _SAMPLED_STATES, _SAMPLED_PAIRS = 64, 1024

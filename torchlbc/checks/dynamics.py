@@ -9,7 +9,7 @@ from torchlbc.checks.rollouts import Step, repeats
 from torchlbc.checks.smoothness import inputs_of, scatter
 from torchlbc.features.base import FeatureMap
 from torchlbc.learners.base import short
-from torchlbc.spaces import is_continuous
+from torchlbc.spaces.layout import is_continuous
 
 FEWEST_REPEATS = 20
 # Repeats speak for a continuous system only if they are this share of its steps, and not just

@@ -12,7 +12,7 @@ from torchlbc.checks.rewards import excess_misfit, mean_rewards, reward_noise
 from torchlbc.checks.rollouts import Step, rows_of
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.planning.feature_space import every_row
+from torchlbc.learners.lsvi.feature_space import every_row
 from torchlbc.oracles.design import row_space
 
 _FEWEST_HELD_OUT = 20

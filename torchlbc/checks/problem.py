@@ -14,13 +14,13 @@ from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_rewar
 from torchlbc.checks.step_rewards import rewards_depend_on_step
 from torchlbc.envs.conventions import opened
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.choice import feature_map_for
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.machine import require_memory
+from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import whole_number
+from torchlbc.support.machine import require_memory
 
 # An error is rounding below this, or below a multiple of the features' own precision.
 _LEAST_TOLERANCE, _PRECISION_MULTIPLE, _MOST_TOLERANCE = 1e-5, 100, 0.01

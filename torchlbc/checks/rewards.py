@@ -11,7 +11,7 @@ from torchlbc.checks.fit import Fit
 from torchlbc.checks.rollouts import Step
 from torchlbc.checks.smoothness import inputs_of, scatter
 from torchlbc.features.base import FeatureMap
-from torchlbc.spaces import is_continuous
+from torchlbc.spaces.layout import is_continuous
 
 # Environments often compute their rewards in float32.
 _REWARD_PRECISION = 1e-6

@@ -12,13 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.agents.rollout import ENVIRONMENT_STREAM, episode_seed, perceive, require_offer
 from torchlbc.envs import conventions
 from torchlbc.envs.conventions import checked_reward
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed, perceive, require_offer
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.tables.keys import freeze
 from torchlbc.learners.base import short
-from torchlbc.progress import progress_bar
+from torchlbc.support.progress import progress_bar
 
 # Among many actions a random policy never repeats one, and repeats are what shows noise.
 _REPEAT_CHANCE = 0.25

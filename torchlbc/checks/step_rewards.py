@@ -9,10 +9,10 @@ from torchlbc.checks.dynamics import FEWEST_REPEATS
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import mean_rewards
 from torchlbc.checks.rollouts import Player, Sight, Step, repeats, rows_of
+from torchlbc.experience.step_rewards import StepRewards
 from torchlbc.features.base import FeatureMap, State
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import short
-from torchlbc.learners.step_rewards import StepRewards
 
 _MOST_REVISITED, _SHORTCUTS, _REPLAYS = 3, 6, 3
 _EXACT_FIT = 1e-5

@@ -30,7 +30,7 @@ from torchlbc.errors import InputError
 from torchlbc.features import embed_file
 from torchlbc.files import lists_text
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import leaves
+from torchlbc.spaces.layout import leaves
 from torchlbc.training.global_state import private_generators
 
 _OWN_ENVS: dict[str, type[gym.Env]] = {

@@ -17,7 +17,7 @@ from torchlbc.commands.composing import CONF, GROUPS, config_source
 from torchlbc.commands.config import checked, register_schemas
 from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, RunError
 from torchlbc.settings import options, shown
-from torchlbc.signals import Terminated
+from torchlbc.support.signals import Terminated
 
 _LAUNCHER_EXTRAS = {"joblib": "joblib", "submitit": "slurm", "ray": "ray"}
 

@@ -8,7 +8,6 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
-from torchlbc.atomic import absolute
 from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.errors import InputError
 from torchlbc.settings import (
@@ -21,6 +20,7 @@ from torchlbc.settings import (
     declarations,
     option,
 )
+from torchlbc.support.atomic import absolute
 
 PATH_OPTIONS = ("env.file", "features.file", "features.model")
 #: Gives the text ???, which OmegaConf has no escape for and would take as a missing value.

@@ -43,9 +43,9 @@ from torchlbc.commands.training import run_training
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.features.choice import feature_map_for
-from torchlbc.intervals import bootstrap_interval
-from torchlbc.machine import usable_device
 from torchlbc.settings import shown
+from torchlbc.support.intervals import bootstrap_interval
+from torchlbc.support.machine import usable_device
 from torchlbc.training.config_file import flattened
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import evaluate, record_gif

@@ -7,11 +7,11 @@ from typing import Any
 
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlbc.atomic import replace_text
 from torchlbc.commands.arguments import resume_argument
 from torchlbc.commands.config import Config, checked, make_paths_absolute, typed
 from torchlbc.commands.origin import VERSION, Origin
 from torchlbc.errors import InputError
+from torchlbc.support.atomic import replace_text
 from torchlbc.training.config_file import read_settings, write_settings
 from torchlbc.training.folder import CONFIG, EPISODES, RunFolder
 

@@ -14,12 +14,11 @@ from torchlbc.commands.config import Config, declared_types
 from torchlbc.commands.scheduler import stopping_before_requeue
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.settings import options
-from torchlbc.signals import raising_on_signals
+from torchlbc.support.signals import raising_on_signals
 from torchlbc.training.dashboard import hyperparameters
 from torchlbc.training.evaluation import walkthrough
 from torchlbc.training.folder import RunFolder
-from torchlbc.training.loop import train
-from torchlbc.training.progress import Progress
+from torchlbc.training.loop import Progress, train
 from torchlbc.training.run_log import RunLog
 from torchlbc.training.summary import closing_lines
 

@@ -11,8 +11,8 @@ from gymnasium import spaces
 from torchlbc.envs.arguments import action_vector, instance_generator, non_negative, require_room
 from torchlbc.envs.items import CATEGORIES, stage_moves
 from torchlbc.errors import InputError
-from torchlbc.offers import CANDIDATES
 from torchlbc.settings import whole_number
+from torchlbc.spaces.offers import CANDIDATES
 
 # The mean reward at the first stage and at the last, and the deviation that an item's content adds.
 _ENGAGEMENT, _TASTE = (0.2, 1.0), 0.1

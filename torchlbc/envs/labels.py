@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import data_equivalence
 
 from torchlbc.envs.conventions import wrapping
 from torchlbc.envs.optimum import TRANSPARENT_WRAPPERS
-from torchlbc.spaces import sample_space
+from torchlbc.spaces.layout import sample_space
 
 _PROBES = 1024
 

@@ -10,11 +10,11 @@ import gymnasium as gym
 from filelock import FileLock
 from gymnasium import spaces
 
-from torchlbc.atomic import absolute
 from torchlbc.errors import InputError
-from torchlbc.machine import cache_folder
-from torchlbc.offers import CANDIDATES
 from torchlbc.settings import whole_number
+from torchlbc.spaces.offers import CANDIDATES
+from torchlbc.support.atomic import absolute
+from torchlbc.support.machine import cache_folder
 
 _LONGEST_VIEW, _LONGEST_COMMAND = 8192, 256
 

@@ -12,8 +12,8 @@ from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
 from torchlbc.errors import InputError
-from torchlbc.offers import CANDIDATES
-from torchlbc.spaces import batched, leaves
+from torchlbc.spaces.layout import batched, leaves
+from torchlbc.spaces.offers import CANDIDATES
 
 #: An observation and its info.
 Observed = tuple[Any, dict[str, Any]]

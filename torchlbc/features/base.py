@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
 from torchlbc.errors import InputError
-from torchlbc.offers import action_set
-from torchlbc.spaces import ObservationCodec, batch_size, is_continuous
-from torchlbc.stateful import Stateful
+from torchlbc.spaces.layout import ObservationCodec, batch_size, is_continuous
+from torchlbc.spaces.offers import action_set
+from torchlbc.support.stateful import Stateful
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
 FLOAT32_EPS = torch.finfo(torch.float32).eps

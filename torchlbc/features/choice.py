@@ -8,10 +8,8 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from torchlbc.actions import ActionSet
 from torchlbc.envs.labels import labelled_array
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.action_linear import Concatenation, Product
 from torchlbc.features.module import ModuleFeatures
@@ -24,10 +22,12 @@ from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.files import read_embeddings, written_precision
-from torchlbc.machine import require_memory
-from torchlbc.offers import Offered, action_set
+from torchlbc.learners.kernel.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import entry_bounds, is_continuous, same_layout
+from torchlbc.spaces.actions import ActionSet
+from torchlbc.spaces.layout import entry_bounds, is_continuous, same_layout
+from torchlbc.spaces.offers import Offered, action_set
+from torchlbc.support.machine import require_memory
 
 _FEWEST_BOARD_ENTRIES = 9
 _MOST_SMOOTH_ENTRIES = 512

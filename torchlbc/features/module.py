@@ -16,7 +16,7 @@ from torchlbc.features.base import (
     input_dtype,
     precision_of,
 )
-from torchlbc.spaces import sample_space
+from torchlbc.spaces.layout import sample_space
 
 _PROBES = 7
 

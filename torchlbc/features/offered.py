@@ -11,9 +11,9 @@ from torchlbc.features.embeddings.action_linear import Concatenation, Matching, 
 from torchlbc.features.pretrained.choice import frozen
 from torchlbc.features.pretrained.passages import Passages
 from torchlbc.features.tables.commands import CommandTable
-from torchlbc.offers import CANDIDATES, Offered
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import gives_text, is_continuous, leaves
+from torchlbc.spaces.layout import gives_text, is_continuous, leaves
+from torchlbc.spaces.offers import CANDIDATES, Offered
 
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32

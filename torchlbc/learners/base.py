@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.features.base import FeatureMap, State
-from torchlbc.stateful import Stateful
+from torchlbc.support.stateful import Stateful
 
 
 @dataclass

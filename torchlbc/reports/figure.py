@@ -13,8 +13,8 @@ from matplotlib.figure import Figure, SubFigure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from torchlbc.intervals import bootstrap_interval, mean_of_known
 from torchlbc.reports.groups import Group
+from torchlbc.support.intervals import bootstrap_interval, mean_of_known
 
 PNG_SIGNATURE = "torchlbc.report"
 _POINTS = 100

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from torchlbc.atomic import replacing
 from torchlbc.errors import InputError
 from torchlbc.reports import figure, tables
 from torchlbc.reports.caveats import caveats
 from torchlbc.reports.groups import group_runs
 from torchlbc.reports.run_folders import find_runs
+from torchlbc.support.atomic import replacing
 
 _SIGNATURES = {
     "report.png": figure.PNG_SIGNATURE,

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from torchlbc.intervals import bootstrap_interval, mean_of_known
 from torchlbc.reports.groups import Group, describe
+from torchlbc.support.intervals import bootstrap_interval, mean_of_known
 
 MARKDOWN_SIGNATURE = "<!-- Written by torchlbc.report, which overwrites this file. -->"
 _COUNTS = ("group", "environment", "label", "seeds", "unfinished", "episodes")

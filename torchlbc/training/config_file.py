@@ -9,8 +9,8 @@ import yaml
 # OmegaConf's own dialect, where 1e3 is a number. Its load and save would also interpret the text.
 from omegaconf._utils import get_omega_conf_dumper, get_yaml_loader
 
-from torchlbc.atomic import replace_text
 from torchlbc.errors import InputError
+from torchlbc.support.atomic import replace_text
 
 
 def read_settings(path: Path) -> dict[str, Any]:

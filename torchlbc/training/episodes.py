@@ -8,15 +8,15 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
-from torchlbc.agents.rollout import Rollout, perceive
 from torchlbc.envs import conventions
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.envs.vector import Copies, Observed, one_copy
 from torchlbc.errors import InputError, NoActionError
+from torchlbc.experience.rollout import Rollout, perceive
 from torchlbc.features.base import FeatureMap
 from torchlbc.learners.base import Episode
-from torchlbc.offers import CANDIDATES
-from torchlbc.spaces import same_layout, sample_space
+from torchlbc.spaces.layout import same_layout, sample_space
+from torchlbc.spaces.offers import CANDIDATES
 
 #: From what `reset` returned and the number of the copy, a new episode.
 Begin = Callable[[Any, dict[str, Any], int], Rollout]

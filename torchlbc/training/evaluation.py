@@ -12,10 +12,10 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
-from torchlbc.agents.rollout import EVALUATION_STREAM, Rollout, episode_seed
 from torchlbc.errors import InputError
-from torchlbc.intervals import bootstrap_interval
-from torchlbc.progress import progress_bar
+from torchlbc.experience.rollout import EVALUATION_STREAM, Rollout, episode_seed
+from torchlbc.support.intervals import bootstrap_interval
+from torchlbc.support.progress import progress_bar
 from torchlbc.training.episodes import finished_episodes, metered, play
 
 

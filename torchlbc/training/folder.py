@@ -9,8 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from torchlbc.atomic import absolute
 from torchlbc.errors import InputError
+from torchlbc.support.atomic import absolute
 
 EPISODES, EVALUATIONS, EVENTS = "episodes.csv", "evaluations.csv", "events.out.tfevents"
 CONFIG = "config.yaml"

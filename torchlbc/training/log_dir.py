@@ -13,11 +13,11 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
 from torchlbc.errors import InputError
-from torchlbc.features.adaptive.afterstates import Afterstates
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import RunSettings, declarations
-from torchlbc.signals import raising_on_signals
+from torchlbc.support.signals import raising_on_signals
 from torchlbc.training.config_file import flattened, write_settings
 from torchlbc.training.dashboard import hyperparameters
 from torchlbc.training.folder import CONFIG, RunFolder

@@ -12,7 +12,7 @@ from torchlbc.agents import saving
 from torchlbc.agents.agent import Agent
 from torchlbc.errors import InputError
 from torchlbc.settings import RunSettings
-from torchlbc.signals import held
+from torchlbc.support.signals import held
 from torchlbc.training.evaluation import evaluate
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.global_state import private_generators

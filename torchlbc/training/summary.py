@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchlbc.agents.agent import Agent
-from torchlbc.atomic import replace_text, replacing
 from torchlbc.features.quadratic import Quadratic
+from torchlbc.support.atomic import replace_text, replacing
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.history import draw_curves
 from torchlbc.training.recorder import read_episodes

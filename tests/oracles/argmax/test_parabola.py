@@ -5,9 +5,9 @@ from gymnasium import spaces
 
 from torchlbc.features import RBF, Parabolas, Product
 from torchlbc.features.base import States
-from torchlbc.heads.linear import LinearHead
+from torchlbc.oracles.argmax.closed_form import ParabolaPeak
 from torchlbc.oracles.argmax.gradient import GradientAscent
-from torchlbc.oracles.argmax.parabola import ParabolaPeak
+from torchlbc.oracles.heads import LinearHead
 
 LINE = spaces.Box(0.0, 1.0, (1,))
 ACTIONS = spaces.Box(np.array([-2.0, 1.0]), np.array([3.0, 1.5]), dtype=np.float64)

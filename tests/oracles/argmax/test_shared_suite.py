@@ -12,11 +12,10 @@ from torchlbc.features import Concatenation, Product, Quadratic
 from torchlbc.features.base import State, States
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.heads.linear import LinearHead
-from torchlbc.heads.tiered import TieredHead
+from torchlbc.oracles.argmax.closed_form import ClosedForm
 from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.argmax.gradient import GradientAscent
-from torchlbc.oracles.argmax.lqr import ClosedForm
+from torchlbc.oracles.heads import LinearHead, TieredHead
 
 OBSERVATIONS, FINITE = spaces.Box(-2, 2, (3,), np.float64), spaces.Discrete(50)
 BOX = spaces.Box(np.array([-1.0, -0.3]), np.array([0.5, 2.0]), dtype=np.float64)

@@ -18,8 +18,8 @@ from torchlbc.features.base import (
     input_dtype,
     precision_of,
 )
-from torchlbc.machine import require_memory
-from torchlbc.spaces import leaves, parts, sample_space
+from torchlbc.spaces.layout import leaves, parts, sample_space
+from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH = 4096
 _FEW_SLOPES, _MANY_ITEMS = 4, 1024

@@ -8,7 +8,6 @@ import gymnasium as gym
 import torch
 from torch import Tensor, nn
 
-from torchlbc.actions import ActionSet
 from torchlbc.envs.labels import labelled_array
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, checked_output
@@ -19,7 +18,8 @@ from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import gives_text
+from torchlbc.spaces.actions import ActionSet
+from torchlbc.spaces.layout import gives_text
 
 _ACTIONS_PER_BATCH = 1024
 

@@ -11,8 +11,8 @@ from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.pretrained.fingerprint import Fingerprint
 from torchlbc.features.pretrained.recent import recalled
 from torchlbc.features.pretrained.text import PROBE, SentenceModel
-from torchlbc.sentences import sentences_of
-from torchlbc.stateful import Cache
+from torchlbc.support.sentences import sentences_of
+from torchlbc.support.stateful import Cache
 
 _MOST_REMEMBERED = 2**17
 # A net's last bits depend on its batch. In float64 they lie so far below this grid that rounding

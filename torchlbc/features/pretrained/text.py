@@ -12,8 +12,8 @@ from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.pretrained.text_cache import TextCache, groups
 from torchlbc.files import read_lines
-from torchlbc.progress import progress_bar
 from torchlbc.settings import whole_number
+from torchlbc.support.progress import progress_bar
 
 PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from filelock import FileLock
 
-from torchlbc.atomic import replacing
-from torchlbc.machine import cache_folder
+from torchlbc.support.atomic import replacing
+from torchlbc.support.machine import cache_folder
 
 _TYPICAL_GROUP, _LARGEST_GROUP = 256, 1024
 _CHECKSUM_BYTES = 32

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import batch_size, entries, entry_bounds
+from torchlbc.spaces.layout import batch_size, entries, entry_bounds
 
 #: One number for all entries, or one for each; None keeps the space's own bound.
 Bounds = float | Sequence[float | None] | None

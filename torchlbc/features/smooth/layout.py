@@ -8,15 +8,15 @@ import gymnasium as gym
 import torch
 from torch import Tensor, nn
 
-from torchlbc.actions import ActionSet
 from torchlbc.envs.conventions import reset
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.offered import declared_actions
 from torchlbc.features.smooth.maps import RBF, Fourier, Polynomial, RandomFourier
 from torchlbc.features.smooth.parabolas import Parabolas
-from torchlbc.offers import Offered
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces import ObservationCodec, entry_bounds
+from torchlbc.spaces.actions import ActionSet
+from torchlbc.spaces.layout import ObservationCodec, entry_bounds
+from torchlbc.spaces.offers import Offered
 
 _RESETS = 8
 _ON_CIRCLE = 1e-5

@@ -16,8 +16,8 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, Rebuildable
 from torchlbc.features.smooth.cube import Angles, Bounds, UnitCube
-from torchlbc.machine import require_memory
 from torchlbc.settings import positive_number, whole_number
+from torchlbc.support.machine import require_memory
 
 
 class RBF(Rebuildable):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import Rebuildable
-from torchlbc.spaces import batch_size, entries, entry_bounds, is_continuous
+from torchlbc.spaces.layout import batch_size, entries, entry_bounds, is_continuous
 
 # These make 1, u and u² − 2/3 orthonormal over u = −1, 0, 1, so that the two extremes and the
 # middle of a range are as distinct as three discrete actions.

@@ -11,7 +11,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
-from torchlbc.spaces import fits_shape, is_element, on_host
+from torchlbc.spaces.layout import fits_shape, is_element, on_host
 
 # Longer arrays, such as images, are known by their digest.
 _LONGEST_KEY = 16

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, precision_of
-from torchlbc.machine import require_memory
+from torchlbc.support.machine import require_memory
 
 
 def _discrete_states(features: DenseFeatures) -> spaces.Discrete:

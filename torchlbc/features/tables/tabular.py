@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, Scorer, State, States
 from torchlbc.features.tables.keys import conform, freeze
-from torchlbc.machine import require_memory
+from torchlbc.support.machine import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
 _NUMBERS_PER_PAIR = 6

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor, nn
 
 from torchlbc.features.base import FeatureMap, States
-from torchlbc.heads.linear import LinearHead
+from torchlbc.oracles.heads import LinearHead
 
 
 class Choice(NamedTuple):

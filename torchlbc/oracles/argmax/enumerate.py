@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchlbc.features.base import FeatureMap, Scorer, States
-from torchlbc.heads.linear import LinearHead
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
+from torchlbc.oracles.heads import LinearHead
 
 _NUMBERS_PER_CHUNK = 2**24
 _PAIRS_PER_CHUNK = 2**18

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
-from torchlbc.heads.linear import LinearHead
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.ascent import ascend
+from torchlbc.oracles.heads import LinearHead
 
 _NUMBERS_PER_BATCH = 2**23
 

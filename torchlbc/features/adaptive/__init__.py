@@ -1,1 +1,0 @@
-"""Features that are laid out on the data, and laid out again as it grows."""

@@ -1,1 +1,0 @@
-"""Q-heads: how a layer's weights rank actions."""

@@ -1,1 +1,0 @@
-"""Least-squares value iteration on features that follow the data."""

@@ -1,1 +1,0 @@
-"""Guided exploration of a table: it learns at every step, and searches the graph."""

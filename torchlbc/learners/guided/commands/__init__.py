@@ -1,1 +1,0 @@
-"""Guided exploration where each state offers its own text commands."""

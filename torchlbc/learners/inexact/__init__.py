@@ -1,1 +1,0 @@
-"""Learning with dense features that are only nearly Bellman complete."""

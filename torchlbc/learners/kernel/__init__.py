@@ -1,0 +1,1 @@
+"""Kernel fitted value iteration, on features that are laid out on the data as it grows."""

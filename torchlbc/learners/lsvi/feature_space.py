@@ -1,0 +1,125 @@
+"""What an agent works out about Φ = {φ(s, a)} from the spaces, before its first episode."""
+
+import math
+
+import torch
+from gymnasium import spaces
+from torch import Tensor
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import DenseFeatures, FeatureMap
+from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.oracles.design import DOptimalDesign, row_space
+from torchlbc.oracles.linear import CatalogOracle, GradientOracle, LinearOracle, ListedOracle
+from torchlbc.planning.memory import Whitening
+from torchlbc.spaces.layout import box_bounds, is_continuous, sample_space
+
+_MOST_LISTED_NUMBERS = 2**24
+_MOST_LISTED_STATES = 2**14
+_SAMPLED_STATES_PER_DIM = 4
+_SAMPLED_PAIRS_PER_DIM = 16
+
+
+def every_code(features: FeatureMap) -> Tensor | None:
+    """The codes (S, k) of all observations, if the space lists them."""
+    space = features.observation_space
+    if not isinstance(space, spaces.Discrete) or space.n > _MOST_LISTED_STATES:
+        return None
+    states = range(int(space.start), int(space.start + space.n))
+    return features.stack([features.encode(state) for state in states])
+
+
+def every_row(features: FeatureMap, most_numbers: float = _MOST_LISTED_NUMBERS) -> Tensor | None:
+    """All of Φ (S·A, d), if it can be listed in so many numbers."""
+    count = features.actions.count
+    codes = every_code(features) if features.actions.finite else None
+    if codes is None or len(codes) * count * features.dim > most_numbers:
+        return None
+    actions = torch.arange(count, device=codes.device).repeat(len(codes))
+    return features.pair(codes.repeat_interleave(count, dim=0), actions)
+
+
+def sampled_rows(features: FeatureMap, states: int, pairs: int) -> Tensor:
+    """φ (pairs, d) at random actions, in all the states or in a sample of them."""
+    codes = every_code(features)
+    if codes is None:
+        observations = sample_space(features.observation_space, states)
+        codes = features.stack([features.encode(each) for each in observations])
+    pairs = max(pairs, len(codes))
+    actions = features.sample_actions(pairs)
+    return features.pair(codes[torch.arange(pairs, device=codes.device) % len(codes)], actions)
+
+
+def plain_scale(features: FeatureMap) -> Whitening:
+    """Only bring the typical ‖φ‖ to 1. Whitening inexact features would magnify their misfit."""
+    typical = 0.0
+    if features.examples:
+        codes = features.stack([features.encode(each) for each in features.examples] * 32)
+        actions = features.sample_actions(len(codes))
+        typical = float(features.pair(codes, actions).norm(dim=1).median())
+    typical = typical or float(sampled_rows(features, 64, 256).norm(dim=1).median()) or 1.0
+    scale = torch.tensor(1 / typical, dtype=torch.float64, device=features.device)
+    return Whitening(scale, reachable=features.dim, rounding=features.precision)
+
+
+def whiten(features: FeatureMap, tolerance: float) -> Whitening:
+    """The whitening of the D-optimal design on Φ, or on a sample where Φ is too large to list."""
+    dim = features.dim
+    rows = every_row(features, max(_MOST_LISTED_NUMBERS, _SAMPLED_PAIRS_PER_DIM * dim**2))
+    listed = rows is not None
+    if rows is None:
+        rows = sampled_rows(features, _SAMPLED_STATES_PER_DIM * dim, _SAMPLED_PAIRS_PER_DIM * dim)
+    scales, singular_values, directions = row_space(rows, features.precision)
+    rank = len(singular_values)
+    if listed and not rank:
+        raise InputError("The features are zero for every state and action. Check the feature map.")
+    if rank:
+        unseen = ~rows.any(dim=0)
+        scales = scales.masked_fill(unseen, float(scales[~unseen].min()))
+    # Directions that the rows lack keep a unit scale: one may yet turn up, and must count as new.
+    matrix = directions / scales[:, None]
+    design = DOptimalDesign(tolerance)(rows, features.precision)
+    if rank:
+        spanned = matrix[:, :rank] / singular_values
+        weighted = design.weights.sqrt()[:, None] * (design.points @ spanned)
+        triangle = torch.linalg.qr(weighted, mode="r").R
+        spanned = torch.linalg.solve_triangular(triangle, spanned, upper=True, left=False)
+        matrix[:, :rank] = spanned @ _standard_rotation(rows @ spanned)
+    rounding = (
+        features.precision * float((scales[:, None] * matrix).norm()) / math.sqrt(rank or dim)
+    )
+    return Whitening(matrix, len(design.weights), rank if listed else dim, rounding)
+
+
+def _standard_rotation(whitened: Tensor) -> Tensor:
+    """Whitening is unique up to a rotation. Fixing it by the rows themselves gives a seed the same
+    run under any invertible change of features."""
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.randn(whitened.shape, generator=generator, dtype=torch.float64).to(whitened)
+    rotation, triangle = torch.linalg.qr(whitened.T @ mixing)
+    return rotation * triangle.diag().sign()
+
+
+def linear_oracle(features: FeatureMap) -> LinearOracle:
+    """The paper's O^lin over Φ, which the constrained regression oracles need."""
+    codes = every_code(features)
+    if codes is not None and isinstance(features, Product) and features.actions.finite:
+        return CatalogOracle(codes, features.items)
+    if (rows := every_row(features, 8 * _MOST_LISTED_NUMBERS)) is not None:
+        return ListedOracle(rows)
+    space, actions = features.observation_space, features.actions
+    if isinstance(space, spaces.Box) and is_continuous(space) and not actions.finite:
+        low, high = box_bounds(space)
+        low, high = torch.cat([low, actions.low]), torch.cat([high, actions.high])
+        if (high - low).isfinite().all() and isinstance(features, DenseFeatures):
+            split = len(low) - len(actions.low)
+
+            def at(points: Tensor) -> Tensor:
+                return features.pair(features.codes_of(points[:, :split]), points[:, split:])
+
+            return GradientOracle(at, low, high)
+    raise InputError(
+        "The constrained regression oracles maximise over all features, so they need Discrete "
+        f"observations with finite actions, or two bounded Boxes, not {space} and {actions.space}. "
+        "Use oracle/regression=least_squares."
+    )

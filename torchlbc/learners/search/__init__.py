@@ -1,0 +1,1 @@
+"""Search on a table: it walks to untried actions, and plans exactly on the tried ones."""

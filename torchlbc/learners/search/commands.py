@@ -1,0 +1,171 @@
+"""The guided learner for text actions: it turns commands into slots, and keeps a script."""
+
+import dataclasses
+import math
+from collections.abc import Hashable
+
+import numpy as np
+import torch
+
+from torchlbc.experience.graph import END, widened
+from torchlbc.experience.novelty import Novelty
+from torchlbc.features.base import State
+from torchlbc.features.tables.commands import CommandTable, slots_in
+from torchlbc.learners.base import Diagnostics, Episode, Policy, short
+from torchlbc.learners.search.command_policies import CommandExplorer, CommandPlan, Verbs
+from torchlbc.learners.search.constants import Guidance
+from torchlbc.learners.search.learner import GuidedLearner
+from torchlbc.learners.search.script import Script
+from torchlbc.planning.audit import Audit
+from torchlbc.planning.memory import Comparison
+from torchlbc.settings import Recipe
+from torchlbc.support.stateful import view
+
+#: A slot means nothing in another state, so no episode repeats or imitates one.
+GUIDANCE = Guidance(imitation=0.0, persistence=0.0, width=8, distance=0.5)
+
+
+class CommandLearner(GuidedLearner):
+    plain = (*GuidedLearner.plain, "hidden", "width")
+
+    def __init__(self, recipe: Recipe, table: CommandTable, novelty: Novelty) -> None:
+        super().__init__(recipe, table, novelty)
+        self.script, self.verbs, self.known.guidance = Script(), Verbs(), GUIDANCE
+        #: Whether a command has had two results in what looked like one state.
+        self.hidden = False
+
+    @property
+    def table(self) -> CommandTable:
+        assert isinstance(self.known.table, CommandTable)
+        return self.known.table
+
+    @property
+    def width(self) -> int:
+        return self.graph.actions
+
+    @width.setter
+    def width(self, width: int) -> None:
+        self.graph.actions = width
+
+    @property
+    def scripted(self) -> bool:
+        """Whether the script is to be believed rather than the graph."""
+        return self.hidden and self._replayable and bool(self.script.rewards)
+
+    @property
+    def _replayable(self) -> bool:
+        return not self.script.random and self.recipe.agent.discount == 1
+
+    @property
+    def _deployed_script(self) -> Script | None:
+        """Also while no state is known to be hidden, unless the graph promises a higher return:
+        its short cuts have not been played."""
+        if self.scripted or not (self._replayable and len(self.starts) == 1):
+            return self.script if self.scripted else None
+        promised = self.cached("promised", self.revision, super().best_known_return)
+        return self.script if self.script.earns(promised or 0.0) else None
+
+    def explorer(self, seed: int, episodes: int) -> CommandExplorer:
+        self.novelty.prepare(self.graph, self.table)
+        generator = np.random.default_rng(seed)
+
+        def settled(start: int) -> Policy:
+            plan = self._settled().policy(start, generator, episodes)
+            paid = self.scripted and self.rewards.lowest < self.rewards.highest
+            return CommandPlan(self.table, lambda: plan, self.script if paid else None)
+
+        trial = self._trial() if episodes % 2 and self._replayable else []
+        return CommandExplorer(self.known, generator, settled, self.table, self.verbs, trial)
+
+    def deployed(self, episodes: int) -> Policy:
+        return CommandPlan(self.table, lambda: self._settled().greedy, self._deployed_script)
+
+    def usual_step(self, state: State) -> int:
+        return self.script.useful_step(self.table, state.code) if self._deployed_script else 0
+
+    def best_known_return(self) -> float | None:
+        if self.scripted and len(self.starts) == 1:
+            return self.script.total
+        return super().best_known_return()
+
+    def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
+        slotted, varied = self._slotted(episode)
+        self._widen(max(len(state.offer or ()) for state in slotted.states if state))
+        found = super().commit(slotted, explorer)
+        for step in range(len(episode.rewards)):
+            self.verbs.note(episode, step)
+        numbers = [END if s is None else self.table.number(s.code) for s in episode.states]
+        whole = not episode.cut_short(self.recipe.horizon)
+        if not numbers[0] and whole and len(episode.rewards) <= self.recipe.horizon:
+            trial = explorer.trial if isinstance(explorer, CommandExplorer) else []
+            self.script.note(episode, numbers, trial)
+        if self.scripted and len(self.starts) == 1:
+            found.best_known = self.best_known = self.script.total
+        if varied is not None:
+            found.complaints["masks"] = (
+                f"the observation {short(episode.observations[varied])} offered other commands "
+                "than before. Plans count on all that it has ever offered, and a table knows "
+                "nothing of a new command, so the policy may be poor. Put whatever decides the "
+                "list in the observation, or use features=sentence."
+            )
+        return found
+
+    def _audit(self, audit: Audit, comparison: Comparison) -> None:
+        super()._audit(audit, comparison)
+        episode, script = audit.episode, self.script
+        # Rewards that the step does not explain are hidden state too, unless a replay shows noise.
+        self.hidden |= bool(comparison.diverted) or self.graph.timed.noisy
+        if self._replayable and len(self.starts) <= 1 and "dynamics" in audit.complaints:
+            del audit.complaints["dynamics"]
+            step = episode.quote(comparison.diverted[0])
+            evidence = f"{step}, but earlier the same command there led elsewhere"
+        elif self.scripted and (episode.env_actions, episode.rewards) == (
+            script.commands,
+            script.rewards,
+        ):
+            evidence = "the best episode was repeated exactly, yet a command has had two results"
+        else:
+            return
+        audit.complaints["hidden"] = (
+            f"{evidence}. The observation hides part of the state, so the agent will deploy the "
+            "best episode that it has played, and a better one may exist. Pass step to act, or put "
+            "all of the state in the observation."
+        )
+
+    def _trial(self) -> list[str]:
+        """Commands that may earn the script's return sooner."""
+        script, last = self.script, self.script.paying_length - 1
+        if self.hidden or last < 0 or len(self.starts) > 1:
+            return script.next_trial() if self.hidden else []
+        state = script.states[last]
+        gain = self.routes.gain[state] + script.rewards[last]
+        if self.routes.depth[state] >= last or not math.isclose(gain, script.total):
+            return []
+        route = reversed(self.routes.route_to(state, self.width))
+        return [*(self.table.action_name(*pair) for pair in route), script.commands[last]]
+
+    def _slotted(self, episode: Episode) -> tuple[Episode, int | None]:
+        """The episode in slots, with menus for offers, and a step whose list was not the usual."""
+        menus: dict[Hashable, list[str]] = {}
+        states, actions, varied = list(episode.states), [], None
+        for step, state in enumerate(episode.states):
+            if state is None:
+                continue
+            menu = menus.setdefault(state.code, list(self.table.menu(state.code)))
+            if state.offer is not None and menu and set(menu) != set(state.offer):
+                varied = step
+            slots = slots_in(menu, list(map(str, state.offer or menu)))
+            states[step] = State(state.code, torch.tensor(slots) if slots else None, menu)
+            if step < len(episode.actions):
+                actions.append(torch.tensor(menu.index(episode.env_actions[step])))
+        return dataclasses.replace(episode, states=states, actions=actions), varied
+
+    def _widen(self, needed: int) -> None:
+        if needed > (before := self.width):
+            width = needed + needed // 4
+            self._require_room(self.graph.states + self.recipe.horizon, width)
+            parents = view(self.routes.parent)
+            parents[:] = np.where(parents < 0, parents, widened(parents, before, width))
+            self.graph.widen(width)
+            self.table.widen(width)
+            self.revise()

@@ -1,1 +1,0 @@
-"""Learning with a table, where every matrix is diagonal."""

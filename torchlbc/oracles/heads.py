@@ -1,0 +1,153 @@
+"""Q-heads with one column of weights."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+
+class LinearHead(nn.Module):
+    """One layer's Q(s, a) = ⟨weights, φ(s, a)⟩, for weights (d, 1).
+
+    An argmax oracle computes the outputs of all actions, and the head says which is best.
+    The baselines may clip the values to `limits`, and add ‖φ·bonus‖ for a matrix `bonus` (d, d).
+    """
+
+    weights: Tensor
+    limits: tuple[float, float] | None
+    bonus: Tensor | None
+
+    def __init__(
+        self,
+        weights: Tensor,
+        limits: tuple[float, float] | None = None,
+        bonus: Tensor | None = None,
+    ) -> None:
+        super().__init__()
+        self.register_buffer("weights", weights)
+        # A head is made for every layer of every plan, and Module.__setattr__ is slow.
+        self.__dict__.update(limits=limits, bonus=bonus)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The outputs (n, K) of features (n, d)."""
+        return features @ self.weights
+
+    def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        """Of outputs (K, n, C), those of each state's best action (K, n), and its position (n,)."""
+        best, positions = outputs.max(dim=2)
+        return best, positions[0]
+
+    def values(self, best: Tensor) -> Tensor:
+        """V(s) (n, K), the target of the next backup, from the best actions' outputs (K, n)."""
+        return best.T if self.limits is None else best.T.clamp(*self.limits)
+
+
+def outputs_at(outputs: Tensor, positions: Tensor) -> Tensor:
+    """outputs[:, i, positions[i]] for each state i, (K, n)."""
+    return outputs.gather(2, positions.view(1, -1, 1).expand(len(outputs), -1, 1))[:, :, 0]
+
+
+class TieredHead(LinearHead):
+    """Weights (d, K) with a column for each layer's noise, earliest first, and one for rewards.
+
+    Actions are compared column by column. Outputs within `tolerances` (K,) of the best pass the
+    choice to the next column; without tolerances, as in a table, only exact ties do.
+    """
+
+    tolerances: Tensor | None
+
+    def __init__(self, weights: Tensor, tolerances: Tensor | None) -> None:
+        super().__init__(weights)
+        self.__dict__.update(tolerances=tolerances)
+
+    def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        if self.tolerances is None:
+            scores = outputs[0]
+            for column in outputs[1:]:
+                scores = column.where(scores == scores.amax(dim=1, keepdim=True), -math.inf)
+            positions = scores.max(dim=1).indices
+            return outputs_at(outputs, positions), positions
+        leading = None
+        for column, tolerance in zip(outputs, self.tolerances.tolist(), strict=True):
+            scores = column if leading is None else column.where(leading, -math.inf)
+            leading = scores >= scores.amax(dim=1, keepdim=True) - tolerance
+            if leading.count_nonzero() == len(leading):
+                break
+        assert leading is not None
+        positions = leading.max(dim=1).indices
+        return outputs_at(outputs, positions), positions
+
+    def values(self, best: Tensor) -> Tensor:
+        if self.tolerances is None:
+            return best.T
+        # Once regressed, rounding error would be all that a column holds, and pass for signal.
+        return best.T.where(best.T.abs() > self.tolerances, 0.0)
+
+
+# Lengths are whole numbers.
+_LENGTH_TOLERANCE = 0.25
+_RELATIVE_TOLERANCE = 1e-11
+
+
+class ShortestHead(LinearHead):
+    """Of the best tried actions, takes the one that ends soonest, and then that pays soonest.
+
+    The weights (d, 4) give, for an action:
+
+    - a random null-space vector's output, which is within `span_tolerance` of zero just for the
+      pairs in the data's span. An untried action is a last resort, and worth at most `floor`;
+    - minus the number of steps that follow it, if `ends` says that episodes can terminate;
+    - its earliness −Σ_k k·r_k, which is the derivative of Q in a discount, and so linear too;
+    - Q, in which gaps up to `tolerance` are rounding.
+    """
+
+    span_tolerance: float
+    floor: float
+    tolerance: float
+    ends: bool
+
+    def __init__(
+        self, weights: Tensor, span_tolerance: float, floor: float, tolerance: float, ends: bool
+    ) -> None:
+        super().__init__(weights)
+        self.__dict__.update(
+            span_tolerance=span_tolerance, floor=floor, tolerance=tolerance, ends=ends
+        )
+
+    def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        probe, brevity, earliness, q = outputs
+        leading = probe.abs() <= self.span_tolerance
+        leading |= ~leading.any(dim=1, keepdim=True)
+        for column, tolerance in (
+            (q, self.tolerance),
+            (brevity, _LENGTH_TOLERANCE),
+            (earliness, 0.0),
+        ):
+            scores = column.where(leading, -math.inf)
+            best = scores.amax(dim=1, keepdim=True)
+            leading = scores >= best - (tolerance + _RELATIVE_TOLERANCE * best.abs())
+        positions = leading.max(dim=1).indices
+        return outputs_at(outputs, positions), positions
+
+    def values(self, best: Tensor) -> Tensor:
+        probe, brevity, earliness, q = best
+        value = q.where(probe.abs() <= self.span_tolerance, q.clamp(max=self.floor))
+        return torch.stack([brevity - float(self.ends), earliness - value, value], dim=1)
+
+
+class HedgedHead(LinearHead):
+    """V(s) is that of taking the best action, or with the chance `slip` any other.
+
+    Where all that matters is not to fail, the true V is flat up to a cliff, and a greedy policy
+    drifts to the edge on the fit's ripples. This V falls all the way from the safest states.
+    """
+
+    slip: float
+
+    def __init__(self, weights: Tensor, limits: tuple[float, float], slip: float) -> None:
+        super().__init__(weights, limits)
+        self.__dict__["slip"] = slip
+
+    def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
+        best, positions = super().select(outputs)
+        return best.lerp(outputs.mean(dim=2), self.slip) if self.slip else best, positions

@@ -1,0 +1,59 @@
+"""Algorithm 1's backward pass, which the baselines share."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlbc.errors import DivergenceError
+from torchlbc.experience.reward_noise import RewardNoise
+from torchlbc.planning.memory import Memory
+from torchlbc.planning.oracles import Oracles
+from torchlbc.planning.strategy import Layer, Plan, Strategy
+
+
+def backward_pass(
+    memories: Sequence[Memory],
+    oracles: Oracles,
+    strategy: Strategy,
+    rewards: RewardNoise,
+    reward_sigma: float,
+    generator: torch.Generator,
+) -> Plan:
+    """Q̄_h for every step h, from that step's data. The comments are the paper's listing."""
+    horizon, plan = len(memories), Plan(memories[0], strategy, reward_sigma)
+    omega_bars: dict[Memory, Tensor] = {}
+    q_bar, reach = None, 0.0  # V̄_H+1 = 0
+    for step in reversed(range(horizon)[-(oracles.lookahead or horizon) :]):  # for h = H, …, 1
+        data = memories[step]
+        targets = oracles.next_values(data, q_bar)  # V̄_h+1(s') = max_a Q̄_h+1(s', a)
+        layer = Layer(step, horizon - step, data, rewards, generator, targets)
+        # Layers that share their data have one reward function, and so one draw.
+        if data not in omega_bars:
+            omega_hat = oracles.fit_rewards(data, rewards, reward_sigma)  # ω̂_h, over O(1)
+            # ω̄_h ~ ω̂_h + N(0, σ_R²·Σ_h⁻¹)
+            omega_bars[data] = strategy.perturb_rewards(omega_hat, reward_sigma, layer)
+        bound = strategy.bound(layer) or reach or rewards.scale  # W_h
+        theta_hat = oracles.fit_values(data, targets, bound)  # θ̂_h, over O(W_h)
+        # θ̄_h ~ θ̂_h + N(0, σ_h²·(I − P_h)Λ_h⁻¹(I − P_h))
+        theta_bar = strategy.perturb(theta_hat, layer)
+        weights = _plus(theta_bar, data.at_step(omega_bars[data], step))
+        q_bar = strategy.head(weights, layer)  # Q̄_h = ⟨ω̄_h + θ̄_h, φ⟩
+        reach = oracles.reach(weights[:, -1:])
+        plan.add(q_bar, theta_hat, theta_bar)
+    if q_bar is not None and not math.isfinite(q_bar.weights.sum()):
+        raise DivergenceError(
+            "The weights overflowed float64. Use agent.noise=tiered or a smaller "
+            "agent.sigma, or shorten the horizon; with inexact features raise agent.ridge."
+        )
+    return plan.completed(horizon)
+
+
+def _plus(theta: Tensor, omega: Tensor) -> Tensor:
+    """θ̄ (d, K) + ω̄ (d, 1), which belongs to the last column."""
+    if theta.shape[1] == 1:
+        return theta + omega
+    weights = theta.clone()
+    weights[:, -1:].add_(omega)
+    return weights

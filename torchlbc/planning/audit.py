@@ -1,0 +1,145 @@
+"""Every in-span transition is a free test of the agent's assumptions."""
+
+import math
+import zlib
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchlbc.experience.step_rewards import StepRewards
+from torchlbc.learners.base import Episode, short
+from torchlbc.planning.memory import Comparison, Memory
+from torchlbc.planning.oracles import discounted
+from torchlbc.planning.strategy import Plan
+from torchlbc.settings import Recipe
+
+# Relative residuals below this can come from rounding or from an iterative argmax.
+_SMALLEST_RESIDUAL = 1e-4
+_MOST_WATCHED_PAIRS, _SUSPICIOUS_AGREEMENTS = 256, 50
+
+
+@dataclass
+class Audit:
+    """An episode's largest Bellman residual, and its first contradiction of each kind."""
+
+    episode: Episode
+    recipe: Recipe
+    #: The plan that it followed, if that had all the data before it.
+    plan: Plan | None = None
+    #: V̄_h(s_h) (K,) under that plan; None for a state that it did not cover.
+    values: list[Tensor | None] = field(default_factory=list)
+    residual: float | None = None
+    complaints: dict[str, str] = field(default_factory=dict)
+
+    def check_repeats(self, steps: range, comparison: Comparison, exact: bool) -> None:
+        """Test the transitions of `steps` against the earlier data."""
+        settings = self.recipe.agent
+        if settings.kind == "null_space" and settings.reward_noise == 0 and exact:
+            self._check_rewards_are_exact(steps, comparison)
+        # A bandit never uses a next state.
+        if comparison.diverted and self.recipe.horizon > 1:
+            self._complain_of_dynamics(
+                steps[comparison.diverted[0]],
+                "but earlier the same action there led elsewhere. The dynamics are not "
+                "deterministic in the observation, so the policy may be poor. Make the environment "
+                "deterministic, or put all of its state in the observation.",
+            )
+
+    def check(self, memory: Memory, steps: range, rows: Tensor, comparison: Comparison) -> None:
+        """The same, and against the plan, for the `rows` that the memory has just taken."""
+        self.check_repeats(steps, comparison, memory.exact)
+        if self.plan is None or self.recipe.horizon == 1:
+            return
+        tests = [
+            (index, self._next_value(self.plan, steps[index])) for index in comparison.testable
+        ]
+        known = [(index, value) for index, value in tests if value is not None]
+        if known:
+            self._compare(
+                self.plan, memory, [(steps[i], rows[i : i + 1], value) for i, value in known]
+            )
+
+    def check_masks(self, remasked: list[Any]) -> None:
+        episode = self.episode
+        if remasked:
+            codes = [state and state.code for state in episode.states]
+            self.complaints["masks"] = (
+                f"the observation {short(episode.observations[codes.index(remasked[0])])} allowed "
+                "other actions than before. Plans go by the last mask seen, so the policy may be "
+                "poor. Put whatever decides the mask in the observation."
+            )
+
+    def _check_rewards_are_exact(self, steps: range, comparison: Comparison) -> None:
+        for index in list(comparison.reward_errors)[:1]:
+            self.complaints.setdefault(
+                "rewards",
+                f"{self.episode.quote(steps[index])} with reward "
+                f"{self.episode.rewards[steps[index]]:.6g}, which is not what earlier rewards "
+                "imply. They are noisy or not linear in the features, yet agent.reward_noise is 0. "
+                "Set it to auto, or to their standard deviation. If they depend on the step, set "
+                "agent.share_layers=false.",
+            )
+
+    def check_rewards_ignore_the_step(self, watch: StepRewards, codes: Tensor) -> None:
+        """For dense features, which have one reward function for all the steps that share data."""
+        episode, before = self.episode, len(watch.seen)
+        for step, code in enumerate(codes.cpu().numpy()):
+            action = episode.actions[step].cpu().numpy()
+            pair = zlib.crc32(code.tobytes()) << 32 | zlib.crc32(action.tobytes())
+            if pair in watch.seen or (episode.rewards[step] and before < _MOST_WATCHED_PAIRS):
+                watch.add(pair, step, episode.rewards[step])
+        # Taken for noise, such a reward may be fetched at one step only, and so never convince.
+        varying = [at for at in watch.seen.values() if len({each[0] for each in at.values()}) > 1]
+        agreed = sum(count - 1 for at in varying for _, count in at.values())
+        if agreed >= _SUSPICIOUS_AGREEMENTS or (varying and watch.convincing):
+            self.complaints["steps"] = (
+                f"the same action in the same observation had paid {watch.example()[1]}, and "
+                "always the same at one step. The rewards seem to depend on the step, which these "
+                "features take for noise, so the policy may be poor. Set agent.share_layers=false, "
+                "or use features=tabular, which learns such rewards."
+            )
+
+    def _next_value(self, plan: Plan, step: int) -> Tensor | None:
+        if self.episode.states[step + 1] is None:
+            return plan.fitted[step].new_zeros(1)
+        return self.values[step + 1] if step + 1 < len(self.values) else None
+
+    def _compare(self, plan: Plan, memory: Memory, tests: list[tuple[int, Tensor, Tensor]]) -> None:
+        """Compare each ⟨θ̂_h, φ⟩ with V̄_h+1(s'), in every column that both have."""
+        predicted, actual, sizes, owners = [], [], [], []
+        for step, row, value in tests:
+            fitted = plan.fitted[step]
+            predicted.append(memory.predict(row, fitted)[0])
+            width = fitted.shape[1]
+            value = discounted(value, self.recipe.agent.discount)
+            actual.append(value if len(value) == width else value[-1:].expand(width))
+            sizes.append(fitted.norm(dim=0) * (row.double().norm() / math.sqrt(memory.dim)))
+            owners += [(step, column == width - 1) for column in range(width)]
+        foreseen, found = torch.cat(predicted), torch.cat(actual)
+        residuals = (foreseen - found).abs()
+        of_rewards = residuals[[is_reward for _, is_reward in owners]]
+        self.residual = max(self.residual or 0.0, float(of_rewards.max()))
+        relative = max(_SMALLEST_RESIDUAL, 10 * memory.basis.tolerance)
+        wrong = (
+            residuals
+            > relative * (torch.cat(sizes) + found.abs())
+            + self.recipe.regression.slack * memory.dim
+        )
+        if memory.exact and wrong.any():
+            first = int(wrong.nonzero()[0])
+            self._complain_of_dynamics(
+                owners[first][0],
+                f"whose value is {found[first]:.6g} where the earlier transitions imply "
+                f"{foreseen[first]:.6g}. The dynamics are not deterministic, or the features are "
+                "not Bellman complete. Run python -m torchlbc.check to see which; for inexact "
+                "features set agent.memory=replay.",
+            )
+
+    def _complain_of_dynamics(self, step: int, explanation: str) -> None:
+        self.complaints.setdefault(
+            "dynamics",
+            f"{self.episode.quote(step)}, {explanation} If the task changes with the step, or "
+            "reports its time limit as terminated, set agent.share_layers=false.",
+        )

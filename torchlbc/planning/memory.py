@@ -1,0 +1,166 @@
+"""The coordinates x = φ·T in which an agent regresses and draws its noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import FeatureMap, State, States
+from torchlbc.oracles.regression.base import Dataset
+from torchlbc.support.stateful import Stateful
+
+
+class Whitening(Stateful):
+    """T = Λ^(-1/2) of the D-optimal design, as a matrix (d, d); or a plain scale, as a scalar.
+
+    `support` is the design's size m, `reachable` bounds the rank that data can reach, and
+    `rounding` is the relative error that the features' own leaves in x.
+    """
+
+    plain = ("support", "reachable", "rounding")
+    matrix: Tensor
+
+    def __init__(self, matrix: Tensor, support: int = 0, reachable: int = 0, rounding: float = 0.0):
+        super().__init__()
+        self.register_buffer("matrix", matrix)
+        self.support, self.reachable, self.rounding = support, reachable, rounding
+
+    def forward(self, features: Tensor) -> Tensor:
+        """x (n, d) for φ (n, d)."""
+        matrix = self.matrix
+        return features @ matrix if matrix.ndim else features * matrix
+
+    def weights_on_features(self, weights: Tensor) -> Tensor:
+        """The weights on φ that give the same values as these weights (d, K) on x."""
+        matrix = self.matrix
+        return matrix @ weights if matrix.ndim else matrix * weights
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A feature map with its whitening, which a table has no need of."""
+
+    features: FeatureMap
+    whitening: Whitening | None = None
+
+    def rows(self, codes: Tensor, actions: Tensor) -> Tensor:
+        rows = self.features.pair(codes, actions)
+        return rows if self.whitening is None else self.whitening(rows)
+
+    def on_features(self, weights: Tensor) -> Tensor:
+        return weights if self.whitening is None else self.whitening.weights_on_features(weights)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative size below which a value, a residual or a gap is rounding."""
+        return 0.0 if self.whitening is None else min(max(1e-9, 10 * self.whitening.rounding), 0.01)
+
+
+class Transitions(NamedTuple):
+    """Steps of an episode: codes (n, k), actions, their `Basis.rows`, rewards (n,), and the states
+    that they led to, with None for a terminal one."""
+
+    codes: Tensor
+    actions: Tensor
+    rows: Tensor
+    rewards: Tensor
+    successors: Sequence[State | None]
+    steps: range
+
+
+@dataclass
+class Comparison:
+    """How new transitions compare with the data before them. Indices are into the transitions."""
+
+    #: Whether any of them left the span.
+    out_of_span: bool = False
+    #: Those whose Bellman residual is worth computing.
+    testable: list[int] = field(default_factory=list)
+    #: Those that repeat a state and action, yet led somewhere else.
+    diverted: list[int] = field(default_factory=list)
+    #: Reward minus prediction where that is more than rounding, scaled to one reward's variance.
+    reward_errors: dict[int, float] = field(default_factory=dict)
+
+
+class Memory(Stateful):
+    """The data of one layer or of all. Weights (d, K) are in the coordinates of its `basis`."""
+
+    #: Whether in-span transitions must have no Bellman residual.
+    exact = True
+
+    def __init__(self, basis: Basis) -> None:
+        super().__init__()
+        self.basis = basis
+
+    @property
+    def dim(self) -> int:
+        return self.basis.features.dim
+
+    @property
+    def rank(self) -> int:
+        """The dimension of the data's span."""
+        raise NotImplementedError
+
+    @property
+    def saturated(self) -> bool:
+        """Whether nothing that can be tried lies outside the span."""
+        raise NotImplementedError
+
+    @property
+    def repeats(self) -> Tensor:
+        """How often each known reward has been retested; empty where rewards cannot repeat."""
+        return empty(0)
+
+    @property
+    def rows(self) -> Tensor:
+        """The regression inputs x (n, d)."""
+        raise NotImplementedError
+
+    def has_tried(self, state: State) -> bool:
+        """Whether some action in this state lies in the data's span, where that is known."""
+        return True
+
+    def make_room(self) -> None:
+        """Follow features that have grown since the last call."""
+
+    def add(self, transitions: Transitions) -> Comparison:
+        """Raises the revision if a plan made now would differ from the last, noise apart."""
+        raise NotImplementedError
+
+    def successors(self) -> tuple[States, Tensor]:
+        """The distinct next states, and for each row the index of its own; −1 if terminal."""
+        raise NotImplementedError
+
+    def solve(self, targets: Tensor) -> Tensor:
+        """The least-squares weights (d, K) for a target (n, K) of each row."""
+        raise NotImplementedError
+
+    def predict(self, rows: Tensor, weights: Tensor) -> Tensor:
+        """The values (n, K) of rows from `Basis.rows`."""
+        return rows @ weights
+
+    def null_part(self, vector: Tensor) -> Tensor:
+        """(I − P)·vector, (d, 1)."""
+        raise NotImplementedError
+
+    def unexplored(self, vector: Tensor, step: int) -> Tensor:
+        """The part of a vector (d, 1) about which the data says nothing at this step."""
+        return self.null_part(vector)
+
+    def at_step(self, rewards: Tensor, step: int) -> Tensor:
+        """Reward weights (d, 1), corrected for whatever is known to depend on the step."""
+        return rewards
+
+    def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
+        """The reward regression and its targets (n, 1); `ridge` is None for exact rewards."""
+        raise NotImplementedError
+
+    def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
+        """Σ^(-1/2)·vectors (d, K), with Σ = ridge·I + Σ x xᵀ over all the data."""
+        raise NotImplementedError
+
+
+def empty(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64)

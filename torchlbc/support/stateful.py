@@ -1,0 +1,123 @@
+"""A module whose learned state may grow, includes plain Python values, and has a revision."""
+
+import functools
+import json
+from array import array
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+T = TypeVar("T")
+
+
+def as_bytes(values: dict[str, Any]) -> Tensor:
+    return torch.frombuffer(bytearray(json.dumps(values).encode()), dtype=torch.uint8)
+
+
+class Cache(nn.Module):
+    """A module with results that it can compute again, and drops when it is moved or copied."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._cache: dict[Any, tuple[Any, Any]] = {}
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Module's own asks many questions, which a counter that is set each episode can skip.
+        if type(value) in (bool, int, float) and name in self.__dict__:
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
+    def cached(self, name: Any, key: Any, compute: Callable[[], T]) -> T:
+        """The last result under this name, unless the key differs or the state was replaced."""
+        cache = self._cache
+        if name not in cache or cache[name][0] != key:
+            cache.pop(name, None)  # There may not be room for two.
+            cache[name] = (key, compute())
+        return cache[name][1]
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        self.__dict__["_cache"] = {}
+        return super()._apply(fn, recurse)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_cache": {}}
+
+
+class Stateful(Cache):
+    """Keeps buffers of any length, and the attributes named in `plain`, in `state_dict()`.
+
+    The plain values travel as the bytes of a JSON object, so that every entry is a tensor.
+    """
+
+    plain: ClassVar[tuple[str, ...]] = ()
+    #: Counts the changes to the state, so that what is derived from it can key on it.
+    revision = 0
+
+    def revise(self) -> None:
+        self.revision += 1
+
+    def get_extra_state(self) -> Tensor:
+        return as_bytes({name: getattr(self, name) for name in self.plain})
+
+    def set_extra_state(self, state: Tensor) -> None:
+        for name, value in json.loads(state.cpu().numpy().tobytes()).items():
+            if name in self.plain:
+                setattr(self, name, value)
+        self.__dict__.update(_cache={}, revision=self.revision + 1)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        for name, buffer in self.named_buffers(recurse=False):
+            if prefix + name in state_dict:
+                setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def derived(compute: Callable[[Any], T]) -> T:
+    """A property of a `Stateful` that is computed once for each revision."""
+
+    @functools.wraps(compute)
+    def get(self: Stateful) -> T:
+        return self.cached(compute.__name__, self.revision, lambda: compute(self))
+
+    return property(get)  # type: ignore[return-value]
+
+
+class Arrays(Stateful):
+    """Keeps the attributes named in `arrays` as Python arrays, and as tensors in `state_dict()`.
+
+    Appending to a tensor copies it, and reading one entry of it costs fifty times as much.
+    """
+
+    #: The type code of each.
+    arrays: ClassVar[Mapping[str, str]] = {}
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.__dict__.update({name: array(code) for name, code in self.arrays.items()})
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        """The arrays stay on the CPU, and so does all that is derived from them."""
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *rest)
+        for name in self.arrays:
+            destination[prefix + name] = torch.from_numpy(np.array(getattr(self, name)))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        missing: list[str] = rest[2]
+        for name, code in self.arrays.items():
+            if (stored := state_dict.pop(prefix + name, None)) is None:
+                missing.append(prefix + name)
+            else:
+                self.__dict__[name] = array(code, stored.cpu().numpy().astype(code).tobytes())
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+
+def view(values: array) -> np.ndarray:
+    """The same memory for NumPy. The array cannot grow while the view lives, so never keep one."""
+    return np.frombuffer(values, values.typecode) if values else np.zeros(0, values.typecode)

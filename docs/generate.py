@@ -6,9 +6,9 @@ from pathlib import Path
 import jupytext
 import nbformat
 
-from torchlbc.commands.command import checked, composed
+from torchlbc.commands.command import composed
 from torchlbc.commands.composing import CONF, GROUPS
-from torchlbc.commands.config import Config, EvaluationSettings
+from torchlbc.commands.config import Config, EvaluationSettings, checked
 from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.settings import options, shown
 

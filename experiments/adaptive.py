@@ -59,11 +59,13 @@ class OtherUnits(gym.Wrapper):
         return (observation + self.shifts) * self.scales, float(reward) * self.reward_scale, *rest
 
 
-def ours(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[float, float]:
+def ours(
+    name: str, steps: int, starts: int, seed: int, part: str, learner="kernel"
+) -> tuple[float, float]:
     """The deployed policy's mean return, and the CPU seconds of training."""
     env = OtherUnits(gym.make(name), seed) if part == "units" else gym.make(name)
     start = time.process_time()
-    agent = make_agent(env, seed=seed)
+    agent = make_agent(env, seed=seed, learner=learner)
     fit(agent, env, steps=steps)
     seconds = time.process_time() - start
     mean = evaluate_policy(agent, env, starts, seed=seed).mean

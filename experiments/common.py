@@ -18,11 +18,10 @@ from matplotlib.figure import Figure
 
 from torchlbc import Agent, AssumptionWarning, History, fit
 from torchlbc.commands.building import build_agent, build_env
-from torchlbc.commands.command import checked, composed
-from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
-from torchlbc.learners.base import Episode
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, Episode, episode_seed, play
 from torchlbc.support.intervals import bootstrap_interval
-from torchlbc.training.episodes import play
 
 TUNING_SEEDS = (100, 101)
 OURS = "null-space"

@@ -10,11 +10,14 @@ import torch
 from experiments.common import Options, Results
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
+from torchlbc.features.embeddings.action_linear import Matching
+from torchlbc.features.pretrained.text import Passages
 from torchlbc.support.machine import cache_folder
 from torchlbc.support.sentences import sentences_of
 
 TRAINING_GAMES, UNSEEN_GAMES, EPISODES, HORIZON, SEEDS = 40, 20, 300, 15, 3
 AGENTS = {"random": "random play", "shuffled": "shuffled embeddings", "minilm": "MiniLM features"}
+_WIDTH = 128
 _RANDOM_TRIES = 3
 
 
@@ -63,17 +66,17 @@ class AnyOf(gym.Env):
         return self.game.step(action)
 
 
-class Shuffled(torch.nn.Module):
+class Shuffled(Passages):
     """Gives each sentence the embedding of another, and always of the same one."""
 
-    def __init__(self, net: torch.nn.Module, sentences: list[str], seed: int) -> None:
-        super().__init__()
-        self.net, self.others = net, np.random.default_rng(seed).permutation(sentences).tolist()
+    def __init__(self, model: str, sentences: list[str], seed: int) -> None:
+        super().__init__(model, _WIDTH)
+        self.others = np.random.default_rng(seed).permutation(sentences).tolist()
         self.places = {sentence: place for place, sentence in enumerate(sentences)}
 
-    def forward(self, texts: list[str]) -> torch.Tensor:
-        places = (self.places.get(text, zlib.crc32(text.encode())) for text in texts)
-        return self.net([self.others[place % len(self.others)] for place in places])
+    def _embedded(self, sentences: list[str]) -> torch.Tensor:
+        places = (self.places.get(text, zlib.crc32(text.encode())) for text in sentences)
+        return super()._embedded([self.others[place % len(self.others)] for place in places])
 
 
 def random_return(env: gym.Env, horizon: int, generator, texts: set[str] | None = None) -> float:
@@ -111,12 +114,11 @@ def measure(results: Results, options: Options, model: str, first_game: int = 0)
         for name in missing:
             if name != "random":
                 training = AnyOf(games["train"])
-                agent = make_agent(training, {"kind": "sentence", "model": model}, seed=seed)
+                features = {"kind": "sentence", "model": model, "projection": _WIDTH}
                 if name == "shuffled":
-                    passages = agent.features.states
-                    vars(passages).update(
-                        net=Shuffled(passages.net, sorted(texts), seed), _cache={}
-                    )
+                    both = [Shuffled(model, sorted(texts), seed)] * 2
+                    features = Matching(training.observation_space, training.action_space, *both)
+                agent = make_agent(training, features, seed=seed)
                 fit(agent, training, options.pick(EPISODES, 2))
                 played = {
                     split: [evaluate_policy(agent, env, 1).mean for env in envs]

@@ -3,7 +3,6 @@
 Each finished run is appended to text_games.jsonl, and a later run goes on from there.
 """
 
-import dataclasses
 import math
 import time
 import warnings
@@ -17,7 +16,6 @@ from experiments.common import Results, interval, number, options_from, parser_f
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
 from torchlbc.settings import FeatureSettings
-from torchlbc.support.sentences import words_of
 
 #: Rooms, objects and the quest's length, and the number of games.
 SIZES = {(5, 10, 5): 20, (8, 15, 8): 10, (10, 20, 10): 10}
@@ -31,6 +29,7 @@ AGENTS = {
     "default": "guided by whole sentences (the default)",
     "minilm": "guided by MiniLM",
 }
+CONSTANTS = {"unguided": {"novelty": 0.0, "text_width": 1}, "words": {"sentences": False}}
 
 
 class Counted(gym.Wrapper):
@@ -53,7 +52,7 @@ class Counted(gym.Wrapper):
         return observation, *result, info
 
 
-def first_win(name: str, size: tuple[int, ...], game: int, budget: int, model: str) -> dict:
+def first_win(name: str, size: tuple, game: int, budget: int, model: str, constants: dict) -> dict:
     env, figures = Counted(TextWorld(*size, instance=game)), {}
 
     def goes_on(*_) -> bool:
@@ -66,12 +65,7 @@ def first_win(name: str, size: tuple[int, ...], game: int, budget: int, model: s
             cooking.random_return(env, env.unwrapped.horizon, generator)
     else:
         guide = {"kind": "sentence", "model": model} if name == "minilm" else None
-        agent = make_agent(env, seed=game, guide=guide)
-        if name == "unguided":
-            known = agent.learner.known
-            known.guidance = dataclasses.replace(known.guidance, novelty=0.0, width=1)
-        if name == "words":
-            agent.learner.novelty.parts_of = words_of
+        agent = make_agent(env, seed=game, guide=guide, learner=constants)
         start = time.process_time()
         fit(agent, env, callback=goes_on)
     figures |= {"seconds": round(time.process_time() - start, 2), "taken": env.steps}
@@ -134,7 +128,8 @@ def main() -> None:
         for game in range(FIRST_GAME, FIRST_GAME + games):
             for name in AGENTS:
                 if (run := f"{name} {size} {game}") not in results.read():
-                    results.add(run, **first_win(name, size, game, BUDGET, arguments.model))
+                    task = (size, game, BUDGET, arguments.model)
+                    results.add(run, **first_win(name, *task, CONSTANTS.get(name, {})))
     if "cooking" in arguments.part:
         cooking.measure(results, options, arguments.model)
     options.write("text_games", *report(results.read(), sizes))

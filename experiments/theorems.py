@@ -3,12 +3,11 @@
 import numpy as np
 import torch
 
-from experiments.common import Options, band, build, exponents, interval, panels, parse, run, table
-from torchlbc import fit
-from torchlbc.oracles.regression.base import LeastSquares
+from experiments.common import Options, band, exponents, interval, panels, parse, run, table
+from torchlbc.oracles import RegressionOracle
 
 
-class InexactOracle(LeastSquares):
+class InexactOracle(RegressionOracle):
     """Misses each least-squares value fit by a loss of exactly ε₁², in a random direction."""
 
     def __init__(self, error: float) -> None:
@@ -18,6 +17,9 @@ class InexactOracle(LeastSquares):
     def fit_values(self, data, targets, bound):
         miss = torch.randn(targets.shape, generator=self.generator, dtype=torch.float64)
         return data.solve(targets + self.error * torch.nn.functional.normalize(miss, dim=0))
+
+    def fit_rewards(self, data, targets, bound):
+        return data.solve(targets)
 
 
 def against_time(options: Options, axes) -> list[list[str]]:
@@ -84,12 +86,9 @@ def main() -> None:
         return lambda value, seed: run(f"{task} {key}={value}", seed).regrets.sum()
 
     def with_oracle_error(error: float, seed: int) -> float:
-        agent, env, _ = build(f"{exact} agent.noise=flat", seed)
-        agent.learner.oracles.regression = InexactOracle(error)
-        # A fresh miss every episode: otherwise a settled plan would be kept.
-        agent.learner.strategy.varies = lambda memory: True
-        agent.contradictions["dynamics"] = "expected"
-        return sum(fit(agent, env, episodes).regrets)
+        oracle = "oracle.regression.module"
+        own = f"{oracle}._target_=experiments.theorems.InexactOracle +{oracle}.error={error}"
+        return run(f"{exact} agent.noise=flat {own}", seed).regrets.sum()
 
     studies = [
         ("dimension d", [12, 24, 48, 96], varying(noisy, "env.dim")),

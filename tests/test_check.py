@@ -6,7 +6,8 @@ import pytest
 
 from torchlbc import check, fit
 from torchlbc.commands.building import build_agent, build_env
-from torchlbc.commands.command import checked, composed
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
 from torchlbc.errors import InputError
 
 

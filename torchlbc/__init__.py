@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchlbc.errors import AssumptionWarning, DivergenceError, InputError
+from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, OptionWarning
 
 if TYPE_CHECKING:
     from torchlbc.agents.agent import Agent
@@ -22,6 +22,7 @@ __all__ = [
     "Evaluation",
     "History",
     "InputError",
+    "OptionWarning",
     "Outcome",
     "check_problem",
     "evaluate_policy",
@@ -42,7 +43,7 @@ _HOMES = {
     "load": "building.loading",
     "make_agent": "api",
 }
-_SUBPACKAGES = ("envs", "features", "files", "oracles")
+_SUBPACKAGES = ("envs", "features", "files", "learners", "oracles")
 
 
 def __getattr__(name: str) -> Any:

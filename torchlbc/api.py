@@ -10,23 +10,14 @@ import torch
 from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
-from torchlbc.building.assembly import assemble
-from torchlbc.building.guides import guide_for
-from torchlbc.building.resolution import against_adapting
-from torchlbc.envs.conventions import attribute, opened, shortest, time_limit
+from torchlbc.building.assembly import new_agent
+from torchlbc.envs.conventions import opened
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
-from torchlbc.experience.novelty import Leverage
-from torchlbc.features.choice import feature_map_for
 from torchlbc.settings import (
-    AgentSettings,
-    ArgmaxSettings,
-    Recipe,
-    RegressionSettings,
     whole_number,
 )
-from torchlbc.support.machine import usable_device
-from torchlbc.training.episodes import require_match, require_time_for
+from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import Evaluation, evaluate
 from torchlbc.training.history import History
 from torchlbc.training.loop import Listener, Outcome, Progress, train
@@ -40,8 +31,9 @@ def make_agent(
     horizon: int | None = None,
     seed: int = 0,
     *,
-    argmax: str | dict[str, Any] = "auto",
-    regression: str | dict[str, Any] = "least_squares",
+    learner: Any = "auto",
+    argmax: Any = "auto",
+    regression: Any = "least_squares",
     device: str | torch.device = "cpu",
     guide: Any = None,
     **options: Any,
@@ -56,31 +48,28 @@ def make_agent(
         horizon: The most steps in an episode, H. By default the environment's attribute `horizon`,
             or its time limit.
         seed: A whole number from 0, which decides the noise and the episodes' starts.
-        argmax: How to find the best action: a kind, or a dict of `oracle.argmax.*` options.
-        regression: How to fit: a kind, or a dict of `oracle.regression.*` options.
+        learner: `auto`, `lsvi`, `search` or `kernel`; a dict of such a `kind` and its constants; or
+            a subclass of `torchlbc.learners.Learner`, or an instance of one.
+        argmax: How to find the best action: a kind, a dict of `oracle.argmax.*` options, or a
+            subclass or instance of `torchlbc.oracles.ArgmaxOracle`.
+        regression: How to fit: likewise, with `oracle.regression.*` and `RegressionOracle`.
         device: The torch device.
         guide: Features, or a net for observations, by which a table orders its untried actions.
         **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or
-            `kind="rlsvi"`.
+            `kind="rlsvi"`. One that the agent does not read gets an `OptionWarning`.
     """
-    target = usable_device(device)
-    with opened(env) as given, one_copy(given) as single:
-        if options.get("share_layers", "auto") == "auto":
-            options["share_layers"] = not single.metadata.get("depends_on_step")
-        recipe = Recipe(
-            horizon_for(single, horizon),
-            whole_number("seed", seed, 0),
-            AgentSettings.from_options(options),
-            ArgmaxSettings.from_choice(argmax),
-            RegressionSettings.from_choice(regression),
-        )
-        dense = recipe.regression.kind != "least_squares" or recipe.agent.memory == "replay"
-        if guide is not None and features in (None, "auto"):
-            features = "tabular"
-        adaptive = against_adapting(recipe) is None
-        feature_map = feature_map_for(single, features, dense, target, adaptive)
-        novelty = None if guide is None else Leverage(guide_for(single, guide, target))
-        return assemble(recipe, feature_map, novelty=novelty).to(target)
+    groups = {"agent": options, "features": features}
+    groups |= {"oracle.argmax": argmax, "oracle.regression": regression}
+    given = {
+        f"{group}.{name}"
+        for group, values in groups.items()
+        for name, value in (values.items() if isinstance(values, dict) else ())
+        if not (value is None or (isinstance(value, str) and value == "auto"))
+    }
+    arguments = {"features": features, "horizon": horizon, "seed": seed, "device": device}
+    arguments |= {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
+    with opened(env) as made, one_copy(made) as single:
+        return new_agent(single, arguments, options, given)
 
 
 def fit(
@@ -102,9 +91,9 @@ def fit(
     Args:
         agent: From `make_agent` or `load`.
         env: A Gymnasium environment, a vector environment or a registered id.
-        episodes: So many more episodes.
-        steps: To the end of the episode that reaches so many more steps. With `episodes`, whichever
-            comes first.
+        episodes: The number of further episodes.
+        steps: To the end of the episode that reaches this many further steps. With `episodes`,
+            whichever comes first.
         callback: Gets an `Outcome` after each episode, and stops the training by returning False.
         progress: Show a bar on stderr, or a line every 20 seconds if that is no terminal.
         log_dir: A folder for TensorBoard's curves, `episodes.csv` and a checkpoint.
@@ -142,33 +131,18 @@ def fit(
 def evaluate_policy(
     agent: Agent, env: Env, episodes: int = 10, *, seed: int = 0, progress: bool = False
 ) -> Evaluation:
-    """Deploy the greedy policy for so many episodes, from starts that training never uses.
+    """Deploy the greedy policy from starts that training never uses. The agent does not change.
 
-    An episode lasts at most the horizon, and the agent does not change.
+    Args:
+        agent: From `make_agent` or `load`.
+        env: A Gymnasium environment, a vector environment or a registered id.
+        episodes: How many to play, each for at most the horizon.
+        seed: Decides their starts.
+        progress: Show a bar on stderr.
     """
     episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
     with opened(env) as given:
         return evaluate(agent, given, episodes, seed, progress)
-
-
-def horizon_for(env: gym.Env, horizon: int | None) -> int:
-    own = shortest([attribute(env, "horizon")])
-    if horizon is None:
-        horizon = shortest([own, time_limit(env)])
-    if horizon is None:
-        raise InputError(
-            "The environment has no time limit, so give a horizon: the most steps that an episode "
-            "may take, such as horizon=30."
-        )
-    horizon = whole_number("horizon", horizon, 1)
-    require_time_for(horizon, env)
-    if env.metadata.get("depends_on_step") and horizon < (own or 0):
-        raise InputError(
-            f"The task changes with the step up to its horizon of {own}, so horizon={horizon} "
-            "would never meet its end, such as a terminal cost. Leave the horizon out, or give it "
-            "to the environment."
-        )
-    return horizon
 
 
 class _Callback(Listener):

@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from torchlbc.errors import InputError
-from torchlbc.reports.links import link_runs
+from torchlbc.reports.groups import link_runs
 from torchlbc.support.signals import raising_on_signals
 
 _SECONDS_BETWEEN_SEARCHES = 10

@@ -8,7 +8,7 @@ import difflib
 import enum
 import math
 import numbers
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -45,6 +45,15 @@ def positive_number(name: str, value: Any) -> float:
     return float(value)
 
 
+def require_known(given: Iterable[str], names: Collection[str], prefix: str) -> None:
+    for name in (each for each in given if each not in names):
+        close = difflib.get_close_matches(name, list(names), n=1)
+        remedy = (
+            f"Did you mean {close[0]}?" if close else f"There are: {', '.join(names) or 'none'}."
+        )
+        raise InputError(f"There is no option {prefix}{name}. {remedy}")
+
+
 @dataclass
 class Settings:
     """Checks each option against its declaration, and turns NumPy scalars into Python's."""
@@ -61,11 +70,7 @@ class Settings:
 
     @classmethod
     def from_options(cls, options: dict[str, Any]) -> Self:
-        names = [field.name for field in dataclasses.fields(cls)]
-        for name in options.keys() - names:
-            close = difflib.get_close_matches(name, names, n=1)
-            remedy = f"Did you mean {close[0]}?" if close else f"There are: {', '.join(names)}."
-            raise InputError(f"There is no option {cls.prefix}{name}. {remedy}")
+        require_known(options, [field.name for field in dataclasses.fields(cls)], cls.prefix)
         return cls(**options)
 
     @classmethod
@@ -112,7 +117,7 @@ class AgentSettings(Settings):
     )
     noise: str = option(
         "auto",
-        "How to explore; auto is guided for a table, else tiered where that works.",
+        "How to explore; guided is learner=search, and under lsvi auto is tiered where that works.",
         choices=("auto", "guided", "tiered", "flat", "geometric", "theorem"),
     )
     sigma: float | None = option(
@@ -152,7 +157,7 @@ class AgentSettings(Settings):
     )
     lookahead: int | None = option(
         None,
-        "Replay: the most steps planned ahead; null is all, 200 on a grid, 150 if adaptive.",
+        "Replay: the most steps planned ahead; null is all, 200 on a grid, 150 for kernel.",
         least=1,
     )
     discount: float = option(1.0, "The factor on the next step's value.", above=0, most=1)
@@ -231,8 +236,9 @@ class ArgmaxSettings(Settings):
     kind: str = option(
         "auto",
         "How to maximise Q over actions; auto follows the features.",
-        choices=("auto", "enumerate", "lqr", "parabola", "gradient"),
+        choices=("auto", "enumerate", "lqr", "parabola", "gradient", "module"),
     )
+    module: Any = option({"_target_": None}, "Your own subclass of ArgmaxOracle.")
     chunk_size: int = option(16384, "enumerate: the most actions scored at a time.", least=1)
     starts: int = option(64, "gradient: starting points scored for each state.", least=1)
     refined: int = option(4, "gradient: how many of the best starts climb.", least=1)
@@ -246,9 +252,15 @@ class RegressionSettings(Settings):
     kind: str = option(
         "least_squares",
         "How to minimise the squared loss.",
-        choices=("least_squares", "constrained", "random_walk"),
+        choices=("least_squares", "constrained", "random_walk", "module"),
     )
+    module: Any = option({"_target_": None}, "Your own subclass of RegressionOracle.")
     tolerance: float = option(1e-4, "random_walk: the precision ε.", above=0)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the fit is held to the paper's bound W."""
+        return self.kind in ("constrained", "random_walk")
 
     @property
     def slack(self) -> float:
@@ -277,6 +289,18 @@ class Recipe:
     agent: AgentSettings
     argmax: ArgmaxSettings
     regression: RegressionSettings
+    #: Features that order a table's untried pairs. Only their name, if a checkpoint lacks them.
+    guide: Any = None
+
+    def as_data(self) -> dict[str, Any]:
+        """Without the guide, and with a user's oracle as the name of its class."""
+        parts = {
+            name: dict(vars(getattr(self, name))) for name in ("agent", "argmax", "regression")
+        }
+        for oracle in (parts["argmax"], parts["regression"]):
+            if not isinstance(oracle["module"], str | None):
+                oracle["module"] = type(oracle["module"]).__name__
+        return {"horizon": self.horizon, "seed": self.seed, **parts}
 
     @property
     def layers(self) -> int:

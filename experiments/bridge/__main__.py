@@ -4,7 +4,6 @@ The whole run takes hours. Each finished result is appended to bridge.jsonl in t
 and a later run goes on from there. Several processes can share the work with --shard.
 """
 
-import dataclasses
 import itertools
 import math
 from collections import defaultdict
@@ -16,16 +15,20 @@ from matplotlib.figure import Figure
 
 from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
 from experiments.common import Options, Results, number, options_from, panels, parser_for, table
-from torchlbc.learners.search.constants import Guidance
+from torchlbc.learners.search.constants import SearchConstants
+from torchlbc.support.hashing import hash32
 
 OURS = "guided"
 
+_NO_REWARD = {"most_greed": 0.0, "focus": 0.0, "imitation": 0.0}
+#: The constants of `search` that each changes.
 AGENTS = {
-    OURS: Guidance(),
-    "no novelty": Guidance(novelty=0.0),
-    "no reward": Guidance(greed=None, focus=0.0, imitation=0.0),
+    OURS: {},
+    "no novelty": {"novelty": 0.0},
+    "no reward": _NO_REWARD,
     # The nearest untried pair first, with ties broken at random.
-    "R-max, learning at every step": Guidance(0.0, None, 1.0, 1e-6, 0.0, 0.0, 0.0, 0.0),
+    "R-max, learning at every step": _NO_REWARD
+    | {"novelty": 0.0, "time": 1.0, "noise": 1e-6, "persistence": 0.0},
 }
 #: The defaults are chosen on these alone: the levels at layouts 1 and 2, and seeds from 100.
 TUNING_LEVELS = (
@@ -47,7 +50,8 @@ def is_compared(task: Task) -> bool:
 
 def key_of(task: Task, agent: str, seed: int) -> str:
     """With the constants, so that a result of other ones is never taken for today's."""
-    return f"{task.name} {dataclasses.astuple(AGENTS[agent])} {seed}"
+    constants = hash32(repr(SearchConstants(**AGENTS[agent])))
+    return f"{task.name} {agent} {constants:08x} {seed}"
 
 
 def steps_by_run(results: Results) -> dict[str, float]:

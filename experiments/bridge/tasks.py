@@ -98,14 +98,12 @@ class Memoised(gym.Wrapper):
         return key
 
 
-def steps_to_solve(task: Task, env: gym.Env, seed: int, guidance=None, budget: int | None = None):
+def steps_to_solve(task: Task, env: gym.Env, seed: int, constants: dict, budget: int | None = None):
     """The steps until a greedy episode earns the optimum, or infinity, and its last return.
 
     A greedy episode is played whenever the agent's best known return claims the optimum.
     """
-    agent, budget = make_agent(env, seed=seed), budget or BUDGETS[task.family]
-    if guidance is not None:
-        agent.learner.known.guidance = guidance
+    agent, budget = make_agent(env, seed=seed, learner=constants), budget or BUDGETS[task.family]
     solved_at = math.inf
 
     def going_on(outcome) -> bool:

@@ -10,9 +10,8 @@ from unittest import mock
 import numpy as np
 import torch
 
-from torchlbc.experience.rollout import ENVIRONMENT_STREAM, NOISE_STREAM, episode_seed, perceive
+from torchlbc.experience.rollout import ENVIRONMENT_STREAM, NOISE_STREAM, episode_seed, play
 from torchlbc.planning.strategy import Layer
-from torchlbc.training.episodes import play
 
 
 class Planned(NamedTuple):
@@ -41,7 +40,7 @@ def explore(agent, env):
 def planned(agent, observation, step, plan=None):
     """The action and the value (K,) under a plan, by default the next episode's."""
     head = (plan or explorer(agent).plan).heads[step]
-    return agent.learner.oracles.greedy(head, perceive(agent.features, observation, {}))
+    return agent.learner.oracles.greedy(head, agent.features.perceive(observation, {}))
 
 
 def next_plan(agent):

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 import torchlbc
 from tests.agents.internals import explore, planned
 from tests.support import Listed, low_rank_graph, one_hot, random_graph
-from torchlbc.features.base import State
 from torchlbc.oracles.design import DOptimalDesign
 from torchlbc.planning.strategy import Layer
+from torchlbc.spaces.actions import State
 
 seeded = settings(derandomize=True, max_examples=15, deadline=None, database=None)
 

@@ -78,7 +78,7 @@ def test_a_table_of_release_1_stays_the_papers_and_keeps_its_masks():
     for agent in (fresh, loaded, given):
         torchlbc.fit(agent, env, 4)
     assert fresh.features.keys == loaded.features.keys == given.features.keys
-    with pytest.raises(InputError, match="noise='tiered'"):
+    with pytest.raises(InputError, match="learner=lsvi"):
         torchlbc.make_agent(env, horizon=5).load_state_dict(state)
 
 
@@ -94,7 +94,7 @@ def saved(tmp_path):
 def test_it_opens_with_weights_only_in_a_process_without_torchlbc(saved):
     code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=True)['version'], 'torchlbc' in sys.modules)"  # noqa: E501
     output = subprocess.check_output([sys.executable, "-c", code, saved[1]], text=True)
-    assert output.split() == ["2", "False"]
+    assert output.split() == ["3", "False"]
 
 
 def test_a_users_module_is_asked_for_checked_and_restored(saved):
@@ -155,7 +155,7 @@ def flip_a_bit(path):
         (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a torchlbc checkpoint"),
         (lambda path: path.write_bytes(pickle.dumps(Trap(path.parent / "ran"))), "not a torchlbc"),
         (lambda path: torch.save(Trap(path.parent / "ran"), path), "not a torchlbc"),
-        (rewritten(version=3), "format version 3.*Upgrade"),
+        (rewritten(version=4), "format version 4.*Upgrade"),
         (rewritten(features={"part": "os.system", "arguments": {}}), "do not fit together"),
         (rewritten(state={}), "do not fit together"),
     ],

@@ -6,7 +6,7 @@ import pytest
 from scipy.linalg import solve_discrete_are
 
 import torchlbc
-from torchlbc import InputError, fit, make_agent
+from torchlbc import fit, make_agent
 from torchlbc.envs import LQR
 
 
@@ -80,6 +80,6 @@ def test_a_noisy_run_resumes_exactly(tmp_path):
     assert returns == expected
 
 
-def test_a_dither_is_refused_where_it_would_do_nothing():
-    with pytest.raises(InputError, match="features=quadratic"):
+def test_a_dither_gets_a_warning_where_it_would_do_nothing():
+    with pytest.warns(torchlbc.OptionWarning, match="agent.dither"):
         make_agent("Taxi-v4", dither=0.1)

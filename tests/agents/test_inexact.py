@@ -10,7 +10,8 @@ import torchlbc
 from tests.agents.internals import planned
 from tests.support import Graph, greedy_return, random_graph, same_state
 from torchlbc.commands.building import build_agent, build_env
-from torchlbc.commands.command import checked, composed
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
 
 
 class OneHot(torch.nn.Module):
@@ -118,7 +119,7 @@ def test_the_deployed_policy_keeps_to_a_known_cost(known):
     for seed in range(20):
         agent = torchlbc.make_agent(env, OneHot(2), horizon=3, seed=seed)
         torchlbc.fit(agent, env, 1)
-        if agent.learner.memories[0].actions.tolist() == [known]:
+        if agent.learner.memories[0].store.actions.tolist() == [known]:
             break
     else:
         pytest.fail("No seed tried this action first.")

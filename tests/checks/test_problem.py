@@ -76,7 +76,7 @@ def test_lqr_passes(options):
 
 def test_lqr_needs_the_unbounded_backup(monkeypatch):
     from torchlbc.oracles.argmax.base import ArgmaxOracle
-    from torchlbc.oracles.argmax.closed_form import ClosedForm
+    from torchlbc.oracles.argmax.continuous import ClosedForm
 
     monkeypatch.setattr(ClosedForm, "backup", ArgmaxOracle.backup)
     env = LQR(action_bound=0.5)

@@ -6,7 +6,7 @@ import pytest
 from gymnasium import spaces, wrappers
 
 from torchlbc.envs import DeepSea, RegretMeter
-from torchlbc.envs.listed_model import ListedModel
+from torchlbc.envs.optimum import ListedModel
 
 
 def recursive_q(table):

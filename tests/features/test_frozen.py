@@ -27,12 +27,12 @@ class Net(nn.Module):
         return self.rest(batch @ self.weight)
 
 
-def test_the_net_stays_frozen_and_in_eval_mode():
+def test_the_net_is_called_frozen_and_left_as_it_was():
     net = Net()
     frozen = Frozen(net, cache_size=0)
     before = frozen(random(3, 40))
     nn.Sequential(frozen).train()
-    assert not net.training and not net.weight.requires_grad
+    assert net.training and net.weight.requires_grad and net.weight.grad is None
     net.train()
     assert torch.equal(frozen(random(3, 40)), before)
 
@@ -43,7 +43,7 @@ def test_each_distinct_input_is_embedded_once_and_in_batches():
     outputs = frozen(inputs[[*range(10), 3, 3]])
     assert torch.equal(frozen(inputs.flip(0)), outputs[:10].flip(0))
     assert net.batches == [4, 4, 2]
-    torch.testing.assert_close(outputs[:10], net(inputs))
+    torch.testing.assert_close(outputs[:10], net.eval()(inputs))
 
 
 def test_an_embedding_depends_on_neither_its_batch_nor_the_cache():

@@ -9,7 +9,6 @@ from torch import nn
 from torchlbc import InputError, fit, load, make_agent
 from torchlbc.envs import Catalog, LinearSystem
 from torchlbc.features.base import FLOAT32_EPS
-from torchlbc.features.choice import feature_map_for
 
 
 def with_random_weights(net, seed=0):
@@ -48,11 +47,11 @@ def test_an_image_encoder_with_random_weights_solves_the_rendered_lake(monkeypat
 
     fit(half, env, 10)
     half.save(tmp_path / "agent.pt")
-    resumed = load(tmp_path / "agent.pt", feature_map_for(env, options()))
+    resumed = load(tmp_path / "agent.pt", options())
     assert fit(resumed, env, 70).returns == returns[10:]
     assert torch.equal(resumed.weights(), whole.weights())
     with pytest.raises(InputError, match="frozen net is not the one"):
-        load(tmp_path / "agent.pt", feature_map_for(env, options(seed=1)))
+        load(tmp_path / "agent.pt", options(seed=1))
 
 
 def test_an_action_encoder_reads_the_items_and_its_table_is_saved(tmp_path):
@@ -69,7 +68,7 @@ def test_an_action_encoder_reads_the_items_and_its_table_is_saved(tmp_path):
 def test_an_action_encoder_is_given_plain_actions_as_the_environment_numbers_them():
     env = gym.Wrapper(Catalog())
     env.unwrapped.item_embeddings, env.action_space = None, gym.spaces.Discrete(3, start=-1)
-    features = feature_map_for(env, {"action_encoder": nn.Identity()})
+    features = make_agent(env, {"action_encoder": nn.Identity()}).features
     assert features.items.tolist() == [[-1, 1], [0, 1], [1, 1]]
 
 
@@ -85,10 +84,10 @@ def test_other_action_embeddings_are_noticed_at_load(tmp_path):
     options = {"encoder": linear(4, 5), "file": str(file)}
     np.save(file, env.item_embeddings)
     make_agent(env, options).save(tmp_path / "agent.pt")
-    load(tmp_path / "agent.pt", feature_map_for(env, options))
+    load(tmp_path / "agent.pt", options)
     np.save(file, env.item_embeddings[::-1])
-    with pytest.raises(InputError, match="table of actions is not the one"):
-        load(tmp_path / "agent.pt", feature_map_for(env, options))
+    with pytest.raises(InputError, match="learned with another features.items"):
+        load(tmp_path / "agent.pt", options)
     np.save(file, env.item_embeddings[:7])
     with pytest.raises(InputError, match="has 7 items"):
         make_agent(env, options)

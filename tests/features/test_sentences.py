@@ -8,9 +8,9 @@ import torch
 
 from torchlbc import InputError, fit, load, make_agent
 from torchlbc.commands.building import build_agent, build_env
-from torchlbc.commands.command import checked, composed
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
 from torchlbc.envs import Catalog
-from torchlbc.features.choice import feature_map_for
 from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
@@ -104,7 +104,7 @@ def test_a_text_file_becomes_a_catalogue_or_describes_actions(embedded, write):
     assert env.item_embeddings.shape == (50, 6 + 4)
     assert len(fit(build_agent(config, env), env, 3).returns) == 3
     options = {"kind": "sentence", "file": str(path), "projection": 6}
-    assert feature_map_for(Catalog(50), options).items.shape == (50, 6 + 1)
+    assert make_agent(Catalog(50), options).features.items.shape == (50, 6 + 1)
 
 
 @pytest.mark.slow
@@ -128,7 +128,7 @@ def test_an_agent_on_minilm_resumes_exactly_from_a_small_checkpoint(minilm, tmp_
     assert path.stat().st_size < 200_000 and b"MiniLM" not in path.read_bytes()
     with pytest.raises(InputError, match="holds no code"):
         load(path)
-    resumed = load(path, feature_map_for(env, options))
+    resumed = load(path, options)
     assert fit(resumed, env, 10) == fit(agent, env, 10)
     assert torch.equal(resumed.weights(), agent.weights())
 

@@ -2,18 +2,18 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from torchlbc.experience.store import Successors
-from torchlbc.features.base import State
+from torchlbc.experience.store import TransitionStore
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.learners.lsvi.anchors import AnchorMemory
 from torchlbc.learners.lsvi.feature_space import whiten
 from torchlbc.planning.memory import Basis, Transitions
+from torchlbc.spaces.actions import FiniteActions, State
 
 
 def memory_for(mixing):
     observations = spaces.Box(-np.inf, np.inf, (len(mixing),), np.float64)
     features = ModuleFeatures(observations, spaces.Discrete(1), lambda s, a: s @ mixing)
-    return AnchorMemory(Basis(features, whiten(features, 0.1)), noisy_rewards=True)
+    return AnchorMemory(Basis(features, whiten(features, 0.1)), noisy_rewards=True, swap_gain=3.0)
 
 
 def add(memory, codes, rewards):
@@ -64,10 +64,13 @@ def test_huge_rows_do_not_drown_small_ones():
 
 
 def test_successors_mix_masked_unmasked_and_terminal_states():
-    successors, code = Successors(4), torch.ones(1, dtype=torch.float64)
-    successors.extend([State(code), None], 1)
-    successors.extend([State(code, torch.tensor([1, 3])), State(code), None], 1)
-    states, index = successors.distinct()
+    successors, code = (
+        TransitionStore(FiniteActions(spaces.Discrete(4))),
+        torch.ones(1, dtype=torch.float64),
+    )
+    successors.append([State(code), None], 1)
+    successors.append([State(code, torch.tensor([1, 3])), State(code), None], 1)
+    states, index = successors.distinct_next_states()
     allowed = [set(states.allowed[at].tolist()) if at >= 0 else None for at in index]
     assert allowed == [{0, 1, 2, 3}, None, {1, 3}, {0, 1, 2, 3}, None]
     assert len(states.codes) == 2

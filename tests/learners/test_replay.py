@@ -6,9 +6,11 @@ from gymnasium import spaces
 
 from torchlbc.experience.store import priority_sample
 from torchlbc.features import RBF, Concatenation, Parabolas, Product
-from torchlbc.features.base import State
+from torchlbc.learners.lsvi.constants import LSVIConstants
 from torchlbc.learners.lsvi.replay import ReplayMemory
 from torchlbc.planning.memory import Basis, Transitions, Whitening
+from torchlbc.settings import AgentSettings
+from torchlbc.spaces.actions import State
 
 LINE, THREE = spaces.Box(0.0, 1.0, (1,)), spaces.Discrete(3)
 BUMPS = RBF(LINE, 8, 0.6)
@@ -23,7 +25,8 @@ RIDGE, THRESHOLD = 0.05, 0.02
 
 def memory_for(features, capacity=1000):
     basis = Basis(features, Whitening(torch.tensor(1.7, dtype=torch.float64)))
-    return ReplayMemory(basis, capacity, RIDGE, THRESHOLD)
+    settings = AgentSettings(capacity=capacity, ridge=RIDGE, null_threshold=THRESHOLD)
+    return ReplayMemory(basis, settings, LSVIConstants())
 
 
 def add(memory, positions, seed, rewards=None):
@@ -52,7 +55,7 @@ def test_it_is_the_ridge_regression_on_all_the_data(name):
     eye = np.eye(memory.dim)
     targets = np.r_[rewards[0], rewards[1, :9], np.zeros(memory.dim)]
     expected = scipy.linalg.lstsq(np.vstack([rows, RIDGE**0.5 * eye]), targets)[0]
-    fitted = memory.solve(memory.rewards[:, None] * torch.tensor([1, -2]))
+    fitted = memory.solve(memory.store.rewards[:, None] * torch.tensor([1, -2]))
     np.testing.assert_allclose(fitted, expected[:, None] * [1, -2], atol=1e-9)
 
     singular = scipy.linalg.svdvals(rows)
@@ -72,9 +75,9 @@ def test_thinning_keeps_the_fit_and_the_rare_transitions(name):
         add(thinned, positions, seed)
         add(whole, positions, seed)
     assert len(thinned.counts) == 200
-    assert torch.equal(thinned.codes[:2], whole.codes[:2])
+    assert torch.equal(thinned.store.codes[:2], whole.store.codes[:2])
     assert thinned.counts.sum() == pytest.approx(2002, rel=0.2)
-    fits = [whole.rows @ each.solve(each.rewards[:, None]) for each in (thinned, whole)]
+    fits = [whole.rows @ each.solve(each.store.rewards[:, None]) for each in (thinned, whole)]
     assert (fits[0] - fits[1]).square().mean().sqrt() < 0.05
 
 

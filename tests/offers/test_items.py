@@ -64,10 +64,9 @@ def test_it_learns_to_pass_over_the_item_that_pays_most_now():
 
 
 @pytest.mark.slow
-def test_the_memory_stops_growing(monkeypatch):
-    monkeypatch.setattr("torchlbc.learners.lsvi.offers.LIST_BUDGET", 2**15)
+def test_the_memory_stops_growing():
     env, sizes = Feed(items=300, dim=8), []
-    agent = make_agent(env, capacity=200)
+    agent = make_agent(env, capacity=200, learner={"list_budget": 2**15})
     for _ in range(3):
         fit(agent, env, 50)
         sizes.append(sum(each.numel() for each in agent.state_dict().values()))

@@ -7,7 +7,7 @@ import torch
 from tests.offers.tasks import TEXT, VERBS, Commands, Items
 from tests.support import same_state
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
-from torchlbc.features.pretrained.passages import Passages
+from torchlbc.features.pretrained.text import Passages
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
 

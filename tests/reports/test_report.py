@@ -8,9 +8,9 @@ from omegaconf import OmegaConf
 
 from torchlbc.report import main
 from torchlbc.reports import figure, tables
-from torchlbc.reports.caveats import caveats
 from torchlbc.reports.groups import group_runs
 from torchlbc.reports.run_folders import find_runs
+from torchlbc.reports.tables import caveats
 
 HEADER = (
     "episode,steps,return,regret,out_of_span,seconds,rank,bellman_residual,"

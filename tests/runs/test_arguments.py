@@ -15,7 +15,7 @@ from tests.runs.tasks import ROOM, SEA, made
 from torchlbc.commands.arguments import parse_arguments, resume_argument
 from torchlbc.commands.config import escaped
 from torchlbc.commands.jobs import named_folder
-from torchlbc.training.config_file import read_settings, write_settings
+from torchlbc.training.folder import read_settings, write_settings
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 TEXTS = {

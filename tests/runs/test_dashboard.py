@@ -21,8 +21,10 @@ from tensorboard.plugins.hparams import (
 from tests.runs.reading import scalars
 from tests.runs.tasks import ROOM, SEA
 from torchlbc import board
-from torchlbc.commands.command import checked, composed, options
-from torchlbc.reports.links import link_runs
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
+from torchlbc.reports.groups import link_runs
+from torchlbc.settings import options
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 

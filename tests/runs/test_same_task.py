@@ -13,7 +13,7 @@ import torch
 
 from tests.runs.reading import assert_same_training, rows
 from tests.runs.tasks import ROOM, SEA, made
-from torchlbc.training.config_file import read_settings, write_settings
+from torchlbc.training.folder import read_settings, write_settings
 
 pytestmark = pytest.mark.usefixtures("no_figure")
 CONFIG, ORIGIN = Path("run/config.yaml"), Path("run/origin.json")

@@ -13,8 +13,11 @@ from PIL import Image
 
 import torchlbc
 from tests.runs.reading import rows, scalars
-from torchlbc.commands.command import CONF, checked, composed, options
+from torchlbc.commands.command import composed
+from torchlbc.commands.composing import CONF
+from torchlbc.commands.config import checked
 from torchlbc.envs import LQR
+from torchlbc.settings import options
 
 SMALL = ("env=deep_sea", "env.size=4", "episodes=20")
 

@@ -9,19 +9,20 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents import saving
-from torchlbc.agents.batches import step_counters, unbatched
+from torchlbc.agents.description import require_alike, sketches
 from torchlbc.agents.logged import logged_episodes
-from torchlbc.agents.migration import migrate
-from torchlbc.errors import AssumptionWarning, InputError
-from torchlbc.experience.rollout import NOISE_STREAM, Rollout, episode_seed, perceive, require_offer
-from torchlbc.features.base import FeatureMap, State
+from torchlbc.agents.migration import migrated_state
+from torchlbc.errors import AssumptionWarning, InputError, short
+from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, Rollout, episode_seed
 from torchlbc.features.quadratic import Quadratic
-from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
-from torchlbc.settings import Recipe, whole_number
-from torchlbc.spaces.layout import batched, on_host
+from torchlbc.features.tables.keys import has_fraction
+from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.settings import whole_number
+from torchlbc.spaces.actions import State
+from torchlbc.spaces.layout import MASK, batched, on_host, step_counters, unbatched
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.signals import held
-from torchlbc.support.stateful import Stateful
+from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
 
 
 class Agent(Stateful):
@@ -32,17 +33,27 @@ class Agent(Stateful):
     Attributes:
         horizon: The most steps in an episode, H.
         features: The feature map, φ.
+        learner: The way it learns, whose `name` is `lsvi`, `search`, `kernel` or your class's.
+        reason: One sentence on why it has that learner and those features.
         episodes: How many episodes it has learned from.
         out_of_span_episodes: How many of them met something that the data did not cover.
         contradictions: The first evidence against each assumption that the data has broken.
     """
 
-    plain = ("episodes", "out_of_span_episodes", "contradictions", "masked")
+    plain = (
+        "episodes",
+        "out_of_span_episodes",
+        "contradictions",
+        "masked",
+        "expects_whole_numbers",
+    )
 
-    def __init__(self, recipe: Recipe, features: FeatureMap, learner: Learner) -> None:
+    def __init__(self, learner: Learner, reason: str) -> None:
         super().__init__()
-        self.recipe, self.horizon = recipe, recipe.horizon
-        self.features, self.learner = features, learner
+        self.recipe, self.horizon, self.reason = learner.recipe, learner.recipe.horizon, reason
+        self.features, self.learner = learner.features, learner
+        #: Whether it has a table only because a Box seemed to hold whole numbers.
+        self.expects_whole_numbers = False
         self.episodes = self.out_of_span_episodes = 0
         self.contradictions: dict[str, str] = {}
         #: Whether an action has ever been forbidden.
@@ -58,7 +69,7 @@ class Agent(Stateful):
 
     @property
     def best_known_return(self) -> float | None:
-        """The best return that a guided agent's data shows from the start, or the starts' mean."""
+        """The best return that the data of `search` shows from the start, or the starts' mean."""
         return self.learner.best_known_return()
 
     @torch.inference_mode(False)
@@ -80,12 +91,10 @@ class Agent(Stateful):
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
                 "episode, or train with a longer horizon."
             )
-        info = {"action_mask": mask, CANDIDATES: candidates}
-        state = perceive(self.features, observation, info)
+        state = self.features.perceive(observation, {MASK: mask, CANDIDATES: candidates})
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
-        if self.features.actions.offered:
-            require_offer(state, observation)
+        self.features.actions.require_choice(state, observation)
         if state.allowed is None and self.masked:
             state = State(state.code, self.features.known_mask(state.code))
             if state.allowed is None:
@@ -97,7 +106,7 @@ class Agent(Stateful):
                 )
         step = self.learner.usual_step(state) if step is None else step
         action = self.learner.deployed(self.episodes).choose(state, step)
-        return self.features.to_env(state, action)
+        return self.features.actions.to_env(action, state)
 
     def predict(
         self,
@@ -138,7 +147,7 @@ class Agent(Stateful):
     @torch.inference_mode(False)
     def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
         """The action to explore with. The first call after an episode's end begins the next."""
-        info = {"action_mask": mask, CANDIDATES: candidates}
+        info = {MASK: mask, CANDIDATES: candidates}
         if self._asked is None:
             self._asked = self.begin(observation, info)
         elif self._asked.waiting:
@@ -245,7 +254,7 @@ class Agent(Stateful):
         count = self.features.actions.count
         self.whole = False
         try:
-            diagnostics = self.learner.commit(episode, explorer)
+            diagnostics = self.learner.commit(episode, explorer) or Diagnostics()
         except InputError:
             self.whole = True  # A learner refuses an episode before it changes anything.
             raise
@@ -264,6 +273,14 @@ class Agent(Stateful):
                 f"{self.horizon} exceeds that limit, so plans count on rewards that never come, "
                 f"and regret is unknown. If the limit is fixed, use horizon={len(episode.rewards)}."
             )
+        watching = self.expects_whole_numbers and diagnostics.out_of_span
+        if watching and (odd := list(filter(has_fraction, episode.observations))):
+            self.expects_whole_numbers = False
+            complaints["fractions"] = (
+                f"the observation {short(odd[0])} was the first that is not made of whole numbers. "
+                "A table learns nothing about states that never recur, so if they are continuous "
+                "use learner=kernel, on adaptive features."
+            )
         for kind in sorted(complaints.keys() - self.contradictions.keys()):
             self.contradictions[kind] = f"In episode {self.episodes}, {complaints[kind]}"
             warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=5)
@@ -272,18 +289,27 @@ class Agent(Stateful):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_asked": None}
 
+    def __repr__(self) -> str:
+        return f"Agent(learner={self.learner.name}, episodes={self.episodes}: {self.reason})"
+
+    def get_extra_state(self) -> Tensor:
+        identity = {"learner": self.learner.name, "sketches": self._sketches}
+        return as_bytes(from_bytes(super().get_extra_state()) | identity)
+
+    @property
+    def _sketches(self) -> dict[str, list[float]]:
+        return self.cached("sketches", None, lambda: sketches(self.features))
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        own = [key for key in state_dict if key.startswith(prefix)]
+        state = migrated_state({key.removeprefix(prefix): state_dict.pop(key) for key in own})
+        stored = from_bytes(state["_extra_state"]) if "_extra_state" in state else {}
+        if (name := stored.get("learner", self.learner.name)) != self.learner.name:
+            raise InputError(
+                f"The state is that of an agent with learner={name}, and this one has "
+                f"learner={self.learner.name}. Make it with the other's, or use torchlbc.load."
+            )
+        require_alike(self._sketches, stored.get("sketches", {}))
         self.abandon()
-        migrate(state_dict, prefix, self.state_dict)
-        if (f"{prefix}learner.graph.visits" in state_dict) != hasattr(self.learner, "graph"):
-            raise InputError(
-                "Of this agent and the one whose state it is given, only one has noise=guided. "
-                "Make it with the other's noise, which for a table of release 1 is noise='tiered'."
-            )
-        if (f"{prefix}learner.trial.weights" in state_dict) != hasattr(self.learner, "trial"):
-            raise InputError(
-                "Of this agent and the one whose state it is given, only one has adaptive "
-                "features. Make it with the other's features, or open a checkpoint with "
-                "torchlbc.load. In release 1, auto was features='grid'."
-            )
+        state_dict.update({prefix + key: value for key, value in state.items()})
         super()._load_from_state_dict(state_dict, prefix, *rest)

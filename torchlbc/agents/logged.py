@@ -4,16 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError
-from torchlbc.experience.rollout import Rollout
-from torchlbc.features.base import FeatureMap, State
-from torchlbc.learners.base import Episode, Policy, short
-from torchlbc.spaces.layout import fits_shape, leaves, on_host, parts, same_layout, structured
-from torchlbc.spaces.offers import CANDIDATES
+from torchlbc.errors import InputError, short
+from torchlbc.experience.rollout import Episode, Policy, Rollout
+from torchlbc.features.base import FeatureMap
+from torchlbc.spaces.actions import ActionSet, State
+from torchlbc.spaces.layout import MASK, fits_shape, leaves, on_host, parts, same_layout, structured
+from torchlbc.spaces.offers import CANDIDATES, OfferedActions
 
 _FORMS = (
     "Give each episode as a dict of observations (one more than steps), actions, rewards and "
@@ -49,37 +48,11 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
 
 
 class _Logged(Policy):
-    def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
-        space = features.actions.space
-        columns = zip(*(parts(space, each) for each in actions), strict=True)
-        batches = (torch.tensor(np.array(each), device=features.device) for each in columns)
-        self.actions = features.actions.from_values(structured(space, batches)).unbind()
+    def __init__(self, actions: Sequence[Any], action_set: ActionSet) -> None:
+        self.actions, self.action_set = actions, action_set
 
     def choose(self, state: State, step: int) -> Tensor:
-        return self.actions[step]
-
-
-class _LoggedOffers(Policy):
-    """For offered actions in the environment's terms, which must be on their steps' lists."""
-
-    def __init__(self, actions: Sequence[Any], features: FeatureMap) -> None:
-        self.actions, self.moves = actions, features.actions
-
-    def choose(self, state: State, step: int) -> Tensor:
-        assert state.offer is not None and state.allowed is not None
-        action, moves = self.actions[step], self.moves
-        if moves.text:
-            matches = [each == action for each in state.offer]
-        else:
-            # The log may hold the actions in the space's type, and the lists in a wider one.
-            listed, taken = (moves.values(moves.from_values(v)) for v in (state.offer, [action]))
-            matches = (listed == taken).flatten(1).all(dim=1).tolist()
-        if True not in matches:
-            raise InputError(
-                f"The action {short(repr(action))} of step {step} is not among that step's "
-                "candidates. Give infos that begin with reset's, each with the list it offered."
-            )
-        return state.allowed[matches.index(True)]
+        return self.action_set.from_env(self.actions[step], state)
 
 
 def _columns(logged: Any) -> Mapping[str, Any]:
@@ -103,7 +76,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
     space, moves = features.observation_space, features.actions
     observations = [_element(space, each) for each in _rows(space, columns["observations"])]
     actions = [
-        _element(moves.space, each, "action", not moves.offered)
+        _element(moves.space, each, "action", not isinstance(moves, OfferedActions))
         for each in _rows(moves.space, columns["actions"])
     ]
     count, rewards = len(actions), _rows(None, columns["rewards"])
@@ -124,8 +97,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         if not all(map(np.array_equal, *both)):
             raise InputError(f"Its step {step} does not start where the one before led. {_FORMS}")
     infos = _infos(columns.get("infos"), count)
-    script = (_LoggedOffers if moves.offered else _Logged)(actions, features)
-    rollout = Rollout(features, count, script, observations[0], infos[0])
+    rollout = Rollout(features, count, _Logged(actions, moves), observations[0], infos[0])
     for step in range(count):
         rollout.choose()
         rollout.take(observations[step + 1], rewards[step], ended[step], False, infos[step + 1])
@@ -173,7 +145,7 @@ def _element(
 
 def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:
     """The masks (steps + 1), from a list of infos or a dict of batches, with or without reset's."""
-    names = ("action_mask", CANDIDATES)
+    names = (MASK, CANDIDATES)
     if isinstance(logged, Mapping):
         batches = {name: logged[name] for name in names if name in logged}
         logged = [

@@ -1,54 +1,142 @@
-"""Bringing an earlier release's `state_dict()` up to date."""
+"""Bringing an earlier release's checkpoint or `state_dict()` up to date, one format at a time."""
 
-import json
-from collections.abc import Callable
+import re
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlbc.support.stateful import as_bytes
+from torchlbc.support.stateful import as_bytes, from_bytes
 
-_MOVED = ("memories.", "rewards.", "whitening.", "planner.")
+_MEMORY = r"^(learner\.memories\.\d+\.)"
+_RENAMED_IN_3 = {
+    r"^learner\.store\.": "learner.replay.",
+    r"^(learner\.replay\.)replies$": r"\1next_actions",
+    rf"{_MEMORY}(codes|actions|rewards|counts|lengths|next_states.*)$": r"\1store.\2",
+    rf"{_MEMORY}(visits|successor|first_\w+|timed\..*)$": r"\1graph.\2",
+    rf"{_MEMORY}sums\.(factor|gram|moments|active)$": r"\1\2",
+    rf"{_MEMORY}ahead$": r"\1store.following",
+    rf"{_MEMORY}lists\.lengths$": r"\1store.list_lengths",
+    rf"{_MEMORY}lists\.rows$": r"\1store.list_entries",
+    r"^(learner\..*)next_states\.codes$": r"\1following",
+    r"^(learner\..*)next_states\.terminal$": r"\1terminal",
+    r"^learner\.held$": "learner.held.weights",
+    r"^learner\.held_norms$": "learner.held.norms",
+}
+_DROPPED_IN_3 = r"^learner\..*((next_states|sums|lists)\._extra_state|\.digests)$"
+_VARIANTS = {
+    "stretched": "anisotropic",
+    "careful": "risk_averse",
+    "hasty": "myopic",
+    "broad": "wide",
+}
 
 
-def migrate(whole: dict[str, Any], prefix: str, fresh: Callable[[], dict[str, Tensor]]) -> None:
-    """Change the entries under `prefix` in place. `fresh` gives the state of today's agent."""
-    if f"{prefix}rewards._extra_state" not in whole:
-        return
-    stored = {
-        key.removeprefix(prefix): whole.pop(key) for key in list(whole) if key.startswith(prefix)
-    }
-    state = {
-        ("learner." * key.startswith(_MOVED) + key).replace(".planner.", ".oracles."): value
-        for key, value in stored.items()
-    }
-
-    def plain(module: str) -> dict[str, Any]:
+class _State(dict[str, Any]):
+    def plain(self, module: str) -> dict[str, Any]:
         key = f"{module}_extra_state"
-        return json.loads(state[key].cpu().numpy().tobytes()) if key in state else {}
+        return from_bytes(self[key]) if key in self else {}
 
-    def update(module: str, **values: Any) -> None:
-        state[f"{module}_extra_state"] = as_bytes(plain(module) | values)
+    def update_plain(self, module: str, **values: Any) -> None:
+        self[f"{module}_extra_state"] = as_bytes(self.plain(module) | values)
 
-    def named(ending: str) -> dict[str, Tensor]:
-        own = (key for key in state if key.startswith("learner.") and key.endswith(ending))
-        return {key.removesuffix(ending): state[key] for key in own}
+    def owners(self, ending: str) -> dict[str, Tensor]:
+        """The learner's entries with this ending, by what comes before it."""
+        own = (key for key in self if key.startswith("learner.") and key.endswith(ending))
+        return {key.removesuffix(ending): self[key] for key in own}
 
-    ends = any(terminal.any() for terminal in named(".terminal").values())
-    masked = any(each.shape[1] for each in named(".next_states.allowed").values())
-    for memory, visits in named("visits").items():
+
+def migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """A checkpoint in today's format."""
+    if content["version"] >= 3:
+        return content
+    state, recipe = migrated_state(content["state"]), content["recipe"]
+    name = from_bytes(state["_extra_state"])["learner"]
+    guide = (content.get("guide") or "yours") if "learner.novelty.gram" in state else None
+    return content | {
+        "learner": {"name": name, "ours": True, "constants": {}},
+        "reason": f"The learner is {name}, as release 0.{content['version']} chose for this agent.",
+        "recipe": recipe | {"agent": {"dither": 0.0} | recipe["agent"]},
+        "guide": guide,
+        "items": None,
+        "state": state,
+    }
+
+
+def migrated_state(stored: dict[str, Any]) -> dict[str, Any]:
+    state = _State(stored)
+    if "rewards._extra_state" in state:
+        state = _from_version_1(state)
+    if "_extra_state" in state and "learner" not in state.plain(""):
+        state = _from_version_2(state)
+    return dict(state)
+
+
+def _from_version_1(stored: _State) -> _State:
+    moved = ("memories.", "rewards.", "whitening.", "planner.")
+    state = _State(
+        (("learner." * key.startswith(moved) + key).replace(".planner.", ".oracles."), value)
+        for key, value in stored.items()
+    )
+    ends = any(terminal.any() for terminal in state.owners(".terminal").values())
+    masked = any(each.shape[1] for each in state.owners(".next_states.allowed").values())
+    for memory, visits in state.owners("visits").items():
         ends |= bool((state[f"{memory}successor"][visits > 0] < 0).any())
         masked = not state["features.allowed"].all()
         # Version 1 kept no reward's step, so any that differs from the first is noise.
-        update(f"{memory}timed.", noisy=True, entries=[])
+        state.update_plain(f"{memory}timed.", noisy=True, entries=[])
         state[f"{memory}first_step"] = torch.zeros_like(visits, dtype=torch.long)
         state[f"{memory}steady"] = torch.zeros_like(visits, dtype=torch.bool)
-        update("features.", loose=True)
-    if whitening := plain("learner.whitening."):
-        update("learner.whitening.", rounding=whitening["dust"])
-    update("", masked=masked)
-    update("learner.", ends=ends)
-    for key in fresh().keys() & {"learner.timed._extra_state", "learner.extent._extra_state"}:
-        state[key] = as_bytes({})
-    whole.update({prefix + key: value for key, value in state.items()})
+        state.update_plain("features.", loose=True)
+    if whitening := state.plain("learner.whitening."):
+        state.update_plain("learner.whitening.", rounding=whitening["dust"])
+    state.update_plain("", masked=masked)
+    state.update_plain("learner.", ends=ends)
+    return state
+
+
+def _from_version_2(stored: _State) -> _State:
+    """Its learner had no name, but each has entries that the others lack."""
+    for memory in stored.owners("sums.gram"):
+        stored.update_plain(memory, **stored.plain(f"{memory}sums."))
+    state = _State()
+    for key, value in stored.items():
+        for old, new in _RENAMED_IN_3.items():
+            key = re.sub(old, new, key)
+        if not re.match(_DROPPED_IN_3, key):
+            state[key] = value
+    for store, allowed in state.owners("next_states.allowed").items():
+        del state[f"{store}next_states.allowed"]
+        ended = state[f"{store}terminal"].tolist()
+        lists = [
+            row[: 0 if end else None].unique() for row, end in zip(allowed, ended, strict=True)
+        ]
+        state[f"{store}list_lengths"] = torch.tensor(list(map(len, lists)), dtype=torch.long)
+        state[f"{store}list_entries"] = torch.cat([*lists, allowed.new_zeros(0)])
+    for memory, endings in state.owners("endings").items():
+        del state[f"{memory}endings"]
+        state[f"{memory}store.terminal"] = endings == 1
+        state[f"{memory}store.guessed"] = (endings == 2).double()
+    for memory in state.owners("excess"):
+        graph, excess, steady = (
+            f"{memory}graph.",
+            *(state.pop(memory + x) for x in ("excess", "steady")),
+        )
+        visits, steps = state[f"{graph}visits"], state[f"{graph}first_step"]
+        state[f"{graph}reward"] = state[f"{graph}first_reward"] + excess / visits.clamp(min=1)
+        state[f"{graph}successor"] = state[f"{graph}successor"].masked_fill(visits == 0, -2)
+        state[f"{graph}first_step"] = steps.where(~steady, ~steps)
+        state.update_plain(graph, tried=int((visits > 0).sum()), untried=int((visits == 0).sum()))
+    if "learner.trial.weights" in state:
+        for plan in ("learner.best.", "learner.trial."):
+            chosen = state.plain(plan)["choices"]
+            state.update_plain(plan, variant=sorted(_VARIANTS[x] for x in chosen if chosen[x]))
+        state.update_plain("", learner="kernel")
+    elif "learner.graph.visits" in state:
+        state.update_plain("", learner="search")
+    else:
+        state.update_plain("learner.", measured=state.plain("learner.").get("settled", False))
+        for part in ("learner.timed.", "learner.extent."):
+            state.update_plain(part)
+        state.update_plain("", learner="lsvi")
+    return state

@@ -3,47 +3,46 @@
 import dataclasses
 from os import PathLike
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import torch
+from gymnasium import spaces
 from torch import Tensor
+from torch.utils._pytree import tree_leaves
 
-from torchlbc.agents.description import ForeignPartError, describe
+from torchlbc.agents.description import ForeignPartError, describe, rebuild
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.learners.base import Learner
-from torchlbc.settings import Recipe
 from torchlbc.spaces.layout import sample_space
 from torchlbc.support.atomic import replacing
 
 FILE_NAME = "checkpoint.pt"
 FORMAT = "torchlbc.checkpoint"
-VERSION = 2
+VERSION = 3
 _PROBES = 8
 
 
-class Saved(Protocol):
-    """The parts of an agent."""
-
-    recipe: Recipe
-    features: FeatureMap
-    learner: Learner
-
-    def state_dict(self) -> dict[str, Any]: ...
-
-
-def save(agent: Saved, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
-    """Write the agent, and with it how far a run's other files had got."""
-    features, guide = agent.features, agent.learner.guide
+def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
+    """Write an `Agent`, and with it how far a run's other files had got."""
+    features, learner, guide = agent.features, agent.learner, agent.recipe.guide
+    items = [each.source_items for each in (features, guide) if isinstance(each, FeatureMap)]
     described = _described(features)
     content = {
         "format": FORMAT,
         "version": VERSION,
-        "recipe": dataclasses.asdict(agent.recipe),
-        "spaces": describe([features.observation_space, features.actions.declared]),
+        "learner": {
+            "name": learner.name,
+            "ours": type(learner).__module__.startswith("torchlbc."),
+            "constants": _constants(learner),
+        },
+        "reason": agent.reason,
+        "recipe": agent.recipe.as_data(),
+        "spaces": _spaces(features),
+        "items": next((describe(each) for each in items if each is not None), None),
         "features": described,
         "probe": None if described else _probe(features),
-        "guide": None if guide is None else _described(guide),
+        "guide": None if guide is None else _described(guide) or "yours",
         "dim": features.dim,
         "precision": features.precision,
         "state": dict(agent.state_dict()),
@@ -60,10 +59,37 @@ def save(agent: Saved, path: str | PathLike[str], run: dict[str, Any] | None = N
         ) from error
 
 
-def _described(features: FeatureMap) -> Any:
+def _constants(learner: Learner) -> dict[str, Any]:
+    constants = dataclasses.asdict(learner.constants)
+    for name, value in constants.items():
+        if not all(isinstance(each, str | int | float | None) for each in tree_leaves(value)):
+            raise InputError(f"learner.{name} cannot be saved. Make it of numbers and strings.")
+    return constants
+
+
+def _spaces(features: FeatureMap) -> Any:
+    """Unless a Dict has keys that would come back as others, where the features need them."""
+    both = [features.observation_space, features.actions.declared]
+    needed = both[not isinstance(features, DenseFeatures) :]
+    described = _described(both)
+    if described is None or list(map(_keys, needed)) != list(map(_keys, rebuild(describe(needed)))):
+        raise InputError(
+            f"The spaces {both[0]} and {features.actions.space} cannot be saved. Use strings, "
+            "numbers or tuples of them as the keys of a Dict."
+        )
+    return described
+
+
+def _keys(space: spaces.Space) -> list[Any]:
+    if isinstance(space, spaces.Dict):
+        return [(name, _keys(part)) for name, part in space.items()]
+    return list(map(_keys, space.spaces)) if isinstance(space, spaces.Tuple) else []
+
+
+def _described(value: Any) -> Any:
     """None if any part is the user's."""
     try:
-        return describe(features)
+        return describe(value)
     except ForeignPartError:
         return None
 

@@ -1,87 +1,187 @@
-"""Putting an agent together from a recipe."""
+"""Putting an agent together from what its user asked for."""
 
-from gymnasium import spaces
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any, TypeVar
+
+import gymnasium as gym
+import torch
+from torch import nn
 
 from torchlbc.agents.agent import Agent
-from torchlbc.building.resolution import ARGMAX_ORACLES, require_room, resolved
-from torchlbc.errors import InputError
-from torchlbc.experience.counts import Atoms, Wording
-from torchlbc.experience.novelty import Novelty
-from torchlbc.features.base import FeatureMap
-from torchlbc.features.tables.commands import CommandTable
+from torchlbc.building.choice import LEARNERS, LEARNERS_OF_KIND, Request, choose, fixed_kind
+from torchlbc.building.features import as_feature_map, build_features
+from torchlbc.building.problem import Problem
+from torchlbc.envs.conventions import horizon_for
+from torchlbc.errors import InputError, OptionWarning, short
+from torchlbc.features.base import DenseFeatures, FeatureMap
+from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.smooth.maps import is_smooth
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.afterstates import Afterstates
-from torchlbc.learners.kernel.learner import AdaptiveLearner
-from torchlbc.learners.lsvi.dither import GentleLearner
-from torchlbc.learners.lsvi.exact import ExactLearner
-from torchlbc.learners.lsvi.feature_space import linear_oracle, plain_scale, whiten
-from torchlbc.learners.lsvi.inexact import InexactLearner
-from torchlbc.learners.lsvi.offers import OfferLearner
-from torchlbc.learners.lsvi.tabular import TabularLearner
-from torchlbc.learners.search.commands import CommandLearner
-from torchlbc.learners.search.learner import GuidedLearner
-from torchlbc.oracles.linear import TransformedOracle
-from torchlbc.oracles.regression.base import LeastSquares
-from torchlbc.oracles.regression.constrained import ConstrainedRegression
-from torchlbc.oracles.regression.random_walk import RandomWalkRegression
-from torchlbc.planning.memory import Basis, Whitening
-from torchlbc.planning.oracles import Oracles
-from torchlbc.settings import Recipe
+from torchlbc.learners.lsvi.dither import DitheredLSVI
+from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.lsvi.offers import OfferLSVI
+from torchlbc.learners.search.commands import CommandSearch
+from torchlbc.learners.search.learner import Search
+from torchlbc.oracles.argmax.base import ArgmaxOracle
+from torchlbc.oracles.regression.base import RegressionOracle
+from torchlbc.settings import (
+    AgentSettings,
+    ArgmaxSettings,
+    FeatureSettings,
+    Recipe,
+    RegressionSettings,
+    whole_number,
+)
+from torchlbc.spaces.layout import is_continuous
+from torchlbc.spaces.offers import OfferedActions
+from torchlbc.support.machine import usable_device
+
+Part = TypeVar("Part")
+_SELECTORS = {"oracle.argmax.kind", "oracle.regression.kind"}
 
 
-def assemble(
-    recipe: Recipe,
-    features: FeatureMap,
-    whitening: Whitening | None = None,
-    novelty: Novelty | None = None,
+def new_agent(
+    env: gym.Env, arguments: dict[str, Any], options: dict[str, Any], given: Iterable[str]
 ) -> Agent:
-    """A new agent. A stored `whitening` saves the design's work. `novelty` is a guide's."""
-    recipe = resolved(recipe, features)
-    require_room(recipe, features)
-    guided = recipe.agent.noise == "guided" and recipe.agent.kind == "null_space"
-    if isinstance(features, CommandTable):
-        return Agent(recipe, features, CommandLearner(recipe, features, novelty or Wording()))
-    if guided and isinstance(features, Tabular):
-        numbered = isinstance(features.observation_space, spaces.Discrete)
-        novelty = novelty or (Novelty() if numbered else Atoms(features.actions.count))
-        return Agent(recipe, features, GuidedLearner(recipe, features, novelty))
-    if novelty is not None:
-        raise InputError(
-            "A guide orders the untried pairs of a table under agent.noise=guided, which this "
-            "agent does not use. Set that with features=tabular, or leave the guide out."
+    """From `make_agent`'s named `arguments` and its `agent.*` `options`. Those dotted keys among
+    the `given` that the agent does not read get a warning."""
+    features, learner, device = (
+        arguments["features"],
+        arguments["learner"],
+        usable_device(arguments["device"]),
+    )
+    if options.get("share_layers", "auto") == "auto":
+        options = options | {"share_layers": not env.metadata.get("depends_on_step")}
+    recipe = Recipe(
+        horizon_for(env, arguments["horizon"]),
+        whole_number("seed", arguments["seed"], 0),
+        AgentSettings.from_options(options),
+        *oracle_settings(arguments),
+        arguments["guide"],
+    )
+    problem, constants = Problem.of(env), dict(learner) if isinstance(learner, dict) else {}
+    name = constants.pop("kind", "auto") if isinstance(learner, dict) else learner
+    named = None if name == "auto" else learner_from(name, constants)
+    settings = _settings_of(features)
+    chosen = choose(Request(problem, settings, recipe.guide is not None), recipe, named)
+    read: set[str] = set()
+    if features is None or isinstance(features, str | dict):
+        features, read = build_features(problem, chosen.kind, settings, device)
+    features = as_feature_map(features, problem, device)
+    sampled = features.complete or is_smooth(features) or chosen.kind in LEARNERS_OF_KIND
+    if is_continuous(problem.observations) and not sampled:
+        features.examples = problem.starts
+    if recipe.guide is not None:
+        recipe = replace(recipe, guide=guide_for(problem, recipe.guide, device))
+    learner = chosen.learner(**constants) if named is None else named
+    agent = assembled(learner, learner.resolved(recipe, features), features, chosen.reason, {})
+    unasked = chosen.kind == "tabular" and (settings.kind, recipe.guide, named) == (
+        "auto",
+        None,
+        None,
+    )
+    agent.expects_whole_numbers = unasked and problem.seems_whole
+    unread = set(given) - read - agent.learner.reads() - _SELECTORS
+    if unread:
+        warnings.warn(
+            f"This agent does not read {' or '.join(sorted(unread))}, so that changes nothing. "
+            f"{agent.reason} Leave it out, or choose a learner and features that read it.",
+            OptionWarning,
+            stacklevel=3,
         )
-    return Agent(recipe, features, _learner(recipe, features, whitening))
+    return agent.to(device)
 
 
-def _learner(recipe: Recipe, features: FeatureMap, whitening: Whitening | None) -> Learner:
-    if isinstance(features, Tabular):
-        return TabularLearner(recipe, features, _oracles(recipe, Basis(features)))
+def assembled(
+    learner: Learner, recipe: Recipe, features: FeatureMap, reason: str, state: dict[str, Any]
+) -> Agent:
+    """From a recipe that has no "auto" left. `state` is the learner's, if it is to be loaded."""
+    offered = isinstance(features.actions, OfferedActions)
+    if type(learner) is Search and offered:
+        learner = CommandSearch(**asdict(learner.constants))
+    elif type(learner) is LSVI and (offered or recipe.agent.dither):
+        learner = (OfferLSVI if offered else DitheredLSVI)(**asdict(learner.constants))
+    return Agent(learner.attach(recipe, features, state), reason)
+
+
+def learner_from(given: Any, constants: dict[str, Any]) -> Learner:
+    if isinstance(given, str) and given not in LEARNERS:
+        raise InputError(f"learner must be auto or {' or '.join(LEARNERS)}, but is {given!r}.")
+    return own_part(LEARNERS[given] if isinstance(given, str) else given, Learner, constants)
+
+
+def own_part(given: Any, base: type[Part], arguments: dict[str, Any] | None = None) -> Part:
+    """An instance of `base` that no agent uses yet, from such a class or instance."""
+    if isinstance(given, type) and issubclass(given, base):
+        return given(**(arguments or {}))
+    if not isinstance(given, base):
+        home = "learners" if base is Learner else "oracles"
+        raise InputError(
+            f"{short(repr(given))} is not a name, nor a subclass of torchlbc.{home}."
+            f"{base.__name__} or an instance of one. Derive your class from that."
+        )
+    if "features" in vars(given):
+        raise InputError(f"This {type(given).__name__} is part of another agent. Make a new one.")
+    return given
+
+
+def oracle_settings(arguments: dict[str, Any]) -> tuple[ArgmaxSettings, RegressionSettings]:
+    def settings_of(kind: Any, base: type, choice: Any) -> Any:
+        settings = kind.from_choice(
+            choice if isinstance(choice, str | dict) else {"module": choice}
+        )
+        if settings.module in (None, {"_target_": None}) and settings.kind != "module":
+            return replace(settings, module=None)
+        return replace(settings, kind="module", module=own_part(settings.module, base))
+
+    argmax = settings_of(ArgmaxSettings, ArgmaxOracle, arguments["argmax"])
+    return argmax, settings_of(RegressionSettings, RegressionOracle, arguments["regression"])
+
+
+def fixed_features(
+    problem: Problem, given: Any, device: torch.device | None = None, dense: bool = False
+) -> FeatureMap:
+    """The map that `make_agent`'s `features` names, where no learner has a say in it."""
+    if given is None or isinstance(given, str | dict):
+        settings = _settings_of(given)
+        kind = fixed_kind(Request(problem, settings), dense)
+        return build_features(problem, kind, settings, device)[0]
+    return as_feature_map(given, problem, device)
+
+
+def guide_for(problem: Problem, guide: Any, device: torch.device) -> FeatureMap:
+    """From all that `features` takes, or from a net for observations alone."""
+    if isinstance(guide, nn.Module) and not isinstance(guide, FeatureMap) and _takes_one(guide):
+        if isinstance(problem.actions, OfferedActions):
+            raise InputError(
+                "A guide for text actions must embed them too. Use guide=sentence, or a module "
+                "that takes observations and actions."
+            )
+        guide = Product(*problem.spaces, guide if isinstance(guide, Frozen) else Frozen(guide))
+    features = fixed_features(problem, guide, device, dense=True)
     if isinstance(features, Afterstates):
-        return AdaptiveLearner(recipe, features)
-    if features.actions.offered:
-        basis = Basis(features)
-        return OfferLearner(recipe, basis, _oracles(recipe, basis))
-    if recipe.agent.memory == "exact":
-        basis = Basis(features, whitening or whiten(features, recipe.agent.design_tolerance))
-        room = GentleLearner if recipe.agent.dither else ExactLearner
-        return room(recipe, basis, _oracles(recipe, basis))
-    basis = Basis(features, whitening or plain_scale(features))
-    return InexactLearner(recipe, basis, _oracles(recipe, basis))
+        raise InputError("Adaptive features need training, so they are no guide. Use guide=grid.")
+    if not isinstance(features, DenseFeatures):
+        raise InputError("A table tells nothing of untried pairs, so it is no guide. Leave it out.")
+    return features
 
 
-def _oracles(recipe: Recipe, basis: Basis) -> Oracles:
-    options, features = recipe.argmax, basis.features
-    arguments = {
-        "enumerate": (options.chunk_size,),
-        "gradient": (options.starts, options.refined, options.steps),
-    }
-    argmax = ARGMAX_ORACLES[options.kind](features, *arguments.get(options.kind, ()))
-    if recipe.regression.kind == "least_squares":
-        return Oracles(recipe, argmax, LeastSquares())
-    assert basis.whitening is not None
-    linear = TransformedOracle(linear_oracle(features), basis.whitening.matrix)
-    if recipe.regression.kind == "constrained":
-        return Oracles(recipe, argmax, ConstrainedRegression(linear), linear)
-    walk = RandomWalkRegression(linear, recipe.regression.tolerance)
-    return Oracles(recipe, argmax, walk, linear)
+def _settings_of(features: Any) -> FeatureSettings:
+    if features is None or isinstance(features, str | dict):
+        return FeatureSettings.from_choice(features or "auto")
+    own = "adaptive" if isinstance(features, Afterstates) else "module"
+    return FeatureSettings(kind="tabular" if isinstance(features, Tabular) else own)
+
+
+def _takes_one(net: nn.Module) -> bool:
+    try:
+        inspect.signature(net.forward).bind("observations")
+    except TypeError:
+        return False
+    return True

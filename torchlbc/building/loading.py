@@ -1,26 +1,33 @@
 """Opening a checkpoint."""
 
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import gymnasium as gym
 import torch
 from torch import Tensor
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.description import rebuild
+from torchlbc.agents.migration import migrated
 from torchlbc.agents.saving import FILE_NAME, FORMAT, VERSION
-from torchlbc.building.assembly import assemble
-from torchlbc.building.guides import as_guide
+from torchlbc.building.assembly import (
+    assembled,
+    fixed_features,
+    guide_for,
+    learner_from,
+    oracle_settings,
+)
+from torchlbc.building.features import as_feature_map
+from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
-from torchlbc.experience.novelty import Leverage
 from torchlbc.features.base import DenseFeatures, FeatureMap
-from torchlbc.features.choice import as_feature_map, feature_map_for
-from torchlbc.planning.memory import Whitening
-from torchlbc.settings import AgentSettings, ArgmaxSettings, Recipe, RegressionSettings
-from torchlbc.spaces.offers import CANDIDATES, Offered
+from torchlbc.learners.base import Learner
+from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.support.machine import usable_device
 
 
@@ -30,14 +37,26 @@ def load(
     *,
     device: str | torch.device = "cpu",
     guide: Any = None,
+    learner: Any = None,
+    argmax: Any = None,
+    regression: Any = None,
 ) -> Agent:
     """The agent in a checkpoint or a run folder, ready to act or to train on.
 
-    An agent made with your own module needs a module of that kind as `features`, since a checkpoint
-    holds no code. Its stored parameters and buffers are loaded into it. One with a pretrained net
-    takes the `features` that `make_agent` was given. A `guide` is needed only to train on.
+    A checkpoint holds no code, so give again, as `make_agent` got it, each part that is your own or
+    has a pretrained net. Stored parameters and buffers are loaded into your modules.
+
+    Args:
+        path: A checkpoint, or a folder that holds one.
+        features: Your module, or the options that name a net.
+        device: The torch device.
+        guide: Likewise. It is needed only to train on.
+        learner: Your class, or a new instance of it.
+        argmax: Likewise.
+        regression: Likewise.
     """
-    return restore(read(path), features, device, guide)
+    parts = {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
+    return restore(read(path), parts | {"features": features}, device)
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
@@ -64,32 +83,40 @@ def read(path: str | PathLike[str]) -> dict[str, Any]:
             f"{path} has format version {content.get('version')}, and this torchlbc reads up to "
             f"{VERSION}. Upgrade to the newer torchlbc that wrote it."
         )
-    return content
+    with _fitting_together():
+        return migrated(content)
 
 
-def restore(
-    content: dict[str, Any], features: Any, device: str | torch.device, guide: Any = None
-) -> Agent:
+def restore(content: dict[str, Any], given: dict[str, Any], device: str | torch.device) -> Agent:
+    """`given` has the user's parts, by the names of `load`'s arguments."""
     target = usable_device(device)
-    try:
-        recipe, state = recipe_of(content), content["state"]
-        feature_map = _features(content, features)
-        matrix = state.get("learner.whitening.matrix", state.get("whitening.matrix"))
-        whitening = None if matrix is None else Whitening(matrix)
-        if whitening is not None:
-            extra = state.get("learner.whitening._extra_state", state.get("whitening._extra_state"))
-            whitening.set_extra_state(extra)
-        novelty = None
-        if "learner.novelty.gram" in state:
-            guide = rebuild(content["guide"]) or guide
-            spaces = (feature_map.observation_space, feature_map.actions.declared)
-            novelty = Leverage(
-                None if guide is None else as_guide(_named(guide, *spaces), *spaces, target)
-            )
-        agent = assemble(recipe, feature_map, whitening, novelty)
+    with _fitting_together():
+        problem, state = Problem(rebuild(content["spaces"]), content["items"]), content["state"]
+        features, recipe = _features(content, problem, given["features"]), content["recipe"]
+        if (guide := content["guide"]) == "yours" and given["guide"] is not None:
+            guide = guide_for(problem, given["guide"], target)
+        elif isinstance(guide, dict):
+            guide = guide_for(problem, rebuild(guide), target)
+        oracles = {
+            part: _oracle(part, recipe[part], given[part]) for part in ("argmax", "regression")
+        }
+        options = AgentSettings.from_options(recipe["agent"])
+        recipe = Recipe(
+            recipe["horizon"], recipe["seed"], options, *oracle_settings(oracles), guide
+        )
+        own = {k.removeprefix("learner."): v for k, v in state.items() if k.startswith("learner.")}
+        learner = _learner(content["learner"], given["learner"])
+        agent = assembled(learner, recipe, features, content["reason"], own)
         agent.load_state_dict(state)
         if content["probe"] is not None:
-            _require_same(feature_map, *content["probe"])
+            _require_same(features, *content["probe"])
+    return agent.to(target)
+
+
+@contextmanager
+def _fitting_together() -> Iterator[None]:
+    try:
+        yield
     except InputError:
         raise
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -98,33 +125,38 @@ def restore(
             f"The checkpoint's contents do not fit together ({type(error).__name__}: {cause}). "
             "Use the file as torchlbc wrote it, with the feature module that it was trained with."
         ) from error
-    return agent.to(target)
 
 
-def recipe_of(content: dict[str, Any]) -> Recipe:
-    stored = content["recipe"]
-    return Recipe(
-        stored["horizon"],
-        stored["seed"],
-        AgentSettings.from_options({"dither": 0.0} | stored["agent"]),
-        ArgmaxSettings.from_options(stored["argmax"]),
-        RegressionSettings.from_options(stored["regression"]),
-    )
+def _learner(stored: dict[str, Any], given: Any) -> Learner:
+    name = stored["name"]
+    learner = learner_from(name if stored["ours"] else _asked_for("learner", name, given), {})
+    if learner.name != name:
+        raise InputError(f"This agent's learner is {name}, not {learner.name}. Pass that one.")
+    known = {
+        key: value for key, value in stored["constants"].items() if key in vars(learner.constants)
+    }
+    learner.constants = replace(learner.constants, **known)
+    return learner
 
 
-def _features(content: dict[str, Any], given: Any) -> FeatureMap:
-    if content["features"] is not None:
-        features, (_, actions) = rebuild(content["features"]), rebuild(content["spaces"])
-        if isinstance(actions, Offered):
-            features = as_feature_map(features, features.observation_space, actions)
-    elif given is None:
+def _oracle(part: str, stored: dict[str, Any], given: Any) -> Any:
+    return _asked_for(part, stored["module"], given) if stored.get("module") else stored
+
+
+def _asked_for(part: str, name: str, given: Any) -> Any:
+    if given is None:
         raise InputError(
-            "This agent was made with your own feature module, and a checkpoint holds no code. "
-            "Pass it in: torchlbc.load(path, features=module), or features='sentence'."
+            f"This agent was made with your own {part}, and a checkpoint holds no code. Pass it "
+            f"in: torchlbc.load(path, {part}={name})."
         )
+    return given
+
+
+def _features(content: dict[str, Any], problem: Problem, given: Any) -> FeatureMap:
+    if content["features"] is not None:
+        features = as_feature_map(rebuild(content["features"]), problem)
     else:
-        spaces = rebuild(content["spaces"])
-        features = as_feature_map(_named(given, *spaces), *spaces)
+        features = fixed_features(problem, _asked_for("features", "module", given), dense=True)
         if features.dim != content["dim"]:
             raise InputError(
                 f"The feature module gives {features.dim} features, but the agent was trained with "
@@ -132,20 +164,6 @@ def _features(content: dict[str, Any], given: Any) -> FeatureMap:
             )
     features.precision = content["precision"]
     return features
-
-
-class _Spaces(gym.Env):
-    def __init__(self, observations: gym.Space, actions: gym.Space) -> None:
-        self.metadata = {CANDIDATES: isinstance(actions, Offered)}
-        self.observation_space = observations
-        self.action_space = actions.space if isinstance(actions, Offered) else actions
-
-
-def _named(features: Any, observations: gym.Space, actions: gym.Space) -> Any:
-    """The map that a kind or a dict of options names, and anything else as it is."""
-    if not isinstance(features, str | dict):
-        return features
-    return feature_map_for(_Spaces(observations, actions), features, dense=True)
 
 
 def _require_same(features: FeatureMap, flattened: Tensor, actions: Tensor, rows: Tensor) -> None:

@@ -1,14 +1,19 @@
-"""Whether the same action in the same observation always leads to the same place."""
+"""Whether the same action in the same observation always leads to the same place.
+
+Where none repeats, local linear fits tell: they get better as the data gets denser unless it
+is noisy.
+"""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from torch import Tensor
 
 from torchlbc.checks.rollouts import Step, repeats
-from torchlbc.checks.smoothness import inputs_of, scatter
-from torchlbc.features.base import FeatureMap
-from torchlbc.learners.base import short
+from torchlbc.features.base import FLOAT32_EPS, FeatureMap
+from torchlbc.features.embeddings.action_linear import ActionLinear
 from torchlbc.spaces.layout import is_continuous
 
 FEWEST_REPEATS = 20
@@ -50,7 +55,7 @@ def judge_dynamics(features: FeatureMap, groups: Sequence[list[Step]]) -> Dynami
     split = [group for group in repeated if len({step.outcome for step in group}) > 1]
     if split:
         counts = f"{len(split)} of {len(repeated)} repeated pairs had more than one outcome"
-        return Dynamics(False, f"{counts}: {_example(features, split[0])}")
+        return Dynamics(False, f"{counts}: {_example(split[0])}")
     count = sum(map(len, repeated)) - len(repeated)
     if repeats_tell(features, groups):
         return Dynamics(True, f"all {count} repeats of an observation and action agreed")
@@ -58,7 +63,7 @@ def judge_dynamics(features: FeatureMap, groups: Sequence[list[Step]]) -> Dynami
     return _by_smoothness(features, [group[0] for group in groups]) or unknown
 
 
-def _example(features: FeatureMap, group: list[Step]) -> str:
+def _example(group: list[Step]) -> str:
     first = group[0]
     other = next(step for step in group if step.outcome != first.outcome)
     ends = [step.there.text if step.successor else "the episode's end" for step in (first, other)]
@@ -66,8 +71,7 @@ def _example(features: FeatureMap, group: list[Step]) -> str:
         ends[1] += " with other actions allowed"
     elif ends[0] == ends[1]:
         ends[1] = "another that begins alike"
-    action = short(features.to_env(first.state, first.action))
-    return f"action {action} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
+    return f"action {first.sent} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
 
 
 def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
@@ -93,3 +97,82 @@ def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
         f"nearby transitions predict the next observation to about {found.median.max():.1g}, "
         "so any noise is smaller",
     )
+
+
+_THINNING = 8
+_QUERIES = 1000
+_MOST_ONE_HOT_ACTIONS = 16
+# Thinning must widen the squared distances by this much for the test to have any power, and
+# an error that grows by less than the second is noise.
+_LEAST_WIDENING, _LEAST_GROWTH = 1.5, 1.15
+_MOST_EXACT_ERROR = 8 * FLOAT32_EPS
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """For each of K targets: its median and its root-mean-square error, and whether that is noise.
+
+    Where `decided` is False, the data is too thin for its dimension to say.
+    """
+
+    median: Tensor
+    size: Tensor
+    noisy: Tensor
+    decided: Tensor
+
+
+def inputs_of(features: FeatureMap, steps: Sequence[Step]) -> Tensor | None:
+    """Standardised coordinates (n, k) of the observations and actions, if they have any."""
+    entries = [step.here.entries for step in steps if step.here.entries is not None]
+    if len(entries) < len(steps):
+        return None
+    actions, space = torch.stack([step.action for step in steps]), features.actions
+    if 0 < space.count <= _MOST_ONE_HOT_ACTIONS:
+        # So far apart that neighbours share their action.
+        apart = 100 * space.coordinates(actions).cpu()
+        return torch.cat([_standardised(torch.stack(entries)), apart], dim=1)
+    if space.count:
+        embedded = isinstance(features, ActionLinear)
+        actions = features.embed_actions(actions) if embedded else space.values(actions)  # type: ignore[operator]
+    coordinates = actions.reshape(len(steps), -1).double().cpu()
+    return _standardised(torch.cat([torch.stack(entries), coordinates], dim=1))
+
+
+def scatter(inputs: Tensor, targets: Tensor, episodes: Tensor, sizes: Tensor) -> Scatter | None:
+    """How well other episodes predict targets (n, K), whose rounding follows `sizes` (K,)."""
+    count = len(inputs)
+    neighbours = 3 * (inputs.shape[1] + 1)
+    order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
+    queries, thinned = order[:_QUERIES], order[-(count // _THINNING) :]
+    if count // _THINNING - int(episodes[thinned].bincount().max()) < 4 * neighbours:
+        return None
+    errors, reach = _local_errors(inputs, targets, episodes, queries, order, neighbours)
+    sparse, wider = _local_errors(inputs, targets, episodes, queries, thinned, neighbours)
+    # Medians, because a wall or a wrapped angle spoils the fits beside it at any density.
+    median = errors.abs().median(dim=0).values
+    exact = median <= _MOST_EXACT_ERROR * sizes
+    falling = sparse.abs().median(dim=0).values >= _LEAST_GROWTH * median
+    powerful = wider >= _LEAST_WIDENING * reach
+    size = errors.square().mean(dim=0).sqrt()
+    return Scatter(median, size, ~exact & ~falling & powerful, exact | powerful)
+
+
+def _standardised(columns: Tensor) -> Tensor:
+    spread = columns.std(dim=0, correction=0)
+    return (columns - columns.mean(dim=0)) / spread.where(spread > 0, 1.0)
+
+
+def _local_errors(
+    inputs: Tensor, targets: Tensor, episodes: Tensor, queries: Tensor, pool: Tensor, count: int
+) -> tuple[Tensor, float]:
+    """Errors (q, K) of linear fits to each query's neighbours, and their typical squared reach."""
+    distances = torch.cdist(inputs[queries], inputs[pool])
+    distances[episodes[queries, None] == episodes[pool]] = torch.inf
+    nearest = distances.topk(count, dim=1, largest=False)
+    chosen = pool[nearest.indices]
+    offsets = torch.nn.functional.pad(inputs[chosen] - inputs[queries, None], (1, 0), value=1.0)
+    weights = torch.linalg.pinv(offsets, rtol=1e-9)[:, :1]
+    errors = (weights @ targets[chosen])[:, 0] - targets[queries]
+    # The neighbours' own noise is in the prediction, and this takes it out of the error.
+    errors /= (1 + weights.square().sum(dim=2)).sqrt()
+    return errors, float(nearest.values[:, -1].median()) ** 2

@@ -1,23 +1,27 @@
 """How well dense features fit the rewards and the next states' values."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from torchlbc.checks.bellman import next_values
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import excess_misfit, mean_rewards, reward_noise
 from torchlbc.checks.rollouts import Step, rows_of
+from torchlbc.experience.store import TransitionStore
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.lsvi.feature_space import every_row
+from torchlbc.learners.lsvi.feature_space import every_row, sampled_rows
+from torchlbc.learners.lsvi.options import ARGMAX_ORACLES, usable_oracles
 from torchlbc.oracles.design import row_space
+from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.offers import OfferedActions
 
 _FEWEST_HELD_OUT = 20
 _LONGEST_ROW = 3.0
-# With so many visits to a pair on average, the rollouts have stopped finding new ones.
+# With this many visits to a pair on average, the rollouts have stopped finding new ones.
 _THOROUGH_VISITS = 10
 
 
@@ -90,10 +94,71 @@ def _relative_error(fit: Fit, targets: Tensor) -> float:
 
 def _exhaustive(features: FeatureMap, groups: Sequence[list[Step]]) -> bool:
     """Whether every allowed action was tried wherever one was, so that interpolating is enough."""
-    listed = features.actions.finite or features.actions.offered
-    if not listed or sum(map(len, groups)) < _THOROUGH_VISITS * len(groups):
+    if not features.actions.listable or sum(map(len, groups)) < _THOROUGH_VISITS * len(groups):
         return False
     states = {group[0].here.key: group[0].state for group in groups}
     count = features.actions.count
     pairs = sum(count if each.allowed is None else len(each.allowed) for each in states.values())
     return len({group[0].pair for group in groups}) >= pairs
+
+
+_DRAWS = 8
+_SAMPLED_STATES, _SAMPLED_PAIRS = 64, 1024
+
+
+def next_values(
+    features: FeatureMap, groups: Sequence[list[Step]], rows: Tensor, seed: int
+) -> Tensor:
+    """max_a ⟨θ, φ(s', a)⟩ (n, K) for K random θ, averaged over each group of repeats.
+
+    θ is moved to where the map claims to be complete, and the maximum is the agent's own backup.
+    """
+    steps = [step for group in groups for step in group]
+    offered, store = isinstance(features.actions, OfferedActions), TransitionStore(features.actions)
+    # A last state that came without its list has no value.
+    ahead = [
+        None if offered and not (s.successor and s.successor.offer) else s.successor for s in steps
+    ]
+    store.to(features.device).append(ahead, len(steps[0].state.code))
+    states, index = store.distinct_next_states()
+    if not len(states.codes):
+        return rows.new_zeros(len(groups), 1)
+    oracle = ARGMAX_ORACLES[usable_oracles(features)[0]]().attach(features)
+    prepared = oracle.prepare(states)
+    # Every feature gets a like share of the value, whatever its unit. The sample keeps a feature
+    # that the rollouts barely touched from being magnified.
+    sample = sampled_rows(features, _SAMPLED_STATES, _SAMPLED_PAIRS)
+    peaks = rows.abs().amax(dim=0).maximum(sample.abs().amax(dim=0))
+    generator = torch.Generator().manual_seed(seed)
+    draws = torch.randn(features.dim, _DRAWS, generator=generator, dtype=torch.float64).to(rows)
+    draws /= peaks.where(peaks > features.precision * peaks.median(), 1.0)[:, None]
+    heads = [LinearHead(features.restrict(weights)) for weights in draws.split(1, dim=1)]
+    values = torch.cat([oracle.backup(prepared, head) for head in heads], dim=1)
+    values = values[index].masked_fill(index[:, None] < 0, 0.0)
+    if offered and _lists_are_drawn(groups):
+        values = _without_luck(values, steps)
+    return torch.stack([part.mean(dim=0) for part in values.split(list(map(len, groups)))])
+
+
+def _lists_are_drawn(groups: Sequence[list[Step]]) -> bool:
+    """Whether no pair was repeated, or some repeat was followed by another list than before."""
+    lists = [
+        [
+            step.successor.allowed
+            for step in group
+            if step.successor and step.successor.allowed is not None
+        ]
+        for group in groups
+    ]
+    repeats = [(each[0], other) for each in lists for other in each[1:]]
+    # A list may come in any order.
+    return not repeats or any(not torch.equal(a.unique(dim=0), b.unique(dim=0)) for a, b in repeats)
+
+
+def _without_luck(values: Tensor, steps: Sequence[Step]) -> Tensor:
+    """A list may be a random draw, so a state's value is the mean over all that it offered."""
+    numbers: dict[Hashable, int] = {}
+    keys = ((step.outcome, bool(step.successor and step.successor.offer is None)) for step in steps)
+    index = torch.tensor([numbers.setdefault(key, len(numbers)) for key in keys]).to(values.device)
+    sums = values.new_zeros(len(numbers), values.shape[1]).index_add_(0, index, values)
+    return (sums / index.bincount()[:, None])[index]

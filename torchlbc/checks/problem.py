@@ -6,20 +6,21 @@ from typing import Any
 import gymnasium as gym
 import torch
 
-from torchlbc.api import horizon_for
+from torchlbc.building.assembly import fixed_features
+from torchlbc.building.problem import Problem
 from torchlbc.checks import DEFAULT_STEPS, linearity
 from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_on_step
 from torchlbc.checks.report import Report, Verdict
 from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_reward
 from torchlbc.checks.step_rewards import rewards_depend_on_step
-from torchlbc.envs.conventions import opened
+from torchlbc.envs.conventions import horizon_for, opened
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
-from torchlbc.features.choice import feature_map_for
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import whole_number
+from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
 
 # An error is rounding below this, or below a multiple of the features' own precision.
@@ -51,7 +52,7 @@ def _report(
 ) -> Report:
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
-    feature_map = feature_map_for(env, features)
+    feature_map = fixed_features(Problem.of(env), features)
     if isinstance(feature_map, Afterstates):
         raise InputError(
             "Adaptive features exist only once an agent has data, so the check cannot test them. "
@@ -84,10 +85,11 @@ def _report(
     tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
     verdict = _verdict(dynamics, figures, tolerance)
     # Fresh items never repeat, so nothing tells the rewards' noise from their misfit.
-    noise_unknown = feature_map.actions.offered and figures.reward_noise is None
+    offered = isinstance(feature_map.actions, OfferedActions)
+    noise_unknown = offered and figures.reward_noise is None
     if verdict == "inexact" and noise_unknown and (figures.bellman_error or 0) <= tolerance:
         verdict = "not enough data"
-    overrides = _memory_overrides(verdict, feature_map)
+    overrides = [] if offered else _memory_overrides(verdict, feature_map)
     if verdict != "not enough data":
         # Rewards that were always zero may yet be rare and random.
         known = figures.reward_noise is not None and any(step.reward for step in taken)
@@ -127,7 +129,7 @@ def _verdict(dynamics: Dynamics, figures: linearity.Linearity, tolerance: float)
 
 
 def _memory_overrides(verdict: Verdict, features: FeatureMap) -> list[str]:
-    if verdict == "not enough data" or features.actions.offered:
+    if verdict == "not enough data":
         return []
     if not isinstance(features, Tabular):
         return ["agent.memory=exact" if verdict == "pass" else "agent.memory=replay"]

@@ -6,16 +6,14 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.checks.dynamics import FEWEST_REPEATS, repeats_tell
+from torchlbc.checks.dynamics import FEWEST_REPEATS, inputs_of, repeats_tell, scatter
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rollouts import Step
-from torchlbc.checks.smoothness import inputs_of, scatter
+from torchlbc.experience.step_rewards import FLOAT32_REWARDS
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.layout import is_continuous
 
-# Environments often compute their rewards in float32.
-_REWARD_PRECISION = 1e-6
-# Misfit must exceed the noise by so many standard errors, and a share for uneven noise.
+# Misfit must exceed the noise by this many standard errors, and a share for uneven noise.
 _STANDARD_ERRORS, _UNEVENNESS = 4, 0.1
 _SMOOTHED_FREEDOM = 500
 
@@ -35,7 +33,7 @@ def reward_noise(
     squares = math.fsum((step.reward - mean) ** 2 for group, mean in pairs for step in group)
     freedom = sum(map(len, groups)) - len(groups)
     noise = math.sqrt(squares / max(freedom, 1))
-    noisy = noise > _REWARD_PRECISION * float(means.abs().mean())
+    noisy = noise > FLOAT32_REWARDS * float(means.abs().mean())
     if repeats_tell(features, groups) or (noisy and freedom >= FEWEST_REPEATS):
         return noise if noisy else 0.0, freedom
     if fit is None or not is_continuous(features.observation_space):
@@ -61,7 +59,7 @@ def _by_smoothness(features: FeatureMap, steps: list[Step], fit: Fit) -> float |
     rewards = mean_rewards([[step] for step in steps])
     size = rewards.abs().median(dim=0).values
     residuals = fit.residuals(rewards.to(fit.leverages)).cpu()
-    if fit.spare_rows >= len(steps) / 2 and residuals.abs().max() <= _REWARD_PRECISION * size:
+    if fit.spare_rows >= len(steps) / 2 and residuals.abs().max() <= FLOAT32_REWARDS * size:
         return 0.0
     if (inputs := inputs_of(features, steps)) is None:
         return None

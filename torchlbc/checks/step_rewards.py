@@ -8,11 +8,12 @@ from torch import Tensor
 from torchlbc.checks.dynamics import FEWEST_REPEATS
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import mean_rewards
-from torchlbc.checks.rollouts import Player, Sight, Step, repeats, rows_of
+from torchlbc.checks.rollouts import Player, Step, repeats, rows_of
+from torchlbc.experience.rollout import Policy
 from torchlbc.experience.step_rewards import StepRewards
-from torchlbc.features.base import FeatureMap, State
+from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.base import short
+from torchlbc.spaces.actions import ActionSet, State
 
 _MOST_REVISITED, _SHORTCUTS, _REPLAYS = 3, 6, 3
 _EXACT_FIT = 1e-5
@@ -37,8 +38,7 @@ def rewards_depend_on_step(player: Player, steps: Sequence[Step]) -> str | None:
     if record.convincing:
         number, paid = record.example()
         step = groups[number][0]
-        action = short(player.features.to_env(step.state, step.action))
-        return f"action {action} in {step.here.text} paid {paid}"
+        return f"action {step.sent} in {step.here.text} paid {paid}"
     if record.noisy or isinstance(player.features, Tabular):
         return None
     return _by_linearity(player.features, steps)
@@ -67,13 +67,18 @@ def _without_loops(route: list[Step], count: int) -> list[Step]:
     return kept + route[count:]
 
 
-def _followed(player: Player, route: list[Step], episode: int) -> Step | None:
-    def policy(index: int, here: Sight, state: State) -> Tensor | None:
-        step = route[index]
-        return step.action if state.allows(step.action) and here.key == step.here.key else None
+class _Along(Policy):
+    def __init__(self, route: list[Step], actions: ActionSet) -> None:
+        self.route, self.actions = route, actions
 
-    taken = list(player.play(episode, len(route), policy))
-    return taken[-1] if len(taken) == len(route) else None
+    def choose(self, state: State, step: int) -> Tensor:
+        action = self.route[step].action
+        return action if state.allows(action) else self.actions.first(state.allowed)
+
+
+def _followed(player: Player, route: list[Step], episode: int) -> Step | None:
+    taken = player.play(episode, len(route), _Along(route, player.features.actions))
+    return taken[-1] if [each.pair for each in taken] == [each.pair for each in route] else None
 
 
 def _by_linearity(features: FeatureMap, steps: Sequence[Step]) -> str | None:

@@ -16,8 +16,9 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlbc.commands.config import QUESTION_MARKS, absolute, declared_types, escaped
+from torchlbc.commands.config import QUESTION_MARKS, declared_types, escaped
 from torchlbc.errors import InputError
+from torchlbc.support.atomic import absolute
 
 _HYDRA_FOLDERS = ("hydra.run.dir", "hydra.sweep.dir", "hydra.sweep.subdir")
 # These name a folder that exists, whatever its name holds, so ${...} is not filled in.
@@ -62,6 +63,9 @@ def parse_arguments(arguments: Sequence[str], schema: type | None = None) -> Arg
     sweeping = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
     types = declared_types(schema) | {key: {str} for key in _HYDRA_FOLDERS}
     overrides = [_override(each, types.get(key_of(each)), sweeping) for each in parsed.overrides]
+    if any(key_of(each).startswith("learner.") for each in overrides):
+        # The learner is then a mapping, which takes any key, and holds a name as its kind.
+        overrides = [re.sub(r"^\+*learner(?:(?==\w)|(\.\w+))", _as_entry, o) for o in overrides]
     return Arguments(overrides, flags, parsed, sweeping)
 
 
@@ -85,6 +89,10 @@ def resume_argument(folder: Path) -> str:
     """What to paste into a shell to go on with the run in an absolute `folder`."""
     text = str(folder)
     return f"resume={shlex.quote(text if _unquoted(text) == text else _quoted(text))}"
+
+
+def _as_entry(found: re.Match) -> str:
+    return f"++learner{found[1] or '.kind'}"
 
 
 def _override(argument: str, types: set[Any] | None, sweeping: bool) -> str:

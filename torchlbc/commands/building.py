@@ -1,7 +1,7 @@
 """Environments and agents from a config."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
@@ -12,7 +12,9 @@ from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 
 from torchlbc.agents.agent import Agent
-from torchlbc.api import make_agent
+from torchlbc.building.assembly import new_agent
+from torchlbc.commands.arguments import key_of
+from torchlbc.commands.composing import CONF
 from torchlbc.commands.config import Config
 from torchlbc.envs import (
     LQR,
@@ -26,11 +28,13 @@ from torchlbc.envs import (
     TextWorld,
     conventions,
 )
+from torchlbc.envs.vector import one_copy
 from torchlbc.errors import InputError
 from torchlbc.features import embed_file
 from torchlbc.files import lists_text
-from torchlbc.settings import FeatureSettings
+from torchlbc.settings import options
 from torchlbc.spaces.layout import leaves
+from torchlbc.training.folder import flattened, read_settings
 from torchlbc.training.global_state import private_generators
 
 _OWN_ENVS: dict[str, type[gym.Env]] = {
@@ -98,15 +102,19 @@ def feature_options(config: Config) -> dict[str, Any]:
     return _with_modules(dataclasses.asdict(config.features), "features")
 
 
-def guide_option(config: Config) -> Any:
-    """The `guide` argument of `make_agent`."""
-    guide = config.guide
+def user_parts(config: Config) -> dict[str, Any]:
+    """The arguments of `make_agent` that may hold the user's code, with each `_target_` built."""
+    learner, guide = config.learner, config.guide
     if isinstance(guide, dict) and "_target_" in guide:
-        return _instantiate("guide", guide)
-    if guide is None:
-        return None
-    options = guide if isinstance(guide, dict) else {"kind": guide}
-    return _with_modules({"model": config.features.model} | options, "guide")
+        guide = _instantiate("guide", guide)
+    elif guide is not None:
+        named = guide if isinstance(guide, dict) else {"kind": guide}
+        guide = _with_modules({"model": config.features.model} | named, "guide")
+    if isinstance(learner, dict) and "_target_" in learner:
+        learner = _instantiate("learner", learner)
+    oracles = dataclasses.asdict(config.oracle)
+    oracles = {name: _with_modules(each, f"oracle.{name}") for name, each in oracles.items()}
+    return {"features": feature_options(config), "learner": learner, "guide": guide, **oracles}
 
 
 def _with_modules(options: dict[str, Any], section: str) -> dict[str, Any]:
@@ -118,20 +126,29 @@ def _with_modules(options: dict[str, Any], section: str) -> dict[str, Any]:
     return options
 
 
-def build_agent(config: Config, env: gym.Env | VectorEnv) -> Agent:
-    return make_agent(
-        env,
-        "tabular"
-        if config.guide and config.features == FeatureSettings(model=config.features.model)
-        else feature_options(config),
-        config.horizon,
-        config.seed,
-        argmax=dataclasses.asdict(config.oracle.argmax),
-        regression=dataclasses.asdict(config.oracle.regression),
-        device=config.device,
-        guide=guide_option(config),
-        **dataclasses.asdict(config.agent),
-    )
+def build_agent(config: Config, env: gym.Env | VectorEnv, given: Iterable[str] = ()) -> Agent:
+    """Warns of the options among those `given` that it does not read."""
+    if config.guide is not None or getattr(config.env, "file", None):
+        given = set(given) - {"features.model", "features.projection"}
+    with one_copy(env) as single:
+        return new_agent(single, vars(config) | user_parts(config), vars(config.agent), given)
+
+
+def given_options(config: Config, overrides: Sequence[str], presets: dict[str, str]) -> set[str]:
+    """Those of the agent that were typed, or that something other than our presets has changed."""
+    ours: set[str] = set()
+    for group, name in (presets | {"env": config.env.name}).items():
+        if (file := CONF / group / f"{name}.yaml").is_file() and name != "auto":
+            prefix = "" if group == "env" else f"{group.replace('/', '.')}."
+            ours |= flattened(read_settings(file), prefix).keys()
+    usual = {key: value for key, value, _ in options(Config(env=config.env))}
+    typed = set(map(key_of, overrides))
+    return {
+        key
+        for key, value, _ in options(config)
+        if key.startswith(("agent.", "features.", "oracle.")) and value not in (None, "auto")
+        if key in typed or (key not in ours and value != usual[key])
+    }
 
 
 def _make(name: str | None, arguments: dict[str, Any]) -> gym.Env:

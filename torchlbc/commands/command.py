@@ -15,7 +15,7 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlbc.commands.arguments import parse_arguments
 from torchlbc.commands.composing import CONF, GROUPS, config_source
 from torchlbc.commands.config import checked, register_schemas
-from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, RunError
+from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, OptionWarning, RunError
 from torchlbc.settings import options, shown
 from torchlbc.support.signals import Terminated
 
@@ -79,7 +79,7 @@ def show_warnings_plainly() -> None:
     usual = warnings.formatwarning
 
     def formatted(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> str:
-        if category is AssumptionWarning:
+        if category in (AssumptionWarning, OptionWarning):
             return f"\nWarning: {message}\n"
         return usual(message, category, *rest, **more)
 
@@ -99,7 +99,7 @@ def _explain(error: Exception) -> str:
     if unknown := re.match(r"Could not override '([^']+)'", text):
         key = unknown[1]
         known = [*GROUPS, *(each[0] for each in options(checked(composed([]))))]
-        if re.match(r"env\.kwargs\.|features\.\w+\.", key):
+        if re.match(r"env\.kwargs\.|(features|oracle\.\w+)\.\w+\.", key):
             return f"{key} is an argument of your own, so write it with a plus: +{key}=VALUE."
         close = difflib.get_close_matches(key, known, n=1, cutoff=0.75)
         guess = f" Did you mean {close[0]}?" if close else ""

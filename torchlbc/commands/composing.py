@@ -15,7 +15,7 @@ from torchlbc.commands.arguments import Arguments, key_of
 from torchlbc.commands.config import escaped, register_schemas
 from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.errors import InputError
-from torchlbc.training.config_file import read_settings
+from torchlbc.training.folder import read_settings
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package, and a checkout has it beside the package.

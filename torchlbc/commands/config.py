@@ -56,6 +56,9 @@ class Config(Settings):
     seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)
     device: str = option("cpu", "The torch device.")
     resume: str | None = option(None, "A run folder to go on with.")
+    learner: Any = option(
+        "auto", "auto, lsvi, search or kernel; or a dict with that kind, or a class's _target_."
+    )
     guide: Any = option(
         None, "For a table: a features kind, a dict of features options, or a net's _target_."
     )
@@ -85,7 +88,9 @@ def _paper_noise(_root_: DictConfig) -> str:
         any(nets) or features.file or _root_.guide
     )
     exact = agent.memory != "replay" and _root_.oracle.regression.kind == "least_squares"
-    return "tiered" if plain and exact and agent.sigma is None else "auto"
+    learner = _root_.learner if isinstance(_root_.learner, str) else _root_.learner.get("kind")
+    papers = learner in ("auto", "lsvi")
+    return "tiered" if papers and plain and exact and agent.sigma is None else "auto"
 
 
 # At import, since a launcher's worker resolves the config in a process of its own.

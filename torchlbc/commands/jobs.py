@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -16,14 +16,14 @@ from omegaconf import DictConfig, OmegaConf
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
-from torchlbc.building.guides import guide_for
+from torchlbc.building.problem import Problem
 from torchlbc.commands.arguments import apply_override, key_of
 from torchlbc.commands.building import (
     build_agent,
     build_env,
-    feature_options,
-    guide_option,
+    given_options,
     training_env,
+    user_parts,
 )
 from torchlbc.commands.command import JobFailure, show_warnings_plainly
 from torchlbc.commands.composing import RUN_GROUPS
@@ -31,24 +31,20 @@ from torchlbc.commands.config import (
     PATH_OPTIONS,
     Config,
     EvaluationSettings,
-    absolute,
     checked,
     make_paths_absolute,
     typed,
 )
-from torchlbc.commands.origin import Origin
-from torchlbc.commands.scheduler import scheduler_job
-from torchlbc.commands.stored_run import StoredRun
-from torchlbc.commands.training import run_training
+from torchlbc.commands.stored_run import Origin, StoredRun
+from torchlbc.commands.training import run_training, scheduler_job
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import DivergenceError, InputError, RunError
-from torchlbc.features.choice import feature_map_for
 from torchlbc.settings import shown
+from torchlbc.support.atomic import absolute
 from torchlbc.support.intervals import bootstrap_interval
-from torchlbc.support.machine import usable_device
-from torchlbc.training.config_file import flattened
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import evaluate, record_gif
+from torchlbc.training.folder import flattened
 
 _ABSENT = object()
 _BUDGETS = ("episodes", "steps")
@@ -66,7 +62,10 @@ def hydra_job(raw: DictConfig) -> float:
             return resume(StoredRun(config.resume), facts["overrides"]["task"])
         _keep_one_budget(config, facts["overrides"]["task"])
         presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
-        score = start(config, folder, {group: name for group, name in presets.items() if name})
+        chosen = {group: name for group, name in presets.items() if name}
+        score = start(
+            config, folder, chosen, given_options(config, facts["overrides"]["task"], chosen)
+        )
         if hydra.mode == RunMode.MULTIRUN:
             sweep = shlex.quote(str(absolute(hydra.sweep.dir)))
             print(f"All of the sweep: torchlbc board {sweep}", flush=True)
@@ -82,19 +81,21 @@ def hydra_job(raw: DictConfig) -> float:
             folder.path.rmdir()
 
 
-def start(config: Config, folder: StoredRun, presets: dict[str, str]) -> float:
+def start(
+    config: Config, folder: StoredRun, presets: dict[str, str], given: Iterable[str] = ()
+) -> float:
     job = scheduler_job()
     if not folder.begun_by(job):
         folder.require_unused()
     torch.set_num_threads(config.run.threads)
     make_paths_absolute(config)
     with training_env(config) as env:
-        agent = build_agent(config, env)
+        agent = build_agent(config, env, given)
         config.horizon = agent.horizon
         origin = Origin.of(config, presets, job)
         with folder.locked():
             if folder.holds(origin):
-                del agent  # There may not be room for two.
+                del agent  # Two may not fit in memory.
                 agent, progress = _last_state(folder, config, env)
                 # The job's script may have gone on to resume the run for longer.
                 config.episodes = config.episodes and max(config.episodes, agent.episodes)
@@ -182,11 +183,10 @@ def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dic
 def _stored_agent(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, Any]:
     content = loading.read(folder.path)
     with one_copy(env) as single:
-        features = None if content["features"] else feature_map_for(single, feature_options(config))
-        guide = None
-        if config.guide is not None and not content.get("guide"):
-            guide = guide_for(single, guide_option(config), usable_device(config.device))
-        agent = loading.restore(content, features, config.device, guide)
+        if content["features"] is None and content["items"] is None:
+            # Formats 1 and 2 did not keep the environment's items.
+            content["items"] = Problem.of(single).items
+        agent = loading.restore(content, user_parts(config), config.device)
         require_match(agent, single)
     return agent, content["run"]
 

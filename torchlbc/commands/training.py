@@ -1,7 +1,12 @@
-"""Training from the command line: the loop with its listeners, and what is printed."""
+"""Training from the command line: the loop with its listeners, under any scheduler."""
 
-from contextlib import closing
+import os
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import partial
+from types import FrameType
 from typing import Any
 
 import gymnasium as gym
@@ -11,7 +16,6 @@ from torchlbc.agents.agent import Agent
 from torchlbc.commands.arguments import resume_argument
 from torchlbc.commands.building import build_env
 from torchlbc.commands.config import Config, declared_types
-from torchlbc.commands.scheduler import stopping_before_requeue
 from torchlbc.errors import DivergenceError, InputError, RunError
 from torchlbc.settings import options
 from torchlbc.support.signals import raising_on_signals
@@ -34,8 +38,9 @@ def run_training(
     argument = resume_argument(folder.path)
     go_on = f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"
     episodes = config.episodes and config.episodes - agent.episodes
-    steps = config.steps and config.steps - log.recorder.steps
-    done = min(log.recorder.steps, config.steps) if config.steps else agent.episodes
+    steps = config.steps and config.steps - log.steps
+    done = min(log.steps, config.steps) if config.steps else agent.episodes
+    print(agent.reason, flush=True)
     with stopping_before_requeue(), raising_on_signals():
         try:
             progress = Progress(config.episodes, config.steps, config.run.progress, done)
@@ -59,3 +64,45 @@ def run_training(
             if log.summary:
                 print(closing_lines(folder, log.summary), flush=True)
     return log.summary["score"]
+
+
+def scheduler_job() -> str | None:
+    """A name for this job that stays the same when it is requeued."""
+    variable = os.environ.get
+    if local := variable("SUBMITIT_LOCAL_JOB_ID"):
+        return f"submitit {local}"
+    if not (job := variable("SLURM_JOB_ID")):
+        return None
+    if array := variable("SLURM_ARRAY_JOB_ID"):
+        job = f"{array}_{variable('SLURM_ARRAY_TASK_ID')}"
+    return f"{variable('SLURM_CLUSTER_NAME', 'slurm')} {job}"
+
+
+@contextmanager
+def stopping_before_requeue() -> Iterator[None]:
+    """Submitit's handler requeues and exits at once. Put it off until training has saved."""
+    if "SUBMITIT_EXECUTOR" not in os.environ:
+        yield
+        return
+    warning = signal.Signals["SIG" + os.environ.get("SUBMITIT_PREEMPT_SIGNAL", "USR2")]
+    requeue, outside_training = signal.getsignal(warning), signal.getsignal(signal.SIGTERM)
+    if not callable(requeue) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    warned = False
+
+    def stop(number: int, frame: FrameType | None) -> None:
+        nonlocal warned
+        if signal.getsignal(signal.SIGTERM) is outside_training:
+            requeue(number, frame)
+        else:
+            warned = True
+            signal.raise_signal(signal.SIGTERM)
+
+    signal.signal(warning, stop)
+    try:
+        yield
+    finally:
+        signal.signal(warning, requeue)
+        if warned:
+            requeue(warning, None)

@@ -9,8 +9,7 @@ import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.settings import whole_number
-
-MAX_NUMBERS = 2**30
+from torchlbc.support.machine import require_memory
 
 
 def non_negative(name: str, value: Any, maximum: float = math.inf) -> float:
@@ -28,13 +27,8 @@ def instance_generator(instance: Any) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(1,)))
 
 
-def require_room(numbers: int, settings: str) -> None:
-    """Refuses a task too large to hold, before anything is allocated."""
-    if numbers > MAX_NUMBERS:
-        raise InputError(
-            f"This environment would take {numbers // 2**27:,} GiB or more, and the limit is "
-            f"{MAX_NUMBERS // 2**27} GiB. Lower {settings}."
-        )
+def check_size(numbers: int, settings: str) -> None:
+    require_memory(numbers, "This environment", f"Lower {settings}.")
 
 
 def action_index(action: Any, count: int) -> int:

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from torchlbc.envs.arguments import action_index, instance_generator, require_room
+from torchlbc.envs.arguments import action_index, check_size, instance_generator
 from torchlbc.envs.items import (
     CATEGORIES,
     categorised_items,
@@ -15,7 +15,7 @@ from torchlbc.envs.items import (
     row_chunks,
     stage_moves,
 )
-from torchlbc.envs.values import OptimalValues
+from torchlbc.envs.optimum import OptimalValues
 from torchlbc.errors import InputError
 from torchlbc.files.embeddings import checked_embeddings, read_embeddings
 from torchlbc.files.selection import Wanted
@@ -60,12 +60,12 @@ class Catalog(gym.Env):
         if file is None and embeddings is None:
             items = whole_number("items", items, least=CATEGORIES)
             dim = whole_number("dim", dim, least=CATEGORIES + 1)
-            require_room((items + self.stages) * dim, "items, stages or dim")
+            check_size((items + self.stages) * dim, "items, stages or dim")
             self.item_embeddings = generated_items(items, dim, generator)
         else:
             content = _given_embeddings(file, embeddings, columns)
             numbers = (len(content) + self.stages) * (content.shape[1] + CATEGORIES)
-            require_room(numbers, "stages, or the number of items or their dimension")
+            check_size(numbers, "stages, or the number of items or their dimension")
             self.item_embeddings = categorised_items(content, generator)
         self.observation_space = spaces.Discrete(self.stages)
         self.action_space = spaces.Discrete(len(self.item_embeddings))

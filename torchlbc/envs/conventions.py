@@ -5,7 +5,7 @@ import importlib
 import math
 import re
 import traceback
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, closing, nullcontext
 from numbers import Integral
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlbc.errors import InputError
+from torchlbc.settings import whole_number
 
 _SIGNATURES = (
     "reset(*, seed=None, options=None) must return (observation, info), and step(action) must "
@@ -111,11 +112,6 @@ def checked_reward(reward: Any, step: int) -> float:
     return number
 
 
-def observed_mask(observation: Any) -> Any:
-    """The mask that a dict of observations carries, as in PettingZoo."""
-    return observation.get("action_mask") if isinstance(observation, Mapping) else None
-
-
 def wrapping(env: gym.Env) -> Iterator[gym.Env]:
     """Each wrapper from the outermost in, and then the environment itself."""
     while isinstance(env, gym.Wrapper):
@@ -141,4 +137,36 @@ def time_limit(env: gym.Env) -> int | None:
 
 
 def shortest(limits: list[Any]) -> int | None:
-    return min((int(each) for each in limits if isinstance(each, Integral)), default=None)
+    """Of those that are set. BabyAI's is 0 until its first reset."""
+    return min((int(each) for each in limits if isinstance(each, Integral) and each), default=None)
+
+
+def require_time_for(horizon: int, env: gym.Env) -> None:
+    limit = time_limit(env)
+    if limit is not None and horizon > limit:
+        raise InputError(
+            f"The horizon {horizon} exceeds the environment's time limit of {limit}, so plans "
+            f"would count on rewards that never come. Use horizon={limit} or less."
+        )
+
+
+def horizon_for(env: gym.Env, horizon: int | None) -> int:
+    if attribute(env, "max_steps") == 0:  # A BabyAI level sets its limit as it resets.
+        reset(env, 0)
+    own = shortest([attribute(env, "horizon")])
+    if horizon is None:
+        horizon = shortest([own, time_limit(env)])
+    if horizon is None:
+        raise InputError(
+            "The environment has no time limit, so give a horizon: the most steps that an episode "
+            "may take, such as horizon=30."
+        )
+    horizon = whole_number("horizon", horizon, 1)
+    require_time_for(horizon, env)
+    if env.metadata.get("depends_on_step") and horizon < (own or 0):
+        raise InputError(
+            f"The task changes with the step up to its horizon of {own}, so horizon={horizon} "
+            "would never meet its end, such as a terminal cost. Leave the horizon out, or give it "
+            "to the environment."
+        )
+    return horizon

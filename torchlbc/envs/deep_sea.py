@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 from gymnasium import spaces
 
-from torchlbc.envs.arguments import action_index, instance_generator, require_room
+from torchlbc.envs.arguments import action_index, check_size, instance_generator
 from torchlbc.settings import whole_number
 
 
@@ -22,7 +22,7 @@ class DeepSea(gym.Env):
     def __init__(self, size: int = 10, instance: int = 0) -> None:
         self.size = self.horizon = whole_number("size", size, least=1)
         cells = self.size * (self.size + 1) // 2
-        require_room(cells, "size")
+        check_size(cells, "size")
         self.observation_space = spaces.Discrete(cells)
         self.action_space = spaces.Discrete(2)
         generator = instance_generator(instance)

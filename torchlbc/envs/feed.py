@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
-from torchlbc.envs.arguments import action_vector, instance_generator, non_negative, require_room
+from torchlbc.envs.arguments import action_vector, check_size, instance_generator, non_negative
 from torchlbc.envs.items import CATEGORIES, stage_moves
 from torchlbc.errors import InputError
 from torchlbc.settings import whole_number
@@ -38,16 +38,12 @@ class Feed(gym.Env):
         horizon: int = 8,
         instance: int = 0,
     ) -> None:
-        self.items, self.dim = (
-            whole_number("items", items, 1),
-            whole_number("dim", dim, CATEGORIES + 1),
-        )
-        self.stages, self.horizon = (
-            whole_number("stages", stages, 1),
-            whole_number("horizon", horizon, 1),
-        )
+        self.items = whole_number("items", items, 1)
+        self.dim = whole_number("dim", dim, CATEGORIES + 1)
+        self.stages = whole_number("stages", stages, 1)
+        self.horizon = whole_number("horizon", horizon, 1)
         self.reward_noise = non_negative("reward_noise", reward_noise)
-        require_room((self.items + self.stages) * self.dim, "items, stages or dim")
+        check_size((self.items + self.stages) * self.dim, "items, stages or dim")
         self.observation_space = spaces.Discrete(self.stages)
         self.action_space = spaces.Box(-np.inf, np.inf, (self.dim,), np.float32)
         generator = instance_generator(instance)
@@ -96,7 +92,7 @@ class Feed(gym.Env):
 
     @cached_property
     def _values(self) -> list[np.ndarray]:
-        """V* (stages,) by the steps left: the mean of the best of so many mixtures of normals."""
+        """V* (stages,) by the steps left: the mean of the best of `items` mixtures of normals."""
         values = [np.zeros(self.stages)]
         for _ in range(self.horizon):
             worths = torch.from_numpy(self._worths(values[-1]))

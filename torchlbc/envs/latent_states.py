@@ -8,11 +8,11 @@ from gymnasium import spaces
 
 from torchlbc.envs.arguments import (
     action_index,
+    check_size,
     instance_generator,
     non_negative,
-    require_room,
 )
-from torchlbc.envs.values import OptimalValues
+from torchlbc.envs.optimum import OptimalValues
 from torchlbc.settings import whole_number
 
 _MIXING_CONDITION = 10.0
@@ -44,7 +44,7 @@ class LatentStates(gym.Env):
         states = whole_number("states", states, least=2)
         actions = whole_number("actions", actions, least=2)
         dim = whole_number("dim, which must exceed states,", dim, least=states + 1)
-        require_room(3 * dim * (states * actions + dim), "states, actions or dim")
+        check_size(3 * dim * (states * actions + dim), "states, actions or dim")
         self.reward_noise = non_negative("reward_noise", reward_noise)
         self.bellman_error = non_negative("bellman_error", bellman_error, maximum=1)
         self.horizon = whole_number("horizon", horizon, least=1)

@@ -9,9 +9,9 @@ from gymnasium import spaces
 from torchlbc.envs.arguments import (
     action_index,
     action_vector,
+    check_size,
     instance_generator,
     non_negative,
-    require_room,
 )
 from torchlbc.envs.systems import random_system
 from torchlbc.settings import whole_number
@@ -39,7 +39,7 @@ class LinearSystem(gym.Env):
         self.state_dim = n = whole_number("state_dim", state_dim, least=1)
         self.action_dim = m = whole_number("action_dim", action_dim, least=1)
         count = 0 if actions is None else whole_number("actions", actions, least=1)
-        require_room(count * m + 4 * (n + m) ** 2, "actions, state_dim or action_dim")
+        check_size(count * m + 4 * (n + m) ** 2, "actions, state_dim or action_dim")
         radius = non_negative("spectral_radius", spectral_radius)
         self.reward_noise = non_negative("reward_noise", reward_noise)
         self.horizon = whole_number("horizon", horizon, least=1)

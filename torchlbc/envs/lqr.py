@@ -11,9 +11,9 @@ from gymnasium import spaces
 from torchlbc.envs import systems
 from torchlbc.envs.arguments import (
     action_vector,
+    check_size,
     instance_generator,
     non_negative,
-    require_room,
 )
 from torchlbc.errors import InputError
 from torchlbc.files.system import read_system
@@ -54,10 +54,8 @@ class LQR(gym.Env):
         N: Any = None,
         Qf: Any = None,
     ) -> None:
-        n, m = (
-            whole_number("state_dim", state_dim, least=1),
-            whole_number("action_dim", action_dim, least=1),
-        )
+        n = whole_number("state_dim", state_dim, least=1)
+        m = whole_number("action_dim", action_dim, least=1)
         radius = non_negative("spectral_radius", spectral_radius)
         self.cost_noise = non_negative("cost_noise", cost_noise)
         self.horizon = whole_number("horizon", horizon, least=1)
@@ -71,7 +69,7 @@ class LQR(gym.Env):
             matrices = systems.checked_system(given)
         else:
             _require_learnable(n, m)
-            require_room((self.horizon + 4) * (n + m) ** 2, "state_dim, action_dim or horizon")
+            check_size((self.horizon + 4) * (n + m) ** 2, "state_dim, action_dim or horizon")
             matrices = systems.random_system(n, m, radius, generator)
         matrices = systems.with_costs(matrices, given.get("N"), given.get("Qf"))
         self.A, self.B, self.Q, self.R, self.start_bound, cross, self.Qf = matrices

@@ -20,7 +20,7 @@ _LONGEST_VIEW, _LONGEST_COMMAND = 8192, 256
 
 
 class TextWorld(gym.Env):
-    """A game of so many `rooms` and `objects` with a `quest` of so many commands, or a `file`.
+    """A game with that number of `rooms`, `objects` and commands in its `quest`, or a `file`.
 
     Each step offers the admissible commands, pays the change in score, and tells in `info["won"]`
     whether the game is won. The quest's instructions are not shown.

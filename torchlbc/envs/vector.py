@@ -56,7 +56,7 @@ class Copies:
         # A hand-vectorised task takes one seed for all.
         seed = listed if self._ours is not None else next(iter(seeds.values())) % 2**31
         with _ragged_candidates(self.env):
-            return self._sights(*self.env.reset(seed=seed, options=options))
+            return self._shown(*self.env.reset(seed=seed, options=options))
 
     def step(self, actions: list[Any], offered: bool) -> tuple[list[Any], list[Observed]]:
         """What each copy's own `step` returned, and what each now shows."""
@@ -65,14 +65,14 @@ class Copies:
         batch: Any = actions if as_given else batched(self.env.single_action_space, actions)
         with _ragged_candidates(self.env):
             observations, rewards, terminated, truncated, infos = self.env.step(batch)
-        sights, steps = self._sights(observations, infos), []
-        for copy, (observation, info) in enumerate(sights):
+        shown, steps = self._shown(observations, infos), []
+        for copy, (observation, info) in enumerate(shown):
             if self.mode == AutoresetMode.SAME_STEP and (terminated[copy] or truncated[copy]):
                 observation, info = info["final_obs"], _unboxed(info.get("final_info", {}))
             steps.append((observation, rewards[copy], terminated[copy], truncated[copy], info))
-        return steps, sights
+        return steps, shown
 
-    def _sights(self, observations: Any, infos: Any) -> list[Observed]:
+    def _shown(self, observations: Any, infos: Any) -> list[Observed]:
         if not isinstance(infos, list):
             infos = [_info_of(infos, copy) for copy in range(self.count)]
         infos = list(map(_unboxed, infos))

@@ -1,32 +1,68 @@
-"""The default guide: an observation's atoms, which are its (entry, value) pairs and its words."""
+"""Novelty from counts: how often an action has been tried with each part of an observation."""
 
 import functools
 import math
-import zlib
 from array import array
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from torchlbc.experience.graph import Graph
 from torchlbc.experience.novelty import Novelty, Tries
-from torchlbc.features.tables.keys import freeze
+from torchlbc.features.tables.keys import leaves_of
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.spaces.layout import on_host
+from torchlbc.support.hashing import hash32
 from torchlbc.support.sentences import sentences_of, words_of
 from torchlbc.support.stateful import view
 
-# Atoms are hashed into so many counters. A collision can only spoil the order.
+# Tries are hashed into 2^this counters. A collision can only spoil the order.
 _BITS = 22
-# A state keeps at most the first number of atoms. Up to the second, they count in pairs.
-_MOST_ATOMS, _MOST_PAIRED = 256, 12
+_MOST_ATOMS = 256
+# A state with at most this many atoms counts them in pairs.
+_MOST_PAIRED = 12
 _CHANNELS = 257.0 ** np.arange(4)
 _MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
-class Atoms(Novelty):
-    """A pair scores Σ 1/n² over its state's atoms, where n − 1 counts that action's tries with the
+class Counts(Novelty):
+    """Counters that follow from the graph's tried pairs, and so are not stored."""
+
+    #: The counters beyond the hashed ones.
+    spare = 0
+
+    def prepare(self, graph: Graph, table: Tabular) -> None:
+        if "counts" not in self._cache:
+            self.cached("counts", None, lambda: np.zeros(2**_BITS + self.spare, dtype=np.int32))
+            for pair in np.flatnonzero(view(graph.visits)).tolist():
+                state, action = divmod(pair, graph.actions)
+                self._count(self.description(state), table.action_name(state, action), 1)
+
+    def try_out(self, description: np.ndarray, action: Any) -> None:
+        self._count(description, action, 1)
+
+    def commit(self, dropped: Tries, kept: Tries) -> None:
+        # As a rule an episode commits just what it tried.
+        if len(dropped) != len(kept) or any(
+            a != b or x.tobytes() != y.tobytes()
+            for (x, a), (y, b) in zip(dropped, kept, strict=True)
+        ):
+            for tries, change in ((dropped, -1), (kept, 1)):
+                for description, action in tries:
+                    self._count(description, action, change)
+
+    @property
+    def _counts(self) -> np.ndarray:
+        return self._cache["counts"][1]
+
+    def _count(self, description: np.ndarray, action: Any, change: int) -> None:
+        raise NotImplementedError
+
+
+class Atoms(Counts):
+    """An observation's atoms are its (entry, value) pairs and its words.
+
+    A pair scores Σ 1/n² over its state's atoms, where n − 1 counts that action's tries with the
     atom. Atoms that the first observation has too are left out, and every state has the atom 0.
 
     If a state has few atoms, the sum is over the pairs of them instead. Each counts by the share of
@@ -39,7 +75,7 @@ class Atoms(Novelty):
 
     def __init__(self, actions: int) -> None:
         super().__init__()
-        self.actions = actions
+        self.actions = self.spare = actions
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
         numbers, words = _parts(observation)
@@ -74,31 +110,8 @@ class Atoms(Novelty):
         commoner = tries[description[_pairings(len(description))]].max(axis=0) + 1
         return commoner @ (1 / (visits * visits)) / (tries[0] + 1)
 
-    def prepare(self, graph: Graph, table: Tabular) -> None:
-        if "counts" not in self._cache:
-            self.cached("counts", None, lambda: np.zeros(2**_BITS + self.actions, dtype=np.int32))
-            for pair in np.flatnonzero(view(graph.visits)).tolist():
-                self._count(self.description(pair // self.actions), pair % self.actions, 1)
-
-    @property
-    def _counts(self) -> np.ndarray:
-        """At a slot + a, the tries of action a with it; at an atom + A, all the tries with that."""
-        return self._cache["counts"][1]
-
-    def try_out(self, description: np.ndarray, action: int) -> None:
-        self._count(description, action, 1)
-
-    def settle(self, dropped: Tries, kept: Tries) -> None:
-        # As a rule an episode commits just what it tried.
-        if len(dropped) != len(kept) or any(
-            a != b or x.tobytes() != y.tobytes()
-            for (x, a), (y, b) in zip(dropped, kept, strict=True)
-        ):
-            for tries, change in ((dropped, -1), (kept, 1)):
-                for description, action in tries:
-                    self._count(description, action, change)
-
     def _count(self, atoms: np.ndarray, action: int, change: int) -> None:
+        # At a counter + a, the tries of action a with it; at an atom + A, all the tries with that.
         self._counts[action:][_counters(atoms)] += change
         self._counts[self.actions :][atoms] += change
 
@@ -132,79 +145,43 @@ def _parts(observation: Any) -> tuple[np.ndarray, list[int]]:
     return np.concatenate([*numbers, []], axis=None, dtype=np.float64), words
 
 
-def leaves_of(value: Any) -> Iterator[Any]:
-    value = on_host(value)
-    if isinstance(value, str | int | float):
-        yield value if isinstance(value, str) or abs(value) < 2**63 else str(value)
-    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
-        yield value
-    elif isinstance(value, Mapping):
-        for key in sorted(value, key=str):
-            yield from leaves_of(value[key])
-    elif isinstance(value, tuple | list):
-        for part in value:
-            yield from leaves_of(part)
-    elif value is not None and (frozen := freeze(value)) is not value:
-        yield from leaves_of(frozen)
-
-
 @functools.lru_cache(maxsize=1024)
 def _words(text: str) -> list[int]:
-    return [zlib.crc32(word.encode(errors="replace")) for word in text.lower().split()]
+    return [hash32(word) for word in text.lower().split()]
 
 
-# Pairs of a command and a part are hashed into so many counters. A collision only spoils the order.
-_COUNTERS = 2**22
-_MOST_PARTS = 256
-
-
-class Wording(Novelty):
+class Wording(Counts):
     """A command scores 1/n², plus the mean of 1/n² over the observation's parts, where n − 1 counts
-    its tries: anywhere, and then with that part in view. Each number is a part too."""
+    its tries: anywhere, and then with that part in view. Each number is a part too.
 
-    @staticmethod
-    def parts_of(text: str) -> list[str]:
-        """Its sentences, since single words cannot tell "a key and a red box" from "a red key and
-        a box". One sentence alone would only name the state, so then its words."""
-        sentences = sentences_of(text)
-        return sentences if len(sentences) > 1 else words_of(text)
+    With `sentences`, those are a text's parts, since single words cannot tell "a key and a red box"
+    from "a red key and a box". One sentence alone would only name the state, so it gives its words.
+    """
+
+    def __init__(self, sentences: bool = True) -> None:
+        super().__init__()
+        self.sentences = sentences
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
         parts: set[str] = set()
         for place, leaf in enumerate(leaves_of(observation)):
             if isinstance(leaf, str):
-                parts.update(self.parts_of(leaf))
+                whole = sentences_of(leaf) if self.sentences else []
+                parts.update(whole if len(whole) > 1 else words_of(leaf))
             else:
-                entries = np.ravel(leaf)[:: math.ceil(np.size(leaf) / _MOST_PARTS) or 1]
+                entries = np.ravel(leaf)[:: math.ceil(np.size(leaf) / _MOST_ATOMS) or 1]
                 parts.update(f"{place} {at} {each}" for at, each in enumerate(entries))
-        return np.array([0, *sorted(map(_hash, parts))[:_MOST_PARTS]], dtype=np.int32)
+        return np.array([0, *sorted(map(_hash, parts))[:_MOST_ATOMS]], dtype=np.int32)
 
     def scores(self, description: np.ndarray, commands: Sequence[str] = ()) -> np.ndarray:
         hashes = np.array(list(map(_hash, commands)))
         terms = (self._counts[hashes[:, None] ^ description] + 1.0) ** -2
         return terms[:, 0] + terms[:, 1:].sum(axis=1) / max(1, len(description) - 1)
 
-    def prepare(self, graph: Graph, table: Tabular) -> None:
-        if "counts" not in self._cache:
-            self.cached("counts", None, lambda: np.zeros(_COUNTERS, dtype=np.int32))
-            for pair in np.flatnonzero(view(graph.visits)).tolist():
-                state, slot = divmod(pair, graph.actions)
-                self.try_out(self.description(state), table.action_name(state, slot))
-
-    def try_out(self, description: np.ndarray, action: str) -> None:
-        self._counts[description ^ _hash(action)] += 1
-
-    def settle(self, dropped: Tries, kept: Tries) -> None:
-        for description, command in dropped:
-            self._counts[description ^ _hash(command)] -= 1
-        for description, command in kept:
-            self.try_out(description, command)
-
-    @property
-    def _counts(self) -> np.ndarray:
-        return self._cache["counts"][1]
+    def _count(self, description: np.ndarray, action: str, change: int) -> None:
+        self._counts[description ^ _hash(action)] += change
 
 
 @functools.lru_cache(maxsize=2**16)
 def _hash(text: str) -> int:
-    return (zlib.crc32(text.encode(errors="replace")) * 0x9E3779B1 >> 10) % _COUNTERS
+    return (hash32(text) * 0x9E3779B1 >> 10) % 2**_BITS

@@ -52,7 +52,7 @@ class Graph(Arrays):
         self.untried += pairs
 
     def widen(self, actions: int) -> None:
-        """Give every state room for more actions, which are not allowed yet."""
+        """Give every state places for more actions, which are not allowed yet."""
         for name in self.arrays:
             values, blank = getattr(self, name), FORBIDDEN * (name == "successor")
             old = np.array(values).reshape(-1, self.actions)
@@ -101,7 +101,7 @@ class Graph(Arrays):
 
 
 def widened(pairs: Any, before: int, after: int) -> Any:
-    """The numbers of pairs, once each state has room for more actions."""
+    """The numbers of pairs, once each state has places for more actions."""
     return pairs // before * after + pairs % before
 
 

@@ -9,6 +9,7 @@ import torch
 
 from torchlbc.errors import InputError
 from torchlbc.experience.graph import Graph
+from torchlbc.experience.ridge import Ridge
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.tables.tabular import Tabular
@@ -27,7 +28,6 @@ class Novelty(Arrays):
     arrays: ClassVar = {"entries": "i", "ends": "q"}
     entries: array
     ends: array
-    guide: FeatureMap | None = None
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
         """`first` is the episode's first observation."""
@@ -52,7 +52,7 @@ class Novelty(Arrays):
     def try_out(self, description: np.ndarray, action: Any) -> None:
         """Count a pair that an episode in flight has tried."""
 
-    def settle(self, dropped: Tries, kept: Tries) -> None:
+    def commit(self, dropped: Tries, kept: Tries) -> None:
         """Take back an episode's tries in flight, and count those that it commits for good."""
 
 
@@ -72,14 +72,16 @@ class Leverage(Novelty):
     arrays: ClassVar = {"entries": "d", "ends": "q", "gram": "d"}
     gram: array
 
-    def __init__(self, guide: FeatureMap | None) -> None:
+    guide: FeatureMap | str
+
+    def __init__(self, guide: FeatureMap | str) -> None:
         super().__init__()
         # It only sets an order, so a checkpoint needs none of its weights.
         self.__dict__["guide"] = guide
 
     @property
     def features(self) -> FeatureMap:
-        if self.guide is None:
+        if isinstance(self.guide, str):  # Only its name was loaded.
             raise InputError(
                 "This agent explores by a guide of yours, and a checkpoint holds no code. To train "
                 "on, pass it in: torchlbc.load(path, guide=module), or guide='sentence'."
@@ -107,7 +109,7 @@ class Leverage(Novelty):
         column = inverse @ row
         inverse -= np.outer(column, column / (1 + column @ row))
 
-    def settle(self, dropped: Tries, kept: Tries) -> None:
+    def commit(self, dropped: Tries, kept: Tries) -> None:
         if kept:
             rows = self._rows(np.array([each for each, _ in kept]), [each for _, each in kept])
             self.gram.extend([0.0] * (rows.shape[1] ** 2 - len(self.gram)))
@@ -119,17 +121,17 @@ class Leverage(Novelty):
     def _inverse(self) -> np.ndarray:
         def invert() -> np.ndarray:
             dim = min(self.features.dim, _MOST_DIMENSIONS)
-            gram = view(self.gram).reshape(dim, dim) if self.gram else 0.0
-            return np.linalg.inv(gram + _RIDGE * np.eye(dim))
+            gram = torch.from_numpy(np.array(self.gram or np.zeros(dim**2))).view(dim, dim)
+            return Ridge(gram, _RIDGE).inverse[0].numpy()
 
         return self.cached("inverse", self.revision, invert)
 
     def _rows(self, codes: np.ndarray, actions: Sequence[Any]) -> np.ndarray:
         features = self.features
-        if features.actions.offered:
-            encoded = features.encode_offer(actions)
-        else:
-            encoded = torch.tensor(actions, device=features.device)
+        encoded = (features.encode_actions if isinstance(actions[0], str) else torch.tensor)(
+            actions
+        )
+        encoded = encoded.to(features.device)
         rows = features.pair(torch.tensor(codes, device=features.device), encoded).cpu()
         if features.dim > _MOST_DIMENSIONS:
             rows = rows @ self.cached(

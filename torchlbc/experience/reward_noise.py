@@ -11,7 +11,7 @@ from torchlbc.support.stateful import Stateful
 
 # Repeats of one action beyond this many say no more about the others.
 REPEATS_THAT_COUNT = 10
-# After so many episodes for each feature, σ_R grows like their square root.
+# After this many episodes for each feature, σ_R grows like their square root.
 _EPISODES_AT_SHARE = 4
 
 
@@ -32,7 +32,7 @@ class RewardNoise(Stateful):
         super().__init__()
         self.given, self.share = given, features.noise_share
         self.patience = _EPISODES_AT_SHARE * max(features.dim, 1)
-        self.retests = features.actions.finite and not features.complete
+        self.retests = features.actions.listable and not features.complete
         #: Of the ridge's prior on the rewards, in units of the largest so far.
         self.prior_width = 1.0
         self.lowest = self.highest = 0.0

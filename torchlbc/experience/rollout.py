@@ -1,15 +1,18 @@
-"""An episode in flight, which takes one step at a time."""
+"""Episodes, the policies that play them, and the one loop in which they do."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchlbc.envs.conventions import checked_reward, kept, observed_mask
-from torchlbc.errors import InputError, NoActionError
-from torchlbc.features.base import FeatureMap, State
-from torchlbc.learners.base import Episode, Policy, short
-from torchlbc.spaces.offers import CANDIDATES, OfferSet
+from torchlbc.envs.conventions import checked_reward, kept, reset, step
+from torchlbc.errors import InputError, NoActionError, short
+from torchlbc.features.base import FeatureMap
+from torchlbc.spaces.actions import ActionSet, State
 
 NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
 
@@ -20,28 +23,72 @@ def episode_seed(seed: int, stream: int, episode: int, copy: int = 0) -> int:
     return int(np.random.SeedSequence(seed, spawn_key=key).generate_state(1)[0])
 
 
-def perceive(features: FeatureMap, observation: Any, info: dict[str, Any]) -> State:
-    """The state, with the actions that the info or else the observation itself allows."""
-    mask = info.get("action_mask")
-    mask = observed_mask(observation) if mask is None else mask
-    candidates = info.get(CANDIDATES)
-    if mask is None and candidates is None:
-        return State(features.encode(observation))
-    if not isinstance(actions := features.actions, OfferSet):
-        return State(features.encode(observation), actions.allowed(mask, candidates))
-    if candidates is None:
-        return State(features.encode(observation))
-    offer = actions.offer(candidates, mask)
-    return State(features.encode(observation), features.encode_offer(offer), offer)
+@dataclass
+class Episode:
+    """What happened in n steps.
+
+    Attributes:
+        observations: The n + 1 that the environment gave.
+        states: Each as the features encode it, or None if it is terminal.
+        infos: The n + 1 that came with them.
+        actions: The n that the policy chose.
+        env_actions: Each as the environment received it.
+        rewards: The n that they earned.
+    """
+
+    observations: list[Any]
+    states: list[State | None]
+    infos: list[dict[str, Any]]
+    actions: list[Tensor] = field(default_factory=list)
+    env_actions: list[Any] = field(default_factory=list)
+    rewards: list[float] = field(default_factory=list)
+
+    def codes(self) -> Tensor:
+        """The dense codes (n, k) of the states in which it acted."""
+        return torch.stack([state.code for state in self.states[:-1] if state])
+
+    def cut_short(self, horizon: int) -> bool:
+        """Whether the environment truncated it before the horizon."""
+        return len(self.rewards) < horizon and self.states[-1] is not None
+
+    def quote(self, step: int) -> str:
+        here, there = map(short, self.observations[step : step + 2])
+        there += "" if self.states[step + 1] else " (terminal)"
+        action = short(self.env_actions[step])
+        return f"at step {step}, action {action} in observation {here} led to {there}"
 
 
-def require_offer(state: State, observation: Any) -> None:
-    """For an agent whose actions are offered."""
-    if state.offer is None:
-        raise InputError(
-            f"No actions were offered with the observation {short(observation)}. List them in "
-            f'info["{CANDIDATES}"] at every reset and step, or pass them as candidates=.'
-        )
+class Policy:
+    """Chooses the actions of one episode."""
+
+    def choose(self, state: State, step: int) -> Tensor:
+        """An allowed action: an index, a float64 row (m,), or a row of `state.allowed`.
+
+        Args:
+            state: Where the episode is.
+            step: How many steps it has taken.
+        """
+        raise NotImplementedError
+
+    def observe(self, episode: Episode) -> None:
+        """Take the episode's start, and then each transition. Nothing lasts until it commits."""
+
+    def abandon(self) -> None:
+        """Let go of whatever the episode holds. After its commit that is nothing."""
+
+
+class RandomPolicy(Policy):
+    """Draws an action with the chance `switch`, and otherwise repeats the last if it may."""
+
+    def __init__(self, actions: ActionSet, generator: torch.Generator, switch: float = 1.0) -> None:
+        self.actions, self.generator, self.switch = actions, generator, switch
+        self.last: Tensor | None = None
+
+    def choose(self, state: State, step: int) -> Tensor:
+        due = float(torch.rand((), generator=self.generator)) < self.switch
+        if due or self.last is None or not state.allows(self.last):
+            self.last = self.actions.sample_allowed(state.allowed, self.generator)
+        return self.last
 
 
 class Rollout:
@@ -56,8 +103,7 @@ class Rollout:
         info: dict[str, Any],
     ) -> None:
         self.features, self.horizon, self.policy = features, horizon, policy
-        self.offered, state = features.actions.offered, perceive(features, observation, info)
-        self.to_env = features.to_env
+        self.actions, state = features.actions, features.perceive(observation, info)
         self.episode = Episode([kept(observation)], [state], [dict(info)])
         policy.observe(self.episode)
 
@@ -69,7 +115,7 @@ class Rollout:
     def look_again(self, observation: Any, info: dict[str, Any]) -> None:
         """Take the mask for the latest observation, which this must be."""
         episode = self.episode
-        state, known = perceive(self.features, observation, info), episode.states[-1]
+        state, known = self.features.perceive(observation, info), episode.states[-1]
         assert known is not None
         same = state.code == known.code
         if not (same.all() if isinstance(same, Tensor) else same):
@@ -86,10 +132,9 @@ class Rollout:
         episode = self.episode
         state = episode.states[-1]
         assert state is not None
-        if self.offered:
-            require_offer(state, episode.observations[-1])
+        self.actions.require_choice(state, episode.observations[-1])
         episode.actions.append(self.policy.choose(state, len(episode.rewards)))
-        episode.env_actions.append(self.to_env(state, episode.actions[-1]))
+        episode.env_actions.append(self.actions.to_env(episode.actions[-1], state))
         return kept(episode.env_actions[-1])
 
     def take(
@@ -100,15 +145,34 @@ class Rollout:
         number = checked_reward(reward, len(episode.rewards))
         ended = bool(terminated or truncated or len(episode.actions) == self.horizon)
         try:
-            state = None if terminated else perceive(self.features, observation, info)
+            state = None if terminated else self.features.perceive(observation, info)
         except NoActionError:
             if not ended:
                 raise
-            # With nothing left to do it has terminated, but an empty list may only mark the end.
-            state = State(self.features.encode(observation)) if self.offered else None
+            state = self.actions.dead_end(self.features.encode(observation))
         episode.states.append(state)
         episode.observations.append(kept(observation))
         episode.rewards.append(number)
         episode.infos.append(dict(info))
         self.policy.observe(episode)
         return ended
+
+
+#: From what `reset` returned and the number of the environment's copy, a new episode.
+Begin = Callable[[Any, dict[str, Any], int], Rollout]
+
+
+def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
+    """One episode to its end, from a reset with this seed."""
+    rollout = begin(*reset(env, seed), 0)
+    try:
+        while not rollout.take(*step(env, rollout.choose())):
+            pass
+    except BaseException:
+        rollout.policy.abandon()
+        raise
+    return rollout
+
+
+def played(env: gym.Env, seed: int, features: FeatureMap, horizon: int, policy: Policy) -> Episode:
+    return play(env, seed, lambda *start: Rollout(features, horizon, policy, *start[:2])).episode

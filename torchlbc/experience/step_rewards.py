@@ -10,8 +10,8 @@ from torchlbc.support.stateful import Stateful
 
 #: Rewards closer than this, relative to their size, are the same.
 REWARD_PRECISION = 1e-9
-# Environments often compute their rewards in float32.
-_LINE_PRECISION = 1e-6
+#: Where rewards are compared with a fit: environments often compute them in float32.
+FLOAT32_REWARDS = 1e-6
 # The chance that noise is granted of putting a reward on the line through two others.
 _CHANCE_OF_A_LINE = 1e-3
 # Rewards depend on the step once noise would have had less than this chance of their pattern.
@@ -66,7 +66,7 @@ class StepRewards(Stateful):
         # Of all the orders in which these rewards could have come, few keep each step to one.
         pure = _log_orders(Counter(reward for reward, _ in at.values()).values())
         evidence = _log_orders(counts.values()) - pure
-        sloped = max(counts) - min(counts) > 1e3 * _LINE_PRECISION * max(map(abs, counts))
+        sloped = max(counts) - min(counts) > 1e3 * FLOAT32_REWARDS * max(map(abs, counts))
         if sloped and self.line(pair) is not None:
             evidence -= (len(at) - 2) * math.log(_CHANCE_OF_A_LINE)
         return evidence
@@ -83,7 +83,7 @@ class StepRewards(Stateful):
         steps, rewards = self.points(pair)
         slope = (rewards[-1] - rewards[0]) / (steps[-1] - steps[0])
         offsets = rewards - slope * steps
-        straight = np.ptp(offsets) <= _LINE_PRECISION * np.abs(rewards).max()
+        straight = np.ptp(offsets) <= FLOAT32_REWARDS * np.abs(rewards).max()
         return (slope, offsets[0]) if straight else None
 
     def by_step(self, horizon: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,84 +1,120 @@
-"""The next states of stored transitions."""
+"""Stored transitions, and the choice of a weighted subset that stands for them all."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import State, States
-from torchlbc.planning.memory import empty
-from torchlbc.support.stateful import Stateful
+from torchlbc.spaces.actions import ActionSet, State, States
+from torchlbc.support.hashing import hash64
+from torchlbc.support.stateful import Stateful, zeros
 
 
-class Successors(Stateful):
-    """For each stored transition: its next state's code and allowed actions, or that it ended.
+class TransitionStore(Stateful):
+    """A row for each transition: its next state, and the `columns` that its owner names.
 
-    `allowed` has no columns until a mask is met. Short rows repeat their first action.
+    The next state has a code in `following`, zeros if it is `terminal`, and its allowed actions in
+    `lists`. Those are no buffer, which would be copied whole at every episode.
     """
 
-    codes: Tensor
-    allowed: Tensor
-    terminal: Tensor
+    if TYPE_CHECKING:
 
-    def __init__(self, action_count: int) -> None:
+        def __getattr__(self, column: str) -> Tensor: ...
+
+    def __init__(self, actions: ActionSet, *columns: str) -> None:
         super().__init__()
-        self.action_count = action_count
-        self.register_buffer("codes", empty(0, 0))
-        self.register_buffer("allowed", torch.zeros(0, 0, dtype=torch.long))
-        self.register_buffer("terminal", torch.zeros(0, dtype=torch.bool))
+        self.action_count, self.columns = actions.count, ("following", *columns, "terminal")
+        self.register_zeros(**dict.fromkeys(self.columns[:-1], (0,)))
+        self.register_buffer("terminal", zeros(0).bool())
+        self.lists: list[Tensor | None] = []
+        #: A hash of each next state with its list.
+        self.keys: list[int] = []
 
-    def extend(self, states: Sequence[State | None], code_width: int) -> None:
-        blank = State(self.codes.new_zeros(code_width), self.allowed.new_zeros(1))
-        live = [state for state in states if state is not None]
-        filled = [state or blank for state in states]
-        codes = torch.stack([state.code for state in filled])
-        self.codes = torch.cat([self.codes.reshape(-1, code_width), codes])
-        ended = self.terminal.new_tensor([state is None for state in states])
-        if self.allowed.shape[1] or any(state.allowed is not None for state in live):
-            self._extend_allowed([state.allowed for state in filled])
-        else:
-            self.allowed = self.allowed.new_zeros(len(self.codes), 0)
-        self.terminal = torch.cat([self.terminal, ended])
+    @property
+    def size(self) -> int:
+        return len(self.lists)
 
-    def keep(self, indices: Tensor) -> None:
-        self.codes, self.allowed = self.codes[indices], self.allowed[indices]
-        self.terminal = self.terminal[indices]
+    def append(self, successors: Sequence[State | None], width: int, **columns: Tensor) -> None:
+        """Add rows. `successors` are None where terminal, and their codes are `width` long."""
+        blank = State(self.following.new_zeros(width))
+        columns["following"] = torch.stack([(each or blank).code for each in successors])
+        columns["terminal"] = self.terminal.new_tensor([each is None for each in successors])
+        for name in self.columns:
+            old = [getattr(self, name)] if self.size else []
+            setattr(self, name, torch.cat([*old, columns[name]]))
+        self.lists += [each and each.allowed for each in successors]
+        self.keys += map(state_key, successors)
 
-    def distinct(self, merge: bool = True) -> tuple[States, Tensor]:
-        """The live states, equal ones merged on request, and each transition's index or −1."""
-        live = ~self.terminal
-        codes, allowed = self.codes[live], self.allowed[live]
-        numbers = torch.arange(len(codes), device=codes.device)
-        if merge and len(codes):
-            keys, numbers = torch.cat([codes, allowed], dim=1).unique(dim=0, return_inverse=True)
-            codes, allowed = (
-                keys[:, : codes.shape[1]].contiguous(),
-                keys[:, codes.shape[1] :].long(),
-            )
-        index = torch.full_like(live, -1, dtype=torch.long).masked_scatter(live, numbers)
-        return States(codes, allowed if allowed.shape[1] else None), index
+    def keep(self, rows: Tensor) -> None:
+        for name in self.columns:
+            setattr(self, name, getattr(self, name)[rows])
+        kept = rows.tolist()
+        self.lists, self.keys = [self.lists[at] for at in kept], [self.keys[at] for at in kept]
 
-    def _extend_allowed(self, lists: Sequence[Tensor | None]) -> None:
-        unmasked_before = not self.allowed.shape[1] and not self.terminal.all()
-        everything = self.allowed.new_zeros(1)
-        if unmasked_before or any(each is None for each in lists):
-            everything = torch.arange(self.action_count, device=self.allowed.device)
-        old = self.allowed if self.allowed.shape[1] else everything.expand(len(self.allowed), -1)
-        blocks = [old, *((everything if each is None else each)[None] for each in lists)]
-        width = max(block.shape[1] for block in blocks)
-        padding = [block[:, :1].expand(-1, width - block.shape[1]) for block in blocks]
-        self.allowed = torch.cat(
-            [torch.cat(two, dim=1) for two in zip(blocks, padding, strict=True)]
-        )
+    def replace_lists(self, lists: list[Tensor | None]) -> None:
+        rows = zip(self.following, lists, self.terminal.tolist(), strict=True)
+        self.keys = [
+            state_key(None if ended else State(code, listed)) for code, listed, ended in rows
+        ]
+        self.lists = lists
+
+    def next_states(self, rows: list[int]) -> States:
+        """Those of some rows that are not terminal."""
+        codes, lists = self.following[rows], [self.lists[at] for at in rows]
+        if all(each is None for each in lists):
+            return States(codes)
+        if any(each is None for each in lists):
+            every = torch.arange(self.action_count, device=codes.device)
+            lists = [every if each is None else each for each in lists]
+        return States(codes, _padded([each for each in lists if each is not None]))
+
+    def distinct_next_states(self) -> tuple[States, Tensor]:
+        """Each next state once, and for each row (n,) the index of its own, or −1 if terminal."""
+        firsts: dict[int, int] = {}
+        for row, key in enumerate(self.keys):
+            firsts.setdefault(key, row)
+        firsts.pop(_TERMINAL, None)
+        numbers = {key: number for number, key in enumerate(firsts)}
+        index = self.terminal.new_tensor([numbers.get(k, -1) for k in self.keys], dtype=torch.long)
+        return self.next_states(list(firsts.values())), index
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self.lists = [
+            None if each is None else each.to(self.terminal.device) for each in self.lists
+        ]
+        return self
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, *rest: Any) -> None:
+        super()._save_to_state_dict(destination, prefix, *rest)
+        lengths = [0 if each is None else len(each) for each in self.lists]
+        listed = [each for each in self.lists if each is not None]
+        destination[f"{prefix}list_lengths"] = torch.tensor(lengths, dtype=torch.long)
+        destination[f"{prefix}list_entries"] = torch.cat(listed or [zeros(0)])
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        lengths, entries = (state_dict.pop(f"{prefix}list_{x}") for x in ("lengths", "entries"))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+        lists = entries.to(self.terminal.device).split(lengths.tolist())
+        self.replace_lists([each.clone() if len(each) else None for each in lists])
 
 
-def importances_of(counts: Tensor, leverages: Tensor, rewards: Tensor, ended: Tensor) -> Tensor:
-    """(n,), by leverage, and by the share in rewards and endings, which may be rare."""
-    importances, peak = (counts * leverages).clamp(max=1), float(rewards.abs().max()) or 1.0
-    for rare in ((rewards / peak).square(), ended):
-        shares = counts * rare
-        importances += shares / (float(shares.sum()) or 1.0)
-    return importances
+_TERMINAL = 0
+
+
+def state_key(state: State | None) -> int:
+    if state is None:
+        return _TERMINAL
+    return hash64(state.code, b"" if state.allowed is None else state.allowed)
+
+
+def _padded(lists: list[Tensor]) -> Tensor:
+    """Lists (C, ...) as one tensor (n, longest, ...), in which short ones repeat their first."""
+    longest = max(each.shape[0] for each in lists)
+    rests = (each[:1].expand(longest - each.shape[0], *each.shape[1:]) for each in lists)
+    pieces = [piece for both in zip(lists, rests, strict=True) for piece in both]
+    return torch.cat(pieces).unflatten(0, (len(lists), longest))
 
 
 def priority_sample(importances: Tensor, count: int, seed: int) -> tuple[Tensor, Tensor]:

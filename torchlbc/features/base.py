@@ -2,17 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, Self
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
+from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError
-from torchlbc.spaces.layout import ObservationCodec, batch_size, is_continuous
-from torchlbc.spaces.offers import action_set
+from torchlbc.spaces.actions import State
+from torchlbc.spaces.layout import MASK, ObservationCodec, batch_size, is_continuous
+from torchlbc.spaces.offers import CANDIDATES, action_set
 from torchlbc.support.stateful import Stateful
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
@@ -23,37 +26,20 @@ _CACHED_NUMBERS = 2**25
 Scorer = Callable[[Tensor], Tensor]
 
 
-class State(NamedTuple):
-    """An observation as a feature map encodes it, and the actions (C,) allowed there.
+class _Remembering(type):
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        # The caller may go on to change an array or a list, and a checkpoint must not follow.
+        def own(value: Any) -> Any:
+            return kept(value) if isinstance(value, np.ndarray | Tensor | list) else value
 
-    Where actions are offered, `allowed` is what `FeatureMap.encode_offer` made of the `offer`.
-    """
-
-    code: Any
-    allowed: Tensor | None = None
-    offer: Sequence[Any] | None = None
-
-    def position(self, action: Tensor) -> int | None:
-        """Where an action is among the allowed ones, if they are listed and it is."""
-        if self.allowed is None:
-            return None
-        matches = (self.allowed == action).reshape(len(self.allowed), -1).all(dim=1).nonzero()
-        return int(matches[0]) if len(matches) else None
-
-    def allows(self, action: Tensor) -> bool:
-        return self.allowed is None or self.position(action) is not None
+        args, kwargs = tuple(map(own, args)), {key: own(each) for key, each in kwargs.items()}
+        module = super().__call__(*args, **kwargs)
+        module.__dict__["arguments"] = (args, kwargs)
+        return module
 
 
-class States(NamedTuple):
-    """Codes (n, k), and allowed actions (n, C) or offered ones (n, C, m), in which short lists
-    repeat their first entry."""
-
-    codes: Tensor
-    allowed: Tensor | None = None
-
-
-class Rebuildable(nn.Module):
-    """A module that remembers its arguments, so that a checkpoint can describe it as data."""
+class Rebuildable(nn.Module, metaclass=_Remembering):
+    """A module that keeps a copy of its arguments, so that a checkpoint can describe it as data."""
 
     by_name: ClassVar[dict[str, type["Rebuildable"]]] = {}
     arguments: tuple[tuple[Any, ...], dict[str, Any]]
@@ -61,11 +47,6 @@ class Rebuildable(nn.Module):
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("torchlbc."):
             Rebuildable.by_name[cls.__name__] = cls
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        module = super().__new__(cls)
-        module.__dict__["arguments"] = (args, kwargs)
-        return module
 
 
 class FeatureMap(Stateful, Rebuildable):
@@ -76,6 +57,8 @@ class FeatureMap(Stateful, Rebuildable):
     precision: float = FLOAT64_EPS
     #: Observations that are known to occur, where a sample of the space might be unlike them.
     examples: Sequence[Any] = ()
+    #: The environment's items, if a net's map was made from them. A checkpoint keeps them.
+    source_items: Any = None
     #: Whether the map is meant to be Bellman complete even though observations are continuous.
     complete: ClassVar[bool] = False
     #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.
@@ -107,21 +90,22 @@ class FeatureMap(Stateful, Rebuildable):
         """One observation's code. Taking one at a time keeps codes independent of batching."""
         raise NotImplementedError
 
-    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
-        """One step's list of actions, (C, m), in the form that `pair` takes."""
-        return self.actions.from_values(offer)
+    def perceive(self, observation: Any, info: dict[str, Any]) -> State:
+        """The state, with the actions that the info or else the observation itself allows."""
+        mask, candidates = info.get(MASK), info.get(CANDIDATES)
+        if mask is None and isinstance(observation, Mapping):  # As in PettingZoo.
+            mask = observation.get(MASK)
+        if mask is None and candidates is None:
+            return State(self.encode(observation))
+        return self.actions.state(self.encode(observation), mask, candidates, self.encode_actions)
+
+    def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
+        """A batch of the environment's actions, of `count` if given, in the form for `pair`."""
+        return self.actions.from_values(values, count)
 
     def sample_actions(self, count: int) -> Tensor:
         """Some actions for `pair`, the same at every call."""
         return self.actions.sample(count, torch.Generator().manual_seed(0))
-
-    def to_env(self, state: State, action: Tensor) -> Any:
-        """An action as `env.step` takes it. An offered one is the environment's own object."""
-        if state.offer is None:
-            return self.actions.to_env(action)
-        position = state.position(action)
-        assert position is not None
-        return state.offer[position]
 
     def stack(self, codes: Sequence[Any]) -> Tensor:
         """The batch (n, k) of some codes."""
@@ -165,7 +149,7 @@ class FeatureMap(Stateful, Rebuildable):
 
         With `keep` the features are computed now and held; without, at each call.
         """
-        if isinstance(actions, Tensor) and self.actions.offered:
+        if isinstance(actions, Tensor) and actions.ndim == 3:
             compute = functools.partial(self.scorer_of, codes, actions)
             return compute() if keep else lambda weights: compute()(weights)
         if isinstance(actions, slice):
@@ -206,8 +190,8 @@ class FeatureMap(Stateful, Rebuildable):
         if block is None:
             block = self.pair(code.expand(len(actions), -1), actions)
             # The constant stands for a tensor's own overhead, which tiny blocks are mostly.
-            room = _CACHED_NUMBERS // (block.numel() + len(code) + 256)
-            while len(blocks) > room:
+            most = _CACHED_NUMBERS // (block.numel() + len(code) + 256)
+            while len(blocks) > most:
                 del blocks[next(iter(blocks))]
         blocks[key] = block
         return block
@@ -234,9 +218,7 @@ class DenseFeatures(FeatureMap):
     def forward(self, observations: Any, actions: Any) -> Tensor:
         """φ (n, d) for batches of observations and actions in the environment's own terms."""
         count = batch_size(self.observation_space, observations, "observations")
-        if self.actions.offered:
-            return self.pair(self.embed(observations), self.encode_offer(actions))
-        return self.pair(self.embed(observations), self.actions.from_values(actions, count))
+        return self.pair(self.embed(observations), self.encode_actions(actions, count))
 
 
 def input_dtype(module: Any) -> torch.dtype | None:

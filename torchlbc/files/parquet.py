@@ -19,7 +19,7 @@ from torchlbc.files.values import read_numbers
 def read_parquet(path: Path, wanted: Wanted) -> Reading:
     parquet = optional("pyarrow.parquet", path)
     with explained("the data"), parquet.ParquetFile(path) as file:
-        _require_room(file.metadata)
+        _check_size(file.metadata)
         sample = next(file.iter_batches(SAMPLE_ROWS), None)
         if sample is None:
             raise InputError("there are no rows. Give one row for each action.")
@@ -36,7 +36,7 @@ def read_parquet(path: Path, wanted: Wanted) -> Reading:
         return read_columns(columns, wanted, read)
 
 
-def _require_room(metadata: Any) -> None:
+def _check_size(metadata: Any) -> None:
     groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
     size = sum(group.total_byte_size for group in groups)
     sizes.require_size("the table", size, sizes.MAX_BINARY_BYTES)

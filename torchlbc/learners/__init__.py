@@ -1,1 +1,7 @@
-"""Ways to learn, each in a room of its own behind `base.Learner`."""
+"""The ways to learn, and what a learner of your own is made of."""
+
+from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.spaces.actions import State
+
+__all__ = ["Diagnostics", "Episode", "Learner", "Policy", "State"]

@@ -1,100 +1,128 @@
 """What an agent needs from a way to learn."""
 
-import textwrap
+import dataclasses
+import numbers
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar, Self
 
-import torch
 from torch import Tensor
 
-from torchlbc.features.base import FeatureMap, State
+from torchlbc.errors import InputError
+from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.features.base import FeatureMap
+from torchlbc.settings import Recipe, plain, require_known
+from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.support.stateful import Stateful
 
 
 @dataclass
-class Episode:
-    """What happened, with one more observation, state and info than steps."""
-
-    observations: list[Any]
-    #: A terminal state is None.
-    states: list[State | None]
-    infos: list[dict[str, Any]]
-    #: As `ActionSet` writes them, and as the environment received them.
-    actions: list[Tensor] = field(default_factory=list)
-    env_actions: list[Any] = field(default_factory=list)
-    rewards: list[float] = field(default_factory=list)
-
-    def codes(self) -> Tensor:
-        """The dense codes (n, k) of the states in which it acted."""
-        return torch.stack([state.code for state in self.states[:-1] if state])
-
-    def cut_short(self, horizon: int) -> bool:
-        """Whether the environment truncated it before the horizon."""
-        return len(self.rewards) < horizon and self.states[-1] is not None
-
-    def quote(self, step: int) -> str:
-        here, there = map(short, self.observations[step : step + 2])
-        there += "" if self.states[step + 1] else " (terminal)"
-        action = short(self.env_actions[step])
-        return f"at step {step}, action {action} in observation {here} led to {there}"
-
-
-@dataclass
 class Diagnostics:
-    """What an episode showed. A figure is None where the learner has none."""
+    """What an episode showed, for the logs. A figure is None where the learner has none.
+
+    Attributes:
+        out_of_span: Whether it met something that the data did not cover.
+        bellman_residual: The largest error of the values that it followed.
+        reward_sigma: σ_R.
+        complaints: By assumption, the evidence against it, which becomes a warning once.
+        log10_norms: From a step to log10 of ‖θ̂_h‖ and ‖θ̄_h‖ in the plan that it followed.
+        tier_norms: Gives log10 of the norm of each of θ̄_1's tiers, by step.
+        best_known: The best return that the data shows from the start, or its mean over the starts.
+    """
 
     out_of_span: bool = False
     bellman_residual: float | None = None
     reward_sigma: float | None = None
-    #: The evidence against each assumption that the episode contradicted.
     complaints: dict[str, str] = field(default_factory=dict)
-    #: log10 of ‖θ̂_h‖ and ‖θ̄_h‖ at a step, and of θ̄_1's tiers by step, in the plan it followed.
     log10_norms: Callable[[int], tuple[float, float]] | None = None
     tier_norms: Callable[[], dict[int, float]] = dict
-    #: The best return that the data shows from the start, or its mean over the starts.
     best_known: float | None = None
 
 
-class Policy:
-    """Chooses the actions of one episode."""
-
-    def choose(self, state: State, step: int) -> Tensor:
-        raise NotImplementedError
-
-    def observe(self, episode: Episode) -> None:
-        """Take the episode's start, and then each transition. Nothing lasts until it commits."""
-
-    def abandon(self) -> None:
-        """Let go of whatever the episode holds. After its commit that is nothing."""
-
-
 class Learner(Stateful):
-    """Only `commit` changes its state, so an episode that is cut short leaves no trace."""
+    """A way to learn. Only `commit` may change its state, so a broken episode leaves no trace.
+
+    That state is its buffers and parameters, and the attributes named in `plain`, which JSON must
+    be able to store. The keyword arguments replace the defaults of its `Constants`.
+
+    Attributes:
+        name: `lsvi`, `search` or `kernel`; for a class of yours, the class's name.
+        constants: Its `Constants`, a frozen dataclass of plain values that a checkpoint stores.
+        features: The agent's feature map, whose `actions` can `sample` themselves.
+        recipe: The `horizon`, the `seed`, and the options in `agent`.
+    """
+
+    name: ClassVar[str]
+    Constants: ClassVar[Any] = dataclasses.make_dataclass("Constants", (), frozen=True)
+    features: FeatureMap
+    recipe: Recipe
+
+    def __init_subclass__(cls) -> None:
+        # A checkpoint must not take a user's subclass of one of ours for its parent.
+        if "name" not in vars(cls) and not cls.__module__.startswith("torchlbc."):
+            cls.name = cls.__name__
+
+    def __init__(self, **constants: Any) -> None:
+        super().__init__()
+        usual = {each.name: each.default for each in dataclasses.fields(self.Constants)}
+        require_known(constants, usual, "learner.")
+        for name, value in constants.items():
+            if isinstance(usual[name], numbers.Real) and not isinstance(value, numbers.Real):
+                raise InputError(f"learner.{name} must be a number, but is {value!r}.")
+        self.constants = self.Constants(**{name: plain(each) for name, each in constants.items()})
+
+    @staticmethod
+    def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]:
+        """For each option that it cannot take with features of some kind, whether that is set."""
+        return {}
+
+    def resolved(self, recipe: Recipe, features: FeatureMap) -> Recipe:
+        """The recipe with each "auto" that it reads decided. A checkpoint stores the result."""
+        return recipe
+
+    def attach(self, recipe: Recipe, features: FeatureMap, state: dict[str, Any]) -> Self:
+        """Join an agent. `state` is that which will be loaded next, if any."""
+        # The agent owns the features; as a submodule here too they would be saved twice.
+        self.__dict__.update(recipe=recipe, features=features)
+        self.setup()
+        return self
+
+    def setup(self) -> None:
+        """Make the first state, now that `recipe` and `features` are set."""
+
+    def reads(self) -> set[str]:
+        """The options that it reads, such as `agent.discount`. Giving another gets a warning."""
+        return set()
 
     def explorer(self, seed: int, episodes: int) -> Policy:
-        """The policy of a new episode, after so many. Several may be in flight at once."""
+        """The policy of a new training episode. Several may be in flight at once.
+
+        Args:
+            seed: The episode's own. Draw from nothing else, and a resumed run is an unbroken one.
+            episodes: How many have been committed.
+        """
         raise NotImplementedError
 
-    def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        """Keep an episode. A logged one has no explorer, and may be longer than the horizon."""
+    def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics | None:
+        """Learn from a finished episode.
+
+        Args:
+            episode: What happened.
+            explorer: The policy that played it. A logged episode has none, and may be longer than
+                the horizon.
+        """
         raise NotImplementedError
 
     def finish_batch(self) -> None:
         """Do what was put off while a batch of logged episodes was being committed."""
 
     def deployed(self, episodes: int) -> Policy:
-        """The greedy policy, which has no noise and is wary of the untried."""
+        """The policy for `act` and for evaluations, after this many episodes."""
         raise NotImplementedError
 
     def usual_step(self, state: State) -> int:
         """The step whose plan to follow in a state, if nobody counts the steps."""
         return 0
-
-    @property
-    def guide(self) -> FeatureMap | None:
-        """Features that order its exploration, and are no part of its state."""
-        return None
 
     def best_known_return(self) -> float | None:
         """`Diagnostics.best_known`, brought up to date."""
@@ -102,18 +130,14 @@ class Learner(Stateful):
 
     def weights(self, episodes: int) -> Tensor:
         """The deployed θ̂_h + ω̂_h, (H, d)."""
-        raise NotImplementedError
+        raise InputError(f"The learner {self.name} has no linear weights. Use act.")
 
     @property
     def rank(self) -> int:
         """The dimension of the data's span, summed over layers if they have their own."""
-        raise NotImplementedError
+        return 0
 
     @property
     def span_bound(self) -> int:
         """The most episodes that can leave the span: d, or dH with per-layer data."""
-        raise NotImplementedError
-
-
-def short(value: Any) -> str:
-    return textwrap.shorten(str(value), 80, placeholder="…")
+        return self.features.dim

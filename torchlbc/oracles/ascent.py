@@ -1,6 +1,7 @@
 """Projected gradient ascent on a box, for a batch of independent problems."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -85,7 +86,7 @@ def _evaluate(objective: Objective, points: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _newton_move(curvature: Tensor, gradients: Tensor, below: Tensor, above: Tensor) -> Tensor:
-    """The quasi-Newton move (n, q), given the room below (≤ 0) and above (≥ 0) each point."""
+    """The quasi-Newton move (n, q), given the distance below (≤ 0) and above (≥ 0) each point."""
     # A coordinate that is heading into a wall is decoupled from the others. Otherwise clipping
     # it would spoil their moves, which count on it going through.
     alone = gradients / curvature.diagonal(dim1=1, dim2=2)
@@ -111,3 +112,14 @@ def _learn(
 
 def _outer(vectors: Tensor, divisors: Tensor) -> Tensor:
     return vectors[:, :, None] * (vectors / divisors[:, None])[:, None, :]
+
+
+def ascend_from_best(
+    objective: Objective, scores: Tensor, starts: Tensor, count: int, *limits: Any
+) -> tuple[Tensor, Tensor]:
+    """The best point (n, q) and value (n,) of n problems, each climbed from the `count` of the
+    `starts` (s, q) with its highest `scores` (n, s). The objective gets each problem's points in
+    turn, and `limits` are `ascend`'s last arguments."""
+    points, values = ascend(objective, starts[scores.topk(count).indices.flatten()], *limits)
+    best, positions = values.view(-1, count).max(dim=1)
+    return points[positions + count * torch.arange(len(best)).to(positions)], best

@@ -105,7 +105,7 @@ class DOptimalDesign(nn.Module):
             return self(pool, precision)
         basis = directions[:, :rank] / values / scales[:, None]
         for _ in range(_MAX_ROUNDS):
-            # Half the tolerance is left as room for the features that are not in the pool.
+            # Half the tolerance is left for the features that are not in the pool.
             weights, _ = _optimal_weights(pool @ basis, self.tolerance / 2)
             weights = _caratheodory(pool @ basis, weights)
             basis = basis @ _whitener(pool @ basis, weights)

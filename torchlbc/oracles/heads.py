@@ -1,9 +1,12 @@
-"""Q-heads with one column of weights."""
+"""Q-heads: how one step's weights rank actions."""
 
 import math
 
 import torch
 from torch import Tensor, nn
+
+#: Values this close, relative to their size, are tied.
+ROUNDING = 1e-11
 
 
 class LinearHead(nn.Module):
@@ -86,7 +89,6 @@ class TieredHead(LinearHead):
 
 # Lengths are whole numbers.
 _LENGTH_TOLERANCE = 0.25
-_RELATIVE_TOLERANCE = 1e-11
 
 
 class ShortestHead(LinearHead):
@@ -125,7 +127,7 @@ class ShortestHead(LinearHead):
         ):
             scores = column.where(leading, -math.inf)
             best = scores.amax(dim=1, keepdim=True)
-            leading = scores >= best - (tolerance + _RELATIVE_TOLERANCE * best.abs())
+            leading = scores >= best - (tolerance + ROUNDING * best.abs())
         positions = leading.max(dim=1).indices
         return outputs_at(outputs, positions), positions
 
@@ -136,7 +138,7 @@ class ShortestHead(LinearHead):
 
 
 class HedgedHead(LinearHead):
-    """V(s) is that of taking the best action, or with the chance `slip` any other.
+    """V(s) is that of an ε-greedy policy, with ε = `slip`.
 
     Where all that matters is not to fail, the true V is flat up to a cliff, and a greedy policy
     drifts to the edge on the fit's ripples. This V falls all the way from the safest states.

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.oracles.ascent import ascend
+from torchlbc.oracles.ascent import ascend_from_best
 
 _CHUNK = 1 << 20  # The most scores held at once.
 
@@ -129,18 +129,14 @@ class GradientOracle(LinearOracle):
     @torch.no_grad()
     def forward(self, directions: Tensor) -> Tensor:
         directions = self._checked(directions)
-        best = (directions @ self.start_features.T).topk(self.restarts).indices
         repeated = directions.repeat_interleave(self.restarts, 0)
-        points, values = ascend(
-            lambda points: (self.function(points) * repeated).sum(1),
-            self.starts[best.flatten()],
-            self.low,
-            self.high,
-            self.steps,
-        )
-        winners = values.view(best.shape).argmax(1)
-        winners += self.restarts * torch.arange(len(best), device=best.device)
-        return self.function(points[winners]).double()
+
+        def objective(points: Tensor) -> Tensor:
+            return (self.function(points) * repeated).sum(1)
+
+        scores, limits = directions @ self.start_features.T, (self.low, self.high, self.steps)
+        best = ascend_from_best(objective, scores, self.starts, self.restarts, *limits)[0]
+        return self.function(best).double()
 
 
 class TransformedOracle(LinearOracle):

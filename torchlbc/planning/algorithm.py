@@ -21,7 +21,16 @@ def backward_pass(
     reward_sigma: float,
     generator: torch.Generator,
 ) -> Plan:
-    """Q̄_h for every step h, from that step's data. The comments are the paper's listing."""
+    """Q̄_h for every step h, from that step's data. The comments are the paper's listing.
+
+    Args:
+        memories: The data D_h of each of the H steps. Steps may share one.
+        oracles: The argmax over actions, and the regression O^sq.
+        strategy: How each fit is perturbed and becomes a Q-head: the paper's noise, or a baseline.
+        rewards: The range and the scatter of the rewards so far.
+        reward_sigma: σ_R, the size of the noise on the rewards' fit.
+        generator: The source of every draw.
+    """
     horizon, plan = len(memories), Plan(memories[0], strategy, reward_sigma)
     omega_bars: dict[Memory, Tensor] = {}
     q_bar, reach = None, 0.0  # V̄_H+1 = 0

@@ -1,19 +1,20 @@
 """Every in-span transition is a free test of the agent's assumptions."""
 
 import math
-import zlib
 from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchlbc.errors import short
+from torchlbc.experience.rollout import Episode
 from torchlbc.experience.step_rewards import StepRewards
-from torchlbc.learners.base import Episode, short
 from torchlbc.planning.memory import Comparison, Memory
 from torchlbc.planning.oracles import discounted
 from torchlbc.planning.strategy import Plan
 from torchlbc.settings import Recipe
+from torchlbc.support.hashing import hash32
 
 # Relative residuals below this can come from rounding or from an iterative argmax.
 _SMALLEST_RESIDUAL = 1e-4
@@ -86,8 +87,7 @@ class Audit:
         """For dense features, which have one reward function for all the steps that share data."""
         episode, before = self.episode, len(watch.seen)
         for step, code in enumerate(codes.cpu().numpy()):
-            action = episode.actions[step].cpu().numpy()
-            pair = zlib.crc32(code.tobytes()) << 32 | zlib.crc32(action.tobytes())
+            pair = hash32(code) << 32 | hash32(episode.actions[step])
             if pair in watch.seen or (episode.rewards[step] and before < _MOST_WATCHED_PAIRS):
                 watch.add(pair, step, episode.rewards[step])
         # Taken for noise, such a reward may be fetched at one step only, and so never convince.

@@ -1,15 +1,15 @@
-"""The coordinates x = φ·T in which an agent regresses and draws its noise."""
+"""What the planning loop needs from the data, and the coordinates x = φ·T that it is kept in."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from torchlbc.features.base import FeatureMap, State, States
+from torchlbc.features.base import FeatureMap
 from torchlbc.oracles.regression.base import Dataset
-from torchlbc.support.stateful import Stateful
+from torchlbc.spaces.actions import State, States
+from torchlbc.support.stateful import Stateful, zeros
 
 
 class Whitening(Stateful):
@@ -83,12 +83,19 @@ class Comparison:
     #: Reward minus prediction where that is more than rounding, scaled to one reward's variance.
     reward_errors: dict[int, float] = field(default_factory=dict)
 
+    def note_errors(self, errors: Tensor, real: Tensor) -> None:
+        self.reward_errors = dict(
+            zip(real.nonzero()[:, 0].tolist(), errors[real].tolist(), strict=True)
+        )
+
 
 class Memory(Stateful):
     """The data of one layer or of all. Weights (d, K) are in the coordinates of its `basis`."""
 
     #: Whether in-span transitions must have no Bellman residual.
     exact = True
+    #: As in `Dataset`.
+    counts: Tensor | None = None
 
     def __init__(self, basis: Basis) -> None:
         super().__init__()
@@ -111,7 +118,7 @@ class Memory(Stateful):
     @property
     def repeats(self) -> Tensor:
         """How often each known reward has been retested; empty where rewards cannot repeat."""
-        return empty(0)
+        return zeros(0)
 
     @property
     def rows(self) -> Tensor:
@@ -122,7 +129,7 @@ class Memory(Stateful):
         """Whether some action in this state lies in the data's span, where that is known."""
         return True
 
-    def make_room(self) -> None:
+    def grow(self) -> None:
         """Follow features that have grown since the last call."""
 
     def add(self, transitions: Transitions) -> Comparison:
@@ -160,7 +167,3 @@ class Memory(Stateful):
     def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
         """Σ^(-1/2)·vectors (d, K), with Σ = ridge·I + Σ x xᵀ over all the data."""
         raise NotImplementedError
-
-
-def empty(*shape: int) -> Tensor:
-    return torch.zeros(shape, dtype=torch.float64)

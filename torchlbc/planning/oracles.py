@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.reward_noise import RewardNoise
-from torchlbc.features.base import State, States
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.planning.memory import Memory
 from torchlbc.settings import Recipe
+from torchlbc.spaces.actions import State, States
 from torchlbc.support.stateful import Cache
 
 _Locator = Callable[[Any], int | None]
@@ -80,8 +80,9 @@ class Oracles(Cache):
 
     def fit_values(self, data: Memory, targets: Tensor, bound: float) -> Tensor:
         # W bounds one column of values. Further ones only rank actions.
-        single = targets.shape[1] == 1
-        return self.regression.fit_values(data, targets, bound) if single else data.solve(targets)
+        if self.linear is not None and targets.shape[1] > 1:
+            return data.solve(targets)
+        return self.regression.fit_values(data, targets, bound)
 
     def fit_rewards(self, memory: Memory, rewards: RewardNoise, sigma: float) -> Tensor:
         bound = self.reward_bound or rewards.scale
@@ -108,7 +109,7 @@ class Oracles(Cache):
     def _next_states(self, data: Memory) -> _NextStates:
         (states, index), features = data.successors(), self.argmax.features
         prepared = self.argmax.prepare(states, self._share) if len(states.codes) else None
-        reusable = features.actions.finite and states.allowed is None
+        reusable = features.actions.listable and states.allowed is None
         locate = features.locator(states.codes) if reusable else None
         return _NextStates(prepared, index.where(index >= 0, len(states.codes)), locate)
 

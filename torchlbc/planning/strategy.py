@@ -1,4 +1,4 @@
-"""The part of the planning loop in which the algorithms differ."""
+"""The part of the planning loop in which the algorithms differ, and the plan that results."""
 
 import math
 from dataclasses import dataclass
@@ -97,6 +97,9 @@ def log10_norm(weights: Tensor) -> float:
 
 class Plan:
     """For each step: Q̄, and θ̂ and θ̄ (d, K) in the coordinates of `memory`."""
+
+    #: Of the learner that made it.
+    revision = 0
 
     def __init__(self, memory: Memory, strategy: Strategy, reward_sigma: float) -> None:
         self.memory, self.strategy, self.reward_sigma = memory, strategy, reward_sigma

@@ -1,13 +1,14 @@
 """Runs that differ only in their seed, gathered and named."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchlbc.reports.run_folders import Run
+from torchlbc.reports.run_folders import Run, begun_runs
 
 _NOT_COMPARED = {"seed", "episodes", "steps", "resume", "run", "env.instance"}
 _NAMING_KEYS = ("name", "id")
@@ -131,3 +132,25 @@ def _values(run: Run, keys: Sequence[str]) -> tuple:
         (0, value) if type(value) in (int, float) and value == value else (1, repr(value))
         for value in values
     )
+
+
+_LONGEST_NAME = 200
+
+
+def link_runs(roots: Sequence[Path], view: Path) -> int:
+    """Bring the links in `view` up to date with the runs under `roots`, and count them."""
+    runs, wanted, repeats = begun_runs(roots), {}, Counter[str]()
+    for run, name in zip(runs, run_names(runs), strict=True):
+        name = (
+            name.replace("/", "_").encode(errors="replace")[-_LONGEST_NAME:].decode(errors="ignore")
+        )
+        repeats[name] += 1
+        wanted[name + f" ({repeats[name]})" * (repeats[name] > 1)] = run.folder.resolve()
+    for link in view.iterdir():
+        if wanted.get(link.name) == link.readlink():
+            del wanted[link.name]
+        else:
+            link.unlink()
+    for name, folder in wanted.items():
+        (view / name).symlink_to(folder, target_is_directory=True)
+    return len(runs)

@@ -8,9 +8,9 @@ import numpy as np
 
 from torchlbc.errors import InputError
 from torchlbc.reports import figure, tables
-from torchlbc.reports.caveats import caveats
 from torchlbc.reports.groups import group_runs
 from torchlbc.reports.run_folders import find_runs
+from torchlbc.reports.tables import caveats
 from torchlbc.support.atomic import replacing
 
 _SIGNATURES = {

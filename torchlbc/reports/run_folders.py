@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.training.config_file import flattened, read_settings
+from torchlbc.training.folder import flattened, read_settings
 
 METRICS = ("regret", "return", "seconds", "log10_norm_fitted", "log10_norm_perturbed")
 

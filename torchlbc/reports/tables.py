@@ -1,10 +1,10 @@
-"""The report's table, as Markdown and as CSV. Users' text stays text in both."""
+"""The report's table and its caveats, as Markdown and as CSV. Users' text stays text in both."""
 
 import csv
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,3 +98,40 @@ def _csv_cell(value: Any) -> str:
     text = "null" if value is None else str(value)
     # A spreadsheet would run such a cell as a formula.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+_FEW_SEEDS = 5
+
+
+def caveats(groups: Sequence[Group]) -> Iterator[str]:
+    for group in groups:
+        yield from _group_caveats(group)
+    if len({(group.environment, group.episodes) for group in groups}) > len(
+        {group.environment for group in groups}
+    ):
+        yield "Groups cover different numbers of episodes. Compare their curves, not their totals."
+    if few := [str(group.number) for group in groups if len(group.runs) < _FEW_SEEDS]:
+        yield (
+            f"With fewer than {_FEW_SEEDS} seeds an interval is too narrow, and one seed gives "
+            f"none. This concerns group {', '.join(few)}."
+        )
+
+
+def _group_caveats(group: Group) -> Iterator[str]:
+    for run in group.runs:
+        if not run.finished:
+            yield f"Group {group.number}: {run.folder} is unfinished, at episode {run.episodes}."
+    longest = max(run.episodes for run in group.runs)
+    if longest > group.episodes:
+        yield (
+            f"Group {group.number} has runs of {group.episodes} to {longest} episodes. Its table "
+            f"row and solid curves cover the first {group.episodes}, which every seed has."
+        )
+    total = sum(run.episodes for run in group.runs)
+    for name in ("regret", "return"):
+        unknown = sum(int(np.isnan(run.metrics[name]).sum()) for run in group.runs)
+        if 0 < unknown < total:
+            yield (
+                f"Group {group.number}: the {name} of {unknown} of {total} episodes is unknown, "
+                "and they are left out of sums and means."
+            )

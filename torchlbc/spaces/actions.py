@@ -1,9 +1,9 @@
-"""An action space as the agent sees it, and the masks on it."""
+"""Sets of actions as the agent sees them: what all kinds do, and the finite and continuous ones."""
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
@@ -27,45 +27,69 @@ from torchlbc.support.stateful import Cache
 _MAX_ACTIONS = 10**8
 
 
-class ActionSet(Cache):
-    """Finite actions are indices 0..count-1, a long tensor (n,). Continuous ones are flat float64
-    rows (n, m) between `low` and `high`, and then `count` is 0.
+class State(NamedTuple):
+    """An observation as a feature map encodes it, with the actions that can be taken there.
 
-    The entries of a Tuple or Dict lie side by side.
+    Attributes:
+        code: A float64 row (k,), or for a table any hashable value.
+        allowed: The actions (C,), or None for all. Offered ones are as the feature map takes them.
+        offer: The list that the environment gave, where actions are offered.
     """
+
+    code: Any
+    allowed: Tensor | None = None
+    offer: Sequence[Any] | None = None
+
+    def position(self, action: Tensor) -> int | None:
+        """Where an action is among the allowed ones, if they are listed and it is."""
+        if self.allowed is None:
+            return None
+        matches = (self.allowed == action).reshape(len(self.allowed), -1).all(dim=1).nonzero()
+        return int(matches[0]) if len(matches) else None
+
+    def allows(self, action: Tensor) -> bool:
+        return self.allowed is None or self.position(action) is not None
+
+
+class States(NamedTuple):
+    """A batch of states.
+
+    Attributes:
+        codes: (n, k).
+        allowed: None for all actions; else indices (n, C), or offered actions (n, C, m). A short
+            list repeats its first entry.
+    """
+
+    codes: Tensor
+    allowed: Tensor | None = None
+
+
+class ActionSet(Cache):
+    """An action space. The entries of a Tuple or Dict lie side by side, from `low` to `high`."""
 
     low: Tensor
     high: Tensor
-    #: Whether each step lists its own actions, and whether they are strings: see `OfferSet`.
-    offered = text = False
+    #: How many actions there are, or 0 if they have no number.
+    count = 0
+    #: Whether the actions of a state can be scored one by one.
+    listable: ClassVar[bool] = True
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
         self.space, self.leaves = space, list(leaves(space))
-        self._describe()
-
-    def _describe(self) -> None:
-        space, self.finite = self.space, not is_continuous(self.space)
         self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
+        for name, bound in zip(("low", "high"), self._bounds(), strict=True):
+            self.register_buffer(name, bound, persistent=False)
+
+    def _bounds(self) -> tuple[Tensor, Tensor]:
         kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
         if len(kinds) != 1 or not all(isinstance(leaf, ARRAY_SPACES) for leaf in self.leaves):
             raise InputError(
-                f"The action space {space} is not supported. Wrap the environment so that its "
+                f"The action space {self.space} is not supported. Wrap the environment so that its "
                 "actions are Discrete, MultiDiscrete, MultiBinary, Text or a Box, or a Tuple or "
                 "Dict whose parts are all finite or all continuous."
             )
-        low, high = entry_bounds(space)
-        self.register_buffer("low", low, persistent=False)
-        self.register_buffer("high", high, persistent=False)
-        count = float((high - low + 1).prod()) if self.finite else 0
-        if count > _MAX_ACTIONS:
-            raise InputError(
-                f"The action space {space} has {count:.3g} actions, and at most {_MAX_ACTIONS:.0e} "
-                "can be listed. Use fewer, or a floating-point Box."
-            )
-        self.count = int(count)
-        #: How many values each entry of a finite action takes.
-        self.sizes = (high - low + 1).long().tolist() if self.finite else []
+        return entry_bounds(self.space)
 
     @property
     def declared(self) -> spaces.Space:
@@ -76,38 +100,41 @@ class ActionSet(Cache):
         """Whether an environment with these actions is one that the agent can play."""
         return space == self.space
 
+    def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
+        """A state with the actions that a mask and a list of candidates leave, if any is given."""
+        if candidates is not None and isinstance(self.space, spaces.Box):
+            raise InputError(
+                f"Candidates were given, but this agent was made for all of {self.space}. Make one "
+                'for an environment whose reset gives info["action_candidates"], or that has '
+                'metadata["action_candidates"] = True.'
+            )
+        raise InputError(
+            "Masks need finite actions, and candidate sets Discrete, Text or Box ones, but the "
+            f"space is {self.space}. Flatten the actions to Discrete, or drop the mask."
+        )
+
+    def dead_end(self, code: Any) -> State | None:
+        """An episode's last state, if it leaves no action. As a rule it is terminal."""
+        return None
+
+    def require_choice(self, state: State, observation: Any) -> None:
+        """Raise if a state does not say which actions there are."""
+
     def values(self, actions: Tensor, dtype: torch.dtype | None = None) -> Any:
-        """A batch of the agent's actions as the environment writes them, (n, *space.shape).
+        """A batch of actions as the environment writes them, (n, *space.shape).
 
         Finite ones are long. Continuous ones get `dtype`, or else their space's.
         """
-        if isinstance(self.space, spaces.Discrete):
-            return actions + int(self.space.start)
         return structured(self.space, self._blocks(actions, dtype))
 
     def from_values(self, values: Any, count: int | None = None) -> Tensor:
         """The inverse of `values`, for a batch that must have `count` rows if that is given."""
         count = batch_size(self.space, values, "actions", count)
         blocks = zip(parts(self.space, values), self.widths, strict=True)
-        flat = torch.cat([block.reshape(count, width).double() for block, width in blocks], dim=1)
-        if not self.finite:
-            return flat
-        if ((flat < self.low) | (flat > self.high) | (flat.frac() != 0)).any():
-            raise InputError(f"The actions {values} are not all in {self.space}. Use its values.")
-        sizes = self.high - self.low + 1
-        strides = sizes.flip(0).cumprod(0).flip(0) / sizes
-        return ((flat - self.low) @ strides).long()
+        return torch.cat([block.reshape(count, width).double() for block, width in blocks], dim=1)
 
-    def executed(self, actions: Tensor) -> Tensor:
-        """An action (m,) as the environment will receive it, rounded to its floating-point type."""
-        if self.finite:
-            return actions
-        return torch.cat([block.double().flatten() for block in self._blocks(actions[None])])
-
-    def to_env(self, action: Tensor) -> Any:
+    def to_env(self, action: Tensor, state: State | None = None) -> Any:
         """One action, in the form that `env.step` takes."""
-        if isinstance(self.space, spaces.Discrete):
-            return int(action) + int(self.space.start)
         blocks = zip(self.leaves, self._blocks(action[None]), strict=True)
         written = (
             int(block)
@@ -117,10 +144,73 @@ class ActionSet(Cache):
         )
         return structured(self.space, written)
 
+    def from_env(self, action: Any, state: State) -> Tensor:
+        """The inverse of `to_env`."""
+        batches = (torch.tensor(np.array([each])) for each in parts(self.space, action))
+        return self.from_values(structured(self.space, batches))[0].to(self.low.device)
+
+    def executed(self, action: Tensor) -> Tensor:
+        """An action as the environment will receive it."""
+        return action
+
+    def coordinates(self, actions: Tensor) -> Tensor:
+        """Actions as inputs (n, ·) of about unit size to a regression."""
+        raise NotImplementedError
+
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
-        """Uniform actions; standard normal, then clipped, along unbounded coordinates."""
-        if self.finite:
-            return torch.randint(self.count, (count,), generator=generator).to(self.low.device)
+        """Uniformly random actions."""
+        raise NotImplementedError
+
+    def sample_allowed(self, allowed: Tensor | None, generator: torch.Generator) -> Tensor:
+        """One uniformly random action among a state's `allowed`, as it will be executed."""
+        if allowed is None:
+            return self.executed(self.sample(1, generator)[0])
+        return allowed[int(torch.randint(len(allowed), (), generator=generator))]
+
+    def first(self, allowed: Tensor | None) -> Tensor:
+        """The action to take where nothing is known: the first, or the nearest to zero."""
+        return self.index(0) if allowed is None else allowed[0]
+
+    def index(self, action: int) -> Tensor:
+        """A number as a tensor. Making one takes longer than the rest of a table's step."""
+        made: dict[int, Tensor] = self.cached("indices", None, dict)
+        if action not in made:
+            made[action] = torch.tensor(action, device=self.low.device)
+        return made[action]
+
+    def _blocks(self, actions: Tensor, dtype: torch.dtype | None = None) -> Iterator[Tensor]:
+        """Each leaf's part (n, *shape) of some actions."""
+        for leaf, block in zip(self.leaves, actions.split(self.widths, dim=1), strict=True):
+            yield block.reshape(len(block), *(leaf.shape or ())).to(dtype or torch_dtype(leaf))
+
+
+class ContinuousActions(ActionSet):
+    """An action is a float64 row (m,)."""
+
+    listable = False
+
+    def require_bounds(self) -> None:
+        if not (self.high - self.low).isfinite().all():
+            raise InputError(
+                f"The actions {self.space} have no finite bounds, so Q may have no maximum. "
+                "Declare their bounds, or use features=quadratic for a linear-quadratic task."
+            )
+
+    def executed(self, action: Tensor) -> Tensor:
+        return torch.cat([block.double().flatten() for block in self._blocks(action[None])])
+
+    def coordinates(self, actions: Tensor) -> Tensor:
+        """Scaled to [−1, 1]."""
+
+        def scaling() -> tuple[Tensor, Tensor]:
+            radius = (self.high - self.low) / 2
+            return self.low + radius, radius.reciprocal().where(radius > 0, 0.0)
+
+        middle, inverse_radius = self.cached("scaling", None, scaling)
+        return (actions - middle) * inverse_radius
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Along an unbounded entry they are standard normal, and then clipped."""
         shape = (count, len(self.low))
         uniform = torch.rand(shape, generator=generator, dtype=torch.float64).to(self.low)
         normal = torch.randn(shape, generator=generator, dtype=torch.float64).to(self.low)
@@ -128,42 +218,28 @@ class ActionSet(Cache):
         drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
         return drawn.clamp(self.low, self.high)
 
-    def index(self, action: int) -> Tensor:
-        """A finite action as a tensor. Making one takes longer than the rest of a table's step."""
-        made: dict[int, Tensor] = self.cached("indices", None, dict)
-        if action not in made:
-            made[action] = torch.tensor(action, device=self.low.device)
-        return made[action]
-
     def first(self, allowed: Tensor | None) -> Tensor:
-        """The first of the indices (C,), or of all; of continuous actions, the nearest to zero."""
-        if not self.finite:
-            return torch.zeros_like(self.low).clamp(self.low, self.high)
-        return self.low.new_zeros((), dtype=torch.long) if allowed is None else allowed[0]
+        return torch.zeros_like(self.low).clamp(self.low, self.high)
 
-    def sample_allowed(self, allowed: Tensor | None, generator: torch.Generator) -> Tensor:
-        """One uniform action among the indices (C,), or among all."""
-        if allowed is None:
-            return self.sample(1, generator)[0]
-        return allowed[int(torch.randint(len(allowed), (), generator=generator))]
 
-    def allowed(self, mask: Any = None, candidates: Any = None) -> Tensor | None:
-        """Sorted indices (C,) that a mask and a list of candidate actions leave; None for all."""
-        if mask is None and candidates is None:
-            return None
-        if candidates is not None and isinstance(self.space, spaces.Box):
+class FiniteActions(ActionSet):
+    """An action is an index from 0 to `count` − 1, as a long tensor."""
+
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__(space)
+        if (count := float((self.high - self.low + 1).prod())) > _MAX_ACTIONS:
             raise InputError(
-                f"Candidates were given, but this agent was made for all of {self.space}. Make one "
-                'for an environment whose reset gives info["action_candidates"], or that has '
-                'metadata["action_candidates"] = True.'
+                f"The action space {space} has {count:.3g} actions, and at most {_MAX_ACTIONS:.0e} "
+                "can be listed. Use fewer, or a floating-point Box."
             )
-        if not self.finite or not (candidates is None or isinstance(self.space, spaces.Discrete)):
-            raise InputError(
-                "Masks need finite actions, and candidate sets Discrete, Text or Box ones, but the "
-                f"space is {self.space}. Flatten the actions to Discrete, or drop the mask."
-            )
+        #: How many values each entry takes.
+        self.count, self.sizes = int(count), (self.high - self.low + 1).long().tolist()
+
+    def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
         if candidates is None:
             indices = np.flatnonzero(self._flat_mask(mask))
+        elif not isinstance(self.space, spaces.Discrete):
+            return super().state(code, mask, candidates, encode_offer)
         else:
             listed = np.asarray(on_host(candidates))
             numbers = listed.ndim <= 1 and listed.dtype.kind in "iuf" and not (listed % 1).any()
@@ -180,7 +256,28 @@ class ActionSet(Cache):
                 "The action mask allows no action. Allow at least one, or have the environment "
                 "terminate the episode in this state."
             )
-        return torch.as_tensor(indices, device=self.low.device)
+        return State(code, torch.as_tensor(indices, device=self.low.device))
+
+    def from_values(self, values: Any, count: int | None = None) -> Tensor:
+        flat, sizes = super().from_values(values, count).to(self.low), self.high - self.low + 1
+        if ((flat < self.low) | (flat > self.high) | (flat.frac() != 0)).any():
+            raise InputError(f"The actions {values} are not all in {self.space}. Use its values.")
+        return ((flat - self.low) @ (sizes.flip(0).cumprod(0).flip(0) / sizes)).long()
+
+    def to_env(self, action: Tensor, state: State | None = None) -> Any:
+        if isinstance(self.space, spaces.Discrete):
+            return int(action) + int(self.space.start)
+        return super().to_env(action)
+
+    def coordinates(self, actions: Tensor) -> Tensor:
+        """One-hot."""
+        return torch.nn.functional.one_hot(actions, self.count).double()
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        return torch.randint(self.count, (count,), generator=generator).to(self.low.device)
+
+    def every(self) -> Tensor:
+        return torch.arange(self.count, device=self.low.device)
 
     def _flat_mask(self, mask: Any) -> np.ndarray:
         """(A,) from a mask on whole actions, or from one for each entry, nested or end to end."""
@@ -201,12 +298,9 @@ class ActionSet(Cache):
         return mask.ravel() != 0
 
     def _blocks(self, actions: Tensor, dtype: torch.dtype | None = None) -> Iterator[Tensor]:
-        """Each leaf's part (n, *shape) of some actions."""
-        if self.finite:
-            actions = torch.stack(torch.unravel_index(actions, self.sizes), dim=1) + self.low.long()
-        for leaf, block in zip(self.leaves, actions.split(self.widths, dim=1), strict=True):
-            block = block.reshape(len(block), *(leaf.shape or ()))
-            yield block if self.finite else block.to(dtype or torch_dtype(leaf))
+        several = len(self.sizes) > 1
+        entries = torch.unravel_index(actions, self.sizes) if several else (actions,)
+        return super()._blocks(torch.stack(entries, dim=1) + self.low.long(), torch.long)
 
 
 def checked_mask(mask: Any) -> np.ndarray:

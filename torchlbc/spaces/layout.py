@@ -1,8 +1,7 @@
-"""Gymnasium spaces as tensors: action sets, observation rows and bounds."""
+"""The parts, bounds and batches of a Gymnasium space, and its elements as rows of numbers."""
 
 import copy
 import math
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -12,12 +11,13 @@ from gymnasium import spaces
 from gymnasium.vector.utils import concatenate, create_empty_array
 from torch import Tensor
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, short
 
 _LONGEST_SAMPLE = 128
 # Environments write "no bound" as infinity or as the largest float32.
 _NO_BOUND = 1e30
 UNDECLARED_TEXT_LENGTH = 256
+MASK = "action_mask"
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
 
 
@@ -59,11 +59,18 @@ def torch_dtype(space: spaces.Space) -> torch.dtype:
     return torch.from_numpy(np.empty(0, space.dtype)).dtype
 
 
+def without_mask(space: spaces.Space) -> spaces.Space:
+    """The part of an observation space that is state. A mask only says what may be done there."""
+    if not (isinstance(space, spaces.Dict) and MASK in space.spaces and len(space.spaces) > 1):
+        return space
+    return spaces.Dict([(name, part) for name, part in space.items() if name != MASK])
+
+
 def is_continuous(space: spaces.Space) -> bool:
-    """Whether any part of the space is a floating-point Box."""
+    """Whether any part of the space, but for a mask, is a floating-point Box."""
     return any(
         isinstance(leaf, spaces.Box) and np.issubdtype(leaf.dtype, np.floating) and leaf.low.size
-        for leaf in leaves(space)
+        for leaf in leaves(without_mask(space))
     )
 
 
@@ -113,7 +120,7 @@ def parts(space: spaces.Space, value: Any) -> Iterator[Any]:
             pairs = list(zip(space.spaces, value, strict=True))
     except (LookupError, TypeError, ValueError):
         raise InputError(
-            f"{textwrap.shorten(repr(value), 80)} does not have the parts of {space}. Give a dict "
+            f"{short(repr(value))} does not have the parts of {space}. Give a dict "
             "with those keys, or a tuple of that length."
         ) from None
     for pair in pairs:
@@ -202,15 +209,15 @@ class ObservationCodec:
         if isinstance(part, str) and leaf.shape is None:
             if len(part) > width:
                 raise InputError(
-                    f"The text {textwrap.shorten(part, 60)!r} has {len(part)} characters, and its "
-                    f"space has room for {width}. Declare a Text space with a larger max_length."
+                    f"The text {short(part)!r} has {len(part)} characters, and its "
+                    f"space allows {width}. Declare a Text space with a larger max_length."
                 )
             part = [ord(letter) for letter in part] + [-1] * (width - len(part))
         expected = (width,) if leaf.shape is None else leaf.shape
         try:
             numbers = np.asarray(on_host(part), dtype=np.float64)
         except (TypeError, ValueError):
-            found = f"is {textwrap.shorten(repr(part), 80)}"
+            found = f"is {short(repr(part))}"
         else:
             if fits_shape(numbers.shape, expected):
                 return numbers.ravel()
@@ -242,3 +249,31 @@ def batched(space: spaces.Space, elements: list[Any]) -> Any:
     """Elements as one of Gymnasium's batches, in NumPy arrays."""
     empty: Any = create_empty_array(space, len(elements))
     return concatenate(space, elements, empty)
+
+
+def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
+    """The observations of a batch, or None if this is a single one."""
+    if isinstance(observations, list) and observations and isinstance(space, spaces.Dict):
+        return observations
+    leaf, part = next(zip(leaves(space), parts(space, observations), strict=True))
+    if leaf.shape is None:
+        single = not isinstance(part, list | np.ndarray)
+    else:
+        single = np.ndim(on_host(part)) <= len(leaf.shape)
+    if single:
+        return None
+    blocks = [np.asarray(on_host(each)) for each in parts(space, observations)]
+    batch_size(space, structured(space, iter(blocks)), "observations")
+    return [structured(space, iter(row)) for row in zip(*blocks, strict=True)]
+
+
+def step_counters(state: Any, episode_start: Any, count: int) -> np.ndarray:
+    """The step (n,) that each of n episodes is at."""
+    steps = np.zeros(count, dtype=np.int64) if state is None else np.ravel(state)
+    starts = np.zeros(count, dtype=bool) if episode_start is None else np.ravel(episode_start)
+    if len(steps) != count or len(starts) != count:
+        raise InputError(
+            f"There are {count} observations, {len(steps)} states and {len(starts)} episode "
+            "starts. Pass the state that the last call returned, and one flag for each observation."
+        )
+    return np.where(starts, 0, steps)

@@ -1,8 +1,7 @@
-"""Actions that the environment lists afresh at each step: texts, or vectors from a Box."""
+"""Actions that the environment lists afresh at each step: vectors from a Box, or texts."""
 
 import math
-import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,9 +9,15 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError, NoActionError
-from torchlbc.spaces.actions import ActionSet, checked_mask
-from torchlbc.spaces.layout import ObservationCodec, fits_shape, on_host, sample_space, torch_dtype
+from torchlbc.errors import InputError, NoActionError, short
+from torchlbc.spaces.actions import ActionSet, ContinuousActions, FiniteActions, State, checked_mask
+from torchlbc.spaces.layout import (
+    ObservationCodec,
+    fits_shape,
+    is_continuous,
+    on_host,
+    sample_space,
+)
 
 CANDIDATES = "action_candidates"
 
@@ -25,26 +30,12 @@ class Offered(spaces.Space):
         self.space = space
 
 
-def action_set(space: spaces.Space) -> ActionSet:
-    if isinstance(space, Offered | spaces.Text):
-        return OfferSet(space.space if isinstance(space, Offered) else space)
-    return ActionSet(space)
+class OfferedActions(ActionSet):
+    """An action is a float64 row (m,). An *offer* is one step's list in the environment's terms."""
 
-
-class OfferSet(ActionSet):
-    """An action is a float64 row (m,): a vector's entries, or a text's characters.
-
-    An *offer* is one step's list in the environment's own terms.
-    """
-
-    offered = True
-
-    def _describe(self) -> None:
-        self.finite, self.count, self.sizes = False, 0, []
-        self.codec, self.text = ObservationCodec(self.space), isinstance(self.space, spaces.Text)
-        self.widths = self.codec.widths
-        for name in ("low", "high"):
-            self.register_buffer(name, torch.zeros(0, dtype=torch.float64), persistent=False)
+    def _bounds(self) -> tuple[Tensor, Tensor]:
+        self.codec = ObservationCodec(self.space)
+        return torch.zeros(0, dtype=torch.float64), torch.zeros(0, dtype=torch.float64)
 
     @property
     def declared(self) -> spaces.Space:
@@ -54,8 +45,9 @@ class OfferSet(ActionSet):
         """Only the lists matter, so bounds and alphabets may differ."""
         return type(space) is type(self.space) and space.shape == self.space.shape
 
-    def offer(self, candidates: Any, mask: Any = None) -> Sequence[Any]:
-        """The candidates that a mask on them leaves. Texts are put in order, each once."""
+    def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
+        if candidates is None:
+            return State(code)
         listed = not isinstance(candidates, str | bytes | dict) and hasattr(candidates, "__len__")
         if not listed or getattr(candidates, "ndim", 1) == 0:
             raise self._misfit(candidates)
@@ -71,25 +63,32 @@ class OfferSet(ActionSet):
                 "The list of candidate actions is empty. Offer at least one, or have the "
                 "environment terminate the episode in this state."
             )
-        if not self.text:
-            return candidates
-        if not all(isinstance(each, str) for each in candidates):
-            raise self._misfit(candidates)
-        return sorted(set(candidates))
+        offer = self._in_order(candidates)
+        return State(code, encode_offer(offer), offer)
 
-    def rows(self, offer: Sequence[Any]) -> Tensor:
-        """A fresh copy (C, m) of an offer."""
-        if self.text:
-            return torch.stack([self.codec.flatten(each) for each in offer]).to(self.low.device)
+    def dead_end(self, code: Any) -> State:
+        """An empty list may only mark the episode's end."""
+        return State(code)
+
+    def require_choice(self, state: State, observation: Any) -> None:
+        if state.offer is None:
+            raise InputError(
+                f"No actions were offered with the observation {short(observation)}. List them in "
+                f'info["{CANDIDATES}"] at every reset and step, or pass them as candidates=.'
+            )
+
+    def values(self, actions: Tensor, dtype: torch.dtype | None = None) -> Any:
+        return self.codec.batch(actions, dtype)
+
+    def from_values(self, values: Any, count: int | None = None) -> Tensor:
         try:
-            whole = isinstance(offer, np.ndarray | Tensor) and offer.dtype != object
-            array = np.asarray(on_host(offer) if whole else [on_host(each) for each in offer])
+            whole = isinstance(values, np.ndarray | Tensor) and values.dtype != object
+            array = np.asarray(on_host(values) if whole else [on_host(each) for each in values])
         except (TypeError, ValueError):
-            raise self._misfit(offer) from None
-        if array.dtype.kind not in "biuf" or not fits_shape(
-            array.shape[1:], self.space.shape or ()
-        ):
-            raise self._misfit(offer)
+            raise self._misfit(values) from None
+        shape = self.space.shape or ()
+        if array.dtype.kind not in "biuf" or not fits_shape(array.shape[1:], shape):
+            raise self._misfit(values)
         rows = torch.from_numpy(array.astype(np.float64, order="C").reshape(len(array), -1))
         if not math.isfinite(rows.sum()):
             raise InputError(
@@ -98,39 +97,62 @@ class OfferSet(ActionSet):
             )
         return rows.to(self.low.device)
 
-    def values(self, actions: Tensor, dtype: torch.dtype | None = None) -> Any:
-        return self.codec.batch(actions, dtype)
+    def to_env(self, action: Tensor, state: State | None = None) -> Any:
+        """In a state, it is the very object that the environment offered."""
+        if state is None or state.offer is None or (position := state.position(action)) is None:
+            return on_host(self.values(action[None])[0])
+        return state.offer[position]
 
-    def from_values(self, values: Any, count: int | None = None) -> Tensor:
-        return self.rows(values)
-
-    def executed(self, actions: Tensor) -> Tensor:
-        return actions
-
-    def to_env(self, action: Tensor) -> Any:
-        (value,) = self.values(action[None], None if self.text else torch_dtype(self.space))
-        return on_host(value)
+    def from_env(self, action: Any, state: State) -> Tensor:
+        assert state.offer is not None and state.allowed is not None
+        if True not in (matches := self._matches(action, state.offer)):
+            raise InputError(
+                f"The action {short(repr(action))} is not among that step's candidates. Give "
+                "infos that begin with reset's, each with the list it offered."
+            )
+        return state.allowed[matches.index(True)]
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         seed = int(torch.randint(2**31, (), generator=generator))
-        return self.rows(sample_space(self.space, count + 1, seed))[:count]
+        return self.from_values(sample_space(self.space, count + 1, seed))[:count]
+
+    def _in_order(self, candidates: Sequence[Any]) -> Sequence[Any]:
+        return candidates
+
+    def _matches(self, action: Any, offer: Sequence[Any]) -> list[bool]:
+        # A log may hold the actions in the space's type, and the lists in a wider one.
+        listed, taken = (self.values(self.from_values(each)) for each in (offer, [action]))
+        return (listed == taken).reshape(len(offer), -1).all(dim=1).tolist()
 
     def _misfit(self, candidates: Any) -> InputError:
-        form = ", ".join(["C", *map(str, self.space.shape or ())])
+        shape = self.space.shape
+        form = "a list of strings" if shape is None else f"an array {('C', *shape)}"
         return InputError(
-            f"The candidate actions are {textwrap.shorten(repr(candidates), 80)}, which does not "
-            f"fit {self.space}. Give {'a list of strings' if self.text else f'an array ({form})'}."
+            f"The candidate actions are {short(repr(candidates))}, which does not fit "
+            f"{self.space}. Give {form}."
         )
 
 
-def padded(lists: Sequence[Tensor]) -> Tensor:
-    """Lists (C, m) as one tensor (n, longest, m), in which short ones repeat their first row."""
-    longest = max(each.shape[0] for each in lists)
-    return torch.stack(
-        [
-            torch.cat([rows, rows[:1].expand(short, -1)])
-            if (short := longest - rows.shape[0])
-            else rows
-            for rows in lists
-        ]
-    )
+class OfferedTexts(OfferedActions):
+    """A row holds a text's characters."""
+
+    def from_values(self, values: Any, count: int | None = None) -> Tensor:
+        return torch.stack([self.codec.flatten(each) for each in values]).to(self.low.device)
+
+    def _in_order(self, candidates: Sequence[Any]) -> Sequence[Any]:
+        if not all(isinstance(each, str) for each in candidates):
+            raise self._misfit(candidates)
+        return sorted(set(candidates))
+
+    def _matches(self, action: Any, offer: Sequence[Any]) -> list[bool]:
+        return [each == action for each in offer]
+
+
+def action_set(space: spaces.Space) -> ActionSet:
+    """The one place that knows every kind of action set."""
+    inner = space.space if isinstance(space, Offered) else space
+    if isinstance(inner, spaces.Text):
+        return OfferedTexts(inner)
+    if isinstance(space, Offered):
+        return OfferedActions(inner)
+    return ContinuousActions(space) if is_continuous(space) else FiniteActions(space)

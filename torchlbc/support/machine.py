@@ -30,7 +30,7 @@ def require_memory(numbers: float, what: str, remedy: str) -> None:
     usable = _USABLE_SHARE * machine_bytes()
     if 8 * numbers > usable:
         raise InputError(
-            f"{what} would need about {8 * numbers / 1e9:,.1f} GB of memory, and "
+            f"{what} would need about {8 * min(numbers, 1e30) / 1e9:,.1f} GB of memory, and "
             f"{usable / 1e9:,.1f} GB can be used. {remedy}"
         )
 

@@ -3,7 +3,7 @@
 import functools
 import json
 from array import array
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
@@ -15,6 +15,14 @@ T = TypeVar("T")
 
 def as_bytes(values: dict[str, Any]) -> Tensor:
     return torch.frombuffer(bytearray(json.dumps(values).encode()), dtype=torch.uint8)
+
+
+def from_bytes(state: Tensor) -> dict[str, Any]:
+    return json.loads(state.cpu().numpy().tobytes())
+
+
+def zeros(*shape: int) -> Tensor:
+    return torch.zeros(shape, dtype=torch.float64)
 
 
 class Cache(nn.Module):
@@ -35,13 +43,18 @@ class Cache(nn.Module):
         """The last result under this name, unless the key differs or the state was replaced."""
         cache = self._cache
         if name not in cache or cache[name][0] != key:
-            cache.pop(name, None)  # There may not be room for two.
+            cache.pop(name, None)  # Two may not fit in memory.
             cache[name] = (key, compute())
         return cache[name][1]
 
     def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        def moved(tensor: Tensor) -> Tensor:
+            # The linear algebra needs float64, so `float()` and its kin change no type.
+            result = fn(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
         self.__dict__["_cache"] = {}
-        return super()._apply(fn, recurse)
+        return super()._apply(moved, recurse)
 
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_cache": {}}
@@ -60,19 +73,27 @@ class Stateful(Cache):
     def revise(self) -> None:
         self.revision += 1
 
+    def register_zeros(self, **shapes: tuple[int, ...]) -> None:
+        for name, shape in shapes.items():
+            self.register_buffer(name, zeros(*shape))
+
     def get_extra_state(self) -> Tensor:
         return as_bytes({name: getattr(self, name) for name in self.plain})
 
     def set_extra_state(self, state: Tensor) -> None:
-        for name, value in json.loads(state.cpu().numpy().tobytes()).items():
+        for name, value in from_bytes(state).items():
             if name in self.plain:
                 setattr(self, name, value)
         self.__dict__.update(_cache={}, revision=self.revision + 1)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        if not self.plain:
+            state_dict.setdefault(f"{prefix}_extra_state", as_bytes({}))
         for name, buffer in self.named_buffers(recurse=False):
             if prefix + name in state_dict:
-                setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
+                setattr(
+                    self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device)
+                )
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 
@@ -121,3 +142,18 @@ class Arrays(Stateful):
 def view(values: array) -> np.ndarray:
     """The same memory for NumPy. The array cannot grow while the view lives, so never keep one."""
     return np.frombuffer(values, values.typecode) if values else np.zeros(0, values.typecode)
+
+
+def recalled(
+    cache: dict[Any, Tensor], size: int, keys: Iterable[Any], embed: Callable[[list[Any]], Tensor]
+) -> dict[Any, Tensor]:
+    """The row of each key. The new ones are embedded together, and the stalest are forgotten."""
+    distinct = dict.fromkeys(keys)
+    found = {key: cache.pop(key) for key in distinct if key in cache}
+    if new := [key for key in distinct if key not in found]:
+        # A view would keep its whole batch alive.
+        found |= {key: row.clone() for key, row in zip(new, embed(new), strict=True)}
+    cache |= found
+    for _ in range(len(cache) - size):
+        del cache[next(iter(cache))]
+    return found

@@ -8,27 +8,14 @@ import gymnasium as gym
 from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
-from torchlbc.envs import conventions
+from torchlbc.envs.conventions import require_time_for
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.envs.vector import Copies, Observed, one_copy
 from torchlbc.errors import InputError, NoActionError
-from torchlbc.experience.rollout import Rollout, perceive
+from torchlbc.experience.rollout import Begin, Episode, Rollout, play
 from torchlbc.features.base import FeatureMap
-from torchlbc.learners.base import Episode
 from torchlbc.spaces.layout import same_layout, sample_space
-from torchlbc.spaces.offers import CANDIDATES
-
-#: From what `reset` returned and the number of the copy, a new episode.
-Begin = Callable[[Any, dict[str, Any], int], Rollout]
-
-
-def require_time_for(horizon: int, env: gym.Env) -> None:
-    limit = conventions.time_limit(env)
-    if limit is not None and horizon > limit:
-        raise InputError(
-            f"The horizon {horizon} exceeds the environment's time limit of {limit}, so plans "
-            f"would count on rewards that never come. Use horizon={limit} or less."
-        )
+from torchlbc.spaces.offers import CANDIDATES, OfferedActions
 
 
 def require_match(agent: Agent, env: gym.Env) -> None:
@@ -60,18 +47,6 @@ def metered(agent: Agent, env: gym.Env | VectorEnv) -> Iterator[Callable[[Episod
         yield regret
 
 
-def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
-    """One episode to its end."""
-    rollout = begin(*conventions.reset(env, seed), 0)
-    try:
-        while not rollout.take(*conventions.step(env, rollout.choose())):
-            pass
-    except BaseException:
-        rollout.policy.abandon()
-        raise
-    return rollout
-
-
 def finished_episodes(
     env: gym.Env | VectorEnv, features: FeatureMap, seed_of: Callable[[int], int], begin: Begin
 ) -> Generator[Rollout, None, None]:
@@ -86,7 +61,7 @@ def finished_episodes(
     flying: dict[int, Rollout] = {}
     # Copies that must take a step before they can be reset.
     pending = set(range(copies.count) if copies.keeps_autoreset else ())
-    sights = copies.reset(dict.fromkeys(pending, 0)) if pending else []
+    shown = copies.reset(dict.fromkeys(pending, 0)) if pending else []
     try:
         while True:
             idle = [copy for copy in range(copies.count) if copy not in {*flying, *pending}]
@@ -94,12 +69,12 @@ def finished_episodes(
                 starts = copies.reset({copy: seed_of(copy) for copy in idle})
                 for copy in idle:
                     flying[copy] = begin(*starts[copy], copy)
-            steps, sights = copies.step(
+            steps, shown = copies.step(
                 [
-                    flying[copy].choose() if copy in flying else _any_action(features, sights[copy])
+                    flying[copy].choose() if copy in flying else _any_action(features, shown[copy])
                     for copy in range(copies.count)
                 ],
-                features.actions.offered,
+                isinstance(features.actions, OfferedActions),
             )
             pending = {
                 copy for copy, step in enumerate(steps) if copies.keeps_autoreset and any(step[2:4])
@@ -120,14 +95,14 @@ def finished_episodes(
             rollout.policy.abandon()
 
 
-def _any_action(features: FeatureMap, sight: Observed) -> Any:
+def _any_action(features: FeatureMap, shown: Observed) -> Any:
     """An allowed action for a copy that only waits for the others."""
-    if features.actions.offered:
-        if (listed := sight[1].get(CANDIDATES)) is None or not len(listed):
+    if isinstance(features.actions, OfferedActions):
+        if (listed := shown[1].get(CANDIDATES)) is None or not len(listed):
             listed = sample_space(features.actions.space, 1)
         return listed[0]
     try:
-        allowed = perceive(features, *sight).allowed
+        allowed = features.perceive(*shown).allowed
     except NoActionError:
         allowed = None
     return features.actions.to_env(features.actions.first(allowed))

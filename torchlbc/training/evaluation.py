@@ -13,10 +13,10 @@ from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.errors import InputError
-from torchlbc.experience.rollout import EVALUATION_STREAM, Rollout, episode_seed
+from torchlbc.experience.rollout import EVALUATION_STREAM, Rollout, episode_seed, play
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.support.progress import progress_bar
-from torchlbc.training.episodes import finished_episodes, metered, play
+from torchlbc.training.episodes import finished_episodes, metered
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Evaluation:
 def evaluate(
     agent: Agent, env: gym.Env | VectorEnv, episodes: int, seed: int = 0, progress: bool = False
 ) -> Evaluation:
-    """Deploy the agent for so many episodes, each of at most its horizon."""
+    """Deploy the agent for some episodes, each of at most its horizon."""
     # The first episodes to begin count. The first to end would favour short ones.
     numbers, of_copy, of_rollout = itertools.count(), {}, {}
     results: dict[int, tuple[float, float | None]] = {}

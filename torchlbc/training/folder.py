@@ -1,16 +1,23 @@
-"""A run folder: claiming it, and winding its logs back to a checkpoint."""
+"""A run folder: claiming it, its config.yaml, and winding its logs back to a checkpoint."""
 
+import csv
 import os
 import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import numpy as np
+import yaml
 from filelock import FileLock, Timeout
 
+# OmegaConf's own dialect, where 1e3 is a number. Its load and save would also interpret the text.
+from omegaconf._utils import get_omega_conf_dumper, get_yaml_loader
+
 from torchlbc.errors import InputError
-from torchlbc.support.atomic import absolute
+from torchlbc.support.atomic import absolute, replace_text
 
 EPISODES, EVALUATIONS, EVENTS = "episodes.csv", "evaluations.csv", "events.out.tfevents"
 CONFIG = "config.yaml"
@@ -49,6 +56,12 @@ class RunFolder:
         logs = [self.path / EPISODES, self.path / EVALUATIONS, *self.path.glob(f"{EVENTS}.*")]
         return {path.name: path.stat().st_size for path in logs if path.exists()}
 
+    def episode_columns(self, *names: str) -> np.ndarray:
+        """Some columns (len(names), episodes) of episodes.csv, with NaN for an empty cell."""
+        with (self.path / EPISODES).open(newline="") as file:
+            rows = ([float(row[name] or "nan") for name in names] for row in csv.DictReader(file))
+            return np.fromiter(rows, (float, len(names))).T
+
     def next_events_name(self) -> str:
         """TensorBoard reads files in the order of their names, so no clock may set one back."""
         stamps = re.findall(rf"{EVENTS}\.(\d+)", " ".join(self.log_sizes()))
@@ -68,3 +81,32 @@ class RunFolder:
                 (self.path / name).unlink()
             elif size > sizes.get(name, 0):
                 os.truncate(self.path / name, sizes.get(name, 0))
+
+
+def read_settings(path: Path) -> dict[str, Any]:
+    """From plain YAML, in which ${...} and ??? are text like any other."""
+    try:
+        settings = yaml.load(path.read_bytes(), get_yaml_loader())
+    except (OSError, ValueError, yaml.YAMLError) as error:
+        raise InputError(f"{path.name} cannot be read ({' '.join(str(error).split())})") from error
+    if not (isinstance(settings, dict) and settings):
+        raise InputError(f"{path.name} holds no settings")
+    return settings
+
+
+def write_settings(path: Path, settings: dict[str, Any]) -> None:
+    # YAML reads U+0085 back as a line break unless it is escaped.
+    readable = "\\x85" not in repr(settings)
+    dumper = get_omega_conf_dumper()
+    replace_text(path, yaml.dump(settings, Dumper=dumper, allow_unicode=readable, sort_keys=False))
+
+
+def flattened(settings: Mapping[Any, Any], prefix: str = "") -> dict[str, Any]:
+    """The values by dotted key. An empty mapping is a value, since it can be an argument."""
+    values: dict[str, Any] = {}
+    for name, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            values |= flattened(value, f"{prefix}{name}.")
+        else:
+            values[f"{prefix}{name}"] = value
+    return values

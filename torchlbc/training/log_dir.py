@@ -1,13 +1,13 @@
 """The run folder of `fit(..., log_dir=...)`."""
 
-import dataclasses
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
@@ -18,9 +18,9 @@ from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import RunSettings, declarations
 from torchlbc.support.signals import raising_on_signals
-from torchlbc.training.config_file import flattened, write_settings
+from torchlbc.support.stateful import from_bytes
 from torchlbc.training.dashboard import hyperparameters
-from torchlbc.training.folder import CONFIG, RunFolder
+from torchlbc.training.folder import CONFIG, RunFolder, flattened, write_settings
 from torchlbc.training.run_log import RunLog
 
 
@@ -29,12 +29,12 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
     """A new folder, or the one whose checkpoint is this very agent."""
     folder, recipe = RunFolder(Path(path)), agent.recipe
     name = env.spec.id if env.spec else type(env.unwrapped).__name__
-    options = dataclasses.asdict(recipe)
+    options = recipe.as_data()
     oracles = {key: options.pop(key) for key in ("argmax", "regression")}
-    settings = {"env": {"name": name}, **options, "oracle": oracles}
+    settings = {"env": {"name": name}, "learner": _learner(agent), **options, "oracle": oracles}
     settings["features"] = {"name": _name(agent.features)}
-    if agent.learner.guide is not None:
-        settings["guide"] = _name(agent.learner.guide)
+    if isinstance(recipe.guide, FeatureMap):
+        settings["guide"] = _name(recipe.guide)
     try:
         folder.path.mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -58,6 +58,15 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
             yield log
 
 
+def _learner(agent: Agent) -> Any:
+    """As `learner=` would name it."""
+    name, usual = agent.learner.name, agent.learner.Constants
+    changed = {
+        k: v for k, v in vars(agent.learner.constants).items() if v != getattr(usual, k, None)
+    }
+    return {"kind": name, **changed} if changed else name
+
+
 def _name(features: FeatureMap) -> str:
     """Enough to keep a report from taking runs with different features for seeds of one."""
     parts = [type(each).__name__ for each in features.children() if each is not features.actions]
@@ -70,7 +79,21 @@ def _noted_for(agent: Agent, folder: RunFolder) -> dict[str, Any] | None:
     if not (folder.path / FILE_NAME).exists():
         return None
     content, state = loading.read(folder.path), agent.state_dict()
-    stored = content["state"]
-    same = stored.keys() == state.keys() and loading.recipe_of(content) == agent.recipe
-    same = same and all(torch.equal(stored[key], state[key].cpu()) for key in state)
+    recipe = agent.recipe.as_data()
+    same = all(_covers(recipe[part], stored) for part, stored in content["recipe"].items())
+    same = same and all(
+        key in state and _covers(state[key], x) for key, x in content["state"].items()
+    )
     return content["run"] if same else None
+
+
+def _covers(own: Any, stored: Any) -> bool:
+    """Whether they are equal, but for entries that only one of two releases has."""
+    if isinstance(own, Tensor) and own.dtype == stored.dtype == torch.uint8:
+        with suppress(ValueError):
+            own, stored = from_bytes(own), from_bytes(stored)
+    if isinstance(own, dict):
+        return all(own[key] == stored[key] for key in own.keys() & stored.keys())
+    return (
+        torch.equal(own.cpu(), stored.to(own.dtype)) if isinstance(own, Tensor) else own == stored
+    )

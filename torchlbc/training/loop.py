@@ -28,7 +28,7 @@ class Outcome:
         total_reward: Its return.
         regret: How far that is below the best possible; None where the optimum is unknown.
         out_of_span: Whether it met something that the data did not cover.
-        best_known_return: The best that the data offers, with guided exploration; else None.
+        best_known_return: The best that the data offers, under `search`; else None.
         seconds: Its time, without logging.
         agent: The agent.
     """
@@ -60,7 +60,7 @@ def train(
     steps: int | None,
     listeners: Sequence[Listener],
 ) -> None:
-    """Train until so many more episodes or steps are reached, whichever comes first."""
+    """Train for `episodes` more episodes or `steps` more steps, whichever comes first."""
     last_episode = agent.episodes + (math.inf if episodes is None else episodes)
     total_steps, most_steps, going = 0, math.inf if steps is None else steps, True
 

@@ -13,7 +13,6 @@ from torchlbc.features.quadratic import Quadratic
 from torchlbc.support.atomic import replace_text, replacing
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.history import draw_curves
-from torchlbc.training.recorder import read_episodes
 
 _FEWEST_JUDGED = 10
 _ADVICE = (
@@ -27,12 +26,13 @@ def write_summary(
     folder: RunFolder, described: dict[str, Any], agent: Agent, status: str, results: dict[str, Any]
 ) -> dict[str, Any]:
     names = ("episode", "steps", "return", "regret", "seconds")
-    rows = ([float(row[name] or "nan") for name in names] for row in read_episodes(folder))
-    numbers, steps, returns, regrets, seconds = np.fromiter(rows, (float, len(names))).T
+    numbers, steps, returns, regrets, seconds = folder.episode_columns(*names)
     known = len(regrets) > 0 and not np.isnan(regrets).any()
     recent = math.ceil(len(returns) / 10)
     summary: dict[str, Any] = {
         "status": status,
+        "learner": agent.learner.name,
+        "reason": agent.reason,
         "episodes": len(returns),
         "steps": int(steps.sum()),
         "seconds": float(seconds.sum()),
@@ -57,7 +57,9 @@ def write_summary(
     task = described.get("env.id", described["env.name"])
     title = f"{task}, {agent.recipe.agent.kind}, seed {agent.recipe.seed}"
     with replacing(folder.path / "regret.png") as file:
-        _curves(returns, regrets, title).savefig(file, format="png", dpi=110)
+        figure = draw_curves(Figure(), returns, regrets)
+        figure.suptitle(title, parse_math=False)
+        figure.savefig(file, format="png", dpi=110)
     return summary
 
 
@@ -98,9 +100,3 @@ def _no_better(returns: np.ndarray, regrets: np.ndarray, best_known: float | Non
     reached = reached if best_known is None else max(reached, best_known)
     chance = first.std() / math.sqrt(len(first)) + 1e-6 * abs(first.mean())
     return bool(reached <= first.mean() + chance)
-
-
-def _curves(returns: np.ndarray, regrets: np.ndarray, title: str) -> Figure:
-    figure = Figure()
-    figure.suptitle(title, parse_math=False)
-    return draw_curves(figure, returns, regrets)

@@ -9,13 +9,12 @@ from gymnasium import spaces
 
 from torchlbc import InputError
 from torchlbc.features import Concatenation, Product, Quadratic
-from torchlbc.features.base import State, States
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.oracles.argmax.closed_form import ClosedForm
+from torchlbc.oracles.argmax.continuous import ClosedForm, GradientAscent
 from torchlbc.oracles.argmax.enumerate import Enumerate
-from torchlbc.oracles.argmax.gradient import GradientAscent
 from torchlbc.oracles.heads import LinearHead, TieredHead
+from torchlbc.spaces.actions import State, States
 
 OBSERVATIONS, FINITE = spaces.Box(-2, 2, (3,), np.float64), spaces.Discrete(50)
 BOX = spaces.Box(np.array([-1.0, -0.3]), np.array([0.5, 2.0]), dtype=np.float64)
@@ -42,12 +41,18 @@ LISTED = {
     "table": table,
 }
 CASES = {
-    **{f"enumerate-{name}": lambda make=make: Enumerate(make()) for name, make in LISTED.items()},
-    **{f"chunked-{name}": lambda make=make: Enumerate(make(), 7) for name, make in LISTED.items()},
-    "lqr": lambda: ClosedForm(Quadratic(OBSERVATIONS, BOX)),
-    "gradient-quadratic": lambda: GradientAscent(Quadratic(OBSERVATIONS, BOX)),
-    "gradient-module": lambda: GradientAscent(ModuleFeatures(OBSERVATIONS, BOX, wavy)),
-    "gradient-linear": lambda: GradientAscent(Concatenation(OBSERVATIONS, BOX)),
+    **{
+        f"enumerate-{name}": lambda make=make: Enumerate().attach(make())
+        for name, make in LISTED.items()
+    },
+    **{
+        f"chunked-{name}": lambda make=make: Enumerate(7).attach(make())
+        for name, make in LISTED.items()
+    },
+    "lqr": lambda: ClosedForm().attach(Quadratic(OBSERVATIONS, BOX)),
+    "gradient-quadratic": lambda: GradientAscent().attach(Quadratic(OBSERVATIONS, BOX)),
+    "gradient-module": lambda: GradientAscent().attach(ModuleFeatures(OBSERVATIONS, BOX, wavy)),
+    "gradient-linear": lambda: GradientAscent().attach(Concatenation(OBSERVATIONS, BOX)),
 }
 FINITE_CASES = [name for name in CASES if name.startswith(("enumerate", "chunked"))]
 
@@ -73,7 +78,7 @@ def test_no_action_is_better(name, seed):
     features = oracle.features
     weights = features.restrict(normal(seed, features.dim, 1))
     grid = torch.arange(50)
-    if not features.actions.finite:
+    if not features.actions.listable:
         axes = [np.linspace(low, high, 120) for low, high in zip(BOX.low, BOX.high, strict=True)]
         grid = torch.tensor(list(itertools.product(*axes)))
     for state, action, value in zip(STATES, *choose(oracle, LinearHead(weights)), strict=True):
@@ -118,9 +123,9 @@ def test_a_bonus_is_part_of_the_maximum(name):
 def test_quadratic_backups_ignore_the_bounds(build):
     free = Quadratic(OBSERVATIONS, spaces.Box(-np.inf, np.inf, (2,), np.float64))
     head = LinearHead(free.restrict(normal(0, free.dim, 1)))
-    bounded = build(Quadratic(OBSERVATIONS, BOX))
-    values = bounded.backup(torch.tensor(STATES), head)
-    torch.testing.assert_close(values, choose(ClosedForm(free), head).values)
+    bounded = build().attach(Quadratic(OBSERVATIONS, BOX))
+    values = bounded.backup(States(torch.tensor(STATES)), head)
+    torch.testing.assert_close(values, choose(ClosedForm().attach(free), head).values)
     assert (values > choose(bounded, head).values + 1e-3).any()
 
 
@@ -128,7 +133,7 @@ def test_quadratic_backups_ignore_the_bounds(build):
 def test_a_large_catalogue_matches_numpy(states):
     items = np.random.default_rng(2).normal(size=(5000, 4))
     features = Product(OBSERVATIONS, spaces.Discrete(5000), actions=items)
-    oracle, weights = Enumerate(features, 2048), normal(0, features.dim, 1)
+    oracle, weights = Enumerate(2048).attach(features), normal(0, features.dim, 1)
     codes = features.embed(torch.tensor(STATES[:states]))
     actions, values = oracle(oracle.prepare(States(codes)), LinearHead(weights))
     q = codes.numpy() @ weights.numpy().reshape(4, 4) @ items.T
@@ -149,4 +154,4 @@ def test_the_concavity_repair_flips_only_the_signs_of_the_action_block():
 def test_features_without_a_gradient_are_refused():
     features = ModuleFeatures(OBSERVATIONS, BOX, lambda s, a: wavy(s, a.detach()))
     with pytest.raises(InputError, match="not differentiable"):
-        choose(GradientAscent(features), LinearHead(normal(0, 4, 1)))
+        choose(GradientAscent().attach(features), LinearHead(normal(0, 4, 1)))

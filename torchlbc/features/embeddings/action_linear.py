@@ -1,6 +1,5 @@
 """Features that are linear in an embedding e(a) of the action."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,7 +17,9 @@ from torchlbc.features.base import (
     input_dtype,
     precision_of,
 )
+from torchlbc.spaces.actions import FiniteActions
 from torchlbc.spaces.layout import leaves, parts, sample_space
+from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH = 4096
@@ -80,23 +81,23 @@ class ActionLinear(DenseFeatures):
         )
         probe = self._state_features(self.codec.batch(rows.to(self.device), self.dtype))
         self.state_dim = probe.shape[1]
-        if self.actions.finite:
+        #: Whether actions are embedded as they are offered, and so lack the constant of e(a).
+        self.embeds_offers = isinstance(self.actions, OfferedActions)
+        if isinstance(self.actions, FiniteActions):
             items = self._list_items(actions)
             # A table is among the arguments, but a module's outputs follow weights that may load.
             listed = self.action_module is not None
             self.register_buffer("items", items.double(), persistent=listed)
-        elif actions is None and self.actions.text:
+        elif actions is None and isinstance(self.actions, OfferedTexts):
             raise InputError("Text actions need a module that embeds them. Use features=sentence.")
         elif actions is None or self.action_module is not None:
-            items = self._action_features(self.actions.sample(7, torch.Generator().manual_seed(0)))
+            items = self._action_features(super().sample_actions(7))
         else:
             raise InputError(
                 f"A table of embeddings needs finite actions, but the space is {action_space}. "
                 "Give a module for the actions instead."
             )
-        #: Whether e(a) ends in a constant that offers do not hold.
-        self.constant = self.actions.offered
-        self.action_dim = items.shape[1] + self.constant
+        self.action_dim = items.shape[1] + self.embeds_offers
         self.dim = self._joint_dim()
         self.precision = max(precision_of(probe, self.states), precision_of(items, actions))
 
@@ -110,25 +111,25 @@ class ActionLinear(DenseFeatures):
     def embed(self, observations: Any) -> Tensor:
         return self._state_features(observations).double()
 
-    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
-        if not self.actions.text:
-            return self._action_features(super().encode_offer(offer)).double()
+    def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
+        if not isinstance(self.actions, OfferedTexts):
+            return self._as_paired(super().encode_actions(values, count))
         assert self.action_module is not None
         with torch.no_grad():
-            output = called(self.action_module, list(offer))
-        return checked_output(output, len(offer), None, lambda row: repr(offer[row])).double()
+            output = called(self.action_module, list(values))
+        return checked_output(output, len(values), None, lambda row: repr(values[row])).double()
 
     def sample_actions(self, count: int) -> Tensor:
-        actions = super().sample_actions(count)
-        return self._action_features(actions).double() if self.actions.offered else actions
+        return self._as_paired(super().sample_actions(count))
+
+    def _as_paired(self, actions: Tensor) -> Tensor:
+        return self._action_features(actions).double() if self.embeds_offers else actions
 
     def embed_actions(self, actions: Tensor) -> Tensor:
         """e(a), (n, m)."""
-        if self.actions.offered:
-            return nn.functional.pad(actions, (0, int(self.constant)), value=1.0)
-        return (
-            self.items[actions] if self.actions.finite else self._action_features(actions).double()
-        )
+        if self.embeds_offers:
+            return nn.functional.pad(actions, (0, 1), value=1.0)
+        return self.items[actions] if actions.ndim == 1 else self._action_features(actions).double()
 
     def slopes(self, codes: Tensor, weights: Tensor) -> tuple[Tensor, Tensor | None]:
         """slope(s) (K, n, m), with n = 1 if it is the same everywhere, and offset(s) (K, n, 1)."""
@@ -139,7 +140,7 @@ class ActionLinear(DenseFeatures):
             slopes, offsets = self.slopes(codes, weights)
             if isinstance(actions, slice):
                 outputs = _products(slopes, self.items[actions])
-            elif self.actions.offered:
+            elif self.embeds_offers:
                 of_items, rest = slopes.tensor_split([actions.shape[2]], dim=2)
                 outputs = of_items.transpose(0, 1).expand(len(actions), -1, -1) @ actions.mT
                 outputs = outputs.transpose(0, 1) + rest.sum(dim=2, keepdim=True)
@@ -153,9 +154,7 @@ class ActionLinear(DenseFeatures):
         raise NotImplementedError
 
     def _state_features(self, batch: Any) -> Tensor:
-        first = batch
-        while isinstance(first, dict | tuple):
-            first = next(iter(first.values())) if isinstance(first, dict) else first[0]
+        first = next(parts(self.observation_space, batch))
         with torch.set_grad_enabled(getattr(first, "requires_grad", False)):
             output = called(self.states, batch)
         return checked_output(

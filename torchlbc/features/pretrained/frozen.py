@@ -1,18 +1,20 @@
 """Any torch module as a fixed embedding."""
 
-import hashlib
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves, tree_map
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import device_of, input_dtype
 from torchlbc.features.embeddings.projection import random_projection
-from torchlbc.features.pretrained.fingerprint import Fingerprint
-from torchlbc.features.pretrained.recent import recalled
 from torchlbc.settings import whole_number
+from torchlbc.support.hashing import digest
+from torchlbc.support.stateful import recalled
 
 _MOST_CHANNELS = 4
 
@@ -20,8 +22,8 @@ _MOST_CHANNELS = 4
 class Frozen(nn.Module):
     """Maps a batch to `module`'s flattened outputs (n, p), in their own floating-point type.
 
-    A batch is a tensor, a list of strings, or a tuple or dict of batches. The module stays in eval
-    mode and without gradients, and a checkpoint holds its fingerprint instead of its weights.
+    A batch is a tensor, a list of strings, or a tuple or dict of batches. The module is called in
+    eval mode and left as it was, and a checkpoint holds its fingerprint instead of its weights.
 
     `projection` is the p of a fixed random projection. The last `cache_size` distinct inputs are
     remembered, and new ones go through the module `batch_size` at a time. A net's last bits depend
@@ -47,7 +49,7 @@ class Frozen(nn.Module):
                 "batch to (n, p)."
             )
         # As a submodule it would follow train(), and be written into every checkpoint.
-        self.__dict__["module"] = module.eval().requires_grad_(False)
+        self.__dict__["module"] = module
         self.projection = None if projection is None else whole_number("projection", projection, 1)
         self.batch_size = whole_number("batch_size", batch_size, 1)
         self.cache_size = whole_number("cache_size", cache_size, 0)
@@ -61,7 +63,7 @@ class Frozen(nn.Module):
         self._cache: dict[bytes, Tensor] = {}
 
     def forward(self, batch: Any) -> Tensor:
-        leaves = list(_leaves(batch))
+        leaves = columns_of(batch)
         count = len(leaves[0])
         if not count or any(getattr(leaf, "requires_grad", False) for leaf in leaves):
             return self._embed(batch)
@@ -86,12 +88,10 @@ class Frozen(nn.Module):
             ]
 
     def _embed(self, batch: Any) -> Tensor:
-        batch, count = _map(self._prepared, batch), len(next(_leaves(batch)))
-        # The module's owner may have gone on to call train() on it.
-        if self.module.training:
-            self.module.eval()
+        batch, count = _map(self._prepared, batch), len(columns_of(batch)[0])
         try:
-            output = self.module(batch)
+            with _held_still(self.module):
+                output = self.module(batch)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise InputError(
                 f"The encoder failed on a batch of {_map(_description, batch)} "
@@ -135,25 +135,34 @@ class Frozen(nn.Module):
         return super()._apply(fn, recurse)
 
 
-def _leaves(batch: Any) -> Iterator[Any]:
-    if isinstance(batch, dict | tuple):
-        for part in batch.values() if isinstance(batch, dict) else batch:
-            yield from _leaves(part)
-    elif isinstance(batch, Tensor | list):
-        yield batch
-    else:
+@contextmanager
+def _held_still(module: nn.Module) -> Iterator[None]:
+    """In eval mode and without gradients of its own, for the block alone."""
+    flags: list[Any] = [(each, "training") for each in module.modules() if each.training]
+    if torch.is_grad_enabled():
+        flags += [(each, "requires_grad") for each in module.parameters() if each.requires_grad]
+    try:
+        for owner, name in flags:
+            setattr(owner, name, False)
+        yield
+    finally:
+        for owner, name in flags:
+            setattr(owner, name, True)
+
+
+def columns_of(batch: Any) -> list[Any]:
+    """The tensors and the lists of strings that a batch is made of."""
+    columns = tree_leaves(batch, lambda each: isinstance(each, list))
+    for odd in (each for each in columns if not isinstance(each, Tensor | list)):
         raise InputError(
-            f"The batch holds a {type(batch).__name__}, expected a tensor, a list of strings, or "
+            f"The batch holds a {type(odd).__name__}, expected a tensor, a list of strings, or "
             "a tuple or dict of those."
         )
+    return columns
 
 
 def _map(function: Callable[[Any], Any], batch: Any) -> Any:
-    if isinstance(batch, dict):
-        return {name: _map(function, part) for name, part in batch.items()}
-    if isinstance(batch, tuple):
-        return tuple(_map(function, part) for part in batch)
-    return function(batch)
+    return tree_map(function, batch, is_leaf=lambda each: isinstance(each, list))
 
 
 def _take(batch: Any, rows: list[int]) -> Any:
@@ -166,12 +175,33 @@ def _description(leaf: Any) -> str:
     return f"{leaf.dtype} {tuple(leaf.shape)}" if isinstance(leaf, Tensor) else f"{len(leaf)} texts"
 
 
-def _digest(parts: Any) -> bytes:
-    digest = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, Tensor):
-            digest.update(_description(part).encode())
-            digest.update(part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
-        else:
-            digest.update(ascii(part).encode())
-    return digest.digest()
+def _digest(parts: Iterable[Any]) -> bytes:
+    pieces = ((_description(p), p) if isinstance(p, Tensor) else (ascii(p),) for p in parts)
+    return digest(*itertools.chain(*pieces))
+
+
+# Another processor changes a net's outputs by far less, and another net by far more.
+_TOLERANCE = 1e-3
+
+
+class Fingerprint(nn.Module):
+    """Saves the few numbers that `measure` gives in place of a large part, and compares on load."""
+
+    def __init__(self, part: str, measure: Callable[[], Tensor]) -> None:
+        super().__init__()
+        self.part, self.measure = part, measure
+        self._numbers: Tensor | None = None
+
+    def get_extra_state(self) -> Tensor:
+        if self._numbers is None:
+            self._numbers = self.measure().detach().double().cpu().flatten()
+        return self._numbers
+
+    def set_extra_state(self, state: Tensor) -> None:
+        own = self.get_extra_state()
+        if own.shape != state.shape or (own - state.cpu()).norm() > _TOLERANCE * own.norm():
+            raise InputError(
+                f"The {self.part} is not the one that the agent was trained with, and a checkpoint "
+                "holds only its fingerprint. Give the same one, with the same projection, or "
+                "train a new agent."
+            )

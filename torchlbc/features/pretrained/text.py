@@ -1,19 +1,23 @@
-"""Embeddings of text by a sentence-transformers model."""
+"""Embeddings of text by a sentence-transformers model: of files, observations and commands."""
 
 import functools
+import itertools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.embeddings.projection import principal_components
-from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.embeddings.projection import principal_components, random_projection
+from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, columns_of
 from torchlbc.features.pretrained.text_cache import TextCache, groups
 from torchlbc.files import read_lines
 from torchlbc.settings import whole_number
 from torchlbc.support.progress import progress_bar
+from torchlbc.support.sentences import sentences_of
+from torchlbc.support.stateful import Cache, recalled
 
 PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
 
@@ -90,3 +94,44 @@ def _located(model: str) -> str:
             "Check the path."
         )
     return model
+
+
+_MOST_REMEMBERED = 2**17
+# A net's last bits depend on its batch. In float64 they lie so far below this grid that rounding
+# to it hides them, and so a resumed run, whose batches differ, still gets the same numbers.
+_GRID = 2.0**-12
+
+
+class Passages(Cache):
+    """Maps n strings, or a tuple or dict of such lists, to (n, width) at unit length.
+
+    A text is the mean of its sentences, so no length is too long, and each distinct sentence goes
+    through the model once, in a batch with the other new ones.
+    """
+
+    net: nn.Module
+    place: Tensor
+
+    def __init__(self, model: str, width: int) -> None:
+        super().__init__()
+        # As a submodule it would be written into every checkpoint.
+        self.__dict__["net"] = SentenceModel(model).double().eval()
+        self.width = width
+        self.fingerprint = Fingerprint(f"sentence model {model}", self._identity)
+        self.register_buffer("place", torch.zeros(0, dtype=torch.float64), persistent=False)
+
+    def forward(self, batch: Any) -> Tensor:
+        texts = [sentences_of("\n".join(parts)) for parts in zip(*columns_of(batch), strict=True)]
+        cache: dict[str, Tensor] = self.cached("sentences", None, dict)
+        known = recalled(cache, _MOST_REMEMBERED, itertools.chain(*texts), self._embedded)
+        sums = torch.stack([sum(known[each] for each in text) for text in texts])  # type: ignore[misc]
+        return nn.functional.normalize(sums.double()).to(self.place.device)
+
+    def _embedded(self, sentences: list[str]) -> Tensor:
+        rows = nn.functional.normalize(self.net(sentences).double())
+        if (full := rows.shape[1]) > self.width:
+            rows = rows @ self.cached("axes", None, lambda: random_projection(full, self.width))
+        return ((rows / _GRID).round() * _GRID).float()
+
+    def _identity(self) -> Tensor:
+        return self([PROBE])

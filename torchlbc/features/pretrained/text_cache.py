@@ -1,10 +1,7 @@
 """Sentence embeddings on disk, keyed by model and text."""
 
-import hashlib
 import json
-import os
 import warnings
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -12,6 +9,7 @@ import numpy as np
 from filelock import FileLock
 
 from torchlbc.support.atomic import replacing
+from torchlbc.support.hashing import digest, hash32, path_digest
 from torchlbc.support.machine import cache_folder
 
 _TYPICAL_GROUP, _LARGEST_GROUP = 256, 1024
@@ -28,7 +26,7 @@ def groups(texts: list[str]) -> Iterator[list[str]]:
     group: list[str] = []
     for text in texts:
         group.append(text)
-        if zlib.crc32(text.encode()) % _TYPICAL_GROUP == 0 or len(group) == _LARGEST_GROUP:
+        if hash32(text) % _TYPICAL_GROUP == 0 or len(group) == _LARGEST_GROUP:
             yield group
             group = []
     if group:
@@ -39,12 +37,14 @@ class TextCache:
     """One model's entries. Each is a checksum followed by little-endian float32 rows."""
 
     def __init__(self, model: str) -> None:
-        self.folder = cache_folder() / "text-1" / _model_key(model)
+        # A hub name stands for itself, and a folder for its contents, which training may change.
+        key = path_digest(Path(model)) if Path(model).is_dir() else None
+        self.folder = cache_folder() / "text-1" / (key or digest(model).hex())
         self._writable = True
 
     def fetch(self, texts: list[str], embed: Callable[[list[str]], np.ndarray]) -> np.ndarray:
         """Embeddings (n, m) of the texts, from their entry, or else from `embed` and stored."""
-        path = self.folder / hashlib.sha256(json.dumps(texts).encode()).hexdigest()
+        path = self.folder / digest(json.dumps(texts)).hex()
         rows = _read(path, len(texts))
         if rows is None and self._writable:
             try:
@@ -64,31 +64,13 @@ class TextCache:
         return embed(texts) if rows is None else rows
 
 
-def _model_key(model: str) -> str:
-    """A hub name stands for itself. A folder stands for its contents, which training may change."""
-    folder = Path(model).expanduser()
-    if not folder.is_dir():
-        return hashlib.sha256(model.encode()).hexdigest()
-    digest = hashlib.sha256()
-    for path in sorted(folder.rglob("*")):
-        name = path.relative_to(folder)
-        if path.is_file() and not any(part.startswith(".") for part in name.parts):
-            with path.open("rb") as file:
-                digest.update(os.fsencode(name) + hashlib.file_digest(file, "sha256").digest())
-    return digest.hexdigest()
-
-
-def _checksum(path: Path, numbers: bytes) -> bytes:
-    return hashlib.sha256(path.name.encode() + numbers).digest()
-
-
 def _read(path: Path, count: int) -> np.ndarray | None:
     try:
         data = path.read_bytes()
     except OSError:
         return None
     checksum, numbers = data[:_CHECKSUM_BYTES], data[_CHECKSUM_BYTES:]
-    if checksum != _checksum(path, numbers):
+    if checksum != digest(path.name, numbers):
         return None
     return np.frombuffer(numbers, "<f4").reshape(count, -1)
 
@@ -96,4 +78,4 @@ def _read(path: Path, count: int) -> np.ndarray | None:
 def _write(path: Path, rows: np.ndarray) -> None:
     numbers = rows.astype("<f4").tobytes()
     with replacing(path) as file:
-        file.write(_checksum(path, numbers) + numbers)
+        file.write(digest(path.name, numbers) + numbers)

@@ -68,7 +68,7 @@ def _bounds(name: str, given: Any, own: Tensor) -> Tensor:
     if given is None:
         return own
     try:
-        listed = list(given) if _is_list(given) else [given] * len(own)
+        listed = list(given) if is_list(given) else [given] * len(own)
         chosen = zip(listed, own.tolist(), strict=True)
         bounds = own.new_tensor([usual if each is None else float(each) for each, usual in chosen])
     except (TypeError, ValueError):
@@ -79,7 +79,7 @@ def _bounds(name: str, given: Any, own: Tensor) -> Tensor:
     return bounds.where(bounds.abs() < 1e30, math.inf)
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     return isinstance(value, Sequence) or bool(getattr(value, "ndim", 0))
 
 

@@ -44,7 +44,7 @@ class RBF(Rebuildable):
         self.cube = cube = UnitCube(space, low, high, angles)
         self.counts = _counts("centres", centres, cube.dim, 1)
         width = positive_number("features.width", width)
-        _require_room(self.counts, "Use fewer features.centres")
+        _check_size(self.counts, "Use fewer features.centres")
         counts = torch.tensor(self.counts, dtype=torch.float64)[:, None]
         # A circle has as many gaps as centres, and an interval one fewer.
         gaps = torch.cat([counts[: cube.angle_count], counts[cube.angle_count :] - 1]).clamp(min=1)
@@ -83,7 +83,7 @@ class Fourier(Rebuildable):
         self.cube = cube = UnitCube(space, low, high, angles)
         self.orders = _counts("order", order, cube.dim, 0)
         sizes = [(1 + (axis < cube.angle_count)) * top + 1 for axis, top in enumerate(self.orders)]
-        _require_room(sizes, "Use a lower features.order")
+        _check_size(sizes, "Use a lower features.order")
 
     def forward(self, batch: Any) -> Tensor:
         points, factors = self.cube(batch), []
@@ -120,7 +120,7 @@ class RandomFourier(Rebuildable):
         self.cube = cube = UnitCube(space, low, high, angles)
         count = whole_number("features.count", count, 1)
         length_scale = positive_number("features.length_scale", length_scale)
-        _require_room([count], "Use a smaller features.count")
+        _check_size([count], "Use a smaller features.count")
         generator = torch.Generator().manual_seed(whole_number("seed", seed, 0))
         shape = (cube.dim + cube.angle_count, count)
         # The centred entries span 2.
@@ -151,7 +151,7 @@ class Polynomial(Rebuildable):
         super().__init__()
         self.cube = cube = UnitCube(space, low, high, angles)
         degree, variables = whole_number("features.degree", degree, 1), cube.dim + cube.angle_count
-        _require_room([math.comb(variables + degree, degree)], "Use a lower features.degree")
+        _check_size([math.comb(variables + degree, degree)], "Use a lower features.degree")
         # Variable 0 is the constant 1, which fills up the monomials of lower degree.
         factors = list(combinations_with_replacement(range(variables + 1), degree))
         self.register_buffer("factors", torch.tensor(factors), persistent=False)
@@ -191,12 +191,9 @@ def _counts(name: str, given: Any, dim: int, least: int) -> list[int]:
     return [whole_number(f"features.{name}", count, least) for count in counts]
 
 
-def _require_room(sizes: list[int], remedy: str) -> None:
+def _check_size(sizes: list[int], remedy: str) -> None:
     """Refuse features whose Gram matrix cannot be held."""
     count = math.prod(sizes)
     described = f"{count:,}" if count < 10**15 else f"About 1e{math.log10(count):.0f}"
-    require_memory(
-        4.0 * min(count, 10**15) ** 2,
-        f"{described} state features",
-        f"{remedy}, or features=random_fourier, whose size does not grow with the dimension.",
-    )
+    remedy += ", or features=random_fourier, whose size does not grow with the dimension."
+    require_memory(4 * count**2, f"{described} state features", remedy)

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import Rebuildable
+from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.layout import batch_size, entries, entry_bounds, is_continuous
 
 # These make 1, u and u² − 2/3 orthonormal over u = −1, 0, 1, so that the two extremes and the
@@ -28,12 +29,8 @@ class Parabolas(Rebuildable):
         super().__init__()
         if not is_continuous(space):
             raise InputError(f"Parabolas need a floating-point Box of actions, not {space}.")
+        ContinuousActions(space).require_bounds()
         low, high = entry_bounds(space)
-        if not (high - low).isfinite().all():
-            raise InputError(
-                f"The actions {space} have no finite bounds, so Q may have no maximum. Declare "
-                "their bounds, or use features=quadratic for a linear-quadratic task."
-            )
         self.space = space
         self.register_buffer("middle", (low + high) / 2, persistent=False)
         self.register_buffer("radius", (high - low) / 2, persistent=False)

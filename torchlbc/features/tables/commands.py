@@ -1,16 +1,18 @@
 """A table for text actions, in which each state numbers the commands that it has offered."""
 
 import functools
-import hashlib
 import sys
 from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.features.base import State
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.spaces.actions import State
+from torchlbc.spaces.offers import OfferedTexts, action_set
+from torchlbc.support.hashing import hash64
 
 
 class CommandTable(Tabular):
@@ -37,8 +39,8 @@ class CommandTable(Tabular):
     def packed_menus(self, packed: tuple[list[str], list[list[int]]]) -> None:
         self.menus = [[packed[0][number] for number in menu] for menu in packed[1]]
 
-    def encode_offer(self, offer: Sequence[Any]) -> Tensor:
-        return torch.tensor([_hash(each) for each in offer], device=self.device)
+    def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
+        return torch.tensor([_hash(each) for each in values], device=self.device)
 
     def action_name(self, state: int, action: int) -> str:
         return self.menus[state][action]
@@ -69,7 +71,9 @@ def slots_in(menu: list[str], offer: Sequence[str]) -> list[int]:
     return found
 
 
-@functools.lru_cache(maxsize=2**16)
-def _hash(command: str) -> int:
-    digest = hashlib.blake2b(command.encode(errors="surrogatepass"), digest_size=8).digest()
-    return int.from_bytes(digest, signed=True)
+_hash = functools.lru_cache(maxsize=2**16)(hash64)
+
+
+def table_for(observations: spaces.Space, actions: spaces.Space) -> Tabular:
+    texts = isinstance(action_set(actions), OfferedTexts)
+    return (CommandTable if texts else Tabular)(observations, actions)

@@ -2,8 +2,7 @@
 
 import dataclasses
 import enum
-import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.spaces.layout import fits_shape, is_element, on_host
+from torchlbc.support.hashing import digest
 
 # Longer arrays, such as images, are known by their digest.
 _LONGEST_KEY = 16
@@ -97,4 +97,31 @@ def _freeze_array(array: np.ndarray) -> Hashable:
     numbers = array.astype(np.float64) if exact else array
     if array.dtype.kind == "f":
         numbers += 0.0
-    return hashlib.sha256(numbers.tobytes()).hexdigest()
+    return digest(numbers).hex()
+
+
+def leaves_of(value: Any) -> Iterator[Any]:
+    """The strings, numbers and arrays that any observation is made of."""
+    value = on_host(value)
+    if isinstance(value, str | int | float):
+        yield value if isinstance(value, str) or abs(value) < 2**63 else str(value)
+    elif isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biuf":
+        yield value
+    elif isinstance(value, Mapping):
+        for key in sorted(value, key=str):
+            yield from leaves_of(value[key])
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from leaves_of(part)
+    elif value is not None and (frozen := freeze(value)) is not value:
+        yield from leaves_of(frozen)
+
+
+def numbers_in(observation: Any) -> np.ndarray:
+    numbers = [leaf for leaf in leaves_of(observation) if not isinstance(leaf, str)]
+    return np.concatenate([*numbers, []], axis=None, dtype=np.float64)
+
+
+def has_fraction(observation: Any) -> bool:
+    arrays = (np.asarray(leaf) for leaf in leaves_of(observation))
+    return any(each.dtype.kind == "f" and (np.floor(each) < each).any() for each in arrays)

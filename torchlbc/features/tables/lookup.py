@@ -9,12 +9,13 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, precision_of
+from torchlbc.spaces.actions import FiniteActions
 from torchlbc.support.machine import require_memory
 
 
 def _discrete_states(features: DenseFeatures) -> spaces.Discrete:
     space = features.observation_space
-    if not (isinstance(space, spaces.Discrete) and features.actions.finite):
+    if not (isinstance(space, spaces.Discrete) and isinstance(features.actions, FiniteActions)):
         raise InputError(
             f"Listed features need Discrete observations and finite actions, not {space} and "
             f"{features.actions.space}. Use features=auto, or a feature map of your own."

@@ -1,6 +1,5 @@
 """One-hot features of any hashable observation, kept as indices."""
 
-import textwrap
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
@@ -9,9 +8,10 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError
-from torchlbc.features.base import FeatureMap, Scorer, State, States
+from torchlbc.errors import InputError, short
+from torchlbc.features.base import FeatureMap, Scorer
 from torchlbc.features.tables.keys import conform, freeze
+from torchlbc.spaces.actions import FiniteActions, State, States
 from torchlbc.support.machine import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
@@ -29,7 +29,7 @@ class Tabular(FeatureMap):
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)
-        #: A, the number of pairs that each state has room for.
+        #: A, the number of pairs that each state has a place for.
         self.width = self._first_width()
         self.dim = 0
         #: The layers of a plan, so that `register` can refuse a table that would not fit in memory.
@@ -40,7 +40,7 @@ class Tabular(FeatureMap):
         self.register_buffer("allowed", torch.zeros(0, self.width, dtype=torch.bool))
 
     def _first_width(self) -> int:
-        if not self.actions.finite:
+        if not isinstance(self.actions, FiniteActions):
             raise InputError(
                 f"Tabular features need finite actions, but the space is {self.actions.space}. "
                 "Use features=auto, or a feature map of your own."
@@ -63,7 +63,7 @@ class Tabular(FeatureMap):
     @property
     def full_dim(self) -> int:
         """d if the observation space counts the states, and else the pairs met so far."""
-        if isinstance(self.observation_space, spaces.Discrete) and self.actions.finite:
+        if isinstance(self.observation_space, spaces.Discrete) and self.actions.count:
             return int(self.observation_space.n) * self.width
         return max(self.dim, 1)
 
@@ -101,7 +101,7 @@ class Tabular(FeatureMap):
         misfit, example = self._misfit(observation), next(iter(self._numbers), None)
         if misfit and not (self.loose and type(example) is type(self.encode(observation))):
             raise InputError(
-                f"The observation {textwrap.shorten(repr(observation), 80)} does not fit "
+                f"The observation {short(repr(observation))} does not fit "
                 f"{self.observation_space}: {misfit}. Pass one observation as the environment "
                 "gives it, without its info."
             )
@@ -140,14 +140,14 @@ class Tabular(FeatureMap):
     def forward(self, observations: Sequence[Any], actions: Tensor) -> Tensor:
         """φ (n, d) written out, for states that have been met."""
         codes = self.stack([self.encode(each) for each in observations])
-        ones = self.pair(codes, self.actions.from_values(actions, len(codes)))
+        ones = self.pair(codes, self.encode_actions(actions, len(codes)))
         return torch.nn.functional.one_hot(ones, self.dim).double()
 
     def register(self, states: Sequence[State]) -> list[Hashable]:
         remasked = []
         new = dict.fromkeys(state.code for state in states if state.code not in self._numbers)
         if new:
-            self.require_room(len(self._numbers) + len(new))
+            self.check_size(len(self._numbers) + len(new))
             self._numbers.update({code: len(self._numbers) + i for i, code in enumerate(new)})
             self.dim = len(self._numbers) * self.width
             self._grow_masks()
@@ -174,7 +174,7 @@ class Tabular(FeatureMap):
             store[0] = torch.cat([self.allowed, spare])
         self.allowed = store[0][:states]
 
-    def require_room(self, states: int) -> None:
+    def check_size(self, states: int) -> None:
         require_memory(
             _NUMBERS_PER_PAIR * states * self.width * (self.horizon + 1),
             f"A table of {states} states, {self.width} actions and horizon {self.horizon}",

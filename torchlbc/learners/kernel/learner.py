@@ -2,47 +2,68 @@
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import States
-from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
-from torchlbc.learners.kernel.afterstates import Afterstates
-from torchlbc.learners.kernel.plans import FrozenPlan, Planning
-from torchlbc.learners.kernel.policies import Ditherer, Follower, Wanderer
+from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
+from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.learners.kernel.afterstates import MOST_ACTIONS, Afterstates
+from torchlbc.learners.kernel.constants import KernelConstants
+from torchlbc.learners.kernel.plans import KernelPlan, Round
 from torchlbc.learners.kernel.record import Record
-from torchlbc.learners.kernel.store import Store
+from torchlbc.learners.kernel.replay import Replay
+from torchlbc.planning.greedy import Greedy
 from torchlbc.settings import Recipe
-
-# A round lasts until the data has grown by the first share or by so many steps, and never less than
-# the second share. A plan that leads goes on for the third, or until it has had so many episodes.
-_GROWTH, _ENOUGH_STEPS, _LEAST_GROWTH, _LEADING_GROWTH, _ENOUGH_EPISODES = 0.15, 200, 0.04, 0.2, 8
-_FEWEST_STEPS = 40
-# The best plan is played again after each win, until it has had so many episodes, and one more
-# for every so many rounds: the best of many plans is the likelier to have been lucky.
-_PROVEN, _ROUNDS_PER_PROOF = 3, 5
-# Until then more data helps more than another manner, unless episodes can fail.
-_PLAIN_ROUNDS = 12
-# One round in so many has noise. While no reward has depended on the state, all but one in so many.
-_NOISY_EVERY, _QUIET_EVERY = 4, 8
-# σ in units of a typical reward: as a rule, and while no reward has depended on the state.
-_SIGMA, _SEARCHING_SIGMA = 2.0, 300.0
+from torchlbc.spaces.actions import ActionSet, States
+from torchlbc.spaces.offers import OfferedActions
+from torchlbc.support.machine import require_memory
 
 
-class AdaptiveLearner(Learner):
+class Kernel(Learner):
     """`trial` is the plan of this round. `best` is the one to deploy, on the agent's features."""
 
+    name, Constants = "kernel", KernelConstants
     plain = ("variations", "replaying")
+    constants: KernelConstants
+    features: Afterstates
 
-    def __init__(self, recipe: Recipe, features: Afterstates) -> None:
-        super().__init__()
-        self.recipe, entries = recipe, len(features.mean)
-        self.store = Store(entries, features.actions, recipe.agent.capacity)
-        self.best, self.trial = FrozenPlan(features), FrozenPlan(copy.deepcopy(features))
-        self.record = Record(entries)
-        #: How many manners have been tried.
+    @staticmethod
+    def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]:
+        agent, argmax, regression = recipe.agent, recipe.argmax.kind, recipe.regression.kind
+        own_argmax = "enumerate" if actions.listable else "parabola"
+        return {
+            "a list of offered actions": isinstance(actions, OfferedActions),
+            f"a set of more than {MOST_ACTIONS} actions": actions.count > MOST_ACTIONS,
+            "a guide": recipe.guide is not None,
+            f"agent={agent.kind}": agent.kind != "null_space",
+            f"agent.noise={agent.noise}": agent.noise not in ("auto", "flat"),
+            "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+            "agent.memory=exact": agent.memory == "exact",
+            "agent.share_layers=false": not agent.share_layers,
+            "agent.clip=false": not agent.clip,
+            "agent.null_threshold": agent.null_threshold is not None,
+            f"oracle/argmax={argmax}": argmax not in ("auto", own_argmax),
+            f"oracle/regression={regression}": regression != "least_squares",
+            "horizon=1": recipe.horizon == 1,
+        }
+
+    def reads(self) -> set[str]:
+        names = "kind noise memory share_layers clip sigma discount lookahead ridge capacity"
+        return {f"agent.{name}" for name in names.split()}
+
+    def setup(self) -> None:
+        features, horizon, capacity = self.features, self.recipe.horizon, self.recipe.agent.capacity
+        width = len(features.mean) + self.constants.centres + self.constants.model_centres
+        require_memory(4 * capacity * width, f"A replay of {capacity}", "Lower agent.capacity.")
+        self.replay = Replay(features.actions, capacity, self.constants)
+        self.best, self.trial = (
+            KernelPlan(f, horizon) for f in (features, copy.deepcopy(features))
+        )
+        self.record = Record(len(features.mean), self.constants)
+        #: How many variations have been tried.
         self.variations = 0
         #: Whether the next episode is the best plan's.
         self.replaying = False
@@ -51,109 +72,116 @@ class AdaptiveLearner(Learner):
     def rank(self) -> int:
         return self.best.rank
 
-    @property
-    def span_bound(self) -> int:
-        return self.best.features.dim
-
-    def explorer(self, seed: int, episodes: int) -> Follower:
+    def explorer(self, seed: int, episodes: int) -> Policy:
         # The best plan may be overwritten while an episode is in flight.
         plan = copy.deepcopy(self.best) if self.replaying else self.trial
-        if plan.sigma or not plan.number:
-            kind = Ditherer if plan.number else Wanderer
-            return kind(plan, self.recipe.horizon, torch.Generator().manual_seed(seed))
-        follower = Follower(plan, self.recipe.horizon)
-        follower.values = []
-        return follower
+        generator = torch.Generator().manual_seed(seed)
+        if not plan.number:  # Fresh draws at every step would cancel.
+            return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
+        # A random action now and then shows the model where the others lead.
+        return self._greedy(plan, generator, self.constants.epsilon * bool(plan.sigma))
 
-    def deployed(self, episodes: int) -> Follower:
-        return Follower(self.best, self.recipe.horizon)
+    def deployed(self, episodes: int) -> Greedy:
+        return self._greedy(self.best)
 
     def weights(self, episodes: int) -> Tensor:
-        steps_left = range(self.recipe.horizon, 0, -1)
-        return self.best.weights[[self.best.layer(each) for each in steps_left]]
+        return torch.stack([head.weights[:, 0] for head in self.best.heads])
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        self.store.add(episode, self._generator())
+        self.replay.add(episode, self._generator())
         self.revise()
-        if not isinstance(explorer, Follower):
+        if explorer is None:
             return Diagnostics()
-        plan, start, horizon = explorer.plan, episode.states[0], self.recipe.horizon
-        assert start is not None
-        found = Diagnostics(_leaves_span(plan, episode), reward_sigma=0.0)
-        norms = plan.norms.tolist()
-        found.log10_norms = lambda step: tuple(norms[plan.layer(horizon - step)])
-        if explorer.values is not None:
-            rewards, values = np.array(episode.rewards), np.array([*explorer.values, 0.0])
-            residuals = rewards + plan.discount * values[1:] - values[:-1]
-            tested = residuals[: -1 if episode.cut_short(horizon) else None]
-            found.bellman_residual = float(np.abs(tested).max(initial=0.0))
-            earned = rewards @ self.recipe.agent.discount ** np.arange(len(rewards))
-            self.record.add(plan.number, start.code, float(earned), self.best.number)
-        if plan.number == self.trial.number:
+        found, number = Diagnostics(out_of_span=True, reward_sigma=0.0), 0
+        if isinstance(explorer, Greedy) and isinstance(plan := explorer.plan, KernelPlan):
+            found.out_of_span, found.log10_norms = _leaves_span(plan, episode), plan.log10_norms
+            number = plan.number
+            if not plan.sigma:
+                found.bellman_residual = self._judge(plan, episode, explorer.values)
+        if number == self.trial.number:
             self._end_round_if_due()
-        elif plan.number == self.best.number:
+        elif number == self.best.number:
             self.replaying = False
         return found
 
     def finish_batch(self) -> None:
-        if self.store.steps > self.trial.steps:
+        if self.replay.steps > self.trial.steps:
             self._end_round(self._trial_leads())
 
+    def _greedy(
+        self, plan: KernelPlan, generator: torch.Generator | None = None, epsilon: float = 0.0
+    ) -> Greedy:
+        oracles = plan.cached("oracles", None, lambda: plan.oracles(self.recipe))
+        return Greedy(plan, oracles, generator, epsilon)
+
+    def _judge(self, plan: KernelPlan, episode: Episode, foreseen: list[Any]) -> float:
+        """Record a noiseless plan's return, and give its largest Bellman residual."""
+        rewards, values = np.array(episode.rewards), np.array([*map(float, foreseen), 0.0])
+        earned = rewards @ self.recipe.agent.discount ** np.arange(len(rewards))
+        self.record.add(plan.number, episode.codes()[0], float(earned), self.best.number)
+        residuals = rewards + plan.discount * values[1:] - values[:-1]
+        tested = residuals[: -1 if episode.cut_short(self.recipe.horizon) else None]
+        return float(np.abs(tested).max(initial=0.0))
+
     def _end_round_if_due(self) -> None:
-        before, grown = self.trial.steps, self.store.steps - self.trial.steps
-        due = max(min(_GROWTH * before, _ENOUGH_STEPS), _LEAST_GROWTH * before, _FEWEST_STEPS)
-        if self.record.routs(self.trial, self.best):
+        rules, before = self.constants, self.trial.steps
+        grown, usual = self.replay.steps - before, min(rules.growth * before, rules.enough_steps)
+        if self.record.dominates(self.trial, self.best):
             self.best.load_state_dict(self.trial.state_dict())
-        if grown >= due:
+        if grown >= max(usual, rules.least_growth * before, rules.fewest_steps):
             leads, played = self._trial_leads(), self.record.count(self.trial.number)
-            if not leads or grown >= _LEADING_GROWTH * before or played >= _ENOUGH_EPISODES:
+            if (
+                not leads
+                or grown >= rules.leading_growth * before
+                or played >= rules.enough_episodes
+            ):
                 self._end_round(leads)
 
     def _trial_leads(self) -> bool:
         def value_of(starts: Tensor) -> Tensor:
-            return Follower(self.trial, self.recipe.horizon).best(States(starts), 0)[1][:, 0]
+            argmax = self._greedy(self.trial).oracles.argmax
+            return argmax(argmax.prepare(States(starts)), self.trial.heads[0]).values[:, 0]
 
         return self.record.favours(self.trial, self.best, value_of)
 
     def _end_round(self, trial_won: bool) -> None:
-        last, best, record = self.trial, self.best, self.record
+        last, best, record, rules = self.trial, self.best, self.record, self.constants
         if trial_won:
             best.load_state_dict(last.state_dict())
         lost = not trial_won and bool(record.count(last.number))
-        self.replaying = lost and record.count(best.number) < min(
-            _PROVEN + last.number // _ROUNDS_PER_PROOF, 2 * _ENOUGH_EPISODES
-        )
-        searching = self.store.searching(best.features)
-        sigma, manner = self._sigma(last.number + 1, searching), best.manner
-        can_fail = self.store.can_fail()
-        if (lost or last.sigma) and not sigma and (can_fail or last.number >= _PLAIN_ROUNDS):
-            manner = manner.variation(self.variations, can_fail)
+        proof = rules.proof_episodes + last.number // rules.rounds_per_proof
+        self.replaying = lost and record.count(best.number) < min(proof, 2 * rules.enough_episodes)
+        sparse, can_fail = self.replay.rewards_are_sparse(best.features), self.replay.can_fail()
+        sigma, variant = self._sigma(last.number + 1, sparse), best.variant
+        if (lost or last.sigma) and not sigma and (can_fail or last.number >= rules.plain_rounds):
+            turns = [each for each in rules.variations.split() if can_fail or each != "risk_averse"]
+            variant = sorted((set(variant) ^ {turns[self.variations % len(turns)]}) - {"-"})
             self.variations += 1
         shape = None
-        if record.count(best.number) and not searching:
+        if record.count(best.number) and not sparse:
             shape = best if last.sigma else last
-        planning = Planning(self.recipe, self.store, last, shape, manner, self._generator(1))
-        self.trial = planning.plan(sigma, searching)
+        this_round = Round(self.recipe, self.replay, last, shape, variant, self._generator(1))
+        self.trial = this_round.plan(sigma, sparse)
         if not record.count(best.number):
-            best.load_state_dict((planning.plan(0.0) if sigma else self.trial).state_dict())
+            best.load_state_dict((this_round.plan(0.0) if sigma else self.trial).state_dict())
         self.revise()
 
-    def _sigma(self, number: int, searching: bool) -> float:
+    def _sigma(self, number: int, sparse: bool) -> float:
         """The null-space noise of a round."""
-        due = number % _NOISY_EVERY == 0 and not self.trial.sigma
-        if not (number % _QUIET_EVERY if searching else due):
+        rules = self.constants
+        due = number % rules.noisy_every == 0 and not self.trial.sigma
+        if not (number % rules.sparse_quiet_every if sparse else due):
             return 0.0
         if (given := self.recipe.agent.sigma) is not None:
             return given
-        return (_SEARCHING_SIGMA if searching else _SIGMA) * (self.store.reward_size() or 1.0)
+        return (rules.sparse_sigma if sparse else rules.sigma) * (self.replay.reward_size() or 1.0)
 
     def _generator(self, stream: int = 0) -> torch.Generator:
-        seeds = np.random.SeedSequence([self.recipe.seed, self.store.steps, stream])
+        seeds = np.random.SeedSequence([self.recipe.seed, self.replay.steps, stream])
         return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
 
 
-def _leaves_span(plan: FrozenPlan, episode: Episode) -> bool:
-    """Whether a step has led further from every centre than a third of the bumps' width."""
+def _leaves_span(plan: KernelPlan, episode: Episode) -> bool:
+    """Whether a step has led further from every centre than a third of the kernel's width."""
     bumps = plan.features.pair(episode.codes(), torch.stack(episode.actions))[:, :-2]
-    nearness = (1 + 1 / math.sqrt(3)) * math.exp(-1 / math.sqrt(3))
-    return not plan.number or bool(bumps.amax(dim=1).min() < nearness)
+    return bool(bumps.amax(dim=1).min() < (1 + 1 / math.sqrt(3)) * math.exp(-1 / math.sqrt(3)))

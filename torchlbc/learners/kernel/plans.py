@@ -1,177 +1,181 @@
-"""The choices of a plan that no one setting gets right on every task."""
+"""A plan that carries its own features, and making one."""
 
 import copy
 import dataclasses
-from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchlbc.experience.reward_noise import RewardNoise
-from torchlbc.experience.store import priority_sample
+from torchlbc.experience.ridge import Ridge
 from torchlbc.learners.kernel.afterstates import Afterstates, Steps
 from torchlbc.learners.kernel.probes import Probes
-from torchlbc.learners.kernel.sample import Sample
-from torchlbc.learners.kernel.store import Store
-from torchlbc.oracles.argmax.base import ArgmaxOracle
+from torchlbc.learners.kernel.replay import Replay
 from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.heads import HedgedHead
-from torchlbc.oracles.regression.base import LeastSquares
+from torchlbc.oracles.regression.base import Dataset, LeastSquares, Rows
 from torchlbc.planning.algorithm import backward_pass
-from torchlbc.planning.memory import empty
+from torchlbc.planning.greedy import FrozenPlan
+from torchlbc.planning.memory import Basis, Memory
 from torchlbc.planning.oracles import Oracles
 from torchlbc.planning.strategy import Layer, Strategy
 from torchlbc.settings import Recipe
-from torchlbc.support.stateful import Stateful
+from torchlbc.spaces.actions import States
 
-
-@dataclass(frozen=True)
-class Manner:
-    #: Whether distances between states are stretched by the data and by an earlier value function.
-    stretched: bool = False
-    #: Whether values allow for slips, and take the unknown for as bad as the worst target.
-    careful: bool = False
-    #: Whether to discount more, so that errors of the fit compound over fewer backups.
-    hasty: bool = False
-    #: Whether the bumps are twice as wide.
-    broad: bool = False
-
-    def variation(self, number: int, can_fail: bool) -> "Manner":
-        """Each choice reversed in turn, with turns that change none. Care needs a way to fail."""
-        turns = ["careful", None, "stretched", None, "hasty", "careful", "broad", None]
-        turns = [each for each in turns if can_fail or each != "careful"]
-        name = turns[number % len(turns)]
-        return replace(self, **{name: not getattr(self, name)}) if name else self
-
-
-# A plan regresses on at most so many steps, and scores at most so many pairs in a backup.
-_MOST_ROWS, _MOST_PAIRS = 2500, 40_000
 _SLOPED_STATES = 400
-_RIDGE, _LOOKAHEAD, _WIDTH, _SLIP = 0.01, 150, 2.0, 0.5
-# The noise's mean while searching, in units of σ. Without one, half the data's edge would repel.
-_HOPE = 100.0
-# Discounts of a plan that looks ahead less far than the horizon, and of a hasty one.
-_PATIENT, _HASTY = 0.99, 0.975
 
 
-class FrozenPlan(Stateful):
-    """Q_h = ⟨weights[h], φ⟩ (K, d) for the last K steps. Earlier steps follow the first of them.
+class KernelPlan(FrozenPlan):
+    """It was made after `steps` steps, in the ways that `variant` names. Number 0 has no data."""
 
-    `norms` (K, 2) are log10 ‖θ̂_h‖ and log10 ‖θ̄_h‖. It was made after so many `steps`; plan
-    number 0 has no data.
+    plain = ("number", "steps", "variant", "sigma", "discount", "rank")
+
+    def __init__(self, features: Afterstates, horizon: int) -> None:
+        super().__init__(horizon, features.dim)
+        self.features, self.number, self.steps, self.rank = features, 0, 0, 0
+        self.variant: list[str] = []
+        self.sigma, self.discount = 0.0, 1.0
+
+    def oracles(self, recipe: Recipe, around: Tensor | None = None) -> Oracles:
+        argmax = Enumerate() if self.features.actions.listable else Probes(around)
+        return Oracles(recipe, argmax.attach(self.features), LeastSquares())
+
+
+class Sample(Memory):
+    """One plan's regression, on (ψ, 1). Its weights (d, K) leave r̂'s at 0.
+
+    `whitening` makes ψ orthonormal, so the ridge is in units of one visit. The null space is what
+    the ridge governs and the data does not: I − P is softened to √(λ·(G + λI)⁻¹).
     """
 
-    plain = ("number", "steps", "choices", "sigma", "discount", "rank")
-    weights: Tensor
-    norms: Tensor
+    exact = False
 
-    def __init__(self, features: Afterstates) -> None:
-        super().__init__()
-        self.features = features
-        self.number = self.steps = self.rank = 0
-        self.choices, self.sigma, self.discount = dataclasses.asdict(Manner()), 0.0, 1.0
-        self.register_buffer("weights", empty(1, features.dim).to(features.device))
-        self.register_buffer("norms", self.weights.new_full((1, 2), -torch.inf))
+    def __init__(
+        self,
+        features: Afterstates,
+        whitening: Tensor,
+        steps: Steps,
+        next_states: States,
+        weights: Tensor,
+        penalty: float,
+    ) -> None:
+        super().__init__(Basis(features))
+        self.steps, self.next_states = steps, next_states
+        self.table = features.pair(steps.codes, steps.actions)
+        self.whitening = torch.block_diag(whitening, whitening.new_tensor([[1.0], [0.0]]))
+        rows = self.table @ self.whitening
+        weighted = rows * weights[:, None]
+        self.ridge = Ridge(weighted.T @ rows, penalty)
+        self.solver = self.whitening @ self.ridge.inverse[0] @ weighted.T
+        #: Weights (d, 1) worth 1 far from the data and 0 on it.
+        self.unknown_part = self.whitening @ self.ridge.prior_part(self.whitening[-2, :, None])
 
     @property
-    def manner(self) -> Manner:
-        return Manner(**self.choices)
+    def rank(self) -> int:
+        return self.ridge.rank(self.ridge.penalty)
 
-    def layer(self, steps_left: int) -> int:
-        return max(0, len(self.weights) - steps_left)
+    @property
+    def rows(self) -> Tensor:
+        return self.table
 
-    def argmax(self, around: Tensor | None = None) -> ArgmaxOracle:
-        features = self.features
-        return Enumerate(features) if features.actions.finite else Probes(features, around)
+    def successors(self) -> tuple[States, Tensor]:
+        live = ~self.steps.terminal
+        return self.next_states, (live.cumsum(0) - 1).where(live, -1)
+
+    def solve(self, targets: Tensor) -> Tensor:
+        return self.solver @ targets
+
+    def null_part(self, vector: Tensor) -> Tensor:
+        return self.whitening @ self.ridge.spread(self.ridge.penalty**0.5 * vector[:-1])
+
+    def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
+        def around_prediction(targets: Tensor) -> Tensor:
+            weights = self.solver @ (targets - self.table[:, -1:])
+            weights[-1] = 1
+            return weights
+
+        return Rows(self.table, around_prediction), self.steps.rewards[:, None]
 
 
-class Planning:
-    """New features for the store's data, on which plans can then be made.
+class Round:
+    """New features for the replay's data, on which plans can then be made.
 
-    The predictions go on from `last`'s length scales, and `shape` lends its value function.
+    The model goes on from `last`'s length scales, and `shape` lends its value function.
     """
 
     def __init__(
         self,
         recipe: Recipe,
-        store: Store,
-        last: FrozenPlan,
-        shape: FrozenPlan | None,
-        manner: Manner,
+        replay: Replay,
+        last: KernelPlan,
+        shape: KernelPlan | None,
+        variant: list[str],
         generator: torch.Generator,
     ) -> None:
-        self.recipe, self.manner, self.generator = recipe, manner, generator
+        self.recipe, self.variant, self.generator = recipe, variant, generator
         self.features = features = copy.deepcopy(last.features)
-        self.number, self.steps, steps = last.number + 1, store.steps, store.all_steps()
-        features.predict_from(steps, generator)
-        rows, weights = _rows(store, features, self.number)
-        steps, allowed = Steps(*(each[rows] for each in steps)), store.next_states.allowed[rows]
-        states = steps.codes[:: len(rows) // _SLOPED_STATES + 1]
-        slopes = None
-        if manner.stretched and shape is not None:
+        self.constants = constants = replay.constants
+        self.number, self.steps, steps = last.number + 1, replay.steps, replay.all_steps()
+        features.fit_model(steps, generator, constants)
+        rows, weights = replay.weighted_sample(features.actions, self.number)
+        steps, slopes = Steps(*(each[rows] for each in steps)), None
+        if "anisotropic" in variant and shape is not None:
+            states = steps.codes[:: len(rows) // _SLOPED_STATES + 1]
             slopes = shape.features.slopes(states, shape.weights[0])
-        whitening = features.lay_out(steps, _WIDTH * (1 + manner.broad), slopes, generator)
-        ridge = _RIDGE if recipe.agent.ridge is None else max(recipe.agent.ridge, 1e-9)
-        masks = allowed if allowed.shape[1] else None
-        self.sample = Sample(features, whitening, steps, masks, weights, ridge)
-        self.replies = store.replies[rows][~steps.terminal]
+        width = constants.width * (constants.wide_factor if "wide" in variant else 1)
+        whitening = features.lay_out(steps, width, slopes, generator, constants)
+        penalty = constants.ridge if recipe.agent.ridge is None else max(recipe.agent.ridge, 1e-9)
+        live = rows[~steps.terminal]
+        next_states, self.next_actions = (
+            replay.next_states(live.tolist()),
+            replay.next_actions[live],
+        )
+        self.sample = Sample(features, whitening, steps, next_states, weights, penalty)
 
-    def plan(self, sigma: float, searching: bool = False) -> FrozenPlan:
-        """With null-space noise of σ, in the rewards' units."""
-        settings, horizon, sample = self.recipe.agent, self.recipe.horizon, self.sample
-        layers, plan = min(settings.lookahead or _LOOKAHEAD, horizon), FrozenPlan(self.features)
-        discount = _HASTY if self.manner.hasty else _PATIENT if layers < horizon else 1.0
+    def plan(self, sigma: float, sparse: bool = False) -> KernelPlan:
+        """With null-space noise of σ in the rewards' units, which is optimistic if `sparse`."""
+        settings, horizon, constants = self.recipe.agent, self.recipe.horizon, self.constants
+        layers = min(settings.lookahead or constants.lookahead, horizon)
+        discount = constants.discount if layers < horizon else 1.0
+        discount = constants.myopic_discount if "myopic" in self.variant else discount
         settings = dataclasses.replace(settings, discount=min(settings.discount, discount))
-        recipe = dataclasses.replace(self.recipe, agent=settings)
-        oracles = Oracles(recipe, plan.argmax(self.replies), LeastSquares())
-        strategy = _SteadyNoise(sigma, _HOPE * sigma * searching, self.manner.careful and not sigma)
-        exact = RewardNoise(0.0, self.features)
-        made = backward_pass([sample] * layers, oracles, strategy, exact, 0.0, self.generator)
-        plan.weights = torch.stack([head.weights[:, 0] for head in made.heads])
-        both = [torch.cat(each, dim=1).norm(dim=0) for each in (made.fitted, made.perturbed)]
-        plan.norms = torch.stack(both, dim=1).log10()
-        plan.number, plan.choices, plan.sigma = self.number, dataclasses.asdict(self.manner), sigma
-        plan.steps, plan.discount, plan.rank = self.steps, settings.discount, sample.rank
+        plan = KernelPlan(self.features, horizon)
+        oracles = plan.oracles(dataclasses.replace(self.recipe, agent=settings), self.next_actions)
+        slip = constants.slip * ("risk_averse" in self.variant and not sigma)
+        strategy = _SteadyNoise(sigma, constants.optimism * sigma * sparse, slip)
+        exact, data = RewardNoise(0.0, self.features), [self.sample] * layers
+        plan.take(backward_pass(data, oracles, strategy, exact, 0.0, self.generator))
+        plan.number, plan.variant, plan.sigma = self.number, self.variant, sigma
+        plan.steps, plan.discount, plan.rank = self.steps, settings.discount, self.sample.rank
         return plan
 
 
 class _SteadyNoise(Strategy[Sample]):
-    """θ̄_h = θ̂_h + σ·(I − P)z, with one z for all layers, whose mean favours the unknown.
+    """θ̄_h = θ̂_h + σ·(I − P)z, with one z for all layers, and an optimism `bonus` for the unknown.
 
     Smooth features leave only the data's very edge in the null space. Draws that differed from step
-    to step would cancel on the way there.
+    to step would cancel on the way there. With a `slip`, the unknown is as bad as the worst target.
     """
 
-    def __init__(self, sigma: float, hope: float, careful: bool) -> None:
+    def __init__(self, sigma: float, bonus: float, slip: float) -> None:
         super().__init__()
-        self.sigma, self.hope, self.careful, self.room = sigma, hope, careful, 0.0
+        self.sigma, self.bonus, self.slip, self.margin = sigma, bonus, slip, 0.0
         self.noise: Tensor | None = None
 
     def perturb(self, fitted: Tensor, layer: Layer[Sample]) -> Tensor:
         sample = layer.memory
         if self.noise is None:
             self.noise = self.sigma * sample.null_part(layer.normal())
-            hope = self.hope * sample.ignorance
-            self.room = float((sample.rows @ (self.noise + hope)).abs().max())
+            added = self.noise + self.bonus * sample.unknown_part
+            self.margin = float((sample.rows @ added).abs().max())
             self.lowest_reward = min(float(sample.steps.rewards.min()), 0.0)
         assert layer.targets is not None
         targets = sample.steps.rewards + layer.targets[:, 0]
         self.lowest, self.highest = map(float, targets.aminmax())
-        usual = self.lowest if self.careful else float(layer.targets.mean())
-        centre = self.highest + self.hope if self.sigma else usual
-        return fitted + centre * sample.ignorance + self.noise
+        usual = self.lowest if self.slip else float(layer.targets.mean())
+        prior = self.highest + self.bonus if self.sigma else usual
+        return fitted + prior * sample.unknown_part + self.noise
 
     def head(self, weights: Tensor, layer: Layer[Sample]) -> HedgedHead:
-        limits = (self.lowest + self.lowest_reward - self.room, self.highest + self.room)
-        return HedgedHead(weights, limits, _SLIP * self.careful)
-
-
-def _rows(store: Store, features: Afterstates, seed: int) -> tuple[Tensor, Tensor]:
-    """The indices of the steps to regress on, and their weights."""
-    weights, actions = store.weights(), features.actions
-    most = min(_MOST_ROWS, _MOST_PAIRS // (actions.count or 1 + 2 * len(actions.low)))
-    if len(weights) <= most:
-        return torch.arange(len(weights), device=weights.device), weights
-    rows, factors = priority_sample(store.rarity * weights, most, seed)
-    weights = weights[rows] * factors
-    return rows, weights / weights.mean()
+        limits = (self.lowest + self.lowest_reward - self.margin, self.highest + self.margin)
+        return HedgedHead(weights, limits, self.slip)

@@ -1,14 +1,16 @@
 """The argmax over a Box for afterstate features, by a parabola through each entry's probes."""
 
 import math
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import Scorer, States
+from torchlbc.features.base import Scorer
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.actions import States
 
 
 class Probes(ArgmaxOracle):
@@ -20,13 +22,17 @@ class Probes(ArgmaxOracle):
 
     features: Afterstates
 
-    def __init__(self, features: Afterstates, around: Tensor | None = None) -> None:
-        super().__init__(features)
-        box, strides = features.actions, features.strides
-        self.around, self.strides = around, strides
+    def __init__(self, around: Tensor | None = None) -> None:
+        super().__init__()
+        self.around = around
+
+    def attach(self, features: Any) -> Self:
+        box, self.strides = features.actions, features.strides
+        strides = self.strides
         self.offsets = torch.cat([torch.zeros_like(strides)[None], strides.diag(), -strides.diag()])
         self.lowest, self.highest = box.low + strides, box.high - strides
         self.moves = math.ceil(float(((box.high - box.low) / (2 * strides)).nan_to_num(1).max()))
+        return super().attach(features)
 
     def prepare(self, states: States, share: float = 1.0) -> Tensor | Scorer:
         return states.codes if self.around is None else self._probed(states.codes, self.around)

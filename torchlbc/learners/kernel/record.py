@@ -6,14 +6,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchlbc.learners.kernel.plans import FrozenPlan
-from torchlbc.planning.memory import empty
+from torchlbc.learners.kernel.constants import KernelConstants
+from torchlbc.learners.kernel.plans import KernelPlan
 from torchlbc.support.stateful import Stateful
 
-_RECENT = 20
-_STEEPEST, _DEVIATIONS_PER_MEDIAN = 1.5, 1.48
-# In standard deviations: what each e-fold of data is worth, and what a new manner must win by.
-_CREDIT, _MOST_GROWTH, _BURDEN = 0.7, 1.5, 0.25
+# A normal distribution's standard deviation over its median absolute deviation.
+_DEVIATIONS_PER_MEDIAN = 1.48
 
 
 class Record(Stateful):
@@ -23,10 +21,10 @@ class Record(Stateful):
     returns: Tensor
     plans: Tensor
 
-    def __init__(self, entries: int) -> None:
+    def __init__(self, entries: int, constants: KernelConstants) -> None:
         super().__init__()
-        self.register_buffer("starts", empty(0, entries))
-        self.register_buffer("returns", empty(0))
+        self.constants = constants
+        self.register_zeros(starts=(0, entries), returns=(0,))
         self.register_buffer("plans", torch.zeros(0, dtype=torch.long))
 
     def count(self, plan: int) -> int:
@@ -35,13 +33,13 @@ class Record(Stateful):
     def add(self, plan: int, start: Tensor, earned: float, best: int) -> None:
         plans = torch.cat([self.plans, self.plans.new_tensor([plan])])
         later = (plans == best).flip(0).cumsum(0).flip(0)
-        kept = (plans == best) & (later <= _RECENT)
-        kept[-_RECENT:] = True
+        kept = (plans == best) & (later <= self.constants.recent_episodes)
+        kept[-self.constants.recent_episodes :] = True
         self.starts = torch.cat([self.starts, start[None]])[kept]
         self.returns = torch.cat([self.returns, self.returns.new_tensor([earned])])[kept]
         self.plans = plans[kept]
 
-    def routs(self, new: FrozenPlan, old: FrozenPlan) -> bool:
+    def dominates(self, new: KernelPlan, old: KernelPlan) -> bool:
         """Whether a new plan's worst return is far above the best of an old one's several."""
         ours, theirs = (self.returns[self.plans == each.number] for each in (new, old))
         if not len(ours) or len(theirs) < 2:
@@ -49,7 +47,7 @@ class Record(Stateful):
         return bool(ours.min() - theirs.max() > 2 * (theirs.max() - theirs.min()))
 
     def favours(
-        self, new: FrozenPlan, old: FrozenPlan, value_of: Callable[[Tensor], Tensor]
+        self, new: KernelPlan, old: KernelPlan, value_of: Callable[[Tensor], Tensor]
     ) -> bool:
         """Whether a new plan has done at least as well as an old one, or that was never played.
 
@@ -59,16 +57,18 @@ class Record(Stateful):
         ours, theirs = self.plans == new.number, self.plans == old.number
         if new.number == old.number or not (ours.any() and theirs.any()):
             return bool(ours.any())
-        values = value_of(self.starts)
-        slope = _median_slope(values[-_RECENT:], self.returns[-_RECENT:])
-        merits = self.returns - slope.clamp(0, _STEEPEST) * values
-        merits = merits - merits[-_RECENT:].quantile(0.5)
-        spread = _DEVIATIONS_PER_MEDIAN * merits[-_RECENT:].abs().quantile(0.5)
+        rules, values = self.constants, value_of(self.starts)
+        recent = slice(-rules.recent_episodes, None)
+        slope = _median_slope(values[recent], self.returns[recent])
+        merits = self.returns - slope.clamp(0, rules.steepest_correction) * values
+        merits = merits - merits[recent].quantile(0.5)
+        spread = _DEVIATIONS_PER_MEDIAN * merits[recent].abs().quantile(0.5)
         lead = merits[ours].sum() / (ours.sum() + 1) - merits[theirs].sum() / (theirs.sum() + 1)
         # More data is likely to have helped, unless the old plan does the same from every start.
         unevenness = self.returns[theirs].std() if theirs.sum() > 1 else spread
-        lead += _CREDIT * unevenness * min(math.log(new.steps / old.steps), _MOST_GROWTH)
-        return bool(lead >= _BURDEN * spread * (new.manner != old.manner))
+        e_folds = min(math.log(new.steps / old.steps), rules.most_e_folds)
+        lead += rules.data_credit * unevenness * e_folds
+        return bool(lead >= rules.variant_margin * spread * (new.variant != old.variant))
 
 
 def _median_slope(x: Tensor, y: Tensor) -> Tensor:

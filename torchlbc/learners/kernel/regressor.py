@@ -1,22 +1,88 @@
-"""Kernel regression that finds its own length scales and noise."""
+"""Kernels, their Nyström centres, and a regression that finds its own length scales and noise."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
-from torchlbc.learners.kernel.kernels import gaussian, some_of, spanning_centres
+from torchlbc.experience.ridge import cross_validated_fit
+from torchlbc.learners.kernel.constants import KernelConstants
 from torchlbc.support.stateful import Stateful
 
-_LIKELIHOOD_ROWS = 200
-_FIRST_STEPS, _LATER_STEPS, _STEP_SIZE = 16, 6, 0.25
-_LEAST_NOISE, _PRIOR_WEIGHT = 1e-7, 0.3
-# A row whose squared error is this many times the median counts half in the second fit.
-_OUTLIER, _RIDGES = 9.0, 9
+#: From points (n, k) and centres (m, k) to (n, m), with 1 at a distance of 0.
+KernelFunction = Callable[[Tensor, Tensor], Tensor]
+
+_MOST_CONSIDERED = 2500
+# A point with less of its squared length than this outside the centres' span lies in it.
+_SPANNED = 1e-6
+_ROOT_3 = math.sqrt(3)
+
+
+def squared_distances(points: Tensor, centres: Tensor) -> Tensor:
+    lengths = (points * points).sum(dim=1, keepdim=True) + (centres * centres).sum(dim=1)
+    return lengths.addmm_(points, centres.T, alpha=-2).clamp_(min=0)
+
+
+def gaussian(points: Tensor, centres: Tensor) -> Tensor:
+    # Far tails would be denormal numbers, which are many times slower.
+    return squared_distances(points, centres).mul_(-0.5).clamp_(min=-60).exp_()
+
+
+def matern(points: Tensor, centres: Tensor) -> Tensor:
+    """Of order 3/2. It follows a kink in a value function with less ringing than a Gaussian."""
+    falls = _falls(points, centres)
+    return falls.exp().mul_(falls.neg_().add_(1))
+
+
+def matern_slopes(points: Tensor, centres: Tensor, weights: Tensor) -> Tensor:
+    """The gradient (n, k) of Σ weights·matern(point, centres) at each point."""
+    pulls = 3 * _falls(points, centres).exp_() * weights
+    return pulls @ centres - pulls.sum(dim=1, keepdim=True) * points
+
+
+def _falls(points: Tensor, centres: Tensor) -> Tensor:
+    return squared_distances(points, centres).sqrt_().mul_(-_ROOT_3).clamp_(min=-60)
+
+
+def some_of(count: int, most: int, generator: torch.Generator) -> Tensor:
+    """The indices of up to `most` of `count` rows, at random."""
+    return torch.randperm(count, generator=generator)[:most]
+
+
+def spanning_centres(
+    points: Tensor, kernel: KernelFunction, most: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Centres (m, k) among the points, and T (m, m) that makes kernel(·, centres)·T orthonormal.
+
+    This is the paper's span test in the kernel's feature space: each next centre is drawn in
+    proportion to its squared length outside the span of the others.
+    """
+    points = points[some_of(len(points), _MOST_CONSIDERED, generator)]
+    factor = points.new_zeros(min(most, len(points)), len(points))
+    draws = torch.rand(len(factor), generator=generator, dtype=torch.float64).tolist()
+    outside, chosen = points.new_ones(len(points)), []
+    for count, draw in enumerate(draws):
+        shares = outside.where(outside > _SPANNED, 0.0).cumsum(0)
+        if not (total := float(shares[-1])):
+            break
+        chosen.append(at := int(torch.searchsorted(shares, draw * total, right=True)))
+        column = kernel(points[at : at + 1], points)[0] - factor[:count, at] @ factor[:count]
+        factor[count] = column / outside[at].sqrt()
+        outside -= factor[count].square()
+        outside[at] = 0
+    upper = factor[: len(chosen), chosen]
+    identity = torch.eye(len(chosen)).to(points)
+    return points[chosen], torch.linalg.solve_triangular(upper, identity, upper=True)
+
+
+_LEAST_NOISE = 1e-7
+# A noisy output may get a ridge of up to this many powers of ten above the least.
+_PENALTIES = 9
 
 
 class KernelRegressor(Stateful):
-    """An affine map plus at most `size` Gaussian bumps, for inputs (n, k) of about unit spread.
+    """An affine map plus Gaussian bumps, for inputs (n, k) of about unit spread.
 
     `log_scales` (k + 1,) are the logs of each input's length scale and of the share of noise. A fit
     goes on from those of the last. Until the first, every output is 0.
@@ -29,57 +95,61 @@ class KernelRegressor(Stateful):
     on_inputs: Tensor
     offsets: Tensor
 
-    def __init__(self, inputs: int, outputs: int, size: int) -> None:
+    def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
-        self.size = size
-        shapes = {
-            "log_scales": (0,),
-            "sharpness": (inputs,),
-            "centres": (0, inputs),
-            "on_bumps": (0, outputs),
-            "on_inputs": (inputs, outputs),
-            "offsets": (outputs,),
-        }
-        for name, shape in shapes.items():
-            self.register_buffer(name, torch.zeros(shape, dtype=torch.float64))
+        self.register_zeros(log_scales=(0,), sharpness=(inputs,), centres=(0, inputs))
+        self.register_zeros(on_bumps=(0, outputs), on_inputs=(inputs, outputs), offsets=(outputs,))
 
     def forward(self, inputs: Tensor) -> Tensor:
         bumps = gaussian(inputs * self.sharpness, self.centres)
         return torch.addmm(self.offsets, inputs, self.on_inputs).addmm_(bumps, self.on_bumps)
 
-    def fit(self, inputs: Tensor, targets: Tensor, generator: torch.Generator) -> None:
+    def fit(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        generator: torch.Generator,
+        constants: KernelConstants,
+    ) -> None:
         mean, spread = targets.mean(dim=0), spread_of(targets)
         targets = (targets - mean) * reciprocal(spread)
         if spread.any():
-            self._tune(inputs, targets[:, spread > 0], generator)
+            self._tune(inputs, targets[:, spread > 0], generator, constants)
         ridge, size = 1.0, 1
         if len(self.log_scales) and spread.any():
-            self.sharpness, size = (-self.log_scales[:-1]).exp(), self.size
+            self.sharpness, size = (-self.log_scales[:-1]).exp(), constants.model_centres
             ridge = math.exp(self.log_scales[-1]) + _LEAST_NOISE
         points = inputs * self.sharpness
         self.centres, whitening = spanning_centres(points, gaussian, size, generator)
         parts = [gaussian(points, self.centres) @ whitening, inputs, torch.ones_like(inputs[:, :1])]
-        weights = _robust_ridge(torch.cat(parts, dim=1), targets, ridge) * spread
+        weights = _robust_fit(torch.cat(parts, dim=1), targets, ridge, constants.outlier) * spread
         on_bumps, self.on_inputs, offsets = weights.split([each.shape[1] for each in parts])
         self.on_bumps, self.offsets = whitening @ on_bumps, offsets[0] + mean
         # As they will be after a checkpoint, since the layout decides a product's last bits.
         for name, buffer in list(self.named_buffers()):
             setattr(self, name, buffer.clone(memory_format=torch.contiguous_format))
 
-    def _tune(self, inputs: Tensor, targets: Tensor, generator: torch.Generator) -> None:
+    def _tune(
+        self,
+        inputs: Tensor,
+        targets: Tensor,
+        generator: torch.Generator,
+        constants: KernelConstants,
+    ) -> None:
         """Some steps of Adam on the marginal likelihood of a sample, under a weak prior."""
-        rows = some_of(len(inputs), _LIKELIHOOD_ROWS, generator)
-        usual, logs, steps = 0.2 + math.log(inputs.shape[1]) / 2, self.log_scales, _LATER_STEPS
+        rows = some_of(len(inputs), constants.likelihood_rows, generator)
+        usual, logs = 0.2 + math.log(inputs.shape[1]) / 2, self.log_scales
+        steps = constants.later_tuning_steps if len(logs) else constants.first_tuning_steps
         if not len(logs):
-            logs, steps = inputs.new_tensor([usual] * inputs.shape[1] + [-6.0]), _FIRST_STEPS
+            logs = inputs.new_tensor([usual] * inputs.shape[1] + [-6.0])
         mean, square = torch.zeros_like(logs), torch.zeros_like(logs)
         for step in range(1, steps + 1):
             slopes = likelihood_slopes(inputs[rows], targets[rows], logs)
-            slopes[:-1] += _PRIOR_WEIGHT * (logs[:-1] - usual)
+            slopes[:-1] += constants.scale_prior * (logs[:-1] - usual)
             mean, square = 0.7 * mean + 0.3 * slopes, 0.9 * square + 0.1 * slopes.square()
             move = mean / (1 - 0.7**step) / ((square / (1 - 0.9**step)).sqrt() + 1e-8)
             move[-1] *= 3  # The noise has many more orders of magnitude to cross.
-            logs = logs - _STEP_SIZE * move
+            logs = logs - constants.tuning_rate * move
             logs[-1].clamp_(math.log(_LEAST_NOISE), 5.0)
         self.log_scales = logs
 
@@ -102,23 +172,13 @@ def likelihood_slopes(inputs: Tensor, targets: Tensor, logs: Tensor) -> Tensor:
     return torch.cat([of_scales, (outer.trace() * noise / 2)[None]])
 
 
-def _robust_ridge(rows: Tensor, targets: Tensor, ridge: float) -> Tensor:
+def _robust_fit(rows: Tensor, targets: Tensor, ridge: float, outlier: float) -> Tensor:
     """A second fit discounts what the first could not follow, such as collisions."""
-    errors = (rows @ _ridge(rows, targets, ridge) - targets).square().mean(dim=1, keepdim=True)
-    roots = (1 + errors / (_OUTLIER * errors.median() + 1e-4)).rsqrt()
-    return _ridge(rows * roots, targets * roots, ridge)
-
-
-def _ridge(rows: Tensor, targets: Tensor, least: float) -> Tensor:
-    """A noisy output gets a larger ridge, as generalised cross-validation chooses it."""
-    values, vectors = torch.linalg.eigh(rows.T @ rows)
-    values, moments = values.clamp(min=0), vectors.T @ (rows.T @ targets)
-    ridges = least * 10.0 ** torch.arange(_RIDGES).to(rows)[:, None]
-    explained = ((values + 2 * ridges) / (values + ridges) ** 2) @ moments.square()
-    misfits = (targets.square().sum(dim=0) - explained).clamp(min=1e-12)
-    freedom = len(rows) - (values / (values + ridges)).sum(dim=1, keepdim=True)
-    chosen = ridges[(misfits / freedom.clamp(min=1e-6) ** 2).argmin(dim=0), 0]
-    return vectors @ (moments / (values[:, None] + chosen))
+    penalties = ridge * 10.0 ** torch.arange(_PENALTIES).to(rows)[:, None]
+    errors = rows @ cross_validated_fit(rows, targets, penalties) - targets
+    errors = errors.square().mean(dim=1, keepdim=True)
+    roots = (1 + errors / (outlier * errors.median() + 1e-4)).rsqrt()
+    return cross_validated_fit(rows * roots, targets * roots, penalties)
 
 
 def spread_of(values: Tensor) -> Tensor:

@@ -1,16 +1,17 @@
-"""The span of the data, held as a few well-conditioned rows and their pseudo-inverse."""
+"""The memory for dense, Bellman complete features: a few rows that span the data."""
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchlbc.experience.store import Successors
-from torchlbc.features.base import State, States
-from torchlbc.learners.lsvi.reward_sums import RewardSums
-from torchlbc.oracles.regression.base import Dataset
-from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions, empty
-from torchlbc.support.stateful import Stateful
+from torchlbc.experience.step_rewards import FLOAT32_REWARDS
+from torchlbc.experience.store import TransitionStore
+from torchlbc.oracles.regression.base import Dataset, Rows
+from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
+from torchlbc.spaces.actions import FiniteActions, State, States
+from torchlbc.support.stateful import Stateful, zeros
 
 # Rank-one updates lose about eps times this much before the inverse is computed afresh.
 _MOST_DRIFT = 1e4
@@ -25,8 +26,7 @@ class Span(Stateful):
 
     def __init__(self, dim: int) -> None:
         super().__init__()
-        self.register_buffer("rows", empty(0, dim))
-        self.register_buffer("dual", empty(dim, 0))
+        self.register_zeros(rows=(0, dim), dual=(dim, 0))
         self.drift = 0.0
 
     def decompose(self, units: Tensor) -> tuple[Tensor, Tensor]:
@@ -60,18 +60,14 @@ class Span(Stateful):
         self.rows[position] = unit
         self.drift += float(coefficients[position].square())
 
-    def settle(self) -> None:
+    def refactorise_if_due(self) -> None:
         if self.drift > _MOST_DRIFT:
             basis, triangle = torch.linalg.qr(self.rows.T)
             dual = torch.linalg.solve_triangular(triangle.T, basis, upper=False, left=False)
             self.dual, self.drift = dual.contiguous(), 0.0
 
 
-# A transition replaces an anchor if that multiplies the anchors' volume by more than this.
-_SWAP_GAIN = 3.0
 _MOST_PROBED_ACTIONS = 1024
-# Environments often compute their rewards in float32.
-FIT_PRECISION = 1e-6
 
 
 class AnchorMemory(Memory):
@@ -79,25 +75,25 @@ class AnchorMemory(Memory):
 
     Under determinism and completeness the targets are exactly linear, so these anchors determine
     the fit. They are held at unit length, or the huge rows of an unstable system would drown the
-    rest. Noisy rewards do need all the data, and go into `sums` unless `noisy_rewards` is False.
+    rest. Noisy rewards do need all the data, and go into `factor` unless `noisy_rewards` is False.
     """
 
-    lengths: Tensor
-    rewards: Tensor
     #: Each anchor's share in the transitions that have come since.
     reuse: Tensor
+    #: The triangular factor of all the rows [X | r], which has the same squared loss. A Gram matrix
+    #: would square the condition number, and an unstable system makes some rows huge.
+    factor: Tensor | None
 
-    def __init__(self, basis: Basis, noisy_rewards: bool) -> None:
+    def __init__(self, basis: Basis, noisy_rewards: bool, swap_gain: float) -> None:
         super().__init__(basis)
-        self.span = Span(self.dim)
-        self.next_states = Successors(basis.features.actions.count)
-        self.sums = RewardSums(self.dim) if noisy_rewards else None
-        for name in ("lengths", "rewards", "reuse"):
-            self.register_buffer(name, empty(0))
+        self.span, self.swap_gain = Span(self.dim), swap_gain
+        self.store = TransitionStore(basis.features.actions, "lengths", "rewards")
+        self.register_buffer("factor", zeros(self.dim, self.dim + 1) if noisy_rewards else None)
+        self.register_zeros(reuse=(0,))
 
     @property
     def rank(self) -> int:
-        return len(self.lengths)
+        return self.store.size
 
     @property
     def saturated(self) -> bool:
@@ -110,30 +106,41 @@ class AnchorMemory(Memory):
 
     @property
     def rows(self) -> Tensor:
-        return self.span.rows * self.lengths[:, None]
+        return self.span.rows * self.store.lengths[:, None]
 
     def has_tried(self, state: State) -> bool:
         features = self.basis.features
-        if not features.actions.finite:
+        if not isinstance(box := features.actions, FiniteActions):
             return True
-        every = torch.arange(features.actions.count, device=features.device)
-        actions = (every if state.allowed is None else state.allowed)[:_MOST_PROBED_ACTIONS]
+        actions = (box.every() if state.allowed is None else state.allowed)[:_MOST_PROBED_ACTIONS]
         rows = self.basis.rows(state.code.expand(len(actions), -1), actions)
         return not self._decompose(torch.nn.functional.normalize(rows, eps=1e-300))[1].all()
 
     def successors(self) -> tuple[States, Tensor]:
-        return self.next_states.distinct()
+        return self.store.distinct_next_states()
 
     def solve(self, targets: Tensor) -> Tensor:
-        return self.span.dual @ (targets / self.lengths[:, None])
+        return self.span.dual @ (targets / self.store.lengths[:, None])
 
     def null_part(self, vector: Tensor) -> Tensor:
         return self.span.null_part(vector)
 
     def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
-        if ridge is None or self.sums is None:
-            return self, self.rewards[:, None]
-        return self.sums.regression(ridge)
+        if ridge is None or (factor := self.factor) is None:
+            return self, self.store.rewards[:, None]
+        if ridge:
+            prior = torch.eye(*factor.shape).to(factor) * ridge**0.5
+            factor = self.cached("ridged", ridge, lambda: self.factor_with(prior)[: self.dim])
+        rows = factor[:, :-1]
+        solve = partial(torch.linalg.solve_triangular, rows, upper=True)
+        return Rows(rows, solve if ridge else torch.linalg.pinv(rows, rtol=1e-10).mm), factor[
+            :, -1:
+        ]
+
+    def factor_with(self, rows: Tensor) -> Tensor:
+        """The factor (d + 1, d + 1) with more rows. Its last entry is the residual's length."""
+        assert self.factor is not None
+        return torch.linalg.qr(torch.cat([self.factor, rows]), mode="r").R.contiguous()
 
     def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
         return self.reward_data(ridge or 1.0)[0].solve(vectors)
@@ -144,12 +151,15 @@ class AnchorMemory(Memory):
         units = rows / lengths.where(lengths > 0, 1.0)[:, None]
         coefficients, outside = self._decompose(units)
         comparison = Comparison(bool(outside.any()), testable=(~outside).nonzero()[:, 0].tolist())
-        comparison.reward_errors = self._reward_errors(coefficients, lengths, transitions, outside)
-        if self.sums is not None:
-            self.sums.add(rows, transitions.rewards)
+        comparison.note_errors(*self._reward_errors(coefficients, lengths, transitions, outside))
+        if self.factor is not None:
+            self.factor = self.factor_with(torch.column_stack([rows, transitions.rewards]))[
+                : self.dim
+            ]
+            self._cache.pop("ridged", None)
             squares = coefficients[~outside].square()
             self.reuse += (squares / squares.sum(dim=1, keepdim=True).clamp(min=1)).sum(dim=0)
-        promising = outside | (coefficients.abs() > _SWAP_GAIN).any(dim=1)
+        promising = outside | (coefficients.abs() > self.swap_gain).any(dim=1)
         if promising.any():
             self._admit(promising.nonzero()[:, 0], units, lengths, transitions)
         return comparison
@@ -164,14 +174,13 @@ class AnchorMemory(Memory):
 
     def _reward_errors(
         self, coefficients: Tensor, lengths: Tensor, transitions: Transitions, outside: Tensor
-    ) -> dict[int, float]:
-        mixture = coefficients * lengths[:, None] / self.lengths
-        errors = transitions.rewards - mixture @ self.rewards
-        typical = self.solve(self.rewards[:, None]).norm() * lengths / math.sqrt(self.dim)
+    ) -> tuple[Tensor, Tensor]:
+        mixture = coefficients * lengths[:, None] / self.store.lengths
+        errors = transitions.rewards - mixture @ self.store.rewards
+        typical = self.solve(self.store.rewards[:, None]).norm() * lengths / math.sqrt(self.dim)
         size = typical * (1 + coefficients.norm(dim=1)) + transitions.rewards.abs()
-        real = ~outside & (errors.abs() > max(FIT_PRECISION, self.basis.tolerance) * size)
-        scaled = errors / (1 + mixture.square().sum(dim=1)).sqrt()
-        return dict(zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True))
+        real = ~outside & (errors.abs() > max(FLOAT32_REWARDS, self.basis.tolerance) * size)
+        return errors / (1 + mixture.square().sum(dim=1)).sqrt(), real
 
     def _admit(
         self, candidates: Tensor, units: Tensor, lengths: Tensor, transitions: Transitions
@@ -184,16 +193,14 @@ class AnchorMemory(Memory):
             if outside:
                 self.span.append(units[index], coefficients)
                 sources.append(old + index)
-            elif coefficients.abs().max() > _SWAP_GAIN:
+            elif coefficients.abs().max() > self.swap_gain:
                 position = int(coefficients.abs().argmax())
                 self.span.swap(position, units[index], coefficients)
                 sources[position] = old + index
-        self.span.settle()
-        kept = torch.tensor(sources, device=units.device)
-        self.lengths = torch.cat([self.lengths, lengths])[kept]
-        self.rewards = torch.cat([self.rewards, transitions.rewards])[kept]
+        self.span.refactorise_if_due()
         self.reuse = torch.cat([self.reuse, self.reuse.new_zeros(len(sources) - old)])
-        self.next_states.extend(transitions.successors, transitions.codes.shape[1])
-        self.next_states.keep(kept)
+        width, rewards = transitions.codes.shape[1], transitions.rewards
+        self.store.append(transitions.successors, width, lengths=lengths, rewards=rewards)
+        self.store.keep(torch.tensor(sources, device=units.device))
         if max(sources) >= old:
             self.revise()

@@ -6,61 +6,50 @@ import torch
 from torch import Tensor
 
 from torchlbc.experience.reward_noise import RewardNoise
+from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.experience.step_rewards import FLOAT32_REWARDS
 from torchlbc.features.quadratic import Quadratic
-from torchlbc.learners.base import Diagnostics, Episode, Policy
-from torchlbc.learners.lsvi.anchors import FIT_PRECISION, AnchorMemory
-from torchlbc.learners.lsvi.exact import ExactLearner
-from torchlbc.learners.lsvi.learner import Greedy
+from torchlbc.learners.base import Diagnostics
+from torchlbc.learners.lsvi.anchors import AnchorMemory
+from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.lsvi.noise import NullSpaceNoise
+from torchlbc.planning.greedy import Greedy
 from torchlbc.planning.memory import Basis, Memory
-from torchlbc.planning.oracles import Oracles
 from torchlbc.planning.strategy import Layer, Plan
-from torchlbc.settings import Recipe
-
-# What stands for half the range of an input without bounds.
-_UNBOUNDED_RADIUS = 10.0
-# After an episode that adds nothing to the span the dither grows so much, at most so many times.
-_LOUDER, _MOST_STALLS = 10.0, 2
-# Under noise each cost is taken to be so many deviations above its estimate.
-_CAUTION = 2.0
-# The dither's greatest cost in units of the noise: at its own step, and with all that follows.
-_SIGNAL, _MOST_COST = 25.0, 150.0
-# It ends once that deviation is this share of the input's own cost, or of that with its effects.
-_SETTLED, _NEGLIGIBLE = 0.1, 0.005
-# The costs met so far say little about those of inputs a hundred times as large.
-_PRIOR_WIDTH = 1000.0
 
 
-class GentleLearner(ExactLearner):
+class DitheredLSVI(LSVI):
     """Random gains make the closed loop explode, so until the data spans the input is a dither.
 
     Noise in the costs hides what so small an input costs. Then the agent plans as if inputs were
     dear, and adds a dither that is just large enough to be measured, until it knows.
     """
 
-    plain = (*ExactLearner.plain, "stalls", "settled")
+    plain = (*LSVI.plain, "stalls", "measured")
 
-    def __init__(self, recipe: Recipe, basis: Basis, oracles: Oracles) -> None:
-        super().__init__(recipe, basis, oracles)
-        self.rewards.prior_width = _PRIOR_WIDTH
+    def setup(self) -> None:
+        super().setup()
+        self.rewards.prior_width = self.constants.prior_width
         #: The episodes whose dither added nothing to the span, as where a state never moves.
         self.stalls = 0
         #: Whether noisy costs have been measured well enough.
-        self.settled = False
+        self.measured = False
 
     def explorer(self, seed: int, episodes: int) -> Greedy:
-        generator, box = torch.Generator().manual_seed(seed), self.basis.features.actions
-        radius = ((box.high - box.low) / 2).nan_to_num(posinf=_UNBOUNDED_RADIUS)
-        rest = None
+        generator, box = torch.Generator().manual_seed(seed), self.features.actions
+        constants, rest = self.constants, None
+        radius = ((box.high - box.low) / 2).nan_to_num(posinf=constants.unbounded_radius)
         if self._spanning():
             policy, rest = super().explorer(seed, episodes), box.first(None)
-            size = radius * min(1.0, (self.recipe.agent.dither or 0.0) * _LOUDER**self.stalls)
+            share = (self.recipe.agent.dither or 0.0) * constants.dither_growth**self.stalls
+            size = radius * min(1.0, share)
         elif self.rewards.varied and (noise := self.rewards.scatter):
-            plan = self._plan(_Cautious(), self.reward_sigma(episodes), generator)
-            policy = Greedy(plan, self.oracles, generator, self.revision)
-            if self.settled:
+            plan = self._plan(_Cautious(constants.caution), self.reward_sigma(episodes), generator)
+            policy = Greedy(plan, self.oracles, generator)
+            if self.measured:
                 return policy
-            squares = (_SIGNAL / _curvatures(plan, -1)).minimum(_MOST_COST / _curvatures(plan, 0))
+            squares = constants.step_cost / _curvatures(plan, -1)
+            squares = squares.minimum(constants.total_cost / _curvatures(plan, 0))
             size = (noise * squares).sqrt().minimum(radius)
         else:
             return super().explorer(seed, episodes)
@@ -70,7 +59,7 @@ class GentleLearner(ExactLearner):
             centre = (planned if rest is None else rest).clamp(box.low + size, box.high - size)
             return centre + size * (2 * draws - 1)
 
-        policy.temper = dithered
+        policy.dither = dithered
         return policy
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
@@ -81,8 +70,9 @@ class GentleLearner(ExactLearner):
         if misfit and (spare := len(episode.rewards) - (self.rank - rank)):
             # Equal errors count as a deviation of their size over √3.
             self.rewards.record(episode.rewards, [misfit * math.sqrt(3 / spare)])
-        if isinstance(explorer, Greedy) and isinstance(explorer.plan.strategy, _Cautious):
-            self.settled |= all(self._is_measured(explorer.plan, each) for each in self._distinct)
+        plan = explorer.plan if isinstance(explorer, Greedy) else None
+        if isinstance(plan, Plan) and isinstance(plan.strategy, _Cautious):
+            self.measured |= all(self._is_measured(plan, each) for each in self._distinct)
         return found
 
     def _misfit(self, episode: Episode) -> float:
@@ -91,27 +81,34 @@ class GentleLearner(ExactLearner):
         This shows noise as soon as the data spans, and so before a plan has gone by it.
         """
         (memory, *by_step) = self._distinct
-        if by_step or not isinstance(memory, AnchorMemory) or memory.sums is None:
+        if by_step or not isinstance(memory, AnchorMemory) or memory.factor is None:
             return 0.0
         rows = self.basis.rows(episode.codes(), torch.stack(episode.actions))
         rows = torch.cat([rows, rows.new_tensor(episode.rewards)[:, None]], dim=1)
-        stacked = torch.cat([memory.sums.factor, rows])
-        misfit = float(torch.linalg.qr(stacked, mode="r").R[-1, -1].abs())
-        return misfit if misfit > FIT_PRECISION * stacked[:, -1].norm() else 0.0
+        rewards = memory.factor_with(rows)[:, -1]
+        misfit = float(rewards[-1].abs())
+        return misfit if misfit > FLOAT32_REWARDS * rewards.norm() else 0.0
 
     def _spanning(self) -> bool:
-        return self.stalls <= _MOST_STALLS and not all(each.saturated for each in self._distinct)
+        return self.stalls <= self.constants.most_stalls and not all(
+            each.saturated for each in self._distinct
+        )
 
     def _is_measured(self, plan: Plan, memory: Memory) -> bool:
         features = _quadratic(self.basis)
         data, targets = memory.reward_data(self.rewards.ridge(self.rewards.estimate))
         costs = -features.matrix(self.basis.on_features(data.solve(targets))).diag()
-        bar = (_SETTLED * costs[features.split :]).maximum(_NEGLIGIBLE * _curvatures(plan, 0))
+        bar = self.constants.step_precision * costs[features.split :]
+        bar = bar.maximum(self.constants.total_precision * _curvatures(plan, 0))
         return bool((_deviations(memory, self.rewards)[features.split :] <= bar).all())
 
 
 class _Cautious(NullSpaceNoise):
     """A cost that noise has made negative somewhere would reward blowing the system up."""
+
+    def __init__(self, caution: float) -> None:
+        super().__init__()
+        self.caution = caution
 
     def perturb_rewards(self, fitted: Tensor, sigma: float, layer: Layer) -> Tensor:
         basis, drawn = layer.memory.basis, super().perturb_rewards(fitted, sigma, layer)
@@ -121,7 +118,7 @@ class _Cautious(NullSpaceNoise):
         moving = torch.arange(features.size, device=doubts.device) != features.split - 1
         block = moving.outer(moving)
         values, axes = torch.linalg.eigh((matrix / units).where(block, 0.0))
-        concave = -(axes * (values.abs() + _CAUTION)) @ axes.T * units
+        concave = -(axes * (values.abs() + self.caution)) @ axes.T * units
         weights = features.weights_of(concave.where(block, matrix))
         assert basis.whitening is not None
         return torch.linalg.solve(basis.whitening.matrix, weights)

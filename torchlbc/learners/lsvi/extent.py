@@ -1,10 +1,8 @@
 """Noticing that smooth features were laid out over a range that does not fit the data."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import torch
 
+from torchlbc.experience.rollout import Episode
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.smooth.cube import UnitCube
 from torchlbc.spaces.layout import ObservationCodec
@@ -27,12 +25,12 @@ class Extent(Stateful):
         self.high: list[float] = []
         self.episodes = self.steps = 0
 
-    def add(self, features: FeatureMap, observations: Sequence[Any]) -> str | None:
+    def add(self, features: FeatureMap, episode: Episode) -> str | None:
         """Take in an episode, and say in what way the bounds do not fit, if any."""
         cube = getattr(getattr(features, "states", None), "cube", None)
         if not isinstance(cube, UnitCube) or not len(cube.others):
             return None
-        codec = ObservationCodec(features.observation_space)
+        codec, observations = ObservationCodec(cube.space), episode.observations
         rows = torch.stack([codec.flatten(each) for each in observations])[:, cube.others.cpu()]
         known = rows.new_tensor([self.low, self.high]) if self.low else rows[:0]
         low, high = torch.cat([rows, known]).aminmax(dim=0)

@@ -30,9 +30,9 @@ def every_code(features: FeatureMap) -> Tensor | None:
 
 
 def every_row(features: FeatureMap, most_numbers: float = _MOST_LISTED_NUMBERS) -> Tensor | None:
-    """All of Φ (S·A, d), if it can be listed in so many numbers."""
+    """All of Φ (S·A, d), if it can be listed in `most_numbers`."""
     count = features.actions.count
-    codes = every_code(features) if features.actions.finite else None
+    codes = every_code(features) if count else None
     if codes is None or len(codes) * count * features.dim > most_numbers:
         return None
     actions = torch.arange(count, device=codes.device).repeat(len(codes))
@@ -103,12 +103,12 @@ def _standard_rotation(whitened: Tensor) -> Tensor:
 def linear_oracle(features: FeatureMap) -> LinearOracle:
     """The paper's O^lin over Φ, which the constrained regression oracles need."""
     codes = every_code(features)
-    if codes is not None and isinstance(features, Product) and features.actions.finite:
+    if codes is not None and isinstance(features, Product) and features.actions.count:
         return CatalogOracle(codes, features.items)
     if (rows := every_row(features, 8 * _MOST_LISTED_NUMBERS)) is not None:
         return ListedOracle(rows)
     space, actions = features.observation_space, features.actions
-    if isinstance(space, spaces.Box) and is_continuous(space) and not actions.finite:
+    if isinstance(space, spaces.Box) and is_continuous(space) and not actions.listable:
         low, high = box_bounds(space)
         low, high = torch.cat([low, actions.low]), torch.cat([high, actions.high])
         if (high - low).isfinite().all() and isinstance(features, DenseFeatures):

@@ -1,79 +1,83 @@
 """Algorithm 1's rounds: plan, follow the plan for an episode, and keep the data."""
 
-from collections.abc import Callable, Sequence
-from typing import ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.reward_noise import RewardNoise
+from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.experience.step_rewards import StepRewards
-from torchlbc.features.base import State
-from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
-from torchlbc.learners.lsvi.noise import ShortestPlan, schedule_for
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.smooth.maps import is_smooth
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.learners.lsvi import options
+from torchlbc.learners.lsvi.anchors import AnchorMemory
+from torchlbc.learners.lsvi.baselines import baseline_for
+from torchlbc.learners.lsvi.clipping import Clipped, Pessimistic
+from torchlbc.learners.lsvi.constants import LSVIConstants
+from torchlbc.learners.lsvi.extent import Extent
+from torchlbc.learners.lsvi.feature_space import plain_scale, whiten
+from torchlbc.learners.lsvi.noise import (
+    ShortestPlan,
+    TieredNoise,
+    TieredTableNoise,
+    schedule_for,
+    scheduled_noise,
+)
+from torchlbc.learners.lsvi.replay import ReplayMemory
+from torchlbc.learners.lsvi.table import TableMemory
 from torchlbc.planning.algorithm import backward_pass
 from torchlbc.planning.audit import Audit
-from torchlbc.planning.memory import Basis, Memory, Transitions
-from torchlbc.planning.oracles import Oracles
+from torchlbc.planning.greedy import Greedy
+from torchlbc.planning.memory import Basis, Memory, Transitions, Whitening
 from torchlbc.planning.strategy import Plan, Strategy
 from torchlbc.settings import Recipe
+from torchlbc.spaces.actions import State
 from torchlbc.spaces.layout import is_continuous
+from torchlbc.spaces.offers import OfferedActions
 
 
-class Greedy(Policy):
-    """Follows a plan, with a strategy's random actions if it has a `generator`."""
+class LSVI(Learner):
+    """The features and the options decide its memory, and the strategy that perturbs each fit."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        oracles: Oracles,
-        generator: torch.Generator | None = None,
-        revision: int = 0,
-    ) -> None:
-        #: Of the data that the plan was made from.
-        self.revision = revision
-        self.plan, self.oracles, self.generator = plan, oracles, generator
-        # A module's parts are slow to look up, and these are needed at every step.
-        self.features, self.epsilon = plan.memory.basis.features, plan.strategy.epsilon
-        self.actions, self.dim = self.features.actions, plan.heads[0].weights.shape[0]
-        #: V̄_h(s_h) (K,) at each step of an exploring episode; None where the plan has none.
-        self.values: list[Tensor | None] = []
-        #: What an exploring episode makes of the plan's action.
-        self.temper: Callable[[Tensor], Tensor] | None = None
-
-    def choose(self, state: State, step: int) -> Tensor:
-        head, generator, epsilon = self.plan.heads[step], self.generator, self.epsilon
-        known = self.features.knows(state.code, self.dim)
-        action, value = self.oracles.greedy(head, state) if known else (None, None)
-        if generator is None:
-            return self.actions.first(state.allowed) if action is None else action
-        self.values.append(value)
-        # In a new state every action has its own untouched noise, so the best is a uniform draw.
-        if action is None or (epsilon and float(torch.rand((), generator=generator)) < epsilon):
-            action = self.actions.sample_allowed(state.allowed, generator)
-        return self.actions.executed(self.temper(action) if self.temper else action)
-
-
-class ValueIteration(Learner):
-    """Each room supplies the memory, and the strategies that fit it."""
-
+    name, Constants = "lsvi", LSVIConstants
     plain: ClassVar[tuple[str, ...]] = ("ends",)
+    constants: LSVIConstants
+    objections = staticmethod(options.objections)
 
-    def __init__(
-        self,
-        recipe: Recipe,
-        oracles: Oracles,
-        memories: Sequence[Memory],
-        strategy: Strategy,
-    ) -> None:
-        super().__init__()
-        self.recipe, self.oracles, self.strategy = recipe, oracles, strategy
-        self.memories, self._distinct = nn.ModuleList(memories), list(memories)
-        self.basis: Basis = memories[0].basis
-        given = recipe.agent.reward_noise if recipe.agent.kind == "null_space" else 0.0
+    def resolved(self, recipe: Recipe, features: FeatureMap) -> Recipe:
+        return options.resolved(recipe, features, self.constants)
+
+    def reads(self) -> set[str]:
+        return options.reads(self.recipe, self.features)
+
+    def attach(self, recipe: Recipe, features: FeatureMap, state: dict[str, Any]) -> Self:
+        options.check_size(recipe, features)
+        self.whitening: Whitening | None
+        if isinstance(features, Tabular) or isinstance(features.actions, OfferedActions):
+            self.whitening = None
+        elif state:  # This saves the design's work.
+            self.whitening = Whitening(state["whitening.matrix"])
+            self.whitening.set_extra_state(state["whitening._extra_state"])
+        elif recipe.agent.memory == "exact":
+            self.whitening = whiten(features, recipe.agent.design_tolerance)
+        else:
+            self.whitening = plain_scale(features)
+        return super().attach(recipe, features, state)
+
+    def setup(self) -> None:
+        recipe, settings = self.recipe, self.recipe.agent
+        self.basis = Basis(self.features, self.whitening)
+        self.oracles = options.oracles_for(recipe, self.basis)
+        self._distinct = [self._memory() for _ in range(recipe.layers)]
+        self.memories, self.strategy = nn.ModuleList(self._distinct), self._exploring_strategy()
+        given = settings.reward_noise if settings.kind == "null_space" else 0.0
         if given == "theorem":
             given = schedule_for(recipe, self.basis).reward_sigma
-        self.rewards = RewardNoise(None if given == "auto" else given, self.basis.features)
+        self.rewards = RewardNoise(None if given == "auto" else given, self.features)
+        self.timed, self.extent = StepRewards(), Extent()
         #: Whether an episode has ever terminated.
         self.ends = False
 
@@ -87,11 +91,12 @@ class ValueIteration(Learner):
 
     def explorer(self, seed: int, episodes: int) -> Greedy:
         generator, sigma = torch.Generator().manual_seed(seed), self.reward_sigma(episodes)
-        # A plan with no noise stands until the data changes.
-        noisy = sigma or any(map(self.strategy.varies, self._distinct))
+        # A plan with no noise stands until the data changes. A user's oracle may be random.
+        users = "module" in (self.recipe.argmax.kind, self.recipe.regression.kind)
+        noisy = sigma or users or any(map(self.strategy.varies, self._distinct))
         key = object() if noisy else self.revision
         plan = self.cached("explore", key, lambda: self._plan(self.strategy, sigma, generator))
-        return Greedy(plan, self.oracles, generator, self.revision)
+        return Greedy(plan, self.oracles, generator, self.strategy.epsilon)
 
     def deployed(self, episodes: int) -> Greedy:
         def policy() -> Greedy:
@@ -108,28 +113,31 @@ class ValueIteration(Learner):
         return next(tried, 0) if len(self._distinct) > 1 else 0
 
     def weights(self, episodes: int) -> Tensor:
-        return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).plan.heads])
+        return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).heads])
 
     def reward_sigma(self, episodes: int) -> float:
         return self.rewards.sigma((memory.repeats for memory in self._distinct), episodes)
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        assert explorer is None or isinstance(explorer, Greedy)
-        features, count = self.basis.features, len(episode.rewards)
+        features, count = self.features, len(episode.rewards)
         before, states = self._revisions(), [state for state in episode.states if state]
         audit = Audit(episode, self.recipe)
-        # What another episode has added since, a plan could not have foreseen.
-        if explorer and explorer.revision == self.revision:
-            audit.plan, audit.values, audit.residual = explorer.plan, explorer.values, 0.0
+        result = Diagnostics(complaints=audit.complaints)
+        if isinstance(explorer, Greedy):
+            result.log10_norms = explorer.plan.log10_norms
+            if isinstance(plan := explorer.plan, Plan):
+                result.reward_sigma, result.tier_norms = plan.reward_sigma, plan.tier_norms
+                # What another episode has added since, a plan could not have foreseen.
+                if plan.revision == self.revision:
+                    audit.plan, audit.values, audit.residual = plan, explorer.values, 0.0
         audit.check_masks(features.register(states))
         codes = features.stack([state.code for state in states[:count]])
         actions = torch.stack(episode.actions)
         rewards = torch.tensor(episode.rewards, dtype=torch.float64, device=features.device)
         rows = self.basis.rows(codes, actions)
         errors: list[float] = []
-        result = Diagnostics(complaints=audit.complaints)
         for number, memory in enumerate(self._distinct):
-            memory.make_room()
+            memory.grow()
             at = slice(None) if len(self._distinct) == 1 else slice(number, number + 1)
             if steps := range(count)[at]:
                 parts = (codes[at], actions[at], rows[at], rewards[at], episode.states[1:][at])
@@ -139,38 +147,56 @@ class ValueIteration(Learner):
                 errors += comparison.reward_errors.values()
         self.rewards.record(episode.rewards, errors)
         self.ends |= episode.states[-1] is None
-        self._watch(audit, codes)
+        if not isinstance(features, Tabular):
+            self._audit_dense(audit, codes)
         if self._revisions() != before:
             self.revise()
         result.bellman_residual = audit.residual
-        if explorer:
-            plan = explorer.plan
-            result.reward_sigma = plan.reward_sigma
-            result.log10_norms, result.tier_norms = plan.log10_norms, plan.tier_norms
         return result
 
+    def _audit_dense(self, audit: Audit, codes: Tensor) -> None:
+        settings, features = self.recipe.agent, self.features
+        recurring = settings.share_layers and not is_continuous(features.observation_space)
+        if self.rewards.varied and recurring and not self.timed.noisy:
+            audit.check_rewards_ignore_the_step(self.timed, codes)
+        if settings.memory == "replay" and (misfit := self.extent.add(features, audit.episode)):
+            audit.complaints["bounds"] = misfit
+
     def _revisions(self) -> list[int]:
-        return [each.revision for each in (self.basis.features, self.rewards, *self._distinct)]
+        return [each.revision for each in (self.features, self.rewards, *self._distinct)]
 
     def _plan(self, strategy: Strategy, sigma: float, generator: torch.Generator) -> Plan:
         by_step = self._distinct * (self.recipe.horizon // len(self._distinct))
-        return backward_pass(by_step, self.oracles, strategy, self.rewards, sigma, generator)
+        plan = backward_pass(by_step, self.oracles, strategy, self.rewards, sigma, generator)
+        plan.revision = self.revision
+        return plan
+
+    def _memory(self) -> Memory:
+        if isinstance(self.features, Tabular):
+            return TableMemory(self.features, self.recipe)
+        if self.recipe.agent.memory == "exact":
+            noisy = self.recipe.agent.reward_noise != 0
+            return AnchorMemory(self.basis, noisy, self.constants.swap_gain)
+        return ReplayMemory(self.basis, self.recipe.agent, self.constants)
+
+    def _exploring_strategy(self) -> Strategy:
+        recipe, settings, sigma = self.recipe, self.recipe.agent, self.constants.replay_sigma
+        table = isinstance(self.features, Tabular)
+        if settings.kind != "null_space":
+            baseline = baseline_for(settings, table)
+            if settings.clip and is_smooth(self.features):
+                return Clipped(baseline, True, 0.0 if settings.kind == "epsilon_greedy" else sigma)
+            return baseline
+        if settings.noise == "tiered":
+            return TieredTableNoise() if table else TieredNoise()
+        if settings.memory == "exact":
+            return scheduled_noise(recipe, self.basis, recipe.horizon)
+        return Clipped(scheduled_noise(recipe, self.basis, sigma), settings.clip)
 
     def _deployed_strategy(self) -> Strategy:
-        return ShortestPlan(self.recipe.agent.discount < 1, self.ends)
-
-    def _watch(self, audit: Audit, codes: Tensor) -> None:
-        """Test what only this room assumes."""
-
-
-class DenseLearner(ValueIteration):
-    def __init__(
-        self, recipe: Recipe, oracles: Oracles, memories: Sequence[Memory], strategy: Strategy
-    ) -> None:
-        super().__init__(recipe, oracles, memories, strategy)
-        self.whitening, self.timed = self.basis.whitening, StepRewards()
-
-    def _watch(self, audit: Audit, codes: Tensor) -> None:
-        shared, space = self.recipe.agent.share_layers, self.basis.features.observation_space
-        if shared and self.rewards.varied and not (self.timed.noisy or is_continuous(space)):
-            audit.check_rewards_ignore_the_step(self.timed, codes)
+        settings = self.recipe.agent
+        if settings.memory == "replay":
+            watched = settings.clip or settings.kind == "null_space"
+            return Clipped(Pessimistic(), settings.clip) if watched else Pessimistic()
+        listable = self.features.actions.listable
+        return ShortestPlan(settings.discount < 1, self.ends) if listable else Strategy()

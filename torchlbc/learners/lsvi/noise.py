@@ -1,4 +1,4 @@
-"""Algorithm 1's perturbation: noise only where the data says nothing."""
+"""Algorithm 1's perturbation, which is noise only where the data says nothing, and its absence."""
 
 import math
 import warnings
@@ -10,16 +10,19 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.learners.lsvi.table import TableMemory
 from torchlbc.learners.lsvi.theorem import TheoremSchedule, theorem_schedule
-from torchlbc.oracles.heads import LinearHead, ShortestHead, TieredHead
+from torchlbc.oracles.heads import ROUNDING, LinearHead, ShortestHead, TieredHead
 from torchlbc.planning.memory import Basis, Memory
 from torchlbc.planning.strategy import Layer, Strategy, log10_norm, on_features
 from torchlbc.settings import Recipe
 
-# Values this close, relative to their size, are tied; and in the roughest features, this close.
-ROUNDING, _COARSEST_TIE = 1e-11, 1e-4
-# Past the first, rounding in dense features buries a reward of 1; past the second, sums overflow.
-_LOG10_PRECISE, _LOG10_FINITE = 13, 300
+_LOG10_PRECISE = 13  # Past this, rounding in dense features buries a reward of 1.
+_LOG10_FINITE = 300  # Past this, sums overflow.
+# Beyond any normal draw, so that draw / this lies strictly between −1 and 1.
+_DRAW_LIMIT = 16
+# In the roughest features, values this close relative to their size are tied.
+_COARSEST_TIE = 1e-4
 
 
 class NullSpaceNoise(Strategy[Any]):
@@ -47,9 +50,11 @@ class ScheduledNoise(NullSpaceNoise):
     def bound(self, layer: Layer) -> float | None:
         return None if self.bounds is None else self.bounds[layer.step]
 
+    def sigma(self, layer: Layer) -> float:
+        return self.sigmas[layer.step] * (layer.rewards.scale if self.relative else 1.0)
+
     def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
-        sigma = self.sigmas[layer.step] * (layer.rewards.scale if self.relative else 1.0)
-        if layer.memory.saturated or not sigma:
+        if layer.memory.saturated or not (sigma := self.sigma(layer)):
             return fitted
         return fitted + sigma * layer.memory.unexplored(layer.normal(), layer.step)
 
@@ -63,12 +68,10 @@ class ShortestPlan(Strategy):
 
     def perturb(self, fitted: Tensor, layer: Layer) -> Tensor:
         # At the last layer nothing follows, so the three targets of `ShortestHead` are all zero.
-        return fitted.expand(-1, 3) if layer.memory.basis.features.actions.finite else fitted
+        return fitted.expand(-1, 3)
 
     def head(self, weights: Tensor, layer: Layer) -> LinearHead:
         memory, basis, rewards = layer.memory, layer.memory.basis, layer.rewards
-        if not basis.features.actions.finite:
-            return super().head(weights, layer)
         probe = memory.null_part(layer.normal()) * (memory.rank < memory.dim)
         if basis.whitening is None:
             # A table only adds rewards up, and a discount makes real values as small as it likes.
@@ -172,3 +175,40 @@ def _live_columns(weights: Tensor) -> Tensor:
     live = weights.any(dim=0)
     live[-1] = True
     return live
+
+
+class TieredTableNoise(NullSpaceNoise):
+    """Tiered noise for a table, where a value has at most one non-zero tier.
+
+    One key then ranks all the tiers: draw/16 + sign(draw)·(steps left at the layer of the draw).
+    """
+
+    def perturb(self, fitted: Tensor, layer: Layer[TableMemory]) -> Tensor:
+        memory = layer.memory
+        if memory.saturated:
+            return fitted
+        if fitted.shape[1] == 1:
+            fitted = torch.cat([torch.zeros_like(fitted.T), fitted.T]).T
+        untried = memory.untried_at(layer.step)
+        draws = layer.normal(len(untried))[:, 0]
+        keys = draws.sign().mul_(layer.remaining).add_(draws, alpha=1 / _DRAW_LIMIT)
+        perturbed = fitted.clone()
+        perturbed[:, 0].index_copy_(0, untried, keys)
+        return perturbed
+
+    def head(self, weights: Tensor, layer: Layer[TableMemory]) -> LinearHead:
+        return LinearHead(weights) if weights.shape[1] == 1 else TieredHead(weights, None)
+
+    def written_out(self, weights: Tensor, memory: TableMemory) -> Tensor:
+        noise = weights[:, :-1].frac() * (_DRAW_LIMIT * memory.table.full_dim**0.5)
+        return torch.cat([noise, weights[:, -1:]], dim=1)
+
+    def tier_norms(
+        self, perturbed: list[Tensor], fitted: list[Tensor], memory: TableMemory
+    ) -> dict[int, float]:
+        keys = perturbed[0][:, :-1].flatten().abs()
+        squares = self.written_out(perturbed[0], memory)[:, :-1].flatten().square()
+        sums = keys.new_zeros(len(fitted) + 1).index_add(0, keys.long(), squares).tolist()
+        return {
+            len(fitted) - left: math.log10(total) / 2 for left, total in enumerate(sums) if total
+        }

@@ -1,35 +1,106 @@
-"""What the two replays have in common."""
+"""The memory for features that are only nearly Bellman complete, and for the baselines."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
+from torchlbc.experience.ridge import Ridge
 from torchlbc.experience.step_rewards import REWARD_PRECISION
-from torchlbc.experience.store import Successors, importances_of, priority_sample
-from torchlbc.features.base import States
-from torchlbc.learners.lsvi.gram import Gram
+from torchlbc.experience.store import TransitionStore, priority_sample, state_key
+from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.learners.lsvi.constants import LSVIConstants
 from torchlbc.oracles.regression.base import Dataset
-from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions, empty
+from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
+from torchlbc.settings import AgentSettings
+from torchlbc.spaces.actions import States
 from torchlbc.spaces.layout import is_continuous
 from torchlbc.support.stateful import derived
 
-# A transition has left the span if this share of its squared length lies in the null space.
-OUTSIDE_SHARE = 0.01
-_SMALLEST_RIDGE = 1e-12
+_SMALLEST_RIDGE, _CONSTANT_RIDGE = 1e-12, 1e-4
 
 
-class StoredTransitions(Memory):
-    """Up to `capacity` distinct transitions, each with its count and its mean reward."""
+class PairRidge(Ridge):
+    """A ridge regression on state-action pairs with weights (n,), factorised once for all backups.
 
+    Two shortcuts follow from φ = ψ ⊗ e. Xᵀy needs only ψ and e, not the rows x. And one-hot actions
+    split the Gram matrix into one block for each action. `scales` (d, 1) multiply the features.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        codes: Tensor,
+        actions: Tensor,
+        weights: Tensor,
+        penalty: float,
+        scales: Tensor | None = None,
+    ) -> None:
+        features, whitening, self._basis, self._blocks = basis.features, basis.whitening, basis, 1
+        product = isinstance(features, Product) and whitening and not whitening.matrix.ndim
+        if product and _is_one_hot(features):
+            self._blocks = features.actions.count
+        if not len(weights):
+            left, right = weights.new_zeros(0, features.dim), weights.new_ones(0, 1)
+        elif product and isinstance(features, Product) and whitening:
+            left, right = codes, whitening(features.embed_actions(actions))
+        else:
+            left, right = basis.rows(codes, actions), torch.ones_like(weights)[:, None]
+        self._left, self._right = left, (right * weights[:, None]).T.contiguous()
+        blocks = self._split(codes, actions) if product else [(slice(None), left)]
+        gram = torch.stack([rows.T @ (rows * weights[members, None]) for members, rows in blocks])
+        super().__init__(gram, penalty, scales)
+
+    def fit(self, targets: Tensor) -> Tensor:
+        """The weights (d, K) for targets (n, K)."""
+        moments = (targets.T[:, None, :] * self._right) @ self._left
+        return self.solve(moments.permute(2, 1, 0).flatten(0, 1))
+
+    def leverages(self, codes: Tensor, actions: Tensor) -> Tensor:
+        """xᵀ(G + λI)⁻¹x (n,) of any pairs."""
+        result = codes.new_zeros(len(codes))
+        for inverse, (members, rows) in zip(self.inverse, self._split(codes, actions), strict=True):
+            result[members] = ((rows @ inverse) * rows).sum(dim=1)
+        return result
+
+    def _split(self, codes: Tensor, actions: Tensor) -> list[tuple[Tensor | slice, Tensor]]:
+        """For each block, which pairs it has and their entries (n, q) of x."""
+        basis, blocks = self._basis, self._blocks
+        if not len(codes):
+            return [(slice(None), codes.new_zeros(0, basis.features.dim // blocks))] * blocks
+        if blocks == 1:
+            return [(slice(None), basis.rows(codes, actions))]
+        assert basis.whitening is not None
+        members = [actions == action for action in range(blocks)]
+        return [(each, basis.whitening(codes[each])) for each in members]
+
+
+class ReplayMemory(Memory):
+    """Up to `capacity` distinct transitions with their counts and mean rewards, and a ridge.
+
+    The null space is the eigenvectors of the Gram matrix below `threshold`. Past the capacity, a
+    transition's count includes those that it stands for.
+    """
+
+    plain: ClassVar[tuple[str, ...]] = ("thinnings",)
     exact = False
-    codes: Tensor
-    actions: Tensor
-    rewards: Tensor
-    counts: Tensor
+    #: What multiplies the features (d, 1) before the ridge and the threshold apply.
+    scales: Tensor | None = None
 
-    def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float) -> None:
+    def __init__(
+        self, basis: Basis, settings: AgentSettings, constants: LSVIConstants, *columns: str
+    ) -> None:
         super().__init__(basis)
-        self.capacity, self.ridge, self.threshold = capacity, max(ridge, _SMALLEST_RIDGE), threshold
-        self.thinnings = 0
+        self.capacity, self.threshold = settings.capacity, settings.null_threshold or 0.0
+        self.ridge, self.constants = max(settings.ridge or 0.0, _SMALLEST_RIDGE), constants
+        self.continuous, self.thinnings = is_continuous(basis.features.observation_space), 0
+        names = ("codes", "actions", "rewards", "counts", *columns)
+        self.store = TransitionStore(basis.features.actions, *names)
+
+    @property
+    def rank(self) -> int:
+        return self._covered.rank(self.threshold)
 
     @property
     def saturated(self) -> bool:
@@ -37,142 +108,137 @@ class StoredTransitions(Memory):
 
     @property
     def rows(self) -> Tensor:
-        if not len(self.counts):
-            return self.counts.new_zeros(0, self.dim)
-        return self.basis.rows(self.codes, self.actions)
-
-    def _average_in(self, positions: Tensor, rewards: Tensor) -> None:
-        errors = rewards - self.rewards[positions]
-        self.counts.index_add_(0, positions, errors.new_ones(len(errors)))
-        self.rewards.index_add_(0, positions, errors / self.counts[positions])
-
-
-_PROBED_ACTIONS = 8
-
-
-class ReplayMemory(StoredTransitions):
-    """Up to `capacity` distinct transitions with their counts, fitted with a ridge.
-
-    The null space is the eigenvectors of the Gram matrix below `threshold`. Past the capacity, a
-    transition's count includes those that it stands for.
-    """
-
-    plain = ("thinnings",)
-
-    def __init__(self, basis: Basis, capacity: int, ridge: float, threshold: float) -> None:
-        super().__init__(basis, capacity, ridge, threshold)
-        actions = basis.features.actions
-        self.next_states = Successors(actions.count)
-        self.continuous = is_continuous(basis.features.observation_space)
-        for name in ("codes", "rewards", "counts"):
-            self.register_buffer(name, empty(0))
-        self.register_buffer("actions", actions.sample(0, torch.Generator()))
+        store = self.store
+        return (
+            self.basis.rows(store.codes, store.actions)
+            if store.size
+            else store.counts.view(0, self.dim)
+        )
 
     @property
-    def rank(self) -> int:
-        return self._gram.rank
+    def counts(self) -> Tensor:  # type: ignore[override]
+        return self.store.counts
 
     @property
     def repeats(self) -> Tensor:
         return self.counts[:0] if self.continuous else self.counts - 1
 
     @derived
-    def ignorance(self) -> Tensor:
-        """Weights (d, 1) worth about 1 for untried actions in known states, and 0 for the data.
-
-        Adding b times this to a fit moves the centre of its ridge from zero to the constant b.
-        """
-        box, codes = self.basis.features.actions, self.codes
-        if not len(codes):
+    def unknown_part(self) -> Tensor:
+        """Weights (d, 1) worth about 1 for untried actions in known states, and 0 for the data."""
+        if not self.store.size:
             return self.counts.new_zeros(self.dim, 1)
-        codes = torch.cat([codes, self.successors()[0].codes])
-        if box.finite and box.count <= _PROBED_ACTIONS:
-            actions = torch.arange(box.count, device=codes.device).repeat(len(codes))
-        else:
-            actions = box.sample(_PROBED_ACTIONS * len(codes), torch.Generator().manual_seed(0))
-        codes = codes.repeat_interleave(len(actions) // len(codes), dim=0)
-        ones = codes.new_ones(len(codes), 1)
-        constant = Gram(self.basis, codes, actions, ones[:, 0], 1e-4, self.threshold).fit(ones)
-        return self.ridge * self._gram.divide(constant)
+        codes, actions = self._probed_pairs()
+        ones, scales = codes.new_ones(len(codes), 1), self.scales
+        constant = PairRidge(self.basis, codes, actions, ones[:, 0], _CONSTANT_RIDGE, scales).fit(
+            ones
+        )
+        return self._covered.prior_part(constant if scales is None else constant / scales)
 
     def successors(self) -> tuple[States, Tensor]:
-        # Where transitions repeat, next states do too, and merging them pays.
-        repetitive = not self.continuous or (not self.thinnings and bool((self.counts > 1).any()))
-        return self.next_states.distinct(merge=repetitive)
+        return self.store.distinct_next_states()
 
     def solve(self, targets: Tensor) -> Tensor:
-        return self._gram.fit(targets)
+        return self._regression.fit(targets)
 
     def null_part(self, vector: Tensor) -> Tensor:
-        return self._gram.null_part(vector)
+        return self._covered.null_part(vector, self.threshold)
 
     def reward_data(self, ridge: float | None) -> tuple[Dataset, Tensor]:
-        return self, self.rewards[:, None]
+        return self, self.store.rewards[:, None]
 
     def spread(self, vectors: Tensor, ridge: float | None = None) -> Tensor:
-        return self._gram.spread(vectors, ridge or self.ridge)
+        return self._covered.with_penalty(ridge).spread(vectors)
 
     def add(self, transitions: Transitions) -> Comparison:
-        rows, before = transitions.rows, self._gram
-        novelty = before.null_part(rows.T).square().sum(dim=0)
-        outside = novelty > OUTSIDE_SHARE * rows.square().sum(dim=1)
-        comparison = Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
+        before, rewards = self._regression, transitions.rewards
+        comparison = self._compare_to_span(transitions.rows)
         at = self._place(transitions)
-        errors = transitions.rewards - self.rewards[at]
-        real = errors.abs() > REWARD_PRECISION * self.rewards[at].abs()
-        scaled = errors / (1 + 1 / self.counts[at].clamp(min=1)).sqrt()
-        comparison.reward_errors = dict(
-            zip(real.nonzero()[:, 0].tolist(), scaled[real].tolist(), strict=True)
-        )
-        self._average_in(at, transitions.rewards)
-        self.revise()
-        if len(self.counts) > self.capacity:
-            self._thin(before)
+        errors, counts = rewards - self.store.rewards[at], self.counts[at]
+        real = errors.abs() > REWARD_PRECISION * self.store.rewards[at].abs()
+        comparison.note_errors(errors / (1 + 1 / counts.clamp(min=1)).sqrt(), real)
+        self._average_in(at, rewards)
+        if self.store.size > self.capacity:
+            self._thin(before.leverages(self.store.codes, self.store.actions), self.capacity)
         return comparison
 
     @derived
-    def _gram(self) -> Gram:
-        return Gram(self.basis, self.codes, self.actions, self.counts, self.ridge, self.threshold)
+    def _regression(self) -> PairRidge:
+        store = self.store
+        return PairRidge(
+            self.basis, store.codes, store.actions, store.counts, self.ridge, self.scales
+        )
 
-    def _positions(self) -> dict[int, int]:
-        if not len(self.counts):
-            return {}
-        keys = _keys(self.codes, self.actions, self.next_states.codes, self.next_states.terminal)
-        return {key: position for position, key in enumerate(keys)}
+    @property
+    def _covered(self) -> Ridge:
+        """The Gram matrix that says what the data covers."""
+        return self._regression
 
-    def _place(self, transitions: Transitions) -> Tensor:
-        """Each transition's position (n,). New ones are appended with a count of 0."""
-        codes, successors = transitions.codes, transitions.successors
-        blank = torch.zeros_like(codes[0])
-        ahead = torch.stack([blank if state is None else state.code for state in successors])
-        ended = torch.tensor([state is None for state in successors], device=codes.device)
-        positions, fresh, places = self.cached("positions", self.thinnings, self._positions), [], []
-        for index, key in enumerate(_keys(codes, transitions.actions, ahead, ended)):
-            if key not in positions:
-                positions[key] = len(positions)
+    def _probed_pairs(self) -> tuple[Tensor, Tensor]:
+        """Some actions in each state that has been met."""
+        box, most = self.basis.features.actions, self.constants.probed_actions
+        codes = torch.cat([self.store.codes, self.successors()[0].codes])
+        if 0 < box.count <= most:
+            actions = torch.arange(box.count, device=codes.device).repeat(len(codes))
+        else:
+            actions = self.basis.features.sample_actions(most * len(codes))
+        return codes.repeat_interleave(len(actions) // len(codes), dim=0), actions
+
+    def _compare_to_span(self, rows: Tensor) -> Comparison:
+        squares = self._covered.coordinates(rows.T).square()
+        unexplored = (self._covered.values[:, 0] < self.threshold).T.flatten().double() @ squares
+        outside = unexplored > self.constants.outside_share * squares.sum(dim=0)
+        return Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
+
+    def _place(self, transitions: Transitions, **columns: Tensor) -> Tensor:
+        """Each transition's row (n,) in the store. New ones are appended with a count of 0."""
+        store, codes, actions = self.store, transitions.codes, transitions.actions
+
+        def rows_by_key() -> dict[Hashable, int]:
+            keys = _keys(store.codes, store.actions, store.keys)
+            return {key: row for row, key in enumerate(keys)}
+
+        rows, places = self.cached("rows", self.thinnings, rows_by_key), []
+        fresh: list[int] = []
+        for index, key in enumerate(_keys(codes, actions, map(state_key, transitions.successors))):
+            if key not in rows:
+                rows[key] = store.size + len(fresh)
                 fresh.append(index)
-            places.append(positions[key])
+            places.append(rows[key])
         if fresh:
-            self.codes = torch.cat([self.codes.reshape(-1, len(blank)), codes[fresh]])
-            self.actions = torch.cat([self.actions, transitions.actions[fresh]])
-            self.rewards = torch.cat([self.rewards, transitions.rewards[fresh]])
-            self.counts = torch.cat([self.counts, self.counts.new_zeros(len(fresh))])
-            self.next_states.extend([successors[index] for index in fresh], len(blank))
+            columns |= {"codes": codes, "actions": actions, "rewards": transitions.rewards}
+            new = {name: column[fresh] for name, column in columns.items()}
+            successors = [transitions.successors[index] for index in fresh]
+            store.append(successors, codes.shape[1], counts=codes.new_zeros(len(fresh)), **new)
         return torch.tensor(places, device=codes.device)
 
-    def _thin(self, gram: Gram) -> None:
-        leverages, ended = gram.leverages(self.codes, self.actions), self.next_states.terminal
-        importances = importances_of(self.counts, leverages, self.rewards, ended)
-        kept, factors = priority_sample(importances, self.capacity, self.thinnings)
-        for name in ("codes", "actions", "rewards", "counts"):
-            setattr(self, name, getattr(self, name)[kept])
-        self.counts *= factors
-        self.next_states.keep(kept)
+    def _average_in(self, rows: Tensor, rewards: Tensor) -> None:
+        errors = rewards - self.store.rewards[rows]
+        self.counts.index_add_(0, rows, errors.new_ones(len(errors)))
+        self.store.rewards.index_add_(0, rows, errors / self.counts[rows])
+        self.revise()
+
+    def _thin(self, leverages: Tensor, count: int) -> None:
+        """Keep rows by their leverage and their share in rewards and endings, which may be rare."""
+        store = self.store
+        importances, peak = (store.counts * leverages).clamp(max=1), store.rewards.abs().max()
+        for rare in ((store.rewards / (float(peak) or 1.0)).square(), store.terminal):
+            shares = store.counts * rare
+            importances += shares / (float(shares.sum()) or 1.0)
+        kept, factors = priority_sample(importances, count, self.thinnings)
+        store.keep(kept)
+        store.counts *= factors
         self.thinnings += 1
         self.revise()
 
 
-def _keys(*parts: Tensor) -> list[int]:
-    """A hash of each row of the parts laid side by side."""
-    rows = torch.cat([part.reshape(len(part), -1).double() for part in parts], dim=1)
-    return [hash(row.tobytes()) for row in rows.cpu().numpy()]
+def _keys(codes: Tensor, actions: Tensor, next_keys: Iterable[int]) -> Iterator[Hashable]:
+    rows = zip(codes.cpu().numpy(), actions.cpu().numpy(), next_keys, strict=True)
+    return ((code.tobytes(), action.tobytes(), key) for code, action, key in rows)
+
+
+def _is_one_hot(features: Any) -> bool:
+    count = features.actions.count
+    return features.action_dim == count and features.items.equal(
+        torch.eye(count).to(features.items)
+    )

@@ -1,4 +1,4 @@
-"""Which kinds of command tend to change something."""
+"""Acting on a state's own list of commands, through the slots of its menu."""
 
 import functools
 import math
@@ -11,17 +11,15 @@ import numpy as np
 from torch import Tensor
 
 from torchlbc.experience.graph import FORBIDDEN, restricted
-from torchlbc.features.base import State
+from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.commands import CommandTable, slots_in
-from torchlbc.learners.base import Episode, Policy
 from torchlbc.learners.search.explorer import Explorer, Knowledge
 from torchlbc.learners.search.frontier import UNSCORED
+from torchlbc.learners.search.plans import TablePlan
 from torchlbc.learners.search.script import Script
-from torchlbc.learners.search.values import TablePlan
+from torchlbc.spaces.actions import State
 from torchlbc.support.sentences import words_of
 from torchlbc.support.stateful import Stateful
-
-_EMPHASIS = 4
 
 
 class Verbs(Stateful):
@@ -49,10 +47,10 @@ class Verbs(Stateful):
         uses, moves = self.counts.get(verb := _verb(episode.env_actions[step]), (0, 0))
         self.counts[verb] = [uses + 1, moves + moved]
 
-    def bonus(self, command: str) -> float:
-        """What is added to the log of a command's novelty: 0, or less for an idle verb."""
+    def log_effect(self, command: str) -> float:
+        """The log of the share of its verb's uses that have changed something."""
         uses, moves = self.counts.get(_verb(command), (0, 0))
-        return _EMPHASIS * math.log((moves + 1) / (uses + 1))
+        return math.log((moves + 1) / (uses + 1))
 
 
 @functools.lru_cache(maxsize=2**16)
@@ -87,14 +85,17 @@ class CommandExplorer(Explorer):
         self,
         known: Knowledge,
         generator: np.random.Generator,
-        settled: Callable[[int], Policy],
-        table: CommandTable,
+        exploit: Callable[[int], Policy],
         verbs: Verbs,
         trial: list[str],
     ) -> None:
-        super().__init__(known, generator, settled)
-        self.table, self.trial, self.pending = table, trial, iter(trial)
-        self.verbs = verbs.overlay()
+        super().__init__(known, generator, exploit)
+        self.trial, self.pending, self.verbs = trial, iter(trial), verbs.overlay()
+        # A slot means nothing in another state, so no episode repeats or imitates one.
+        self.imitating = self.persisting = False
+        self.width, self.distance = self.constants.text_width, self.constants.text_distance
+        assert isinstance(known.table, CommandTable)
+        self.known_menus = known.table.menus
         self.menus: dict[int, list[str]] = {}
 
     def observe(self, episode: Episode) -> None:
@@ -115,14 +116,14 @@ class CommandExplorer(Explorer):
         elif (slot := self._explore(slots, step)) is not None:
             position = slots.index(slot)
         else:
-            position = state.position(self._settled_choice(state, step)) or 0
+            position = state.position(self._exploiting_choice(state, step)) or 0
         self.action = slots[position]
         return state.allowed[position]
 
     def _menu(self, state: int) -> list[str]:
         if state in self.menus or state in self.codes:
             return self.menus.get(state, [])
-        return self.table.menus[state]
+        return self.known_menus[state]
 
     def _name(self, action: int) -> str:
         return self.menus[self.here][action]
@@ -130,9 +131,10 @@ class CommandExplorer(Explorer):
     def _novelties(self, state: int, actions: list[int]) -> list[float]:
         if not (menu := self._menu(state)):  # An episode ended there, and the list did not come.
             return [UNSCORED] * len(actions)
-        if not self.guidance.novelty:
+        if not self.constants.novelty:
             return [0.0] * len(actions)
         commands = [menu[action] for action in actions]
         scores = self.known.novelty.scores(self._description(state), commands)
         assert scores is not None
-        return (np.log(scores) + list(map(self.verbs.bonus, commands))).tolist()
+        effects = np.array(list(map(self.verbs.log_effect, commands)))
+        return (np.log(scores) + self.constants.verb_power * effects).tolist()

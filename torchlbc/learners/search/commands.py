@@ -1,4 +1,4 @@
-"""The guided learner for text actions: it turns commands into slots, and keeps a script."""
+"""`search` for text actions: it turns commands into slots, and keeps a script."""
 
 import dataclasses
 import math
@@ -7,37 +7,34 @@ from collections.abc import Hashable
 import numpy as np
 import torch
 
+from torchlbc.errors import short
+from torchlbc.experience.counts import Wording
 from torchlbc.experience.graph import END, widened
 from torchlbc.experience.novelty import Novelty
-from torchlbc.features.base import State
+from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.commands import CommandTable, slots_in
-from torchlbc.learners.base import Diagnostics, Episode, Policy, short
+from torchlbc.learners.base import Diagnostics
 from torchlbc.learners.search.command_policies import CommandExplorer, CommandPlan, Verbs
-from torchlbc.learners.search.constants import Guidance
-from torchlbc.learners.search.learner import GuidedLearner
+from torchlbc.learners.search.learner import Search
 from torchlbc.learners.search.script import Script
 from torchlbc.planning.audit import Audit
 from torchlbc.planning.memory import Comparison
-from torchlbc.settings import Recipe
+from torchlbc.spaces.actions import State
 from torchlbc.support.stateful import view
 
-#: A slot means nothing in another state, so no episode repeats or imitates one.
-GUIDANCE = Guidance(imitation=0.0, persistence=0.0, width=8, distance=0.5)
 
+class CommandSearch(Search):
+    plain = (*Search.plain, "hidden", "width")
+    features: CommandTable
 
-class CommandLearner(GuidedLearner):
-    plain = (*GuidedLearner.plain, "hidden", "width")
-
-    def __init__(self, recipe: Recipe, table: CommandTable, novelty: Novelty) -> None:
-        super().__init__(recipe, table, novelty)
-        self.script, self.verbs, self.known.guidance = Script(), Verbs(), GUIDANCE
+    def setup(self) -> None:
+        super().setup()
+        self.script, self.verbs = Script(), Verbs()
         #: Whether a command has had two results in what looked like one state.
         self.hidden = False
 
-    @property
-    def table(self) -> CommandTable:
-        assert isinstance(self.known.table, CommandTable)
-        return self.known.table
+    def _usual_novelty(self) -> Novelty:
+        return Wording(self.constants.sentences)
 
     @property
     def width(self) -> int:
@@ -66,22 +63,22 @@ class CommandLearner(GuidedLearner):
         return self.script if self.script.earns(promised or 0.0) else None
 
     def explorer(self, seed: int, episodes: int) -> CommandExplorer:
-        self.novelty.prepare(self.graph, self.table)
+        self.novelty.prepare(self.graph, self.features)
         generator = np.random.default_rng(seed)
 
-        def settled(start: int) -> Policy:
-            plan = self._settled().policy(start, generator, episodes)
+        def exploit(start: int) -> Policy:
+            plan = self._plans().policy(start, generator, episodes)
             paid = self.scripted and self.rewards.lowest < self.rewards.highest
-            return CommandPlan(self.table, lambda: plan, self.script if paid else None)
+            return CommandPlan(self.features, lambda: plan, self.script if paid else None)
 
         trial = self._trial() if episodes % 2 and self._replayable else []
-        return CommandExplorer(self.known, generator, settled, self.table, self.verbs, trial)
+        return CommandExplorer(self.known, generator, exploit, self.verbs, trial)
 
     def deployed(self, episodes: int) -> Policy:
-        return CommandPlan(self.table, lambda: self._settled().greedy, self._deployed_script)
+        return CommandPlan(self.features, lambda: self._plans().greedy, self._deployed_script)
 
     def usual_step(self, state: State) -> int:
-        return self.script.useful_step(self.table, state.code) if self._deployed_script else 0
+        return self.script.useful_step(self.features, state.code) if self._deployed_script else 0
 
     def best_known_return(self) -> float | None:
         if self.scripted and len(self.starts) == 1:
@@ -94,7 +91,7 @@ class CommandLearner(GuidedLearner):
         found = super().commit(slotted, explorer)
         for step in range(len(episode.rewards)):
             self.verbs.note(episode, step)
-        numbers = [END if s is None else self.table.number(s.code) for s in episode.states]
+        numbers = [END if s is None else self.features.number(s.code) for s in episode.states]
         whole = not episode.cut_short(self.recipe.horizon)
         if not numbers[0] and whole and len(episode.rewards) <= self.recipe.horizon:
             trial = explorer.trial if isinstance(explorer, CommandExplorer) else []
@@ -142,7 +139,7 @@ class CommandLearner(GuidedLearner):
         if self.routes.depth[state] >= last or not math.isclose(gain, script.total):
             return []
         route = reversed(self.routes.route_to(state, self.width))
-        return [*(self.table.action_name(*pair) for pair in route), script.commands[last]]
+        return [*(self.features.action_name(*pair) for pair in route), script.commands[last]]
 
     def _slotted(self, episode: Episode) -> tuple[Episode, int | None]:
         """The episode in slots, with menus for offers, and a step whose list was not the usual."""
@@ -151,7 +148,7 @@ class CommandLearner(GuidedLearner):
         for step, state in enumerate(episode.states):
             if state is None:
                 continue
-            menu = menus.setdefault(state.code, list(self.table.menu(state.code)))
+            menu = menus.setdefault(state.code, list(self.features.menu(state.code)))
             if state.offer is not None and menu and set(menu) != set(state.offer):
                 varied = step
             slots = slots_in(menu, list(map(str, state.offer or menu)))
@@ -163,9 +160,9 @@ class CommandLearner(GuidedLearner):
     def _widen(self, needed: int) -> None:
         if needed > (before := self.width):
             width = needed + needed // 4
-            self._require_room(self.graph.states + self.recipe.horizon, width)
+            self._check_size(self.graph.states + self.recipe.horizon, width)
             parents = view(self.routes.parent)
             parents[:] = np.where(parents < 0, parents, widened(parents, before, width))
             self.graph.widen(width)
-            self.table.widen(width)
+            self.features.widen(width)
             self.revise()

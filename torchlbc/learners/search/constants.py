@@ -1,31 +1,47 @@
-"""The constants that order the untried pairs. None of them can change a value."""
+"""The numbers behind `search`. They order the untried pairs, and none can change a value."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Guidance:
+class SearchConstants:
     """An episode from the first start heads for the pair with the highest
 
-        novelty·log(its novelty) − k·shortfall + time·log(steps left there) + noise·Gumbel.
+        novelty·log(its novelty) − k·shortfall + time·log(steps left there) + noise·Gumbel,
 
-    The shortfall is in units of the range of returns. Each episode draws its k log-uniformly from
-    `greed`, and its manner by the chances below, so that no one trade-off is fixed.
+    where the shortfall of its state's return is in units of the range of returns.
     """
 
+    # Chosen on the ten MiniGrid levels and twelve Atari tasks that experiments/bridge names.
     novelty: float = 1.0
-    greed: tuple[float, float] | None = (3.0, 300.0)
+    least_greed: float = 3.0  # Each episode draws its k log-uniformly from this
+    most_greed: float = 300.0  # to this. With 0, k is 0.
     time: float = 2.0
     noise: float = 0.2
-    #: That, once rewards differ, it keeps near a random depth, whatever time is left there.
-    focus: float = 0.8
-    #: That such an episode takes the shortfall of the best whole episode through the state, and not
-    #: of the return so far beside the best at its depth.
-    hindsight: float = 0.6
-    #: That among a state's untried actions it takes the best episode's action at that step.
-    imitation: float = 0.4
-    #: That it mostly repeats its last action, where that is untried.
-    persistence: float = 0.4
-    #: Past its first step so many of the nearest open states compete, less this for each step.
-    width: int = 1
-    distance: float = 1.0
+    focus: float = 0.8  # The chance to keep near a random depth instead, once rewards differ,
+    focus_pull: float = 3.0  # where each step away takes this off the score.
+    hindsight: float = 0.6  # The chance that it then goes by the best episode through a state.
+    imitation: float = 0.4  # The chance that an episode copies the best one's untried actions.
+    persistence: float = 0.4  # The chance that it repeats its last action where that is untried,
+    repeat_chance: float = 0.9  # as it then does this often.
+    start_width: int = 16  # From another start, this many of the nearest open states compete,
+    distance: float = 1.0  # less this for each step to them.
+
+    # Text actions, chosen on TextWorld games with seeds below 200.
+    text_width: int = 8  # After the first step, this many of the nearest open states compete,
+    text_distance: float = 0.5  # less this for each step to them.
+    verb_power: float = 4.0  # On the share of a verb's uses that have changed something.
+    sentences: bool = True  # Whether a text's parts are its sentences, or its words.
+
+    # Limits on an episode's work, chosen for the speed of experiments/scale.py.
+    pool: int = 2048  # It ranks at most about twice this many states,
+    pool_greed: float = 30.0  # which stay in the pool by their score at this k,
+    recalled: int = 16  # and calls this many back from the reserve.
+    most_rescored: int = 192  # It scores this many afresh,
+    longest_search: int = 2048  # and once it has tried a pair, searches this many for the next.
+
+    # Retests, in case a reward is a rare event. These were set by hand.
+    enough_repeats: int = 50  # Of all pairs together,
+    episodes_per_era: int = 1000  # a bar that rises after each this many episodes.
+    enough_endings: int = 12  # Of the pairs that end an episode,
+    repeats_of_an_ending: int = 4  # each of which counts for at most this many.

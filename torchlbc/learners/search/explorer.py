@@ -1,4 +1,4 @@
-"""One episode of guided exploration."""
+"""One episode of search."""
 
 import math
 import operator
@@ -12,24 +12,15 @@ from torch import Tensor
 
 from torchlbc.experience.graph import END, UNTRIED, Graph, restricted
 from torchlbc.experience.novelty import Novelty, Tries
-from torchlbc.features.base import State
+from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.base import Episode, Policy
-from torchlbc.learners.search.constants import Guidance
-from torchlbc.learners.search.frontier import Frontier, open_actions
-from torchlbc.learners.search.routes import Routes
+from torchlbc.learners.search.constants import SearchConstants
+from torchlbc.learners.search.frontier import Frontier, Routes, open_actions
+from torchlbc.spaces.actions import State
 from torchlbc.support.stateful import view
 
 # States that only this episode has met are numbered from here.
 _NEW = 2**30
-_MOST_RESCORED = 192
-# An episode that has tried something searches no more states than this for its next.
-_LONGEST_SEARCH = 2048
-# From another start than the first, so many of the nearest states compete.
-_START_WIDTH = 16
-_REPEAT_CHANCE = 0.9
-# What each step away from an episode's chosen depth takes off a state's score.
-_FOCUS = 3.0
 
 
 @dataclass
@@ -41,7 +32,7 @@ class Knowledge:
     routes: Routes
     frontier: Frontier
     novelty: Novelty
-    guidance: Guidance
+    constants: SearchConstants
     claims: dict[Hashable, set[int]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
@@ -50,16 +41,21 @@ class Knowledge:
 
 
 class Explorer(Policy):
-    """Heads for an untried pair whenever one can be reached in time, and else follows `settled`.
+    """Heads for an untried pair whenever one can be reached in time, and else follows the policy
+    that `exploit` gives for its state.
 
     What it finds goes into `rows`, over the graph's own, and is used at once.
     """
 
     def __init__(
-        self, known: Knowledge, generator: np.random.Generator, settled: Callable[[int], Policy]
+        self, known: Knowledge, generator: np.random.Generator, exploit: Callable[[int], Policy]
     ) -> None:
-        self.known, self.generator, self.make_settled = known, generator, settled
-        self.graph, self.guidance, self.horizon = known.graph, known.guidance, known.routes.horizon
+        self.known, self.generator, self.exploit = known, generator, exploit
+        self.graph, self.constants, self.horizon = (
+            known.graph,
+            known.constants,
+            known.routes.horizon,
+        )
         self.rows: dict[int, array] = {}
         self.numbers: dict[Hashable, int] = {}
         self.codes: dict[int, Hashable] = {}
@@ -70,11 +66,13 @@ class Explorer(Policy):
         self.promises: dict[int, float] = {}
         #: The states and actions still to follow, last first.
         self.route: list[tuple[int, int]] = []
-        self.settled: Policy | None = None
+        self.exploiting: Policy | None = None
         self.searching = True
-        chances = (self.guidance.hindsight, self.guidance.imitation, self.guidance.persistence)
+        chances = (self.constants.hindsight, self.constants.imitation, self.constants.persistence)
         self.hindsight, self.imitating, self.persisting = (generator.random(3) < chances).tolist()
         self.here = self.action = END
+        #: After the first step, how many of the nearest open states compete, and a step's cost.
+        self.width, self.distance = 1, self.constants.distance
 
     def observe(self, episode: Episode) -> None:
         state, there = episode.states[-1], END
@@ -101,7 +99,7 @@ class Explorer(Policy):
 
     def choose(self, state: State, step: int) -> Tensor:
         action = self._explore(None if state.allowed is None else state.allowed.tolist(), step)
-        self.action = int(self._settled_choice(state, step)) if action is None else action
+        self.action = int(self._exploiting_choice(state, step)) if action is None else action
         return self.known.table.actions.index(self.action)
 
     def _explore(self, allowed: list[int] | None, step: int) -> int | None:
@@ -119,9 +117,9 @@ class Explorer(Policy):
             return self.route.pop()[1]
         return self._idle(allowed) if self.tries or here >= _NEW else None
 
-    def _settled_choice(self, state: State, step: int) -> Tensor:
-        self.settled = self.settled or self.make_settled(self.here)
-        return self.settled.choose(state, step)
+    def _exploiting_choice(self, state: State, step: int) -> Tensor:
+        self.exploiting = self.exploiting or self.exploit(self.here)
+        return self.exploiting.choose(state, step)
 
     def numbered_promises(self) -> dict[int, float]:
         """`promises`, once the table has numbered this episode's new states."""
@@ -134,7 +132,7 @@ class Explorer(Policy):
     def finish(self, kept: Tries) -> None:
         """Give up what was held in flight, for the tries that are committed."""
         if self.tries or kept:
-            self.known.novelty.settle(self.tries, kept)
+            self.known.novelty.commit(self.tries, kept)
         for key, action in self.claimed:
             self.known.claims[key].discard(action)
             if not self.known.claims[key]:
@@ -146,25 +144,26 @@ class Explorer(Policy):
 
         Novelty tends to fall, so only the states whose old scores lead are scored afresh.
         """
-        frontier, routes, guidance = self.known.frontier, self.known.routes, self.guidance
+        frontier, routes, constants = self.known.frontier, self.known.routes, self.constants
         states = np.array(frontier.pool, dtype=np.intp)
-        greed = math.exp(self.generator.uniform(*np.log(guidance.greed))) if guidance.greed else 0.0
-        if routes.varied and self.generator.random() < guidance.focus * self.graph.openness:
+        greeds = (constants.least_greed, constants.most_greed)
+        greed = math.exp(self.generator.uniform(*np.log(greeds))) if constants.most_greed else 0.0
+        if routes.varied and self.generator.random() < constants.focus * self.graph.openness:
             depth = self.generator.integers(len(routes.best))
-            fixed = -_FOCUS * np.abs(view(routes.depth)[states] - depth)
+            fixed = -constants.focus_pull * np.abs(view(routes.depth)[states] - depth)
             fixed -= greed * frontier.shortfalls(states, routes, self.hindsight)
         else:
-            fixed = guidance.time * np.log(self.horizon - view(routes.depth)[states])
+            fixed = constants.time * np.log(self.horizon - view(routes.depth)[states])
             fixed -= greed * frontier.shortfalls(states, routes, hindsight=False)
-        fixed += self.generator.gumbel(scale=guidance.noise, size=len(states))
-        stale = fixed + guidance.novelty * view(frontier.promise)[states]
+        fixed += self.generator.gumbel(scale=constants.noise, size=len(states))
+        stale = fixed + constants.novelty * view(frontier.promise)[states]
         best, target = -math.inf, END
         for count, at in enumerate(np.argsort(-stale).tolist()):
-            if stale[at] <= best or (count >= _MOST_RESCORED and target != END):
+            if stale[at] <= best or (count >= constants.most_rescored and target != END):
                 break
             if actions := self._open(state := int(states[at])):
                 self.promises[state] = max(self._novelties(state, actions))
-                if (score := fixed[at] + guidance.novelty * self.promises[state]) > best:
+                if (score := fixed[at] + constants.novelty * self.promises[state]) > best:
                     best, target = score, state
         if target != END:
             self._head_for(target, None, routes.route_to(target, self.graph.actions))
@@ -173,13 +172,13 @@ class Explorer(Policy):
 
     def _search(self, step: int, allowed: list[int] | None) -> None:
         """Breadth first from here, for the best of the nearest states with an untried action."""
-        here, width = self.here, self.guidance.width if step else _START_WIDTH
+        here, width = self.here, self.width if step else self.constants.start_width
         parents: dict[int, tuple[int, int]] = {here: (END, END)}
         found: dict[int, int] = {}
         level = [here]
         for distance in range(self.horizon - step):
             found |= {state: distance for state in level if self._open(state)}
-            spent = self.tries and len(parents) > _LONGEST_SEARCH
+            spent = self.tries and len(parents) > self.constants.longest_search
             if len(found) >= width or spent or not (level and (self.graph.untried or self.numbers)):
                 break
             level, sources = [], level
@@ -197,9 +196,9 @@ class Explorer(Policy):
             return
 
         def merit(state: int) -> float:
-            novelty = self.guidance.novelty * max(self._novelties(state, self._open(state)))
-            novelty -= self.guidance.distance * found[state]
-            return novelty + self.generator.gumbel(scale=self.guidance.noise)
+            novelty = self.constants.novelty * max(self._novelties(state, self._open(state)))
+            novelty -= self.distance * found[state]
+            return novelty + self.generator.gumbel(scale=self.constants.noise)
 
         route, target = [], max(found, key=merit) if len(found) > 1 else next(iter(found))
         state = target
@@ -211,7 +210,7 @@ class Explorer(Policy):
     def _novelties(self, state: int, actions: list[int]) -> list[float]:
         """The log of each action's novelty."""
         novelty = self.known.novelty
-        scores = novelty.scores(self._description(state)) if self.guidance.novelty else None
+        scores = novelty.scores(self._description(state)) if self.constants.novelty else None
         if scores is None:
             return [0.0] * len(actions)
         row = scores.tolist()
@@ -228,12 +227,12 @@ class Explorer(Policy):
             if (
                 self.persisting
                 and self.action in actions
-                and self.generator.random() < _REPEAT_CHANCE
+                and self.generator.random() < self.constants.repeat_chance
             ):
                 return self.action
         novelties = self._novelties(state, actions)
         self.promises[state] = max(novelties)
-        noise = self.generator.gumbel(scale=self.guidance.noise, size=len(actions)).tolist()
+        noise = self.generator.gumbel(scale=self.constants.noise, size=len(actions)).tolist()
         return max(zip(map(operator.add, novelties, noise), actions, strict=True))[1]
 
     def _head_for(self, state: int, step: int | None, route: list[tuple[int, int]]) -> None:

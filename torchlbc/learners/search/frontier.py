@@ -1,19 +1,92 @@
-"""The states that have untried actions, and the choice of the one to head for."""
+"""The states that have untried actions, and the shortest routes to them from the first start."""
 
 import math
 from array import array
+from collections import deque
 from typing import ClassVar
 
 import numpy as np
 
 from torchlbc.experience.graph import UNTRIED, Graph
-from torchlbc.learners.search.constants import Guidance
-from torchlbc.learners.search.routes import Routes
+from torchlbc.learners.search.constants import SearchConstants
 from torchlbc.support.stateful import Arrays, view
 
-# An episode ranks at most about twice this many states, and calls so many back from the reserve.
-_POOL, _RECALLED = 2048, 16
-_USUAL_GREED = 30.0
+UNREACHED = 2**30
+
+
+class Routes(Arrays):
+    """For each state: its `depth` from state 0, and the return and last pair of the best route of
+    that length. `best` is the highest of those returns at each depth.
+    """
+
+    arrays: ClassVar = {"depth": "i", "gain": "d", "parent": "q", "best": "d"}
+    plain = ("lowest", "highest")
+    depth: array
+    gain: array
+    parent: array
+    best: array
+
+    def __init__(self, horizon: int) -> None:
+        super().__init__()
+        self.horizon = horizon
+        #: The range of the routes' returns.
+        self.lowest = self.highest = 0.0
+
+    @property
+    def varied(self) -> bool:
+        return self.highest > self.lowest
+
+    def grow(self, states: int) -> None:
+        count = states - len(self.depth)
+        self.depth.extend([UNREACHED] * count)
+        self.gain.extend([0.0] * count)
+        self.parent.extend([-1] * count)
+
+    def restart(self, graph: Graph) -> list[int]:
+        """Find all routes afresh. Returns the states that leave time for an action."""
+        del self.depth[:], self.gain[:], self.parent[:], self.best[:]
+        self.grow(graph.states)
+        self.depth[0] = 0
+        self.best.append(0.0)
+        return [0, *self.extend(graph, [0])]
+
+    def extend(self, graph: Graph, sources: list[int]) -> list[int]:
+        """Follow the new edges out of some states. Returns the states that now leave time for an
+        action, and did not before."""
+        depth, gain, best, actions = self.depth, self.gain, self.best, graph.actions
+        queue, opened = deque(sorted(set(sources), key=lambda s: (depth[s], s))), []
+        queued, lowest, highest = set(queue), self.lowest, self.highest
+        while queue:
+            queued.remove(state := queue.popleft())
+            if (deeper := depth[state] + 1) >= self.horizon:
+                continue
+            for pair, following in enumerate(graph.row(state), state * actions):
+                if following < 0 or depth[following] < deeper:
+                    continue
+                total = gain[state] + graph.reward[pair]
+                if depth[following] == deeper and total <= gain[following]:
+                    continue
+                if depth[following] == UNREACHED:
+                    opened.append(following)
+                depth[following], gain[following], self.parent[following] = deeper, total, pair
+                best.extend([-math.inf] * (deeper + 1 - len(best)))
+                best[deeper] = max(best[deeper], total)
+                lowest, highest = min(lowest, total), max(highest, total)
+                if following not in queued:
+                    queued.add(following)
+                    queue.append(following)
+        self.lowest, self.highest = lowest, highest
+        return opened
+
+    def route_to(self, state: int, actions: int) -> list[tuple[int, int]]:
+        """The states and actions that lead there, last first."""
+        route = []
+        while state:
+            route.append(divmod(self.parent[state], actions))
+            state = route[-1][0]
+        return route
+
+
 # The log of more novelty than any guide gives.
 UNSCORED = 8.0
 
@@ -56,24 +129,25 @@ class Frontier(Arrays):
         if total >= self.best_return:
             self.best_return, self.best_actions[:] = total, array("i", actions if total else [])
 
-    def refill(self, opened: list[int], graph: Graph, routes: Routes, guidance: Guidance) -> None:
+    def refill(self, opened: list[int], routes: Routes, constants: SearchConstants) -> None:
         """Add the newly opened states, and drop those with nothing left to try."""
-        self.pool.extend([*opened, *self.reserve[:_RECALLED]])
-        del self.reserve[:_RECALLED]
-        while not len(states := self._open(graph)) and self.reserve:
-            self.pool[:] = self.reserve[:_POOL]
-            del self.reserve[:_POOL]
-        if len(states) > 2 * _POOL:
-            if routes.varied and guidance.greed:
+        size, recalled = constants.pool, constants.recalled
+        self.pool.extend([*opened, *self.reserve[:recalled]])
+        del self.reserve[:recalled]
+        while not len(states := self._open()) and self.reserve:
+            self.pool[:] = self.reserve[:size]
+            del self.reserve[:size]
+        if len(states) > 2 * size:
+            if routes.varied and constants.most_greed:
                 shortfalls = (self.shortfalls(states, routes, each) for each in (False, True))
-                scores = -_USUAL_GREED * np.minimum(*shortfalls)
+                scores = -constants.pool_greed * np.minimum(*shortfalls)
             else:
-                scores = guidance.time * np.log(routes.horizon - view(routes.depth)[states])
+                scores = constants.time * np.log(routes.horizon - view(routes.depth)[states])
             order = np.argsort(
-                -(scores + guidance.novelty * view(self.promise)[states]), kind="stable"
+                -(scores + constants.novelty * view(self.promise)[states]), kind="stable"
             )
-            self.reserve.frombytes(states[order[_POOL:]].tobytes())
-            states = states[order[:_POOL]]
+            self.reserve.frombytes(states[order[size:]].tobytes())
+            states = states[order[:size]]
         self.pool[:] = array("i", states.tobytes())
 
     def shortfalls(self, states: np.ndarray, routes: Routes, hindsight: bool) -> np.ndarray:
@@ -87,7 +161,7 @@ class Frontier(Arrays):
             shortfalls = np.where(np.isfinite(totals), self.best_return - totals, shortfalls)
         return shortfalls / (routes.highest - routes.lowest)
 
-    def _open(self, graph: Graph) -> np.ndarray:
+    def _open(self) -> np.ndarray:
         states = np.array(self.pool, dtype=np.int32)
         return states[view(self.promise)[states] > -np.inf]
 

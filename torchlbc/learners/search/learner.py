@@ -1,27 +1,31 @@
-"""Guided exploration: commit an episode to the graph, and plan on it only when asked."""
+"""Commit an episode to the graph, and plan on it only when asked."""
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
+from torchlbc.experience.counts import Atoms
 from torchlbc.experience.graph import END, UNTRIED, Graph
-from torchlbc.experience.novelty import Novelty
+from torchlbc.experience.novelty import Leverage, Novelty
 from torchlbc.experience.reward_noise import RewardNoise
+from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.base import Diagnostics, Episode, Learner, Policy
-from torchlbc.learners.search.constants import Guidance
+from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.learners.search.constants import SearchConstants
 from torchlbc.learners.search.explorer import Explorer, Knowledge
-from torchlbc.learners.search.frontier import UNSCORED, Frontier
-from torchlbc.learners.search.retests import Settled
-from torchlbc.learners.search.routes import Routes
+from torchlbc.learners.search.frontier import UNSCORED, Frontier, Routes
+from torchlbc.learners.search.plans import GraphPlans
 from torchlbc.planning.audit import Audit
 from torchlbc.planning.memory import Comparison
 from torchlbc.settings import Recipe
+from torchlbc.spaces.actions import ActionSet
 from torchlbc.support.machine import require_memory
 from torchlbc.support.stateful import view
 
@@ -31,16 +35,43 @@ _MOST_STARTS = 1024
 _NUMBERS_PER_PAIR, _NUMBERS_PER_STATE = 4, 40
 
 
-class GuidedLearner(Learner):
+class Search(Learner):
+    name, Constants = "search", SearchConstants
     plain: ClassVar[tuple[str, ...]] = ("starts", "best_known", "unplanned_steps")
+    constants: SearchConstants
+    features: Tabular
 
-    def __init__(self, recipe: Recipe, table: Tabular, novelty: Novelty) -> None:
-        super().__init__()
-        self.recipe, given = recipe, recipe.agent.reward_noise
+    @staticmethod
+    def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]:
+        agent, argmax, regression = recipe.agent, recipe.argmax.kind, recipe.regression.kind
+        return {
+            f"agent={agent.kind}": agent.kind != "null_space",
+            f"agent.noise={agent.noise}": agent.noise not in ("auto", "guided"),
+            # σ asks for the paper's noise, unless this learner was named.
+            "agent.sigma": agent.sigma is not None and agent.noise == "auto",
+            "agent.share_layers=false": not agent.share_layers,
+            "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+            "agent.memory=replay": agent.memory == "replay",
+            f"oracle/argmax={argmax}": argmax not in ("auto", "enumerate"),
+            f"oracle/regression={regression}": regression != "least_squares",
+        }
+
+    def resolved(self, recipe: Recipe, features: FeatureMap) -> Recipe:
+        return replace(recipe, agent=replace(recipe.agent, noise="guided"))
+
+    def reads(self) -> set[str]:
+        names = "kind noise memory share_layers reward_noise discount"
+        return {f"agent.{name}" for name in names.split()}
+
+    def setup(self) -> None:
+        table, given, guide = self.features, self.recipe.agent.reward_noise, self.recipe.guide
+        self._check_size(1, table.width)
         self.graph = Graph(table.width, timing=given in ("auto", 0))
-        self.routes, self.frontier, self.novelty = Routes(recipe.horizon), Frontier(), novelty
+        self.routes, self.frontier = Routes(self.recipe.horizon), Frontier()
+        self.novelty = self._usual_novelty() if guide is None else Leverage(guide)
         self.rewards = RewardNoise(None if given == "auto" else given, table)
-        self.known = Knowledge(table, self.graph, self.routes, self.frontier, novelty, Guidance())
+        parts = (self.graph, self.routes, self.frontier, self.novelty)
+        self.known = Knowledge(table, *parts, self.constants)
         #: The states that episodes have started in, and the mean of the best returns from them.
         self.starts: list[int] = []
         self.best_known: float | None = None
@@ -54,41 +85,35 @@ class GuidedLearner(Learner):
     def span_bound(self) -> int:
         return len(self.graph.successor)
 
-    @property
-    def guide(self) -> FeatureMap | None:
-        return self.novelty.guide
-
     def explorer(self, seed: int, episodes: int) -> Explorer:
-        self.novelty.prepare(self.graph, self.known.table)
+        self.novelty.prepare(self.graph, self.features)
         generator = np.random.default_rng(seed)
         return Explorer(
-            self.known, generator, lambda start: self._settled().policy(start, generator, episodes)
+            self.known, generator, lambda start: self._plans().policy(start, generator, episodes)
         )
 
     def deployed(self, episodes: int) -> Policy:
-        return self._settled().greedy
+        return self._plans().greedy
 
     def weights(self, episodes: int) -> Tensor:
-        settled, table = self._settled(), self.known.table
+        plans, table = self._plans(), self.features
         weights = np.zeros((self.recipe.horizon, table.dim))
-        for step, q, _ in settled.greedy.layers():
-            weights[step, settled.edges.pairs] = q
+        for step, q, _ in plans.greedy.layers():
+            weights[step, plans.edges.pairs] = q
         return torch.from_numpy(weights).to(table.device)
 
     def best_known_return(self) -> float | None:
-        return (
-            float(self._settled().greedy.first_values[self.starts].mean()) if self.starts else None
-        )
+        return float(self._plans().greedy.first_values[self.starts].mean()) if self.starts else None
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
         audit, before = Audit(episode, self.recipe), self._revisions()
-        self.novelty.prepare(self.graph, self.known.table)
+        self.novelty.prepare(self.graph, self.features)
         numbers, reopened = self._register(episode, explorer, audit)
         actions = list(map(int, episode.actions))
         comparison, sources, tries, rerouted = self._add(numbers, actions, episode.rewards)
         if explorer is None:
-            self.novelty.settle([], tries)
+            self.novelty.commit([], tries)
         else:
             explorer.finish(tries)
         self.frontier.note(numbers, actions, episode.rewards)
@@ -100,12 +125,16 @@ class GuidedLearner(Learner):
             self.revise()
         self._update_best_known(numbers[0], episode)
         if tries:
-            self._cache.pop("settled", None)  # It is half the graph's size, and will soon be stale.
+            self._cache.pop("plans", None)  # It is half the graph's size, and will soon be stale.
         sigma = self.rewards.estimate
         residual = None if comparison.diverted else 0.0
         return Diagnostics(
             bool(tries), residual, sigma, audit.complaints, best_known=self.best_known
         )
+
+    def _usual_novelty(self) -> Novelty:
+        numbered = isinstance(self.features.observation_space, spaces.Discrete)
+        return Novelty() if numbered else Atoms(self.features.width)
 
     def _audit(self, audit: Audit, comparison: Comparison) -> None:
         audit.check_repeats(range(len(audit.episode.rewards)), comparison, exact=True)
@@ -123,7 +152,7 @@ class GuidedLearner(Learner):
             if earlier != following:
                 sources.append(state)
                 if earlier < END:
-                    name = self.known.table.action_name(state, actions[step])
+                    name = self.features.action_name(state, actions[step])
                     tries.append((self.novelty.description(state), name))
                 else:
                     comparison.diverted.append(step)
@@ -140,7 +169,7 @@ class GuidedLearner(Learner):
         self, episode: Episode, explorer: Explorer | None, audit: Audit
     ) -> tuple[list[int], bool]:
         """The number of each state, and whether a mask has opened an action that was closed."""
-        table, graph, first = self.known.table, self.graph, episode.observations[0]
+        table, graph, first = self.features, self.graph, episode.observations[0]
         seen = zip(episode.states, episode.observations, strict=True)
         new = {s.code: observation for s, observation in seen if s and not table.knows(s.code)}
         made = explorer.numbers if explorer else {}
@@ -151,7 +180,7 @@ class GuidedLearner(Learner):
             for code, observation in new.items()
         ]
         states = graph.states + len(new)
-        self._require_room(states, graph.actions)
+        self._check_size(states, graph.actions)
         audit.check_masks(table.register([state for state in episode.states if state]))
         graph.grow(states)
         self.routes.grow(states)
@@ -167,11 +196,13 @@ class GuidedLearner(Learner):
         reopened = [graph.restrict(number, allowed.tolist()) for number, allowed in masks.items()]
         return numbered, any(reopened)
 
-    def _require_room(self, states: int, actions: int) -> None:
+    def _check_size(self, states: int, actions: int) -> None:
+        horizon = self.recipe.horizon
         require_memory(
-            states * (_NUMBERS_PER_PAIR * actions + _NUMBERS_PER_STATE + self.recipe.horizon / 8),
-            f"A table of {states} states and {actions} actions",
-            "Use features that generalise across states or actions.",
+            states * (_NUMBERS_PER_PAIR * actions + _NUMBERS_PER_STATE + horizon / 8)
+            + 20 * horizon,
+            f"A table of {states} states, {actions} actions and horizon {horizon}",
+            "Shorten the horizon, or use features that generalise across states or actions.",
         )
 
     def _update_frontier(
@@ -192,7 +223,7 @@ class GuidedLearner(Learner):
             for state in visited:
                 if state >= 0 and UNTRIED not in graph.row(state):
                     frontier.promise[state] = -math.inf
-        frontier.refill(opened, graph, self.routes, self.known.guidance)
+        frontier.refill(opened, self.routes, self.constants)
 
     def _update_best_known(self, start: int, episode: Episode) -> None:
         if len(self.starts) < _MOST_STARTS and start not in self.starts:
@@ -210,8 +241,8 @@ class GuidedLearner(Learner):
             self.best_known = max(self.best_known, math.fsum(episode.rewards))
 
     def _revisions(self) -> list[int]:
-        return [each.revision for each in (self.known.table, self.graph, self.rewards)]
+        return [each.revision for each in (self.features, self.graph, self.rewards)]
 
-    def _settled(self) -> Settled:
-        parts = (self.recipe, self.known.table, self.graph, self.rewards)
-        return self.cached("settled", self.revision, lambda: Settled(*parts))
+    def _plans(self) -> GraphPlans:
+        parts = (self.recipe, self.features, self.graph, self.rewards)
+        return self.cached("plans", self.revision, lambda: GraphPlans(*parts, self.constants))

@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Hashable
 
+from torchlbc.experience.rollout import Episode
 from torchlbc.experience.step_rewards import REWARD_PRECISION
 from torchlbc.features.tables.commands import CommandTable
-from torchlbc.learners.base import Episode
 from torchlbc.support.stateful import Stateful, derived
 
 
@@ -14,7 +14,7 @@ class Script(Stateful):
     """The `commands` of the best whole episode from the first start, the `states` that they passed
     through, and their `rewards`. Of equal episodes it keeps the one that has its return soonest.
 
-    A room's description does not show the other rooms, so the graph may hold short cuts that do
+    A game describes one place at a time, so the graph may hold short cuts that do
     not exist. The same commands from the same start do give the same result, unless `random`.
 
     The episode that first wins has detours, so some later ones are `trials` of it with a part left

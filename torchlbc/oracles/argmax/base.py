@@ -1,42 +1,62 @@
 """What every argmax oracle offers."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
-from torchlbc.features.base import FeatureMap, States
+from torchlbc.features.base import FeatureMap
 from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.actions import States
 
 
 class Choice(NamedTuple):
-    """The best action of each of n states, and its value (n, K)."""
+    """What an argmax oracle returns for n states.
+
+    Attributes:
+        actions: The best of each: indices (n,), or rows (n, m) if they are continuous or offered.
+        values: Their values (n, K), from `head.values`.
+    """
 
     actions: Tensor
     values: Tensor
 
 
 class ArgmaxOracle(nn.Module):
-    """Finds argmax_a Q(s, a) for a batch of states. It is the agent's only way to actions."""
+    """Finds argmax_a Q(s, a) for a batch of states. It is `lsvi`'s only way to actions.
+
+    Attributes:
+        features: The agent's feature map, which `make_agent` sets.
+    """
 
     features: FeatureMap
 
-    def __init__(self, features: FeatureMap) -> None:
-        super().__init__()
+    def attach(self, features: FeatureMap) -> Self:
         # The agent owns the features; as a submodule here too they would be saved twice.
         self.__dict__["features"] = features
+        return self
 
-    @staticmethod
-    def obstacle(features: FeatureMap) -> str | None:
+    def obstacle(self, features: FeatureMap) -> str | None:
         """Why the oracle cannot work with these features, or None if it can."""
-        raise NotImplementedError
+        return None
 
     def prepare(self, states: States, share: float = 1.0) -> Any:
-        """Do the work that all heads have in common, in `share` of the memory set aside for it."""
-        return states.codes
+        """Do once the work that all heads have in common. By default that is none.
+
+        Args:
+            states: A batch that many heads will be maximised on.
+            share: How much of the memory set aside for such work this batch may take.
+        """
+        return states
 
     def forward(self, prepared: Any, head: LinearHead) -> Choice:
+        """The best allowed action of each state.
+
+        Args:
+            prepared: What `prepare` returned.
+            head: One step's Q, which also says which of several actions is the best.
+        """
         raise NotImplementedError
 
     def backup(self, prepared: Any, head: LinearHead) -> Tensor:
-        """V(s) (n, K) as a backup uses it: see `FeatureMap.unbounded_backups`."""
+        """V(s) (n, K) as a backup uses it, where that differs from acting or needs no action."""
         return self(prepared, head).values

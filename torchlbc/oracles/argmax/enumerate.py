@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchlbc.features.base import FeatureMap, Scorer, States
+from torchlbc.features.base import FeatureMap, Scorer
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.actions import States
 
 _NUMBERS_PER_CHUNK = 2**24
 _PAIRS_PER_CHUNK = 2**18
@@ -41,14 +42,12 @@ class _Chunk:
 class Enumerate(ArgmaxOracle):
     """Scores the allowed actions a chunk at a time, so memory does not grow with their number."""
 
-    def __init__(self, features: FeatureMap, chunk_size: int = 16384) -> None:
-        super().__init__(features)
+    def __init__(self, chunk_size: int = 16384) -> None:
+        super().__init__()
         self.chunk_size = chunk_size
 
-    @staticmethod
-    def obstacle(features: FeatureMap) -> str | None:
-        listed = features.actions.finite or features.actions.offered
-        return None if listed else "continuous actions cannot be listed"
+    def obstacle(self, features: FeatureMap) -> str | None:
+        return None if features.actions.listable else "continuous actions cannot be listed"
 
     def prepare(self, states: States, share: float = 1.0) -> list[_Chunk]:
         codes, allowed = states

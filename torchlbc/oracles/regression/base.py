@@ -1,31 +1,50 @@
-"""What every regression oracle offers."""
+"""What every regression oracle offers, and the default one."""
 
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 from torch import Tensor, nn
 
 
 class Dataset(Protocol):
-    """Regression inputs that can solve their own unconstrained problem."""
+    """The inputs of a regression, which can solve their own unconstrained problem."""
 
     @property
     def rows(self) -> Tensor:
-        """The features φ(s_i, a_i), (n, d); n may be 0."""
+        """The features (n, d) of the transitions, in the learner's coordinates; n may be 0."""
 
-    def solve(self, targets: Tensor) -> Tensor:
-        """The minimum-norm least-squares weights (d, K) for targets (n, K)."""
+    @property
+    def counts(self) -> Tensor | None:
+        """How many transitions (n,) each row stands for, or None if all count alike."""
+
+    def solve(self, targets: Tensor, /) -> Tensor:
+        """The least-squares weights (d, K) for targets (n, K), with the learner's ridge if any."""
+
+
+class Rows(NamedTuple):
+    """A `Dataset` made of its parts."""
+
+    rows: Tensor
+    solve: Callable[[Tensor], Tensor]
+    counts: Tensor | None = None
 
 
 class RegressionOracle(nn.Module):
     """The paper's O^sq: minimises Σ_i (⟨θ, φ_i⟩ − u_i)² over O(W) = {θ : |⟨θ, φ⟩| ≤ W on Φ}."""
 
     def fit_values(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
-        """θ̂ (d, K) for next-state values (n, K), which completeness makes exactly fittable."""
+        """θ̂ (d, K).
+
+        Args:
+            data: The inputs φ_i.
+            targets: The next states' values u_i, (n, K). Fit each column on its own.
+            bound: W, which may be infinite.
+        """
         raise NotImplementedError
 
     def fit_rewards(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
-        """ω̂ (d, 1) for rewards (n, 1), which noise may leave with a positive loss."""
-        raise NotImplementedError
+        """ω̂ (d, 1) for rewards (n, 1), which may be noisy. By default it is `fit_values`."""
+        return self.fit_values(data, targets, bound)
 
 
 class LeastSquares(RegressionOracle):
@@ -36,7 +55,4 @@ class LeastSquares(RegressionOracle):
     """
 
     def fit_values(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
-        return data.solve(targets)
-
-    def fit_rewards(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
         return data.solve(targets)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlbc.errors import DivergenceError, InputError
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import Dataset, RegressionOracle
-from torchlbc.oracles.regression.whitened import Problem, WhitenedFeatures
+from torchlbc.oracles.regression.whitened import Program, WhitenedFeatures
 
 _SLACK = 1e-9  # The relative violation of W that is put down to rounding.
 
@@ -35,10 +35,7 @@ class ConstrainedRegression(RegressionOracle):
             weights[:, column] = bound * problem.weights(self._fit_within_one(problem))
         return weights
 
-    def fit_rewards(self, data: Dataset, targets: Tensor, bound: float) -> Tensor:
-        return self.fit_values(data, targets, bound)
-
-    def _fit_within_one(self, problem: Problem) -> Tensor:
+    def _fit_within_one(self, problem: Program) -> Tensor:
         """The best z (r,) in O(1). The design's support keeps even the first program bounded."""
         rows, targets = problem.compressed()
         faces = self.features.support

@@ -67,7 +67,7 @@ def progress(agent, env):
 def test_it_comes_near_a_good_controller_with_nothing_set(options):
     agent, _ = trained(Puck(**options), 30)
     assert isinstance(agent.features, Afterstates)
-    assert progress(agent, Puck(agent.features.actions.finite)) > 0.85
+    assert progress(agent, Puck("finite" in options)) > 0.85
 
 
 def test_units_change_nothing():
@@ -98,7 +98,7 @@ def test_a_run_resumed_after_every_episode_is_the_unbroken_one(finite, tmp_path)
         agent = torchlbc.load(tmp_path / "agent.pt")
     assert returns == history.returns
     assert torch.equal(agent.weights(), whole.weights())
-    assert len(agent.learner.store.rewards) == 100
+    assert len(agent.learner.replay.rewards) == 100
 
 
 def test_masks_are_obeyed_in_training_and_in_deployment():
@@ -172,7 +172,7 @@ def test_the_check_a_guide_and_another_agents_state_are_refused_clearly():
         torchlbc.check_problem(Puck(), "adaptive")
     with pytest.raises(InputError, match="no guide"):
         make_agent(Puck(finite=True), guide="adaptive")
-    with pytest.raises(InputError, match="only one has adaptive"):
+    with pytest.raises(InputError, match="learner=lsvi, and this one has learner=kernel"):
         make_agent(Puck()).load_state_dict(make_agent(Puck(), "grid").state_dict())
 
 

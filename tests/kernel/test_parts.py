@@ -9,19 +9,20 @@ import torch
 from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
-from torchlbc.features.base import State, States
-from torchlbc.learners.base import Episode
-from torchlbc.learners.kernel import kernels
+from torchlbc.experience.rollout import Episode
+from torchlbc.learners.kernel import regressor as kernels
 from torchlbc.learners.kernel.afterstates import Afterstates, Steps
-from torchlbc.learners.kernel.plans import FrozenPlan, Manner
+from torchlbc.learners.kernel.constants import KernelConstants
+from torchlbc.learners.kernel.plans import KernelPlan, Sample
 from torchlbc.learners.kernel.probes import Probes
 from torchlbc.learners.kernel.record import Record
 from torchlbc.learners.kernel.regressor import KernelRegressor, likelihood_slopes
-from torchlbc.learners.kernel.sample import Sample
-from torchlbc.learners.kernel.store import Store
+from torchlbc.learners.kernel.replay import Replay
 from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.actions import State, States
 
 PLANE = gym.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+RULES = KernelConstants()
 PUSHES = gym.spaces.Box(-1, 3, (2,), np.float64)
 
 
@@ -39,8 +40,8 @@ def laid_out(gain=0.1, count=300):
     actions = features.actions.sample(count, seeded(1))
     rewards = -(actions - torch.tensor([2.5, 0.0])).square().sum(dim=1)
     steps = Steps(codes, actions, rewards, codes + gain * actions, torch.zeros(count, dtype=bool))
-    features.predict_from(steps, seeded())
-    return features, steps, features.lay_out(steps, 2.0, None, seeded())
+    features.fit_model(steps, seeded(), RULES)
+    return features, steps, features.lay_out(steps, 2.0, None, seeded(), RULES)
 
 
 def test_the_matern_kernel_is_the_one_of_the_bessel_formula():
@@ -89,9 +90,9 @@ def test_the_regressor_follows_an_exact_output_and_smooths_a_noisy_one():
 
     inputs, fresh = normal(600, 3), 0.7 * normal(200, 3, seed=1)
     targets = truth(inputs) + normal(600, 2, seed=2) * torch.tensor([0.0, 0.3])
-    regressor = KernelRegressor(3, 2, 200)
+    regressor = KernelRegressor(3, 2)
     for seed in range(3):
-        regressor.fit(inputs, targets, seeded(seed))
+        regressor.fit(inputs, targets, seeded(seed), RULES)
     errors = (regressor(fresh) - truth(fresh)).square().mean(dim=0).sqrt()
     assert errors[0] < 0.03
     assert errors[1] < 0.1
@@ -101,7 +102,7 @@ def test_the_regressor_follows_an_exact_output_and_smooths_a_noisy_one():
 def test_a_sample_fits_kernel_ridge_regression():
     features, steps, whitening = laid_out(count=60)
     weights, targets = normal(60).abs() + 0.1, normal(60, 1, seed=3)
-    sample = Sample(features, whitening, steps, None, weights, 0.01)
+    sample = Sample(features, whitening, steps, States(steps.following), weights, 0.01)
     points = features.centres.numpy()
     assert len(points) == 60
     bumps = sample.rows[:, :-2].numpy()
@@ -115,7 +116,14 @@ def test_the_noise_is_large_away_from_the_data_and_small_on_it():
     features, steps, whitening = laid_out(count=2000)
     near = steps.codes[:, 0] < 0
     half = Steps(*(each[near] for each in steps))
-    sample = Sample(features, whitening, half, None, torch.ones(len(half.codes)).double(), 0.01)
+    sample = Sample(
+        features,
+        whitening,
+        half,
+        States(half.following),
+        torch.ones(len(half.codes)).double(),
+        0.01,
+    )
     noise = features.pair(steps.codes, steps.actions) @ sample.null_part(normal(features.dim, 50))
     assert noise[steps.codes[:, 0] > 1.5].std() > 5 * noise[near].std()
 
@@ -126,7 +134,7 @@ def test_the_probes_find_the_best_action_of_a_fine_grid(gain):
     assert (features.strides < 2).all() == (gain > 1)
     weights = torch.zeros(features.dim, 1).double()
     weights[-1] = 1
-    oracle, codes = Probes(features), steps.codes[:6] / 2
+    oracle, codes = Probes().attach(features), steps.codes[:6] / 2
     actions, values = oracle(oracle.prepare(States(codes)), LinearHead(weights))
     grid = torch.cartesian_prod(*[torch.linspace(-1, 3, 81).double()] * 2)
     for code, action, value in zip(codes, actions, values, strict=True):
@@ -136,26 +144,26 @@ def test_the_probes_find_the_best_action_of_a_fine_grid(gain):
 
 
 def test_the_store_stays_bounded_and_favours_late_steps_and_endings():
-    store = Store(2, Afterstates(PLANE, PUSHES).actions, 400)
+    store = Replay(actions := Afterstates(PLANE, PUSHES).actions, 400, RULES)
     for seed in range(200):
         states = [State(code) for code in normal(20, 2, seed=seed)]
         episode = Episode([], [*states, None], [], list(normal(20, 2)), [], [1.0] * 20)
         store.add(episode, seeded(seed))
-    ended, weights = store.next_states.terminal, store.weights()
+    ended, weights = store.terminal, store.weighted_sample(actions, 0)[1]
     assert len(store.rewards) == len(ended) == 400
     assert (store.numbers > 2000).sum() > 2 * (store.numbers <= 2000).sum()
     assert ended.double().mean() > 0.2
     assert float(weights[ended].sum() / weights.sum()) == pytest.approx(1 / 20, rel=0.3)
 
 
-def verdict(old, new, growth=1.2, manner=None):
+def verdict(old, new, growth=1.2, variant=()):
     """Episodes are (start, return), and a start is worth its first entry."""
-    record, plans = Record(2), [FrozenPlan(Afterstates(PLANE, PUSHES)) for _ in range(2)]
+    record, plans = Record(2, RULES), [KernelPlan(Afterstates(PLANE, PUSHES), 1) for _ in range(2)]
     for number, (plan, episodes) in enumerate(zip(plans, (old, new), strict=True), 1):
         plan.number, plan.steps = number, 1000 * growth**number
         for start, earned in episodes:
             record.add(number, torch.tensor([start, 0.0]).double(), earned, best=1)
-    plans[1].choices = vars(manner or Manner())
+    plans[1].variant = list(variant)
     return record.favours(plans[1], plans[0], lambda starts: starts[:, 0])
 
 
@@ -170,22 +178,25 @@ def test_a_hard_start_is_not_held_against_a_plan():
     assert not verdict(old, [(0, -305)])
 
 
-def test_another_manner_has_to_win_by_a_margin():
+def test_another_variant_has_to_win_by_a_margin():
     old, new = [(0, 90), (0, 110), (0, 100)], [(0, 101)]
     assert verdict(old, new, growth=1.01)
-    assert not verdict(old, new, growth=1.01, manner=Manner(hasty=True))
+    assert not verdict(old, new, growth=1.01, variant=["myopic"])
 
 
 def test_only_a_plan_that_wins_by_far_is_deployed_before_its_round_ends():
-    def routs(old, new):
-        record, plans = Record(2), [FrozenPlan(Afterstates(PLANE, PUSHES)) for _ in range(2)]
+    def dominates(old, new):
+        record, plans = (
+            Record(2, RULES),
+            [KernelPlan(Afterstates(PLANE, PUSHES), 1) for _ in range(2)],
+        )
         for number, (plan, returns) in enumerate(zip(plans, (old, new), strict=True), 1):
             plan.number = number
             for earned in returns:
                 record.add(number, torch.zeros(2).double(), earned, best=1)
-        return record.routs(plans[1], plans[0])
+        return record.dominates(plans[1], plans[0])
 
-    assert routs([-200, -200], [-109])
-    assert not routs([-200], [-109])
-    assert not routs([-200, -120], [-10])
-    assert not routs([-200, -200], [-109, -200])
+    assert dominates([-200, -200], [-109])
+    assert not dominates([-200], [-109])
+    assert not dominates([-200, -120], [-10])
+    assert not dominates([-200, -200], [-109, -200])

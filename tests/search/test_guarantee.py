@@ -13,8 +13,7 @@ from hypothesis import strategies as st
 
 import torchlbc
 from tests.support import Graph, Listed, greedy_return, same_state
-from torchlbc.learners.search import frontier
-from torchlbc.learners.search.routes import UNREACHED
+from torchlbc.learners.search.frontier import UNREACHED
 
 
 def random_task(seed, most_states=12):
@@ -77,13 +76,13 @@ def test_each_episode_tries_a_new_pair_or_has_no_regret(seed, misled):
 
 @pytest.mark.parametrize("copies", [1, 3])
 @pytest.mark.parametrize("seed", range(6))
-def test_it_holds_when_most_of_the_frontier_is_in_reserve(seed, copies, monkeypatch):
-    monkeypatch.setattr(frontier, "_POOL", 2)
-    monkeypatch.setattr(frontier, "_RECALLED", 1)
+def test_it_holds_when_most_of_the_frontier_is_in_reserve(seed, copies):
     rng = np.random.default_rng(seed)
     tables = rng.integers(-1, 60, (60, 3)), rng.normal(size=(60, 3))
     env = Graph(*tables) if copies == 1 else SyncVectorEnv([lambda: Graph(*tables)] * copies)
-    agent = torchlbc.make_agent(env, None, 5, seed, reward_noise=0)
+    agent = torchlbc.make_agent(
+        env, None, 5, seed, reward_noise=0, learner={"pool": 2, "recalled": 1}
+    )
     history = torchlbc.fit(agent, env, 190)
     assert agent.rank == len(reachable(Graph(*tables), [0], 5))
     assert history.regrets[-5:] == [0] * 5
@@ -224,9 +223,15 @@ def test_atoms_lead_past_the_combinations_of_what_is_known(observe):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"noise": "guided", "features": "dense_one_hot"}, "needs features=tabular"),
-        ({"noise": "guided", "share_layers": False}, "needs features=tabular, agent.share_layers"),
-        ({"noise": "tiered", "guide": "dense_one_hot"}, "leave the guide out"),
+        (
+            {"noise": "guided", "features": "dense_one_hot"},
+            "noise=guided cannot be used with lsvi on dense_one_hot",
+        ),
+        (
+            {"noise": "guided", "share_layers": False},
+            "share_layers=false cannot be used with search",
+        ),
+        ({"noise": "tiered", "guide": "dense_one_hot"}, "a guide cannot be used with lsvi"),
         ({"guide": lambda s, a: torch.ones(3)}, "returned shape"),
     ],
 )

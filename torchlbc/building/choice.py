@@ -1,0 +1,200 @@
+"""The one table that chooses a learner and its features, and says why."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from gymnasium import spaces
+
+from torchlbc.building.features import lists_sentences, nets_in
+from torchlbc.building.problem import Problem
+from torchlbc.errors import InputError
+from torchlbc.features.smooth.layout import layout_options
+from torchlbc.learners.base import Learner
+from torchlbc.learners.kernel.learner import Kernel
+from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.search.learner import Search
+from torchlbc.settings import FeatureSettings, Recipe
+from torchlbc.spaces.layout import entry_bounds, is_continuous, without_mask
+from torchlbc.spaces.offers import OfferedActions, OfferedTexts
+
+LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search, Kernel)}
+#: The learners that take a kind of features, in order of preference. Any other kind has `lsvi`.
+LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",)}
+_MOST_SMOOTH_ENTRIES = 512
+#: Stand for the kind that the user named, and for that in the environment's metadata.
+GIVEN, DECLARED = "those given", "those declared"
+
+
+class Request(NamedTuple):
+    problem: Problem
+    features: FeatureSettings
+    guided: bool = False
+
+
+@dataclass(frozen=True)
+class Rule:
+    """`when` it `holds`, take the first of the `kinds` with a learner that no option rules out."""
+
+    when: str
+    holds: Callable[[Request], object]
+    kinds: tuple[str, ...] = ()
+    #: What to do instead, where there is no kind.
+    remedy: str = ""
+
+
+def _is_table(problem: Problem) -> bool:
+    declared = problem.declared_kind
+    return declared == "tabular" or (
+        not declared and problem.actions.count > 0 and problem.discrete
+    )
+
+
+def _numbered(problem: Problem) -> bool:
+    return isinstance(problem.observations, spaces.Discrete)
+
+
+def _texts(problem: Problem) -> bool:
+    return isinstance(problem.actions, OfferedTexts)
+
+
+RULES = (
+    Rule("the features were given", lambda r: r.features.kind != "auto", (GIVEN,)),
+    Rule("features.module was given", lambda r: callable(r.features.module), ("module",)),
+    Rule("a net was given for the features", lambda r: nets_in(r.features), ("encoder",)),
+    Rule(
+        "features.file lists the actions of a linear system",
+        lambda r: r.features.file is not None and r.problem.declared_kind == "linear",
+        ("linear",),
+    ),
+    Rule("features.file lists texts", lambda r: lists_sentences(r.features), ("sentence",)),
+    Rule("features.file was given", lambda r: r.features.file is not None, ("action_embedding",)),
+    Rule("a guide was given", lambda r: r.guided, ("tabular",)),
+    Rule(
+        "the actions are texts and the observations discrete",
+        lambda r: _texts(r.problem) and r.problem.discrete,
+        ("tabular",),
+    ),
+    Rule(
+        "the actions are texts and the observations may never recur",
+        lambda r: _texts(r.problem),
+        remedy="Use features=sentence, or features=tabular if they do recur.",
+    ),
+    Rule(
+        "the actions are vectors that each step offers",
+        lambda r: isinstance(r.problem.actions, OfferedActions),
+        ("action_embedding",),
+    ),
+    Rule(
+        "the environment declares its features",
+        lambda r: r.problem.declared_kind not in (None, "tabular", "grid"),
+        (DECLARED,),
+    ),
+    Rule(
+        "the observations are numbered and the actions finite",
+        lambda r: _numbered(r.problem) and _is_table(r.problem),
+        ("tabular", "dense_one_hot"),
+    ),
+    Rule(
+        "the observations are discrete and the actions finite",
+        lambda r: _is_table(r.problem),
+        ("tabular", "grid"),
+    ),
+    Rule(
+        "the observations are numbered and the actions continuous",
+        lambda r: _numbered(r.problem) and not r.problem.declared_kind,
+        ("parabola",),
+    ),
+    Rule(
+        f"the observations have more than {_MOST_SMOOTH_ENTRIES} entries",
+        lambda r: len(entry_bounds(without_mask(r.problem.observations))[0]) > _MOST_SMOOTH_ENTRIES,
+        remedy="Embed them with features=encoder or a module, or ask for features=random_fourier.",
+    ),
+    Rule("the observations or the actions are continuous", lambda r: True, ("adaptive", "grid")),
+)
+
+
+class Chosen(NamedTuple):
+    learner: type[Learner]
+    kind: str
+    reason: str
+
+
+def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Chosen:
+    """The learner and the kind of features.
+
+    Args:
+        request: The task, and the features that the user asked for.
+        recipe: The other options, with each "auto" still open.
+        named: The learner, if the user named one.
+    """
+    if isinstance(named, Search) and recipe.agent.noise == "auto":
+        recipe = replace(recipe, agent=replace(recipe.agent, noise="guided"))
+    rule, kinds = _first_rule(request)
+    when, pairs = rule.when, [(each, kind) for kind in kinds for each in _learners(kind, named)]
+    if named is not None and not pairs:
+        own = [kind for kind in LEARNERS_OF_KIND if _learners(kind, named)]
+        if rule in RULES[:6]:
+            raise InputError(
+                f"learner={named.name} cannot take features={kinds[0]}. Leave one of them out."
+            )
+        if isinstance(named, Search | Kernel):
+            when, pairs = "it takes no others", [(type(named), own[0])]
+    refused: list[tuple[str, str]] = []
+    for learner, kind in pairs:
+        found = learner.objections(recipe, kind, request.problem.actions)
+        options = [*filter(found.get, found), *_unfit_options(request, kind)]
+        if not options:
+            ruled_out = "".join(f", and {option} rules out {what}" for option, what in refused)
+            asked = "" if named is None else " as asked"
+            reason = f"The learner is {learner.name}{asked}, on {kind} features, since {when}"
+            return Chosen(learner, kind, f"{reason}{ruled_out}.")
+        refused.append((" with ".join(options), f"{learner.name} on {kind} features"))
+    if not refused:
+        raise _refusal(request, rule)
+    other = "sentence" if _texts(request.problem) else _INSTEAD.get(pairs[-1][1], "auto")
+    causes = ", and ".join(f"{option} cannot be used with {what}" for option, what in refused)
+    raise InputError(f"Here {causes}. Leave that out, or use features={other}.")
+
+
+_INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid"}
+
+
+def fixed_kind(request: Request, dense: bool = False) -> str:
+    """The kind of features if no learner is to use them: not adaptive, and no table if `dense`."""
+    rule, kinds = _first_rule(request)
+    if not kinds:
+        raise _refusal(request, rule)
+    unwanted = ("adaptive", "tabular" if dense else None)
+    fitting = (k for k in kinds if k not in unwanted and not any(_unfit_options(request, k)))
+    return next(fitting, kinds[-1])
+
+
+def _first_rule(request: Request) -> tuple[Rule, list[str]]:
+    rule = next(each for each in RULES if each.holds(request))
+    if rule.kinds == (DECLARED,):
+        return rule, [request.problem.declared_kind or ""]
+    return rule, [request.features.kind if kind == GIVEN else kind for kind in rule.kinds]
+
+
+def _refusal(request: Request, rule: Rule) -> InputError:
+    observations = request.problem.observations
+    return InputError(f"No features fit {observations}, since {rule.when}. {rule.remedy}")
+
+
+def _learners(kind: str, named: Learner | None) -> list[type[Learner]]:
+    ours = [LEARNERS[name] for name in LEARNERS_OF_KIND.get(kind, ("lsvi",))]
+    if named is None:
+        return ours
+    foreign = not isinstance(named, tuple(LEARNERS.values()))
+    return [type(named)] * (kind != "adaptive" if foreign else isinstance(named, tuple(ours)))
+
+
+def _unfit_options(request: Request, kind: str) -> Iterator[str]:
+    """The `features.*` options that ask for another kind."""
+    settings, chosen = request.features, request.features.kind == "auto" and not request.guided
+    floats = is_continuous(request.problem.observations)
+    if kind == "adaptive" or (kind == "tabular" and chosen and floats):
+        yield from (f"features.{name}" for name in layout_options(settings))
+    if kind == "tabular" and chosen and settings.condition > 1:
+        yield "features.condition"

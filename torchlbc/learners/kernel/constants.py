@@ -1,0 +1,68 @@
+"""The numbers behind `kernel`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KernelConstants:
+    """All were chosen on the eight tasks of experiments/adaptive.py, with seeds from 100."""
+
+    # The model of the next state and the reward.
+    model_centres: int = 200  # Its Gaussian bumps.
+    likelihood_rows: int = 200  # The sample on which its length scales are tuned,
+    first_tuning_steps: int = 16  # by this many steps of Adam in the first round,
+    later_tuning_steps: int = 6  # and this many in each later one,
+    tuning_rate: float = 0.25  # of this size.
+    scale_prior: float = 0.3  # The pull of the log scales towards their usual value.
+    outlier: float = 9.0  # A row with this many times the median squared error counts half.
+
+    # The features and the fit of values.
+    centres: int = 300  # Nyström centres of the Matérn kernel.
+    width: float = 2.0  # The kernel's width, in halves of a typical distance.
+    ridge: float = 0.01  # `agent.ridge` if that is null, in units of one visit.
+    lookahead: int = 150  # `agent.lookahead` if that is null.
+    discount: float = 0.99  # Of a plan that looks ahead less far than the horizon.
+    most_rows: int = 2500  # The transitions that a plan regresses on.
+    most_pairs: int = 40_000  # The pairs that a backup scores.
+    shortest_stride: float = 0.1  # Between the probes of an action, as a share of half its range.
+
+    # The replay.
+    rare_weight: float = 10.0  # How much likelier endings and unusual rewards are to be kept.
+    unusual_reward: float = 10.0  # In mean deviations from its episode's median.
+    failure_steps: int = 20  # An ending that pays less than this many usual steps is a failure.
+
+    # Exploring.
+    switch_chance: float = 0.125  # Before the first plan, the chance to draw a new action.
+    epsilon: float = 0.05  # The chance of a random action under a noisy plan.
+    noisy_every: int = 4  # One round in this many has null-space noise,
+    sigma: float = 2.0  # of this size, in units of a typical reward.
+    sparse_quiet_every: int = 8  # While no reward has depended on the state, one round has none,
+    sparse_sigma: float = 300.0  # the others have this size,
+    optimism: float = 100.0  # and this mean in units of σ. Without it half the edge would repel.
+
+    # Rounds.
+    growth: float = 0.15  # A round lasts until the data has grown by this share,
+    enough_steps: int = 200  # or by this many steps,
+    least_growth: float = 0.04  # but by no less than this share,
+    fewest_steps: int = 40  # and this many steps.
+    leading_growth: float = 0.2  # A plan that leads plays on until this share,
+    enough_episodes: int = 8  # or until it has had this many episodes.
+    proof_episodes: int = 3  # The best plan is played again until it has had this many,
+    rounds_per_proof: int = 5  # and one more for this many rounds: the best of many was lucky.
+
+    # Judging plans.
+    recent_episodes: int = 20  # The returns that are kept, and as many of the best plan's.
+    steepest_correction: float = 1.5  # The most that a start's value is taken off its return.
+    data_credit: float = 0.7  # What each e-fold of data is worth, in standard deviations,
+    most_e_folds: float = 1.5  # up to this many.
+    variant_margin: float = 0.25  # What another variant must win by, in standard deviations.
+
+    # Variants. After a plan loses, the next has the next of these reversed; "-" reverses none.
+    variations: str = "risk_averse - anisotropic - myopic risk_averse wide -"
+    plain_rounds: int = 12  # Until then more data helps more, unless episodes can fail.
+    slip: float = 0.5  # risk_averse: the ε of the ε-greedy policy whose values it has.
+    myopic_discount: float = 0.975  # myopic: errors of the fit compound over fewer backups.
+    wide_factor: float = 2.0  # wide: the factor on the kernel's width.
+    covariance_floor: float = 0.1  # anisotropic: added to the eigenvalues of the data,
+    slope_floor: float = 0.02  # and to those of the value's gradients,
+    slope_power: float = 0.25  # which stretch distances by this power.

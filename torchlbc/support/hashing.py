@@ -1,0 +1,48 @@
+"""Hashes that are the same in every process. Checkpoints hold some, so none may change."""
+
+import hashlib
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+
+def digest(*parts: Any) -> bytes:
+    """SHA-256 of some bytes, strings, arrays and tensors, laid end to end."""
+    result = hashlib.sha256()
+    for part in parts:
+        result.update(_bytes_of(part, "surrogatepass"))
+    return result.digest()
+
+
+def hash64(*parts: Any) -> int:
+    """A number that fits a long tensor, and may stand for its parts."""
+    return int.from_bytes(digest(*parts)[:8], signed=True)
+
+
+def hash32(part: Any) -> int:
+    """Faster, for where a collision does no harm."""
+    return zlib.crc32(_bytes_of(part, "replace"))
+
+
+def path_digest(path: Path) -> str | None:
+    """Of a file, or of a folder without its hidden entries. None if it is neither."""
+    if path.is_dir():
+        entries = sorted(each for each in path.iterdir() if not each.name.startswith("."))
+        return digest(*(os.fsencode(f"{each.name}/{path_digest(each)}/") for each in entries)).hex()
+    if not path.is_file():
+        return None
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _bytes_of(part: Any, errors: str) -> Any:
+    if isinstance(part, torch.Tensor):
+        # As bytes, since NumPy lacks some of torch's types.
+        part = part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+    if isinstance(part, np.ndarray):
+        return part.tobytes()
+    return part.encode(errors=errors) if isinstance(part, str) else part

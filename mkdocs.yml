@@ -38,9 +38,11 @@ nav:
       - how-it-works.md
   - Bring a problem:
       - own-problem.md
+      - learners.md
       - check.md
       - own-loop.md
       - deploying.md
+      - extending.md
   - Kinds of problem:
       - guided.md
       - control.md

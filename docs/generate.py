@@ -1,4 +1,4 @@
-"""Write the files that follow from others: the table of options, and the tutorial's notebook."""
+"""Write the files that follow from others: two pages of tables, and the tutorial's notebook."""
 
 import dataclasses
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import jupytext
 import nbformat
 
+from torchlbc.building.choice import DECLARED, GIVEN, LEARNERS_OF_KIND, RULES
 from torchlbc.commands.command import composed
 from torchlbc.commands.composing import CONF, GROUPS
 from torchlbc.commands.config import Config, EvaluationSettings, checked
@@ -13,6 +14,7 @@ from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.settings import options, shown
 
 DOCS = Path(__file__).parent
+_MARK = "<!-- `make docs` writes this table from the code's own. -->"
 _INTRODUCTION = """<!-- `make docs` writes this page from the options' declarations. -->
 # Options
 
@@ -46,6 +48,23 @@ def options_page() -> str:
     return "\n\n".join(blocks) + "\n"
 
 
+def learners_page() -> str:
+    """The page as it is, with the table between its two marks written afresh."""
+
+    def pairs(kind: str) -> str:
+        if kind in (GIVEN, DECLARED):
+            return f"{kind}, with their learner"
+        learners = " or else ".join(f"`{name}`" for name in LEARNERS_OF_KIND.get(kind, ("lsvi",)))
+        return f"`{kind}` with {learners}"
+
+    rows = ["| | if | features and learner |", "|---|---|---|"]
+    for number, rule in enumerate(RULES, 1):
+        outcome = "; or else ".join(map(pairs, rule.kinds)) or f"A refusal. {rule.remedy}"
+        rows.append(f"| {number} | {rule.when} | {outcome} |")
+    before, _, after = (DOCS / "learners.md").read_text("utf-8").split(_MARK)
+    return _MARK.join([before, "\n\n" + "\n".join(rows) + "\n\n", after])
+
+
 def notebook() -> str:
     made = jupytext.read(DOCS / "tutorial.md")
     kernel = {"name": "python3", "display_name": "Python 3", "language": "python"}
@@ -55,7 +74,7 @@ def notebook() -> str:
     return nbformat.writes(made) + "\n"
 
 
-GENERATED = {"options.md": options_page, "tutorial.ipynb": notebook}
+GENERATED = {"options.md": options_page, "learners.md": learners_page, "tutorial.ipynb": notebook}
 
 if __name__ == "__main__":
     for name, make in GENERATED.items():

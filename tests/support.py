@@ -112,3 +112,45 @@ class Faulty(Graph):
 
 gym.register("Faulty-v0", Faulty, max_episode_steps=3, disable_env_checker=True)
 gym.register("RandomGraph-v0", random_graph, max_episode_steps=4, disable_env_checker=True)
+
+
+def seen_as(env, space, change):
+    return gym.wrappers.TransformObservation(env, change, space)
+
+
+class Line(gym.Env):
+    """x += u/2 at a cost of x². Over all starts the optimum is about -0.75, and idling -13."""
+
+    horizon, observation_space = 10, spaces.Box(-np.inf, np.inf, (1,), np.float64)
+
+    def __init__(self, bound=1.0):
+        self.action_space = spaces.Box(-bound, bound, (1,), np.float32)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x = self.np_random.uniform(-2, 2, 1)
+        return self.x, {}
+
+    def step(self, action):
+        self.x = self.x + action / 2
+        return self.x, -(self.x.item() ** 2), False, False, {}
+
+
+class Cart(gym.Env):
+    """It starts at rest, by default on a whole number, and is pushed towards zero."""
+
+    horizon, action_space = 20, spaces.Discrete(3)
+
+    def __init__(self, spare=0, dtype=np.float32, whole=True):
+        self.observation_space, self.whole = spaces.Box(-50, 50, (2 + spare,), dtype), whole
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = np.zeros(self.observation_space.shape, np.float32)
+        self.state[0] = round(self.np_random.uniform(-5, 5), 0 if self.whole else 6)
+        return self.state.copy(), {}
+
+    def step(self, action):
+        self.state[1] = 0.8 * self.state[1] + 0.3 * (action - 1)
+        self.state[0] += self.state[1]
+        return self.state.copy(), -abs(float(self.state[0])), False, False, {}

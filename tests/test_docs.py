@@ -29,16 +29,26 @@ def promised(code):
     return re.findall(r"print\(.*\)  # ([^:\n]+)", code)
 
 
-@pytest.mark.parametrize(
-    "name",
-    ["own-problem", "own-loop", "actions", "inexact", "solvers", "control", "offers", "deploying"],
-)
-def test_whole_examples_run(name, tmp_path, monkeypatch):
+WITH_CODE = [page for page in PAGES[1:] if blocks(page) and page.stem != "tutorial"]
+
+
+@pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
+def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    examples = [code for code in blocks(ROOT / "docs" / f"{name}.md") if code.startswith("import")]
-    assert examples
-    for code in examples:
-        exec(code, {})
+    exec("\n".join(blocks(page)), {"__name__": "__main__"})
+
+
+def test_the_manual_uses_public_names_only():
+    listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
+    # solvers.md, to which the reference links, is where these two are described.
+    homes = ("torchlbc.oracles.design.", "torchlbc.oracles.linear.")
+    code = "\n".join(block for page in PAGES for block in blocks(page))
+    used = set(re.findall(r"(?<!from )\btorchlbc\.\w+", code))
+    for home, names in re.findall(r"^from (torchlbc\S*) import (.+)$", code, re.MULTILINE):
+        used |= {f"{home}.{name}" for name in names.split(", ")}
+    assert len(used) > 10
+    assert {name for name in used if not name.startswith(homes)} <= set(listed)
+    assert not re.search(r"\._[a-z]", code)
 
 
 def test_the_readme_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
@@ -82,6 +92,7 @@ def test_the_generated_files_are_up_to_date(name):
 def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     packages = [torchlbc, torchlbc.features, torchlbc.envs, torchlbc.files, feasibility]
+    packages += [torchlbc.learners, torchlbc.oracles]
     assert set(listed) == {f"{each.__name__}.{name}" for each in packages for name in each.__all__}
 
 

@@ -11,7 +11,7 @@ from tests.stored.kinds import KINDS, conduct
 from torchlbc.envs import DeepSea
 
 STORED = Path(__file__).parent / "stored"
-FOLDERS = ["v2-kinds"]
+FOLDERS = ["v2-kinds", "v3-kinds"]
 
 
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")

@@ -162,7 +162,7 @@ def test_the_tabular_path_acts_as_the_dense_one(monkeypatch, noise, shared):
     dense = torchlbc.make_agent(env, one_hot(env), horizon, **options)
     table.features.register([State(state) for state in range(6)])
     for memory in table.learner.memories:
-        memory.make_room()
+        memory.grow()
     draws = torch.randn(12, horizon, 18, 1, generator=torch.Generator().manual_seed(0)).double()
     rotation = dense.learner.whitening.matrix.T / 18**0.5
 

@@ -86,7 +86,7 @@ def test_other_action_embeddings_are_noticed_at_load(tmp_path):
     make_agent(env, options).save(tmp_path / "agent.pt")
     load(tmp_path / "agent.pt", options)
     np.save(file, env.item_embeddings[::-1])
-    with pytest.raises(InputError, match="learned with another features.items"):
+    with pytest.raises(InputError, match=r"learned with another features\.items"):
         load(tmp_path / "agent.pt", options)
     np.save(file, env.item_embeddings[:7])
     with pytest.raises(InputError, match="has 7 items"):

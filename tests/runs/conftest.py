@@ -33,5 +33,5 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figure(monkeypatch):
     """regret.png takes most of a tiny run's time, so modules of many tiny runs leave it empty."""
-    blank = SimpleNamespace(savefig=lambda *arguments, **options: None)
-    monkeypatch.setattr("torchlbc.training.summary._curves", lambda *arguments: blank)
+    blank = SimpleNamespace(savefig=lambda *_, **__: None, suptitle=lambda *_, **__: None)
+    monkeypatch.setattr("torchlbc.training.summary.draw_curves", lambda *_, **__: blank)

@@ -121,7 +121,7 @@ def test_evaluation_leaves_an_environment_with_its_own_counter_alone(command, tm
     assert len(rows(tmp_path / "run")) == 45
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_stored_run_folder_resumes_evaluates_and_reports(command, tmp_path, version):
     folder = shutil.copytree(Path(__file__).parents[1] / f"stored/{version}/run", tmp_path / "run")
     before = rows(folder)
@@ -140,7 +140,9 @@ def test_a_signal_waits_for_the_end_of_a_held_block():
     assert finished
 
 
-@pytest.mark.parametrize("name", ["v2-kinds/adaptive_run", "v2-kinds/guided_run"])
+@pytest.mark.parametrize(
+    "name", [f"v{n}-kinds/{name}_run" for n in (2, 3) for name in ("adaptive", "guided")]
+)
 def test_a_stored_run_goes_on_with_the_learner_that_it_had(command, tmp_path, name):
     folder = shutil.copytree(Path(__file__).parents[1] / "stored" / name, tmp_path / "run")
     before = rows(folder)

@@ -99,7 +99,7 @@ def test_an_option_newer_than_the_run_has_its_default_and_no_other_value(command
     for episodes in (5, 6):
         command("resume=run", f"episodes={episodes}")
     migrated = json.loads(ORIGIN.read_text())
-    assert (migrated["version"], migrated["presets"]) == (2, origin["presets"])
+    assert (migrated["version"], migrated["presets"]) == (3, origin["presets"])
     assert origin["fixed"].items() < migrated["fixed"].items()
     assert "agent.bonus" in migrated["fixed"]
 

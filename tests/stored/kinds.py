@@ -1,6 +1,6 @@
 """An agent of every kind that `agents.py` lacks, with what it did when it was stored.
 
-`python -m tests.stored.kinds NEW_FOLDER` writes a set. Release 2 wrote `v2-kinds`.
+`python -m tests.stored.kinds NEW_FOLDER` writes a set. Each is named after its format.
 """
 
 import subprocess

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import NamedTuple
 
 from gymnasium import spaces
@@ -153,7 +154,10 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     if not refused:
         raise _refusal(request, rule)
     other = "sentence" if _texts(request.problem) else _INSTEAD.get(pairs[-1][1], "auto")
-    causes = ", and ".join(f"{option} cannot be used with {what}" for option, what in refused)
+    causes = ", and ".join(
+        f"{option} cannot be used with {' or '.join(what for _, what in same)}"
+        for option, same in groupby(refused, key=lambda each: each[0])
+    )
     raise InputError(f"Here {causes}. Leave that out, or use features={other}.")
 
 

@@ -1,0 +1,190 @@
+"""Which learner a problem and some options get, and what the agent says about it."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+import torchlbc
+from tests.offers.tasks import Commands, Items
+from tests.support import Cart, same_state, seen_as
+from torchlbc import AssumptionWarning, InputError, OptionWarning, make_agent
+from torchlbc.building.choice import RULES
+from torchlbc.envs import LQR, Catalog, DeepSea, LinearSystem
+
+
+def lake():
+    return gym.make("FrozenLake-v1", is_slippery=False)
+
+
+def pole():
+    return gym.make("CartPole-v1")
+
+
+def only(observations, actions):
+    both = {"observation_space": observations, "action_space": actions, "horizon": 5}
+    return lambda: type("Spaces", (gym.Env,), both)()
+
+
+def pushed(observations, actions):
+    return observations * (2 * actions[:, None] - 1)
+
+
+def floats(count):
+    return spaces.Box(-1, 1, (count,))
+
+
+TWO, TEXT = spaces.Discrete(2), spaces.Text(5)
+#: The problem and the options; the learner, the features, and words from the reason.
+TABLE = [
+    (lake, {}, "search", "tabular", "numbered"),
+    (lake, {"sigma": 1}, "lsvi", "tabular", "agent.sigma rules out search"),
+    (lake, {"noise": "tiered"}, "lsvi", "tabular", "agent.noise=tiered rules out search"),
+    (lake, {"kind": "rmax"}, "lsvi", "tabular", "agent=rmax rules out"),
+    (lake, {"share_layers": False}, "lsvi", "tabular", "agent.share_layers=false"),
+    (lake, {"regression": "constrained"}, "lsvi", "dense_one_hot", "oracle/regression=constrained"),
+    (lake, {"learner": "lsvi"}, "lsvi", "tabular", "as asked"),
+    (lake, {"features": "tabular"}, "search", "tabular", "were given"),
+    (lambda: gym.wrappers.FlattenObservation(lake()), {}, "search", "tabular", "discrete"),
+    (pole, {}, "kernel", "adaptive", "continuous"),
+    (pole, {"clip": False}, "lsvi", "grid", "agent.clip=false rules out kernel"),
+    (pole, {"features": {"count": 257}}, "lsvi", "grid", "features.count rules out kernel"),
+    (pole, {"kind": "rlsvi"}, "lsvi", "grid", "agent=rlsvi"),
+    (pole, {"horizon": 1}, "lsvi", "grid", "horizon=1"),
+    (pole, {"learner": "lsvi"}, "lsvi", "grid", "as asked"),
+    (pole, {"learner": "search"}, "search", "tabular", "takes no others"),
+    (pole, {"features": pushed}, "lsvi", "module", "were given"),
+    (pole, {"features": {"module": pushed}}, "lsvi", "module", "features.module"),
+    (pole, {"features": {"encoder": torch.nn.Linear(4, 3)}}, "lsvi", "encoder", "a net"),
+    (pole, {"guide": "grid"}, "search", "tabular", "a guide"),
+    (LQR, {}, "lsvi", "quadratic", "declares"),
+    (lambda: Catalog(items=20), {}, "lsvi", "action_embedding", "declares"),
+    (Commands, {}, "search", "tabular", "texts"),
+    (Items, {}, "lsvi", "action_embedding", "offers"),
+    (only(TWO, floats(1)), {}, "lsvi", "parabola", "numbered"),
+    (only(floats(2), spaces.Discrete(65)), {}, "lsvi", "grid", "more than 64 actions"),
+    (only(floats(9), TWO), {}, "kernel", "adaptive", "continuous"),
+    (only(floats(9), TWO), {"kind": "rlsvi"}, "lsvi", "grid", "agent=rlsvi"),
+    (only(floats(9), TWO), {"features": pushed}, "lsvi", "module", "were given"),
+    (lambda: Cart(spare=7), {}, "kernel", "adaptive", "continuous"),
+    (lambda: Cart(dtype=np.int64, whole=False), {}, "kernel", "adaptive", "continuous"),
+]
+
+
+@pytest.mark.filterwarnings("ignore:.*features.count")
+@pytest.mark.parametrize(("make", "options", "learner", "kind", "words"), TABLE)
+def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, learner, kind, words):
+    agent = make_agent(env := make(), **options)
+    assert agent.learner.name == learner
+    assert f"on {kind} features" in agent.reason
+    assert words in agent.reason
+    assert agent.reason in repr(agent)
+    if type(env).__name__ == "Spaces":
+        assert agent.ask(env.observation_space.sample()) in env.action_space
+
+
+@pytest.mark.filterwarnings("ignore:.*features.count")
+def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache):
+    reasons = [make_agent(make(), **options).reason for make, options, *_ in TABLE]
+    (tmp_path / "items.txt").write_text("tea\nmilk\n")
+    np.save(tmp_path / "items.npy", np.eye(2))
+    system = LinearSystem()
+    np.save(tmp_path / "inputs.npy", system.item_embeddings)
+    for env, name in ((DeepSea(3), "items.txt"), (DeepSea(3), "items.npy"), (system, "inputs.npy")):
+        reasons.append(make_agent(env, {"file": str(tmp_path / name)}).reason)
+    for make in (only(floats(513), TWO), only(floats(2), TEXT)):
+        with pytest.raises(InputError, match="No features fit") as refusal:
+            make_agent(make())
+        reasons.append(str(refusal.value))
+    assert [rule.when for rule in RULES if not any(rule.when in each for each in reasons)] == []
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "message"),
+    [
+        (lake, {"learner": "dqn"}, "learner must be auto or lsvi"),
+        (lake, {"learner": dict}, r"subclass of torchlbc\.learners\.Learner"),
+        (lake, {"learner": {"kind": "search", "novelti": 0}}, "Did you mean novelty"),
+        (lake, {"learner": {"kind": "search", "novelty": "no"}}, "must be a number"),
+        (lake, {"learner": "search", "kind": "rmax"}, "agent=rmax cannot be used with search"),
+        (pole, {"learner": "kernel", "features": "grid"}, "cannot take features=grid"),
+    ],
+)
+def test_a_learner_that_cannot_be_had_is_refused(make, options, message):
+    with pytest.raises(InputError, match=message):
+        make_agent(make(), **options)
+
+
+@pytest.mark.parametrize(
+    ("make", "options", "name"),
+    [
+        (lake, {"capacity": 10}, "agent.capacity"),
+        (lake, {"epsilon": 0.3}, "agent.epsilon"),
+        (lake, {"ridge": 0.3, "noise": "tiered"}, "agent.ridge"),
+        (lake, {"features": {"order": 3}}, "features.order"),
+        (pole, {"reward_noise": 0.3}, "agent.reward_noise"),
+        (LQR, {"argmax": {"chunk_size": 8}}, "oracle.argmax.chunk_size"),
+    ],
+)
+def test_an_option_that_is_not_read_is_named(make, options, name):
+    with pytest.warns(OptionWarning, match=f"does not read {name},"):
+        make_agent(make(), **options)
+
+
+@pytest.mark.filterwarnings("error::torchlbc.OptionWarning")
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (lake, {"discount": 0.9, "reward_noise": 0}),
+        (lake, {"kind": "epsilon_greedy", "epsilon": 0.3, "ridge": 0.3}),
+        (pole, {"capacity": 10, "ridge": 0.3, "sigma": 1}),
+        (pole, {"features": {"kind": "grid", "centres": 3}, "null_threshold": 0.1}),
+    ],
+)
+def test_an_option_that_is_read_is_stored_in_silence(make, options):
+    stored = vars(make_agent(make(), **options).recipe.agent)
+    assert all(stored[name] == value for name, value in options.items() if name != "features")
+
+
+def test_whole_numbers_play_the_same_episodes_in_either_type():
+    def returns(dtype):
+        env = seen_as(
+            lake(), spaces.Box(0, 3, (2,), dtype), lambda at: np.array(divmod(at, 4), dtype)
+        )
+        return list(torchlbc.fit(make_agent(env, horizon=10), env, 30).returns)
+
+    assert returns(np.float32) == returns(np.int64)
+    assert returns(np.float32)[-1] == 1
+
+
+def test_a_mask_is_never_state():
+    def trained(dtype):
+        space = spaces.Dict(cell=spaces.Discrete(16), action_mask=spaces.Box(0, 1, (4,), dtype))
+        env = seen_as(lake(), space, lambda at: {"cell": at, "action_mask": np.ones(4, dtype)})
+        torchlbc.fit(agent := make_agent(env, horizon=10), env, 30)
+        assert torchlbc.evaluate_policy(agent, env, 1).mean == 1
+        return agent.learner.state_dict()
+
+    assert same_state(trained(np.float32), trained(np.int8))
+
+
+def test_a_table_says_so_at_the_first_fraction():
+    class Late(Cart):
+        horizon, steps = 5, 0
+
+        def step(self, action):
+            self.steps += 1
+            observation, *rest = super().step(action)
+            return observation if self.steps > 60 else observation.round(), *rest
+
+    agent = make_agent(env := Late())
+    assert agent.learner.name == "search"
+    with pytest.warns(AssumptionWarning) as caught:
+        torchlbc.fit(agent, env, 10)
+    assert sum("not made of whole numbers" in str(each.message) for each in caught) == 1
+
+
+def test_a_time_limit_that_is_zero_until_a_reset_is_read_after_one():
+    pytest.importorskip("minigrid")
+    assert make_agent("BabyAI-GoToRedBallNoDists-v0").horizon == 64

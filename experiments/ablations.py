@@ -44,6 +44,7 @@ SWITCHES = {
 UNSOLVED = ("atlantis_30", "wizard_of_wor_20")
 CONTROL_TASKS = ("CartPole-v1", "Pendulum-v1", "InvertedPendulum-v5", "Reacher-v5")
 BUDGETS = {"text": 10_000, "MiniGrid": 60_000, "Atari": 30_000}
+SEEDS = {"text": 20, "MiniGrid": 8, "Atari": 8, "control": 6}
 #: A task, a seed, and from constants to its figure.
 Trial = tuple[str, int, Callable[[dict], float]]
 
@@ -51,7 +52,7 @@ Trial = tuple[str, int, Callable[[dict], float]]
 def trials(part: str, options: Options) -> Iterator[Trial]:
     """The figure is the steps to the goal, where twice the budget stands for never; or a return."""
     budget = options.pick(BUDGETS.get(part), 40)
-    for seed in range(100, 100 + options.pick(20 if part == "text" else 8, 1)):
+    for seed in range(100, 100 + options.pick(SEEDS[part], 1)):
         if part == "text":
             for size in options.pick([(5, 10, 5), (8, 15, 8)], [(1, 2, 1)]):
 
@@ -110,7 +111,7 @@ def report(rows: dict[str, dict]) -> list[str]:
             ["without", "tasks", "runs", "log₂ ratio", "solved without", "solved with"], searches
         ),
         "`kernel`: the change in the deployed policy's mean return without a heuristic, so below 0 "
-        "it pays. Means and 95% intervals are over eight seeds.",
+        "it pays. Means and 95% intervals are over six seeds.",
         table(["without", *CONTROL_TASKS], controls).replace("| nan", "| not run"),
     ]
 

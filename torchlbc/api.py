@@ -1,5 +1,6 @@
 """The Python interface: make an agent, train it and evaluate it, with no Hydra."""
 
+import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, closing
 from os import PathLike
@@ -13,10 +14,9 @@ from torchlbc.agents.agent import Agent
 from torchlbc.building.assembly import new_agent
 from torchlbc.envs.conventions import opened
 from torchlbc.envs.vector import one_copy
-from torchlbc.errors import InputError
-from torchlbc.settings import (
-    whole_number,
-)
+from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.settings import whole_number
+from torchlbc.training import advice
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import Evaluation, evaluate
 from torchlbc.training.history import History
@@ -125,13 +125,28 @@ def fit(
     except BaseException as error:
         vars(error)["history"] = history
         raise
+    judged = (agent.first_returns, agent.episodes, history.returns, history.regrets)
+    if advice.got_nowhere(*judged, None) and advice.got_nowhere(
+        *judged, advice.trusted_best(agent)
+    ):
+        history.advice = advice.FOR_PYTHON
+        if not agent.contradictions:  # Those have named a cause already.
+            warnings.warn(history.advice, AssumptionWarning, stacklevel=2)
     return history
 
 
 def evaluate_policy(
-    agent: Agent, env: Env, episodes: int = 10, *, seed: int = 0, progress: bool = False
+    agent: Agent,
+    env: Env,
+    episodes: int = 10,
+    *,
+    seed: int = 0,
+    progress: bool = False,
+    baselines: bool = False,
 ) -> Evaluation:
     """Deploy the greedy policy from starts that training never uses. The agent does not change.
+
+    Each of the result's `doubts` is also an `AssumptionWarning`.
 
     Args:
         agent: From `make_agent` or `load`.
@@ -139,10 +154,15 @@ def evaluate_policy(
         episodes: How many to play, each for at most the horizon.
         seed: Decides their starts.
         progress: Show a bar on stderr.
+        baselines: Also play random actions, and no input where that has a meaning, from the same
+            starts.
     """
     episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
     with opened(env) as given:
-        return evaluate(agent, given, episodes, seed, progress)
+        result = evaluate(agent, given, episodes, seed, progress, baselines)
+    for doubt in result.doubts:
+        warnings.warn(doubt, AssumptionWarning, stacklevel=2)
+    return result
 
 
 class _Callback(Listener):

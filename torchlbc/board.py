@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from torchlbc.errors import InputError
-from torchlbc.reports.groups import link_runs
+from torchlbc.errors import InputError, say
+from torchlbc.reports.groups import link_runs, named_runs
 from torchlbc.support.signals import raising_on_signals
 
 _SECONDS_BETWEEN_SEARCHES = 10
@@ -31,25 +31,32 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with tempfile.TemporaryDirectory(prefix="torchlbc-") as view, raising_on_signals():
             return _serve(options.folders, Path(view), flags)
     except (InputError, OSError) as error:
-        print(f"Error: {error}", file=sys.stderr)
+        say(f"Error: {error}", sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130
 
 
 def _serve(folders: Sequence[Path], view: Path, flags: Sequence[str]) -> int:
-    if not link_runs(folders, view):
+    if not (runs := named_runs(folders)):
         raise InputError(
             f"No run was found in {', '.join(map(str, folders))}. Give a folder that training or a "
             "sweep has written."
         )
-    command = [sys.executable, "-m", "tensorboard.main", f"--logdir={view}", *flags]
+    source, linked = f"--logdir={view}", True
+    try:
+        link_runs(folders, view)
+    except OSError:  # Windows seldom allows links. Runs that begin later are then not shown.
+        listed = (f"{name.replace(',', ';')}:{folder}" for name, folder in runs.items())
+        source, linked = f"--logdir_spec={','.join(listed)}", False
+    command = [sys.executable, "-m", "tensorboard.main", source, *flags]
     with subprocess.Popen(command) as server:
         try:
             while True:
                 with suppress(subprocess.TimeoutExpired):
                     return server.wait(_SECONDS_BETWEEN_SEARCHES)
-                link_runs(folders, view)  # A sweep may have begun more runs.
+                if linked:
+                    link_runs(folders, view)  # A sweep may have begun more runs.
         finally:
             server.terminate()
 

@@ -11,7 +11,7 @@ from torchlbc.checks import DEFAULT_STEPS
 from torchlbc.commands.arguments import parse_arguments
 from torchlbc.commands.command import composed, config_help, run_command
 from torchlbc.commands.config import Config, checked
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, say
 
 
 def _split(arguments: Sequence[str]) -> tuple[list[str], int]:
@@ -59,7 +59,7 @@ def _check(arguments: Sequence[str]) -> None:
         )
     if "agent.memory=replay" in report.overrides:
         report = replace(report, overrides=(*report.overrides, *_undoing(config)))
-    print(report)
+    say(report)
 
 
 def main() -> None:

@@ -1,10 +1,22 @@
 """The errors and warnings that users see. Each message names a cause and a remedy."""
 
+import re
+import sys
 import textwrap
-from typing import Any
+from typing import Any, TextIO
+
+# Control characters but for the line feed and the tab, and those that reorder a line.
+_UNPRINTABLE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
-class InputError(ValueError):
+class _Quoting(Exception):
+    """Its message may quote an observation, a file or a setting."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_Quoting, ValueError):
     """A setting, file, space, feature map or environment cannot be used as given."""
 
 
@@ -16,18 +28,31 @@ class DivergenceError(ArithmeticError):
     """The weights left the range that float64 can carry, or a solver could not finish."""
 
 
-class AssumptionWarning(UserWarning):
+class AssumptionWarning(_Quoting, UserWarning):
     """The data contradicts determinism, completeness or another assumption of the agent."""
 
 
-class OptionWarning(UserWarning):
+class OptionWarning(_Quoting, UserWarning):
     """An option was given that the chosen learner, features or oracle do not read."""
 
 
-class RunError(RuntimeError):
+class RunError(_Quoting, RuntimeError):
     """A command-line run stopped on an error, after saving what it had done."""
 
 
 def short(value: Any) -> str:
     """A value as a message quotes it."""
-    return textwrap.shorten(str(value), 80, placeholder="…")
+    return printable(textwrap.shorten(str(value), 80, placeholder="…"))
+
+
+def printable(text: str) -> str:
+    """With the characters that would command a terminal written as escapes."""
+    return _UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def say(text: Any, stream: TextIO | None = None) -> None:
+    """Print, with escapes for all that the stream cannot or must not carry."""
+    stream = stream or sys.stdout
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = printable(str(text)).encode(encoding, "backslashreplace").decode(encoding)
+    print(text, file=stream, flush=True)

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, say
 from torchlbc.reports.output import write_report
 
 
@@ -27,13 +27,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         lines = write_report(options.folders, options.out or options.folders[0])
     except (InputError, OSError) as error:
-        print("Error:", *str(error).split(), file=sys.stderr)
+        say(" ".join(["Error:", *str(error).split()]), sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Error: interrupted.", file=sys.stderr)
         return 1
-    encoding = sys.stdout.encoding or "utf-8"
-    print("\n".join(lines).encode(encoding, "backslashreplace").decode(encoding))
+    say("\n".join(lines))
     return 0
 
 

@@ -101,7 +101,7 @@ class Memoised(gym.Wrapper):
 def steps_to_solve(task: Task, env: gym.Env, seed: int, constants: dict, budget: int | None = None):
     """The steps until a greedy episode earns the optimum, or infinity, and its last return.
 
-    A greedy episode is played whenever the agent's best known return claims the optimum.
+    A greedy episode is played whenever the agent's graph claims the optimum.
     """
     agent, budget = make_agent(env, seed=seed, learner=constants), budget or BUDGETS[task.family]
     solved_at = math.inf
@@ -109,7 +109,7 @@ def steps_to_solve(task: Task, env: gym.Env, seed: int, constants: dict, budget:
     def going_on(outcome) -> bool:
         nonlocal solved_at
         target = task.optimum - TOLERANCE
-        claimed = outcome.best_known_return >= target and outcome.total_steps <= budget
+        claimed = agent.learner.best_known >= target and outcome.total_steps <= budget
         if claimed and evaluate_policy(agent, env, 1).mean >= target:
             solved_at = outcome.total_steps
         return solved_at == math.inf

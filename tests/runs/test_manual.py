@@ -150,3 +150,11 @@ def test_the_manuals_argmax_oracle_comes_near_the_exact_one():
     torchlbc.fit(agent, Line(), 30)
     for x in (-1.5, -0.2, 0.3):
         assert agent.act(np.array([x])).item() == pytest.approx(np.clip(-2 * x, -1, 1), abs=0.02)
+
+
+def test_evaluate_says_plainly_when_a_policy_is_no_better_than_doing_nothing(command):
+    command("env=gym", "env.id=Pendulum-v1", "horizon=10", "episodes=1", "hydra.run.dir=run")
+    printed = command("run=run", "episodes=5", name="evaluate")
+    for words in ("random actions from", "not clearly better than no input", "nothing about: 100%"):
+        assert words in printed
+    assert "random" not in command("run=run", "episodes=5", "baselines=false", name="evaluate")

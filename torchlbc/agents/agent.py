@@ -1,5 +1,7 @@
 """The agent: it explores an episode at a time, and deploys what it has learned."""
 
+import copy
+import math
 import warnings
 from os import PathLike
 from typing import Any
@@ -12,17 +14,22 @@ from torchlbc.agents import saving
 from torchlbc.agents.description import require_alike, sketches
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrated_state
+from torchlbc.agents.recurrence import lack_of_recurrence
 from torchlbc.errors import AssumptionWarning, InputError, short
 from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, Rollout, episode_seed
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tables.keys import has_fraction
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.settings import whole_number
 from torchlbc.spaces.actions import State
-from torchlbc.spaces.layout import MASK, batched, on_host, step_counters, unbatched
+from torchlbc.spaces.elements import batched, step_counters, unbatched
+from torchlbc.spaces.layout import MASK, on_host
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.signals import held
 from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
+
+FIRST_EPISODES = 10
 
 
 class Agent(Stateful):
@@ -46,15 +53,21 @@ class Agent(Stateful):
         "contradictions",
         "masked",
         "expects_whole_numbers",
+        "new_starts",
+        "first_returns",
     )
 
     def __init__(self, learner: Learner, reason: str) -> None:
         super().__init__()
         self.recipe, self.horizon, self.reason = learner.recipe, learner.recipe.horizon, reason
         self.features, self.learner = learner.features, learner
-        #: Whether it has a table only because a Box seemed to hold whole numbers.
+        #: Whether it has a table only because its observations seemed to be whole numbers.
         self.expects_whole_numbers = False
         self.episodes = self.out_of_span_episodes = 0
+        #: How many episodes began in a state that its table did not have.
+        self.new_starts = 0
+        #: Of its first episodes, unless it began with logs.
+        self.first_returns: list[float] = []
         self.contradictions: dict[str, str] = {}
         #: Whether an action has ever been forbidden.
         self.masked = False
@@ -69,8 +82,18 @@ class Agent(Stateful):
 
     @property
     def best_known_return(self) -> float | None:
-        """The best return that the data of `search` shows from the start, or the starts' mean."""
-        return self.learner.best_known_return()
+        """The return of the best whole episode that the data of `search` shows from the start, or
+        its mean over the starts that have one. None if there is none."""
+        best = self.learner.best_known_return()
+        if best is not None and "dynamics" in self.contradictions:
+            warnings.warn(
+                "The same action in the same observation has had two results, so the agent cannot "
+                "know what its plan earns. best_known_return is at most what one episode did, "
+                "perhaps by luck. Measure the policy with evaluate_policy.",
+                AssumptionWarning,
+                stacklevel=2,
+            )
+        return best
 
     @torch.inference_mode(False)
     def act(
@@ -86,6 +109,11 @@ class Agent(Stateful):
             candidates: The allowed actions as a list. Offered actions need it, and the one that
                 is chosen is returned as it was given.
         """
+        if torch.jit.is_tracing() or torch.compiler.is_exporting():
+            raise InputError(
+                "act and predict leave torch, so a trace or an export of them would repeat one "
+                "action whatever it is given. Deploy with agent.save and torchlbc.load."
+            )
         if step is not None and whole_number("step", step, 0) >= self.horizon:
             raise InputError(
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
@@ -202,11 +230,19 @@ class Agent(Stateful):
                 f"A logged episode has {longest} steps, but the agent keeps data by step for a "
                 f"horizon of {self.horizon}. Cut the episodes there; nothing was learned."
             )
-        for episode in episodes:
+        before = copy.deepcopy(self.state_dict())
+        try:
+            for episode in episodes:
+                with held():
+                    self._keep(episode, None)
             with held():
-                self._keep(episode, None)
-        with held():
-            self.learner.finish_batch()
+                self.learner.finish_batch()
+        except Exception as error:
+            with held():
+                self.load_state_dict(before)
+                self.whole = True
+            error.add_note("Nothing was learned from the data.")
+            raise
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:
@@ -241,9 +277,9 @@ class Agent(Stateful):
         policy = self.learner.deployed(self.episodes)
         return Rollout(self.features, self.horizon, policy, observation, info)
 
-    def begin(self, observation: Any, info: dict[str, Any], copy: int = 0) -> Rollout:
-        """An exploring episode, which leaves no trace unless it is committed."""
-        seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes, copy)
+    def begin(self, observation: Any, info: dict[str, Any], number: int = 0) -> Rollout:
+        """An exploring episode in one copy, which leaves no trace unless it is committed."""
+        seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes, number)
         explorer = self.learner.explorer(seed, self.episodes)
         return Rollout(self.features, self.horizon, explorer, observation, info)
 
@@ -251,7 +287,8 @@ class Agent(Stateful):
         return self._keep(rollout.episode, rollout.policy)
 
     def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        count = self.features.actions.count
+        count, start = self.features.actions.count, episode.states[0]
+        new_start = start is not None and not self.features.knows(start.code)
         self.whole = False
         try:
             diagnostics = self.learner.commit(episode, explorer) or Diagnostics()
@@ -264,7 +301,9 @@ class Agent(Stateful):
         self.features.note(episode.observations[0])
         lists = [state.allowed for state in episode.states if state and state.allowed is not None]
         self.masked |= any(len(each) < count for each in lists)
-        self.episodes += 1
+        if explorer and self.episodes == len(self.first_returns) < FIRST_EPISODES:
+            self.first_returns = [*self.first_returns, math.fsum(episode.rewards)]
+        self.episodes, self.new_starts = self.episodes + 1, self.new_starts + new_start
         self.out_of_span_episodes += diagnostics.out_of_span
         self.whole, complaints = True, diagnostics.complaints
         if explorer and episode.cut_short(self.horizon):
@@ -279,8 +318,12 @@ class Agent(Stateful):
             complaints["fractions"] = (
                 f"the observation {short(odd[0])} was the first that is not made of whole numbers. "
                 "A table learns nothing about states that never recur, so if they are continuous "
-                "use learner=kernel, on adaptive features."
+                "give them in a floating-point Box, and use learner=kernel, on adaptive features."
             )
+        if diagnostics.out_of_span and isinstance(self.features, Tabular):
+            counts = (self.episodes, self.new_starts, self.rank, len(self.features.allowed))
+            if lack := lack_of_recurrence(self.features.observation_space, *counts):
+                complaints["recurrence"] = lack
         for kind in sorted(complaints.keys() - self.contradictions.keys()):
             self.contradictions[kind] = f"In episode {self.episodes}, {complaints[kind]}"
             warnings.warn(self.contradictions[kind], AssumptionWarning, stacklevel=5)

@@ -11,9 +11,8 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, Rebuildable
-from torchlbc.features.tables.keys import freeze
 from torchlbc.settings import plain
-from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text
+from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text, on_host
 from torchlbc.spaces.offers import Offered
 
 
@@ -30,7 +29,10 @@ def describe(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.detach()
     if isinstance(value, np.ndarray):
-        return torch.from_numpy(np.require(value, requirements=["C", "W"]))
+        try:
+            return torch.from_numpy(np.require(value, requirements=["C", "W"]))
+        except (TypeError, ValueError):
+            raise ForeignPartError(str(value.dtype)) from None
     if isinstance(value, list | tuple | range):
         return [describe(each) for each in value]
     if isinstance(value, spaces.Space):
@@ -103,6 +105,12 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
             return {"space": "Offered", "of": describe(space.space)}
         case spaces.Tuple():
             return {"space": "Tuple", "parts": describe(space.spaces)}
+        case spaces.Sequence():
+            return {"space": "Sequence", "of": describe(space.feature_space), "stack": space.stack}
+        case spaces.OneOf():
+            return {"space": "OneOf", "parts": describe(space.spaces)}
+        case spaces.Graph():
+            return {"space": "Graph", "parts": describe([space.node_space, space.edge_space])}
         case spaces.Dict():
             names, parts = list(space.spaces), list(space.spaces.values())
             return {"space": "Dict", "names": describe(names), "parts": describe(parts)}
@@ -114,21 +122,34 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
     return {"space": "Other", "shape": describe(space.shape)}
 
 
+def _hashable(name: Any) -> Any:
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
+
+
 def _rebuild_space(stored: dict[str, Any]) -> spaces.Space:
     match stored["space"]:
         case "Discrete":
             return spaces.Discrete(stored["n"], start=stored["start"], dtype=stored["dtype"])
         case "Box":
-            return spaces.Box(stored["low"].numpy(), stored["high"].numpy(), dtype=stored["dtype"])
+            low, high = (
+                np.asarray(on_host(stored[end]), stored["dtype"]) for end in ("low", "high")
+            )
+            return spaces.Box(low, high, dtype=stored["dtype"])
         case "MultiDiscrete":
-            sizes, starts = stored["nvec"].numpy(), stored["start"].numpy()
+            sizes, starts = (np.asarray(on_host(stored[each])) for each in ("nvec", "start"))
             return spaces.MultiDiscrete(sizes, dtype=stored["dtype"], start=starts)
         case "MultiBinary":
             return spaces.MultiBinary(stored["n"])
         case "Tuple":
             return spaces.Tuple(rebuild(stored["parts"]))
+        case "Sequence":
+            return spaces.Sequence(rebuild(stored["of"]), stack=stored["stack"])
+        case "OneOf":
+            return spaces.OneOf(rebuild(stored["parts"]))
+        case "Graph":
+            return spaces.Graph(*rebuild(stored["parts"]))
         case "Dict":
-            names: Any = map(freeze, stored["names"])
+            names: Any = map(_hashable, stored["names"])
             return spaces.Dict(list(zip(names, rebuild(stored["parts"]), strict=True)))
         case "Offered":
             return Offered(rebuild(stored["of"]))

@@ -1,5 +1,6 @@
 """Logged episodes, checked against an agent's spaces."""
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -7,11 +8,23 @@ import numpy as np
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError, short
+from torchlbc.errors import AssumptionWarning, InputError, short
 from torchlbc.experience.rollout import Episode, Policy, Rollout
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.keys import freeze
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.actions import ActionSet, State
-from torchlbc.spaces.layout import MASK, fits_shape, leaves, on_host, parts, same_layout, structured
+from torchlbc.spaces.elements import MISFITS, conform
+from torchlbc.spaces.layout import (
+    ARRAY_SPACES,
+    MASK,
+    is_continuous,
+    leaves,
+    on_host,
+    parts,
+    same_layout,
+    structured,
+)
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
 
 _FORMS = (
@@ -24,12 +37,14 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
     """All the episodes of a Minari data set or a list, unless any of them does not fit."""
     observations, actions = features.observation_space, features.actions.space
     if hasattr(data, "iterate_episodes"):
-        fits = features.actions.fits(data.action_space)
+        offered = isinstance(features.actions, OfferedActions)
+        fits = same_layout(data.action_space, actions, bounds=not offered)
         if not (fits and same_layout(data.observation_space, observations)):
             raise InputError(
                 f"The data set has {data.observation_space} and {data.action_space}, but the agent "
                 f"was made for {observations} and {actions}. Make an agent for its environment."
             )
+        _mind_jpeg(data, features)
         data = data.iterate_episodes()
     if isinstance(data, str | Mapping) or not isinstance(data, Iterable):
         raise InputError(
@@ -45,6 +60,19 @@ def logged_episodes(data: Any, features: FeatureMap) -> list[Episode]:
                 f"Logged episode {number} (from 0) cannot be used, so nothing was learned. {error}"
             ) from error
     return episodes
+
+
+def _mind_jpeg(data: Any, features: FeatureMap) -> None:
+    if not getattr(getattr(data, "storage", None), "jpeg_encoding", False):
+        return
+    from minari.dataset.minari_storage import is_image_space
+
+    if any(map(is_image_space, [*leaves(data.observation_space), *leaves(data.action_space)])):
+        cause = "Minari has stored this data set's pictures as JPEG, which changes their numbers"
+        remedy = "Record it with jpeg_encoding=False."
+        if isinstance(features, Tabular):
+            raise InputError(f"{cause}, so a table would never meet a logged state. {remedy}")
+        warnings.warn(f"{cause}, and so their features. {remedy}", AssumptionWarning, stacklevel=5)
 
 
 class _Logged(Policy):
@@ -93,8 +121,9 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
     if any(ended[:-1]) or any(cut[:-1]):
         raise InputError("It goes on after a step that ended it. Split it into episodes there.")
     for step, repeated in enumerate(columns.get("repeated", ())):
-        both = (parts(space, each) for each in (_element(space, repeated), observations[step]))
-        if not all(map(np.array_equal, *both)):
+        if freeze(conform(space, _element(space, repeated))) != freeze(
+            conform(space, observations[step])
+        ):
             raise InputError(f"Its step {step} does not start where the one before led. {_FORMS}")
     infos = _infos(columns.get("infos"), count)
     rollout = Rollout(features, count, _Logged(actions, moves), observations[0], infos[0])
@@ -120,27 +149,28 @@ def _rows(space: spaces.Space | None, batch: Any) -> list[Any]:
 def _element(
     space: spaces.Space, value: Any, name: str = "observation", bounded: bool = False
 ) -> Any:
-    """The value in the space's own types. Observations often pass a Box's bounds, and may."""
-    checked = []
+    """The value in the space's own shapes. Observations often pass a Box's bounds, and may."""
     for leaf, part in zip(leaves(space), parts(space, value), strict=True):
-        fits = not isinstance(leaf, spaces.Text) or isinstance(part, str)
-        if leaf.shape is not None:
-            try:
-                array = np.asarray(on_host(part), dtype=np.float64)
-                fits = fits_shape(array.shape, leaf.shape) and bool(np.isfinite(array).all())
-            except (TypeError, ValueError):
-                fits = False
-            if fits:
-                part = np.asarray(on_host(part)).reshape(leaf.shape).astype(leaf.dtype)
-                whole = part.dtype.kind == "f" or np.array_equal(part.ravel(), array.ravel())
-                fits = whole and (part in leaf or (isinstance(leaf, spaces.Box) and not bounded))
-        if not fits:
+        if not _fits(leaf, part, bounded):
             raise InputError(
                 f"The {name} {short(repr(part))} is not in "
                 f"{leaf}. Give data from the environment that the agent was made for."
             )
-        checked.append(int(part) if isinstance(leaf, spaces.Discrete) else part)
-    return structured(space, iter(checked))
+    return conform(space, value, rounded=bounded)
+
+
+def _fits(leaf: spaces.Space, part: Any, bounded: bool) -> bool:
+    try:
+        part = conform(leaf, part, strict=isinstance(leaf, spaces.Text))
+    except MISFITS:
+        return False
+    if not isinstance(leaf, ARRAY_SPACES):
+        return True
+    if isinstance(leaf, spaces.Box) and not bounded:
+        return bool(np.isfinite(part).all())
+    with np.errstate(invalid="ignore"):
+        typed = np.asarray(part).astype(leaf.dtype)
+    return (is_continuous(leaf) or np.array_equal(typed, part)) and typed in leaf
 
 
 def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchlbc.support.stateful import as_bytes, from_bytes
+from torchlbc.support.stateful import as_bytes, from_bytes, zeros
 
 _MEMORY = r"^(learner\.memories\.\d+\.)"
 _RENAMED_IN_3 = {
@@ -127,6 +127,13 @@ def _from_version_2(stored: _State) -> _State:
         state[f"{graph}successor"] = state[f"{graph}successor"].masked_fill(visits == 0, -2)
         state[f"{graph}first_step"] = steps.where(~steady, ~steps)
         state.update_plain(graph, tried=int((visits > 0).sum()), untried=int((visits == 0).sum()))
+    if "keys" in state.plain("features."):
+        state.update_plain("features.", unrounded=True)
+    for features, mean in {
+        k[:-4]: v for k, v in state.items() if k.endswith("features.mean")
+    }.items():
+        if f"{features}strides" in state:
+            _add_kernel_parts(state, features, len(mean))
     if "learner.trial.weights" in state:
         for plan in ("learner.best.", "learner.trial."):
             chosen = state.plain(plan)["choices"]
@@ -140,3 +147,14 @@ def _from_version_2(stored: _State) -> _State:
             state.update_plain(part)
         state.update_plain("", learner="lsvi")
     return state
+
+
+def _add_kernel_parts(state: _State, features: str, entries: int) -> None:
+    """Format 2 had no limits on the entries, and no models of endings or of a logged policy."""
+    state[f"{features}limits"] = zeros(0, entries)
+    state.update_plain(features, models_endings=False, caution=0.0)
+    inputs = len(state[f"{features}model.sharpness"])
+    for name, width in (("endings", inputs), ("payoffs", inputs), ("behaviour", entries)):
+        shapes = {"log_scales": (0,), "sharpness": (width,), "centres": (0, width)}
+        shapes |= {"on_bumps": (0, 1), "on_inputs": (width, 1), "offsets": (1,)}
+        state.update({f"{features}{name}.{key}": zeros(*shape) for key, shape in shapes.items()})

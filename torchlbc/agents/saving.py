@@ -1,6 +1,7 @@
 """Writing a checkpoint. docs/formats.md describes the format."""
 
 import dataclasses
+from collections import OrderedDict
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -8,12 +9,10 @@ from typing import Any
 import torch
 from gymnasium import spaces
 from torch import Tensor
-from torch.utils._pytree import tree_leaves
 
 from torchlbc.agents.description import ForeignPartError, describe, rebuild
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
-from torchlbc.learners.base import Learner
 from torchlbc.spaces.layout import sample_space
 from torchlbc.support.atomic import replacing
 
@@ -34,7 +33,7 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
         "learner": {
             "name": learner.name,
             "ours": type(learner).__module__.startswith("torchlbc."),
-            "constants": _constants(learner),
+            "constants": dataclasses.asdict(learner.constants),
         },
         "reason": agent.reason,
         "recipe": agent.recipe.as_data(),
@@ -45,9 +44,10 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
         "guide": None if guide is None else _described(guide) or "yours",
         "dim": features.dim,
         "precision": features.precision,
-        "state": dict(agent.state_dict()),
+        "state": _state(agent),
         "run": run,
     }
+    _require_plain(content, "")
     try:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         with replacing(Path(path)) as file:
@@ -59,23 +59,40 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
         ) from error
 
 
-def _constants(learner: Learner) -> dict[str, Any]:
-    constants = dataclasses.asdict(learner.constants)
-    for name, value in constants.items():
-        if not all(isinstance(each, str | int | float | None) for each in tree_leaves(value)):
-            raise InputError(f"learner.{name} cannot be saved. Make it of numbers and strings.")
-    return constants
+def _state(agent: Any) -> dict[str, Any]:
+    try:
+        return dict(agent.state_dict())
+    except TypeError as error:
+        raise InputError(
+            f"The agent cannot be saved: {error}. Keep numbers, strings, lists and dicts in a "
+            "learner's plain attributes, and tensors in its buffers."
+        ) from error
+
+
+def _require_plain(value: Any, where: str) -> None:
+    """Loading runs no code, so it would refuse anything else."""
+    if type(value) in (dict, OrderedDict):
+        for key, part in value.items():
+            _require_plain(key, where)
+            _require_plain(part, f"{where}.{key}")
+    elif type(value) in (list, tuple, torch.Size):
+        for part in value:
+            _require_plain(part, where)
+    elif type(value) not in (type(None), bool, int, float, str, bytes, Tensor, torch.nn.Parameter):
+        raise InputError(
+            f"{where[1:]} holds a {type(value).__name__}, which no checkpoint could open again, so "
+            "nothing was saved. Make it of tensors, numbers, strings, lists and dicts."
+        )
 
 
 def _spaces(features: FeatureMap) -> Any:
-    """Unless a Dict has keys that would come back as others, where the features need them."""
+    """Unless a Dict of actions has keys that would come back as others."""
     both = [features.observation_space, features.actions.declared]
-    needed = both[not isinstance(features, DenseFeatures) :]
     described = _described(both)
-    if described is None or list(map(_keys, needed)) != list(map(_keys, rebuild(describe(needed)))):
+    if described is None or _keys(both[1]) != _keys(rebuild(described[1])):
         raise InputError(
             f"The spaces {both[0]} and {features.actions.space} cannot be saved. Use strings, "
-            "numbers or tuples of them as the keys of a Dict."
+            "numbers or tuples of them as the keys of a Dict, and types of at most 64 bits."
         )
     return described
 

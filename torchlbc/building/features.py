@@ -30,7 +30,7 @@ from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
 from torchlbc.support.machine import require_memory
 
-_ACTIONS_PER_BATCH = 1024
+_ACTIONS_PER_BATCH, _MOST_TABLE_ACTIONS = 1024, 10**6
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32
 
@@ -112,6 +112,12 @@ def lists_sentences(settings: FeatureSettings) -> bool:
 def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     both = problem.spaces
     match kind:
+        case "tabular" | "dense_one_hot" if problem.actions.count > _MOST_TABLE_ACTIONS:
+            raise InputError(
+                f"A table tries each action in each state, so it takes at most "
+                f"{_MOST_TABLE_ACTIONS:,}, and {both[1]} has {problem.actions.count:,}. Give "
+                "embeddings of the actions in features.file, or a feature module."
+            )
         case "tabular":
             return table_for(*both)
         case "dense_one_hot":

@@ -171,7 +171,7 @@ def _require_same(features: FeatureMap, flattened: Tensor, actions: Tensor, rows
     device = features.device
     found = features.pair(features.codes_of(flattened.to(device)), actions.to(device)).cpu()
     # Another processor or library version may round differently.
-    if (found - rows).norm() > max(1e-9, min(1000 * features.precision, 0.05)) * rows.norm():
+    if (found - rows).norm() > max(1e-3, min(1000 * features.precision, 0.05)) * rows.norm():
         raise InputError(
             "The feature module does not give the features that the agent was trained with. Pass "
             "the same one, and register its random or learned tensors as buffers or parameters, "

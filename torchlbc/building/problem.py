@@ -107,9 +107,8 @@ class Problem:
 
     @property
     def seems_whole(self) -> bool:
-        """Whether a Box is taken for discrete, and has shown no fraction yet."""
-        boxes = any(isinstance(leaf, gym.spaces.Box) for leaf in leaves(self.observations))
-        return boxes and self.discrete and not any(map(has_fraction, vars(self).get("walk", ())))
+        """Whether the observations are taken for discrete, and have shown no fraction yet."""
+        return self.discrete and not any(map(has_fraction, vars(self).get("walk", ())))
 
     @cached_property
     def walk(self) -> list[Any]:

@@ -101,7 +101,7 @@ def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
 
 _THINNING = 8
 _QUERIES = 1000
-_MOST_ONE_HOT_ACTIONS = 16
+_MOST_ONE_HOT_ACTIONS, _MOST_ENTRIES = 16, 32
 # Thinning must widen the squared distances by this much for the test to have any power, and
 # an error that grows by less than the second is noise.
 _LEAST_WIDENING, _LEAST_GROWTH = 1.5, 1.15
@@ -124,7 +124,7 @@ class Scatter:
 def inputs_of(features: FeatureMap, steps: Sequence[Step]) -> Tensor | None:
     """Standardised coordinates (n, k) of the observations and actions, if they have any."""
     entries = [step.here.entries for step in steps if step.here.entries is not None]
-    if len(entries) < len(steps):
+    if len(entries) < len(steps) or len(entries[0]) > _MOST_ENTRIES:
         return None
     actions, space = torch.stack([step.action for step in steps]), features.actions
     if 0 < space.count <= _MOST_ONE_HOT_ACTIONS:

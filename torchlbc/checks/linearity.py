@@ -5,18 +5,21 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import excess_misfit, mean_rewards, reward_noise
 from torchlbc.checks.rollouts import Step, rows_of
 from torchlbc.experience.store import TransitionStore
-from torchlbc.features.base import FeatureMap
+from torchlbc.features.base import FLOAT32_EPS, FeatureMap
+from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.lsvi.feature_space import every_row, sampled_rows
 from torchlbc.learners.lsvi.options import ARGMAX_ORACLES, usable_oracles
 from torchlbc.oracles.design import row_space
 from torchlbc.oracles.heads import LinearHead
+from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.offers import OfferedActions
 
 _FEWEST_HELD_OUT = 20
@@ -60,10 +63,7 @@ def of_dense(
     for number, group in enumerate(groups):
         by_layer[group[0].index if by_index else 0].append(number)
     layers, precision = list(by_layer.values()), features.precision
-    # The huge rows of an unstable system would otherwise drown the rest.
-    lengths = rows.norm(dim=1, keepdim=True)
-    weights = (_LONGEST_ROW * lengths.median() / lengths).nan_to_num(1.0).clamp(max=1)
-    weights = weights.where(weights > 0, 1.0)
+    weights = _row_weights(rows)
     fit = Fit(rows * weights, precision, layers)
     counts = rows.new_tensor(list(map(len, groups)))
     roots, rewards = counts.sqrt()[:, None], mean_rewards(groups).to(rows)
@@ -84,6 +84,40 @@ def of_dense(
         reward_error = _relative_error(fit, rewards * weights)
     targets = next_values(features, groups, rows, seed) * weights
     return Linearity(*shape, reward_error, _relative_error(fit, targets))
+
+
+def is_linear_quadratic(features: FeatureMap, steps: Sequence[Step], tolerance: float) -> bool:
+    """Whether held-out steps have affine dynamics and a quadratic reward, which the features could
+    be changed to use."""
+    box = isinstance(features.observation_space, spaces.Box)
+    if not box or not isinstance(features.actions, ContinuousActions) or features.complete:
+        return False
+    here, there = ([getattr(step, end).entries for step in steps] for end in ("here", "there"))
+    if any(each is None for each in here + there):
+        return False
+    quadratic = Quadratic(features.observation_space, features.actions.space)
+    if 2 * quadratic.dim > len(steps):
+        return False
+    states, actions = torch.stack(here), torch.stack([step.action for step in steps]).cpu()
+    affine = torch.cat([states, actions, torch.ones_like(states[:, :1])], dim=1)
+
+    def fits(rows: Tensor, targets: Tensor) -> bool:
+        weights = _row_weights(rows)
+        return _relative_error(Fit(rows * weights, FLOAT32_EPS), targets * weights) <= tolerance
+
+    rewards = mean_rewards([[step] for step in steps])
+    return (
+        bool(rewards.std())
+        and fits(affine, torch.stack(there))
+        and fits(quadratic.pair(states, actions), rewards)
+    )
+
+
+def _row_weights(rows: Tensor) -> Tensor:
+    """(n, 1). The huge rows of an unstable system would otherwise drown the rest."""
+    lengths = rows.norm(dim=1, keepdim=True)
+    weights = (_LONGEST_ROW * lengths.median() / lengths).nan_to_num(1.0).clamp(max=1)
+    return weights.where(weights > 0, 1.0)
 
 
 def _relative_error(fit: Fit, targets: Tensor) -> float:

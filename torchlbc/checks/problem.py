@@ -6,12 +6,13 @@ from typing import Any
 import gymnasium as gym
 import torch
 
+from torchlbc.agents.recurrence import lack_of_recurrence
 from torchlbc.building.assembly import fixed_features
 from torchlbc.building.problem import Problem
 from torchlbc.checks import DEFAULT_STEPS, linearity
 from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_on_step
 from torchlbc.checks.report import Report, Verdict
-from torchlbc.checks.rollouts import Player, repeats, roll_out, search_for_reward
+from torchlbc.checks.rollouts import Player, Step, repeats, roll_out, search_for_reward
 from torchlbc.checks.step_rewards import rewards_depend_on_step
 from torchlbc.envs.conventions import horizon_for, opened
 from torchlbc.errors import InputError
@@ -89,7 +90,12 @@ def _report(
     noise_unknown = offered and figures.reward_noise is None
     if verdict == "inexact" and noise_unknown and (figures.bellman_error or 0) <= tolerance:
         verdict = "not enough data"
+    recurrence = _recurrence(feature_map, taken) if isinstance(feature_map, Tabular) else None
+    if recurrence and verdict != "stochastic":
+        verdict = "no recurrence"
     overrides = [] if offered else _memory_overrides(verdict, feature_map)
+    if quadratic := linearity.is_linear_quadratic(feature_map, taken, _LEAST_TOLERANCE):
+        overrides = ["features=quadratic"]
     if verdict != "not enough data":
         # Rewards that were always zero may yet be rare and random.
         known = figures.reward_noise is not None and any(step.reward for step in taken)
@@ -112,9 +118,20 @@ def _report(
         tolerance=tolerance,
         outcomes_depend_on_step=timed_outcomes,
         rewards_by_step=timed_rewards,
+        recurrence=recurrence,
+        linear_quadratic=quadratic,
         rewarded=any(step.reward for step in taken + searched),
         **dataclasses.asdict(figures),
     )
+
+
+def _recurrence(table: Tabular, steps: list[Step]) -> str | None:
+    met, new_starts = set(), 0
+    for step in steps:
+        new_starts += not step.index and step.state.code not in met
+        met |= {each.code for each in (step.state, step.successor) if each}
+    counts = (steps[-1].episode + 1, new_starts, len({step.pair for step in steps}), len(met))
+    return lack_of_recurrence(table.observation_space, *counts)
 
 
 def _verdict(dynamics: Dynamics, figures: linearity.Linearity, tolerance: float) -> Verdict:

@@ -4,7 +4,7 @@ import textwrap
 from dataclasses import dataclass
 from typing import Literal
 
-Verdict = Literal["pass", "inexact", "stochastic", "not enough data"]
+Verdict = Literal["pass", "inexact", "stochastic", "not enough data", "no recurrence"]
 
 _MEANINGS: dict[Verdict, str] = {
     "pass": "The agent's assumptions hold wherever these rollouts went.",
@@ -14,10 +14,15 @@ _MEANINGS: dict[Verdict, str] = {
     "environment deterministic, or put all of its state in the observation.",
     "not enough data": "Too little was repeated or could be held out, and a fit that only "
     "interpolates shows nothing. Check again with more steps, or with fewer features.",
+    "no recurrence": "A table is of no use here, for the reason above.",
 }
 _NOISE_UNKNOWN = (
     "The values fit. Too few actions recurred, so the rewards' error may be noise alone: the "
     "features fit if it is no more than the noise that you expect."
+)
+_LINEAR_QUADRATIC = (
+    "The dynamics are exactly linear and the reward is quadratic. With features=quadratic the "
+    "agent finds the optimal feedback in a few episodes."
 )
 _LABEL_WIDTH, _LINE_WIDTH = 18, 100
 
@@ -51,6 +56,10 @@ class Report:
     #: The evidence that rewards depend on the step, if they do.
     rewards_by_step: str | None = None
     rewarded: bool = True
+    #: Under a table, the evidence that starts or states do not recur, with the remedy.
+    recurrence: str | None = None
+    #: Whether the dynamics are exactly linear and the reward quadratic, unknown to the features.
+    linear_quadratic: bool = False
 
     def __str__(self) -> str:
         dynamics = {True: "deterministic", False: "stochastic", None: "not enough data"}
@@ -70,6 +79,8 @@ class Report:
             "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
             "reward linearity": self._error(self.reward_error) + ", noise included" * noise_unknown,
             "Bellman error": self._error(self.bellman_error),
+            "recurrence": self.recurrence,
+            "structure": _LINEAR_QUADRATIC * self.linear_quadratic,
             "verdict": f"{self.verdict}. {meaning}",
         }
         filled = [
@@ -80,6 +91,7 @@ class Report:
                 subsequent_indent=" " * _LABEL_WIDTH,
             )
             for label, text in lines.items()
+            if text
         ]
         # Never wrapped, so that it can be pasted.
         overrides = "overrides".ljust(_LABEL_WIDTH) + (" ".join(self.overrides) or "none")

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchlbc.checks.dynamics import FEWEST_REPEATS, inputs_of, repeats_tell, scatter
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rollouts import Step
-from torchlbc.experience.step_rewards import FLOAT32_REWARDS
+from torchlbc.experience.step_rewards import FLOAT32_REWARDS, REWARD_PRECISION
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.layout import is_continuous
 
@@ -29,11 +29,17 @@ def reward_noise(
 ) -> tuple[float | None, int]:
     """The rewards' standard deviation at a fixed pair, or None, and its degrees of freedom."""
     means = mean_rewards(groups)
-    pairs = zip(groups, means[:, 0].tolist(), strict=True)
+    pairs = list(zip(groups, means[:, 0].tolist(), strict=True))
     squares = math.fsum((step.reward - mean) ** 2 for group, mean in pairs for step in group)
     freedom = sum(map(len, groups)) - len(groups)
     noise = math.sqrt(squares / max(freedom, 1))
-    noisy = noise > FLOAT32_REWARDS * float(means.abs().mean())
+    # As training has it: a table compares each reward with its own, and features with a fit.
+    rounding = FLOAT32_REWARDS * float(means.abs().mean())
+    noisy = any(
+        abs(step.reward - group[0].reward) > (rounding if fit else REWARD_PRECISION * abs(mean))
+        for group, mean in pairs
+        for step in group
+    )
     if repeats_tell(features, groups) or (noisy and freedom >= FEWEST_REPEATS):
         return noise if noisy else 0.0, freedom
     if fit is None or not is_continuous(features.observation_space):

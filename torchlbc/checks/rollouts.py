@@ -31,7 +31,7 @@ from torchlbc.support.hashing import digest
 from torchlbc.support.progress import progress_bar
 
 _REPEAT_CHANCE = 0.25
-_MOST_KEPT_ENTRIES, _LONGEST_KEPT_LIST = 32, 128
+_LONGEST_KEY, _MOST_KEPT_ENTRIES, _LONGEST_KEPT_LIST = 32, 128, 128
 
 
 @dataclass(frozen=True)
@@ -180,7 +180,7 @@ def _cut(state: Any) -> Any:
 def _key(value: Any) -> Hashable:
     if isinstance(value, Tensor):
         value = value.cpu().numpy()
-    if isinstance(value, np.ndarray) and value.size > _MOST_KEPT_ENTRIES:
+    if isinstance(value, np.ndarray) and value.size > _LONGEST_KEY:
         return digest(value)
     return freeze(value)
 
@@ -189,6 +189,13 @@ def _entries(space: gym.Space, observation: Any) -> Tensor | None:
     try:
         if gym.spaces.flatdim(space) > _MOST_KEPT_ENTRIES:
             return None
-        return torch.tensor(gym.spaces.flatten(space, observation), dtype=torch.float64)
-    except (NotImplementedError, ValueError, KeyError):  # Not every space can be flattened.
+        boxed = isinstance(space, gym.spaces.Box)  # Flattening would round it to the space's type.
+        numbers = np.ravel(observation) if boxed else gym.spaces.flatten(space, observation)
+        return torch.tensor(numbers, dtype=torch.float64)
+    except (
+        NotImplementedError,
+        ValueError,
+        KeyError,
+        TypeError,
+    ):  # Not every space can be flattened.
         return None

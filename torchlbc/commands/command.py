@@ -15,7 +15,15 @@ from omegaconf.errors import OmegaConfBaseException
 from torchlbc.commands.arguments import parse_arguments
 from torchlbc.commands.composing import CONF, GROUPS, config_source
 from torchlbc.commands.config import checked, register_schemas
-from torchlbc.errors import AssumptionWarning, DivergenceError, InputError, OptionWarning, RunError
+from torchlbc.errors import (
+    AssumptionWarning,
+    DivergenceError,
+    InputError,
+    OptionWarning,
+    RunError,
+    printable,
+    say,
+)
 from torchlbc.settings import options, shown
 from torchlbc.support.signals import Terminated
 
@@ -41,7 +49,7 @@ def run_command(
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
         if {"-h", "--help"} & set(arguments):
-            print(help_text(arguments))
+            say(help_text(arguments))
         else:
             body(arguments)
     except KeyboardInterrupt as interrupt:
@@ -81,7 +89,7 @@ def show_warnings_plainly() -> None:
     def formatted(message: Warning | str, category: type[Warning], *rest: Any, **more: Any) -> str:
         if category in (AssumptionWarning, OptionWarning):
             return f"\nWarning: {message}\n"
-        return usual(message, category, *rest, **more)
+        return printable(usual(message, category, *rest, **more))
 
     warnings.formatwarning = formatted
 
@@ -112,4 +120,4 @@ def _explain(error: Exception) -> str:
 def _fail(error: Exception, message: str, debugging: bool) -> NoReturn:
     if debugging:
         raise error
-    sys.exit(f"Error: {message}")
+    sys.exit(printable(f"Error: {message}"))

@@ -75,6 +75,7 @@ class EvaluationSettings(Settings):
     run: str = option("", "The run folder whose checkpoint to evaluate.")
     episodes: int = option(100, "Episodes to average over.", least=1)
     seed: int = option(0, "Decides their starts, which training never uses.", least=0)
+    baselines: bool = option(True, "Play random actions, and no input, from the same starts.")
     progress: bool = option(True, "Show a progress bar.")
     gif: str | None = option(None, "A new file for a GIF of the first episode.")
     device: str = option("cpu", "The torch device.")

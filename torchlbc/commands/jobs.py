@@ -38,12 +38,12 @@ from torchlbc.commands.config import (
 from torchlbc.commands.stored_run import Origin, StoredRun
 from torchlbc.commands.training import run_training, scheduler_job
 from torchlbc.envs.vector import one_copy
-from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.settings import shown
 from torchlbc.support.atomic import absolute
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.training.episodes import require_match
-from torchlbc.training.evaluation import evaluate, record_gif
+from torchlbc.training.evaluation import BASELINES, evaluate, record_gif
 from torchlbc.training.folder import flattened
 
 _ABSENT = object()
@@ -68,7 +68,7 @@ def hydra_job(raw: DictConfig) -> float:
         )
         if hydra.mode == RunMode.MULTIRUN:
             sweep = shlex.quote(str(absolute(hydra.sweep.dir)))
-            print(f"All of the sweep: torchlbc board {sweep}", flush=True)
+            say(f"All of the sweep: torchlbc board {sweep}")
         return score
     except (InputError, DivergenceError, RunError) as error:
         # A sweep must go on with its other jobs, and there Hydra's line says which one failed.
@@ -155,15 +155,21 @@ def evaluate_run(settings: EvaluationSettings) -> None:
         raise InputError(f"gif={gif} must name a new file that ends in .gif.")
     with closing(build_env(config, render=gif is not None)) as env:
         agent, _ = _stored_agent(folder, config, env)
-        result = evaluate(agent, env, settings.episodes, settings.seed, settings.progress)
-        print(f"The greedy policy after {agent.episodes} episodes, on {settings.episodes} starts:")
+        asked = (settings.episodes, settings.seed, settings.progress, settings.baselines)
+        result = evaluate(agent, env, *asked)
+        say(f"The greedy policy after {agent.episodes} episodes, on {settings.episodes} starts:")
         for name, values in (("return", result.returns), ("regret", result.regrets)):
             if values is not None:
                 low, high = bootstrap_interval(np.array(values))
-                print(f"mean {name} {np.mean(values):.6g} (95% interval {low:.6g} to {high:.6g})")
+                say(f"mean {name} {np.mean(values):.6g} (95% interval {low:.6g} to {high:.6g})")
+        say(f"steps in states that the agent knew nothing about: {result.unknown_share:.0%}")
+        for name, mean in result.baselines.items():
+            say(f"{BASELINES[name]} from the same starts: {mean:.6g}")
+        for doubt in result.doubts:
+            say(doubt)
         if gif:
             record_gif(agent, env, settings.seed, gif)
-            print(f"The first episode: {gif}")
+            say(f"The first episode: {gif}")
 
 
 def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dict[str, Any]]:

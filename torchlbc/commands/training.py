@@ -16,7 +16,7 @@ from torchlbc.agents.agent import Agent
 from torchlbc.commands.arguments import resume_argument
 from torchlbc.commands.building import build_env
 from torchlbc.commands.config import Config, declared_types
-from torchlbc.errors import DivergenceError, InputError, RunError
+from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.settings import options
 from torchlbc.support.signals import raising_on_signals
 from torchlbc.training.dashboard import hyperparameters
@@ -40,7 +40,7 @@ def run_training(
     episodes = config.episodes and config.episodes - agent.episodes
     steps = config.steps and config.steps - log.steps
     done = min(log.steps, config.steps) if config.steps else agent.episodes
-    print(agent.reason, flush=True)
+    say(agent.reason)
     with stopping_before_requeue(), raising_on_signals():
         try:
             progress = Progress(config.episodes, config.steps, config.run.progress, done)
@@ -51,7 +51,7 @@ def run_training(
                     with closing(build_env(config)) as game:
                         log.results = walkthrough(agent, game)
         except KeyboardInterrupt:
-            print(f"Stopped. {go_on}")
+            say(f"Stopped. {go_on}")
             raise
         except Exception as error:
             if not (folder.path / "error.txt").exists():
@@ -62,7 +62,7 @@ def run_training(
             raise RunError(f"Episode {agent.episodes + 1} failed. {cause} {go_on}") from error
         finally:
             if log.summary:
-                print(closing_lines(folder, log.summary), flush=True)
+                say(closing_lines(folder, log.summary))
     return log.summary["score"]
 
 

@@ -40,10 +40,13 @@ class Atari(gym.Env):
         if (name := names.get(str(game).lower().replace("_", ""))) is None:
             raise InputError(f"There is no Atari game {game}. Name one such as space_invaders.")
         ale_py.ALEInterface.setLoggerMode(ale_py.LoggerMode.Error)
+        rom = str(ale_py.roms.get_rom_path(name))
+        if ale_py.ALEInterface.isSupportedROM(rom) is None:  # Loading it would end the process.
+            raise InputError(f"The emulator cannot play {name} with one player. Name another game.")
         self.ale: Any = ale_py.ALEInterface()
         self.ale.setInt("random_seed", 0)
         self.ale.setFloat("repeat_action_probability", 0.0)
-        self.ale.loadROM(str(ale_py.roms.get_rom_path(name)))
+        self.ale.loadROM(rom)
         self.ale.reset_game()
         self._start = self.ale.cloneState(include_rng=True)
         self._first_screen = self.ale.getScreenRGB()

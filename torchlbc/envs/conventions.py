@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 from torch import Tensor
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, short
 from torchlbc.settings import whole_number
 
 _SIGNATURES = (
@@ -22,6 +22,14 @@ _SIGNATURES = (
     "return (observation, reward, terminated, truncated, info). If it was written for the old Gym, "
     "update those two methods, or wrap it in shimmy.GymV21CompatibilityV0."
 )
+_OTHER_INTERFACES = {
+    "stable_baselines3": "In place of Stable-Baselines3's VecEnv, give one of the environments in "
+    "it, or gymnasium.make_vec(id, copies).",
+    "dm_env": "For a dm_env, use shimmy.DmControlCompatibilityV0(env) if it is from dm_control, "
+    "and else a gymnasium.Env whose reset and step unpack its TimeStep.",
+    "pettingzoo": "A PettingZoo game has several agents. Wrap it in a gymnasium.Env that plays the "
+    "others by a fixed, deterministic policy.",
+}
 _PACKAGES = {"MiniGrid": "minigrid", "BabyAI": "minigrid", "ALE": "ale_py"}
 _OLD_STYLE = re.compile(r"unpack|unexpected keyword argument '(seed|options)'")
 
@@ -44,12 +52,19 @@ def opened(env: Any) -> AbstractContextManager[Any]:
     if isinstance(env, str):
         return closing(make(env))
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
-        lookalike = hasattr(env, "step") and not isinstance(env, type)
-        remedy = f" Derive it from gymnasium.Env: {_SIGNATURES}" if lookalike else ""
         raise InputError(
-            f"env is {env!r}, expected a gymnasium.Env, a vector environment or an id.{remedy}"
+            f"env is {short(repr(env))}, expected a gymnasium.Env, a vector environment or an "
+            f"id. {_remedy_for(env)}".strip()
         )
     return nullcontext(env)
+
+
+def _remedy_for(env: Any) -> str:
+    if isinstance(env, type):
+        return "Give an instance of that class."
+    homes = (each.__module__.partition(".")[0] for each in type(env).__mro__)
+    usual = f"Derive it from gymnasium.Env: {_SIGNATURES}" * hasattr(env, "step")
+    return next((_OTHER_INTERFACES[home] for home in homes if home in _OTHER_INTERFACES), usual)
 
 
 def reset(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:

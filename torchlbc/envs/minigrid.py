@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from torchlbc.envs.arguments import action_index
 from torchlbc.envs.conventions import make
 from torchlbc.errors import InputError
 from torchlbc.settings import whole_number
@@ -15,7 +16,8 @@ class MiniGrid(gym.Env):
     """Every episode starts from `layout`, any success pays 1, and the level's clock stands still.
 
     The observation has the whole `grid` (W, H, 3) with the agent in it, and what it is `carrying`.
-    The actions are the first three in an Empty level, and else the first six.
+    The actions are the first three in an Empty level, and else the first six. GoToDoor and
+    GoToObject are won by `done`, which there takes the place of `toggle`, a way to lose.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 6}  # noqa: RUF012
@@ -29,6 +31,7 @@ class MiniGrid(gym.Env):
     ) -> None:
         try:
             from minigrid.core.constants import COLOR_TO_IDX, OBJECT_TO_IDX
+            from minigrid.envs import GoToDoorEnv, GoToObjectEnv
         except ImportError as error:
             raise InputError('MiniGrid is not installed. Run pip install ".[minigrid]".') from error
         self.layout = whole_number("layout", layout, 0)
@@ -47,6 +50,9 @@ class MiniGrid(gym.Env):
             {part: spaces.Box(0, 255, shape, np.uint8) for part, shape in shapes.items()}
         )
         self.action_space = spaces.Discrete(3 if "-Empty-" in name else 6)
+        self._actions = list(self.level.actions)[:6]
+        if isinstance(self.level, GoToDoorEnv | GoToObjectEnv):
+            self._actions[-1] = self.level.actions.done
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -57,7 +63,7 @@ class MiniGrid(gym.Env):
 
     def step(self, action: Any) -> tuple[dict[str, np.ndarray], float, bool, bool, dict[str, Any]]:
         self.level.step_count = 0
-        _, reward, terminated, *_ = self.level.step(action)
+        _, reward, terminated, *_ = self.level.step(self._actions[action_index(action, 6)])
         return self._observation(), float(np.sign(reward)), terminated, False, {}
 
     def render(self) -> Any:

@@ -12,7 +12,8 @@ from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
 from torchlbc.errors import InputError
-from torchlbc.spaces.layout import batched, leaves
+from torchlbc.spaces.elements import batched
+from torchlbc.spaces.layout import leaves
 from torchlbc.spaces.offers import CANDIDATES
 
 #: An observation and its info.
@@ -52,7 +53,7 @@ class Copies:
         """Reset the copies that have a seed. The others' entries mean nothing."""
         listed: Any = [seeds.get(copy) for copy in range(self.count)]
         mask = np.array([seed is not None for seed in listed])
-        options = None if mask.all() else {"reset_mask": mask}
+        options = None if mask.all() else _PartialReset(mask)
         # A hand-vectorised task takes one seed for all.
         seed = listed if self._ours is not None else next(iter(seeds.values())) % 2**31
         with _ragged_candidates(self.env):
@@ -80,6 +81,24 @@ class Copies:
             masks = self._ours.call("action_masks")
             infos = [{"action_mask": mask} | info for mask, info in zip(masks, infos, strict=True)]
         return list(zip(iterate(self.env.observation_space, observations), infos, strict=True))
+
+
+class _PartialReset(dict):
+    """A vector environment pops the mask from its options. Wrappers that look for it only
+    afterwards, such as RecordEpisodeStatistics, would then start every copy's record afresh."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        super().__init__(reset_mask=mask)
+        self.mask = mask
+
+    def __contains__(self, key: object) -> bool:
+        return key == "reset_mask" or super().__contains__(key)
+
+    def __missing__(self, key: str) -> np.ndarray:
+        return {"reset_mask": self.mask}[key]
+
+    def pop(self, key: str, *default: Any) -> Any:
+        return super().pop(key, self.mask) if key == "reset_mask" else super().pop(key, *default)
 
 
 class _Boxed:

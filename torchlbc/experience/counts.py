@@ -85,7 +85,7 @@ class Atoms(Counts):
         else:
             at = np.arange(len(numbers))
         hashes = numbers[at].view(np.uint64)
-        hashes = (hashes ^ hashes >> 32) + (at.view(np.uint64) + 1) * _MIX[0]
+        hashes = (hashes ^ hashes >> 32) + (at.astype(np.uint64) + 1) * _MIX[0]
         rest = np.array([0, *sorted(set(words).difference(usual))], dtype=np.uint64)
         hashes = np.concatenate([rest, hashes]) * _MIX[1]
         atoms = ((hashes ^ hashes >> 29) * _MIX[0] >> 64 - _BITS).astype(np.int32)

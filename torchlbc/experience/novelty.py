@@ -89,7 +89,7 @@ class Leverage(Novelty):
         return self.guide
 
     def describe(self, observation: Any, first: Any) -> np.ndarray:
-        return self.features.encode(observation).cpu().numpy()
+        return self.features.encode(observation).cpu().double().numpy()
 
     def prepare(self, graph: Graph, table: Tabular) -> None:
         dim = min(self.features.dim, _MOST_DIMENSIONS)

@@ -37,7 +37,10 @@ class TransitionStore(Stateful):
 
     def append(self, successors: Sequence[State | None], width: int, **columns: Tensor) -> None:
         """Add rows. `successors` are None where terminal, and their codes are `width` long."""
-        blank = State(self.following.new_zeros(width))
+        codes = [each.code for each in successors if each]
+        blank = State(
+            (codes[0] if codes else columns.get("codes", self.following)).new_zeros(width)
+        )
         columns["following"] = torch.stack([(each or blank).code for each in successors])
         columns["terminal"] = self.terminal.new_tensor([each is None for each in successors])
         for name in self.columns:
@@ -106,7 +109,7 @@ _TERMINAL = 0
 def state_key(state: State | None) -> int:
     if state is None:
         return _TERMINAL
-    return hash64(state.code, b"" if state.allowed is None else state.allowed)
+    return hash64(state.code.double(), b"" if state.allowed is None else state.allowed)
 
 
 def _padded(lists: list[Tensor]) -> Tensor:

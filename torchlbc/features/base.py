@@ -138,7 +138,11 @@ class FeatureMap(Stateful, Rebuildable):
         if is_continuous(self.observation_space):
             return None
         positions = {code.tobytes(): at for at, code in enumerate(codes.cpu().numpy())}
-        return lambda code: positions.get(code.cpu().numpy().tobytes())
+        return lambda code: (
+            positions.get(code.to(codes.dtype).cpu().numpy().tobytes())
+            if torch.can_cast(code.dtype, codes.dtype)
+            else None
+        )
 
     def restrict(self, weights: Tensor) -> Tensor:
         """Move weights (d, K) into the set on which the map is Bellman complete."""

@@ -19,6 +19,7 @@ from torchlbc.features.base import (
 from torchlbc.spaces.layout import sample_space
 
 _PROBES = 7
+_PICTURE_SIZE, _NUMBERS_PER_CALL = 1024, 2**24
 
 
 class ModuleFeatures(DenseFeatures):
@@ -49,8 +50,17 @@ class ModuleFeatures(DenseFeatures):
     def forward(self, observations: Any, actions: Tensor) -> Tensor:
         return self.module(observations, actions)
 
+    def encode(self, observation: Any) -> Tensor:
+        """A replay keeps codes, so a picture's has the smallest type that holds its numbers."""
+        code = super().encode(observation)
+        types = (torch.uint8, torch.float32) if len(code) >= _PICTURE_SIZE else ()
+        return next((each for each in map(code.to, types) if (each == code).all()), code)
+
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
-        return self._call(codes, actions).double()
+        size = max(1, _NUMBERS_PER_CALL // max(1, codes.shape[1]))
+        if len(codes) <= size:
+            return self._call(codes, actions).double()
+        return torch.cat([*map(self.pair, codes.split(size), actions.split(size))])
 
     def _call(self, codes: Tensor, actions: Tensor) -> Tensor:
         values = self.actions.values(actions, self.dtype)

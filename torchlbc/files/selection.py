@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, say
 
 Wanted = str | int | Iterable[str | int] | None
 
@@ -45,7 +45,7 @@ def select(names: Sequence[str], wanted: Wanted) -> list[int]:
 
 def announce(path: Path, shape: str, used: Sequence[str], skipped: Sequence[str]) -> None:
     left_out = listed(skipped, width=sys.maxsize) or "nothing"
-    print(f"Read {path}: {shape} from {listed(used)}; skipped {left_out}.", file=sys.stderr)
+    say(f"Read {path}: {shape} from {listed(used)}; skipped {left_out}.", sys.stderr)
 
 
 def listed(names: Sequence[str], width: int = _LONGEST_LIST) -> str:

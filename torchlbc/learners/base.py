@@ -124,6 +124,10 @@ class Learner(Stateful):
         """The step whose plan to follow in a state, if nobody counts the steps."""
         return 0
 
+    def unknown_steps(self, episode: Episode) -> int:
+        """How many of an episode's steps were taken in states that the data says nothing about."""
+        return 0
+
     def best_known_return(self) -> float | None:
         """`Diagnostics.best_known`, brought up to date."""
         return None

@@ -129,6 +129,10 @@ class Memory(Stateful):
         """Whether some action in this state lies in the data's span, where that is known."""
         return True
 
+    def outside(self, rows: Tensor) -> Tensor:
+        """Which (n,) of some dense rows the data says nothing about."""
+        raise NotImplementedError
+
     def grow(self) -> None:
         """Follow features that have grown since the last call."""
 

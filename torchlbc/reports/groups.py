@@ -1,5 +1,6 @@
 """Runs that differ only in their seed, gathered and named."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlbc.errors import printable
 from torchlbc.reports.run_folders import Run, begun_runs
 
 _NOT_COMPARED = {"seed", "episodes", "steps", "resume", "run", "env.instance"}
@@ -91,9 +93,8 @@ def run_names(runs: Sequence[Run]) -> list[str]:
 
 
 def describe(settings: dict[str, Any]) -> str:
-    return ", ".join(
-        f"{key}={'null' if value is None else value}" for key, value in settings.items()
-    )
+    pairs = (f"{key}={'null' if value is None else value}" for key, value in settings.items())
+    return printable(", ".join(pairs))
 
 
 def _environment(run: Run) -> str:
@@ -137,15 +138,21 @@ def _values(run: Run, keys: Sequence[str]) -> tuple:
 _LONGEST_NAME = 200
 
 
+def named_runs(roots: Sequence[Path]) -> dict[str, Path]:
+    """The folder of each run under `roots`, by a name that any system's files may have."""
+    runs, named, repeats = begun_runs(roots), {}, Counter[str]()
+    for run, name in zip(runs, run_names(runs), strict=True):
+        safe = re.sub(r'[/\\:*?"<>|]', "_", printable(name)).encode(errors="replace")
+        name = safe[-_LONGEST_NAME:].decode(errors="ignore")
+        repeats[name] += 1
+        named[name + f" ({repeats[name]})" * (repeats[name] > 1)] = run.folder.resolve()
+    return named
+
+
 def link_runs(roots: Sequence[Path], view: Path) -> int:
     """Bring the links in `view` up to date with the runs under `roots`, and count them."""
-    runs, wanted, repeats = begun_runs(roots), {}, Counter[str]()
-    for run, name in zip(runs, run_names(runs), strict=True):
-        name = (
-            name.replace("/", "_").encode(errors="replace")[-_LONGEST_NAME:].decode(errors="ignore")
-        )
-        repeats[name] += 1
-        wanted[name + f" ({repeats[name]})" * (repeats[name] > 1)] = run.folder.resolve()
+    wanted = named_runs(roots)
+    count = len(wanted)
     for link in view.iterdir():
         if wanted.get(link.name) == link.readlink():
             del wanted[link.name]
@@ -153,4 +160,4 @@ def link_runs(roots: Sequence[Path], view: Path) -> int:
             link.unlink()
     for name, folder in wanted.items():
         (view / name).symlink_to(folder, target_is_directory=True)
-    return len(runs)
+    return count

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from torchlbc.errors import printable
 from torchlbc.reports.groups import Group, describe
 from torchlbc.support.intervals import bootstrap_interval, mean_of_known
 
@@ -89,13 +90,15 @@ def _markdown_estimate(mean: float, low: float, high: float) -> str:
 
 def _markdown_text(text: str) -> str:
     # An underscore within a word starts no emphasis, and settings are full of them.
-    return re.sub(r"[\\`*\[\]<>|$~&#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+    return re.sub(
+        r"[\\`*\[\]<>|$~&#]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", printable(" ".join(text.split()))
+    )
 
 
 def _csv_cell(value: Any) -> str:
     if isinstance(value, int | float):
         return "" if isinstance(value, float) and math.isnan(value) else str(value)
-    text = "null" if value is None else str(value)
+    text = "null" if value is None else printable(str(value))
     # A spreadsheet would run such a cell as a formula.
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 

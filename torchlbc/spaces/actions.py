@@ -31,7 +31,7 @@ class State(NamedTuple):
     """An observation as a feature map encodes it, with the actions that can be taken there.
 
     Attributes:
-        code: A float64 row (k,), or for a table any hashable value.
+        code: A row (k,), in float64 unless it holds a picture; or for a table any hashable value.
         allowed: The actions (C,), or None for all. Offered ones are as the feature map takes them.
         offer: The list that the environment gave, where actions are offered.
     """
@@ -171,6 +171,14 @@ class ActionSet(Cache):
         """The action to take where nothing is known: the first, or the nearest to zero."""
         return self.index(0) if allowed is None else allowed[0]
 
+    def idle(self) -> Tensor | None:
+        """The action that is no input at all, if that has a meaning and is in the set."""
+        amounts = all(isinstance(leaf, spaces.Box | spaces.MultiBinary) for leaf in self.leaves)
+        if not (amounts and len(self.low) and ((self.low <= 0) & (self.high >= 0)).all()):
+            return None
+        zeros = (torch.zeros(1, *(leaf.shape or ())) for leaf in self.leaves)
+        return self.from_values(structured(self.space, zeros))[0].to(self.low.device)
+
     def index(self, action: int) -> Tensor:
         """A number as a tensor. Making one takes longer than the rest of a table's step."""
         made: dict[int, Tensor] = self.cached("indices", None, dict)
@@ -193,7 +201,8 @@ class ContinuousActions(ActionSet):
         if not (self.high - self.low).isfinite().all():
             raise InputError(
                 f"The actions {self.space} have no finite bounds, so Q may have no maximum. "
-                "Declare their bounds, or use features=quadratic for a linear-quadratic task."
+                "Declare their bounds, and leave out any ClipAction wrapper, which hides them. For "
+                "a linear-quadratic task use features=quadratic."
             )
 
     def executed(self, action: Tensor) -> Tensor:

@@ -2,16 +2,16 @@
 
 import copy
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
-from gymnasium.vector.utils import concatenate, create_empty_array
 from torch import Tensor
 
 from torchlbc.errors import InputError, short
+from torchlbc.settings import plain
 
 _LONGEST_SAMPLE = 128
 # Environments write "no bound" as infinity or as the largest float32.
@@ -45,8 +45,9 @@ def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
             lows, highs = zip(*map(entry_bounds, parts), strict=True)
             return torch.cat(lows), torch.cat(highs)
     raise InputError(
-        f"Smooth features need numbers, but the observations include {space}. Drop that part with "
-        "gymnasium.wrappers.FilterObservation, or give a feature module of your own."
+        f"Features for continuous observations need a fixed row of numbers, but these include "
+        f"{short(space)}. Drop that part with gymnasium.wrappers.FilterObservation, pad it to a "
+        "Box, or give a feature module of your own."
     )
 
 
@@ -79,8 +80,8 @@ def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
     space = copy.deepcopy(space)
     for leaf in leaves(space):
         if isinstance(leaf, spaces.Box):
-            leaf.bounded_below &= leaf.low > -_NO_BOUND
-            leaf.bounded_above &= leaf.high < _NO_BOUND
+            leaf.bounded_below &= leaf.low.astype(float) > -_NO_BOUND
+            leaf.bounded_above &= leaf.high.astype(float) < _NO_BOUND
         elif isinstance(leaf, spaces.Text):
             # A sentence model takes half a second for thousands of random characters.
             leaf.max_length = min(leaf.max_length, max(leaf.min_length, _LONGEST_SAMPLE))
@@ -115,7 +116,7 @@ def parts(space: spaces.Space, value: Any) -> Iterator[Any]:
         return
     try:
         if isinstance(space, spaces.Dict):
-            pairs = [(part, value[name]) for name, part in space.items()]
+            pairs = [(part, value[key_in(value, name)]) for name, part in space.items()]
         else:
             pairs = list(zip(space.spaces, value, strict=True))
     except (LookupError, TypeError, ValueError):
@@ -125,6 +126,13 @@ def parts(space: spaces.Space, value: Any) -> Iterator[Any]:
         ) from None
     for pair in pairs:
         yield from parts(*pair)
+
+
+def key_in(mapping: Any, name: Any) -> Any:
+    """The mapping's own key for one of a Dict's, which a checkpoint may have made plain."""
+    if not isinstance(mapping, Mapping) or name in mapping:
+        return name
+    return next((key for key in mapping if plain(key) == name), name)
 
 
 def structured(space: spaces.Space, values: Iterator[Any]) -> Any:
@@ -147,11 +155,24 @@ def is_element(number: float, space: spaces.Discrete) -> bool:
     return number % 1 == 0 and 0 <= number - int(space.start) < int(space.n)
 
 
-def same_layout(first: spaces.Space, second: spaces.Space) -> bool:
-    """Whether the elements have the same shapes or, if they are counted, the same numbers."""
+def same_layout(first: spaces.Space, second: spaces.Space, bounds: bool = False) -> bool:
+    """Whether the elements have the same parts and shapes or, if they are counted, the same
+    numbers. With `bounds`, their ranges must agree too. Types and the order of keys need not."""
     if isinstance(first, spaces.Discrete) and isinstance(second, spaces.Discrete):
         return (first.start, first.n) == (second.start, second.n)
-    return [each.shape for each in leaves(first)] == [each.shape for each in leaves(second)]
+    if isinstance(first, spaces.Dict) and isinstance(second, spaces.Dict):
+        ours, theirs = ({plain(k): v for k, v in each.items()} for each in (first, second))
+        alike = (same_layout(ours[key], theirs[key], bounds) for key in ours)
+        return ours.keys() == theirs.keys() and all(alike)
+    if isinstance(first, spaces.Tuple) and isinstance(second, spaces.Tuple):
+        alike = (same_layout(*both, bounds) for both in zip(first, second, strict=True))
+        return len(first) == len(second) and all(alike)
+    if [each.shape for each in leaves(first)] != [each.shape for each in leaves(second)]:
+        return False
+    if bounds and isinstance(first, ARRAY_SPACES):
+        same = map(torch.allclose, entry_bounds(first), entry_bounds(second))
+        return is_continuous(first) == is_continuous(second) and all(same)
+    return True
 
 
 def batch_size(space: spaces.Space, batch: Any, what: str, count: int | None = None) -> int:
@@ -243,37 +264,3 @@ def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:
         return block.long()
     own = torch_dtype(leaf)
     return block.to(dtype if dtype and own.is_floating_point else own)
-
-
-def batched(space: spaces.Space, elements: list[Any]) -> Any:
-    """Elements as one of Gymnasium's batches, in NumPy arrays."""
-    empty: Any = create_empty_array(space, len(elements))
-    return concatenate(space, elements, empty)
-
-
-def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
-    """The observations of a batch, or None if this is a single one."""
-    if isinstance(observations, list) and observations and isinstance(space, spaces.Dict):
-        return observations
-    leaf, part = next(zip(leaves(space), parts(space, observations), strict=True))
-    if leaf.shape is None:
-        single = not isinstance(part, list | np.ndarray)
-    else:
-        single = np.ndim(on_host(part)) <= len(leaf.shape)
-    if single:
-        return None
-    blocks = [np.asarray(on_host(each)) for each in parts(space, observations)]
-    batch_size(space, structured(space, iter(blocks)), "observations")
-    return [structured(space, iter(row)) for row in zip(*blocks, strict=True)]
-
-
-def step_counters(state: Any, episode_start: Any, count: int) -> np.ndarray:
-    """The step (n,) that each of n episodes is at."""
-    steps = np.zeros(count, dtype=np.int64) if state is None else np.ravel(state)
-    starts = np.zeros(count, dtype=bool) if episode_start is None else np.ravel(episode_start)
-    if len(steps) != count or len(starts) != count:
-        raise InputError(
-            f"There are {count} observations, {len(steps)} states and {len(starts)} episode "
-            "starts. Pass the state that the last call returned, and one flag for each observation."
-        )
-    return np.where(starts, 0, steps)

@@ -1,10 +1,10 @@
 """Refusing, before it starts, work that this machine cannot do."""
 
 import functools
-import math
 import os
 from pathlib import Path
 
+import psutil
 import torch
 
 from torchlbc.errors import InputError
@@ -15,10 +15,8 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 @functools.cache
 def machine_bytes() -> float:
-    """The machine's memory or its container's limit; infinite where neither can be read."""
-    limits = [math.inf]
-    if hasattr(os, "sysconf"):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    """The machine's memory or its container's limit."""
+    limits = [psutil.virtual_memory().total]
     for path in map(Path, _CONTAINER_LIMITS):
         if os.access(path, os.R_OK) and (text := path.read_text().strip()).isdigit():
             limits.append(int(text))

@@ -1,22 +1,39 @@
 """Measuring the greedy policy, which leaves the agent's training untouched."""
 
 import itertools
-from contextlib import closing
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+import torch
 from gymnasium.vector import VectorEnv
+from torch import Tensor
 
 from torchlbc.agents.agent import Agent
 from torchlbc.errors import InputError
-from torchlbc.experience.rollout import EVALUATION_STREAM, Rollout, episode_seed, play
+from torchlbc.experience.rollout import (
+    EVALUATION_STREAM,
+    NOISE_STREAM,
+    Episode,
+    Policy,
+    RandomPolicy,
+    Rollout,
+    episode_seed,
+    play,
+)
+from torchlbc.spaces.actions import State
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.support.progress import progress_bar
 from torchlbc.training.episodes import finished_episodes, metered
+
+BASELINES = {"random": "random actions", "zero": "no input"}
+_LARGE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,10 +43,17 @@ class Evaluation:
     Attributes:
         returns: The return of each episode.
         regrets: The regret of each; None unless all are known.
+        unknown_share: The share of the steps in states that the agent knew nothing about.
+        baselines: If asked for, the mean returns from the same starts of `"random"` actions and,
+            where that has a meaning, of `"zero"` input. NaN if the environment ran away.
+        doubts: A sentence for each sign that the policy is no good.
     """
 
     returns: list[float]
     regrets: list[float] | None
+    unknown_share: float = 0.0
+    baselines: dict[str, float] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
 
     @property
     def mean(self) -> float:
@@ -52,35 +76,95 @@ class Evaluation:
 
 
 def evaluate(
-    agent: Agent, env: gym.Env | VectorEnv, episodes: int, seed: int = 0, progress: bool = False
+    agent: Agent,
+    env: gym.Env | VectorEnv,
+    episodes: int,
+    seed: int = 0,
+    progress: bool = False,
+    baselines: bool = False,
 ) -> Evaluation:
     """Deploy the agent for some episodes, each of at most its horizon."""
-    # The first episodes to begin count. The first to end would favour short ones.
+    actions, others = agent.features.actions, dict[str, Callable[[int], Policy]]()
+    if baselines:
+        others["random"] = lambda number: RandomPolicy(
+            actions, torch.Generator().manual_seed(episode_seed(seed, NOISE_STREAM, number))
+        )
+        if (idle := actions.idle()) is not None:
+            others["zero"] = lambda number: _Constant(idle)
+    returns, regrets, unknown, steps = np.zeros(episodes), np.zeros(episodes), 0, 0
+    theirs = {name: np.full(episodes, math.nan) for name in others}
+    bar = progress_bar(episodes * (1 + len(others)), "episode", progress)
+    with metered(agent, env) as regret_of, bar:
+        for number, episode in _played(
+            agent, env, episodes, seed, lambda _: agent.learner.deployed(agent.episodes)
+        ):
+            returns[number], regrets[number] = sum(episode.rewards), regret_of(episode)
+            unknown, steps = (
+                unknown + agent.learner.unknown_steps(episode),
+                steps + len(episode.rewards),
+            )
+            bar.update()
+        for name, policy in others.items():
+            # An unstable system may overflow without a controller.
+            with suppress(InputError, ArithmeticError):
+                for number, episode in _played(agent, env, episodes, seed, policy):
+                    theirs[name][number] = sum(episode.rewards)
+                    bar.update()
+    optimal = (regrets <= 1e-9 * np.abs(returns)).all()
+    return Evaluation(
+        returns.tolist(),
+        None if np.isnan(regrets).any() else regrets.tolist(),
+        unknown / steps,
+        {name: float(each.mean()) for name, each in theirs.items()},
+        () if optimal else tuple(_doubts(returns, theirs, unknown / steps)),
+    )
+
+
+def _played(
+    agent: Agent, env: gym.Env | VectorEnv, count: int, seed: int, policy: Callable[[int], Policy]
+) -> Iterator[tuple[int, Episode]]:
+    """The first episodes to begin, with their numbers. The first to end would favour short ones."""
     numbers, of_copy, of_rollout = itertools.count(), {}, {}
-    results: dict[int, tuple[float, float | None]] = {}
 
     def seed_of(copy: int) -> int:
         of_copy[copy] = next(numbers)
         return episode_seed(seed, EVALUATION_STREAM, of_copy[copy])
 
     def begin(observation: Any, info: dict[str, Any], copy: int) -> Rollout:
-        rollout = agent.deploy(observation, info)
+        rollout = Rollout(agent.features, agent.horizon, policy(of_copy[copy]), observation, info)
         of_rollout[rollout] = of_copy[copy]
         return rollout
 
-    rollouts = finished_episodes(env, agent.features, seed_of, begin)
-    bar = progress_bar(episodes, "episode", progress)
-    with metered(agent, env) as regret_of, closing(rollouts), bar:
-        while len(results) < episodes:
-            rollout = next(rollouts)
-            if (number := of_rollout.pop(rollout)) < episodes:
-                results[number] = sum(rollout.episode.rewards), regret_of(rollout.episode)
-                bar.update()
-    ordered = [results[number] for number in range(episodes)]
-    regrets = [regret for _, regret in ordered if regret is not None]
-    return Evaluation(
-        [total for total, _ in ordered], regrets if len(regrets) == episodes else None
-    )
+    with closing(finished_episodes(env, agent.features, seed_of, begin)) as rollouts:
+        ended = ((of_rollout.pop(each), each.episode) for each in rollouts)
+        yield from itertools.islice((each for each in ended if each[0] < count), count)
+
+
+class _Constant(Policy):
+    def __init__(self, action: Tensor) -> None:
+        self.action = action
+
+    def choose(self, state: State, step: int) -> Tensor:
+        return (
+            self.action if state.allowed is None or state.allows(self.action) else state.allowed[0]
+        )
+
+
+def _doubts(returns: np.ndarray, baselines: dict[str, np.ndarray], unknown: float) -> Iterator[str]:
+    for name, theirs in baselines.items():
+        if bootstrap_interval(returns - theirs)[0] <= 0:
+            yield (
+                f"The policy is not clearly better than {BASELINES[name]}: it earns "
+                f"{returns.mean():.6g} against {theirs.mean():.6g} on the same {len(returns)} "
+                "starts. Train for longer, and let torchlbc check or check_problem test whether "
+                "the problem suits the agent."
+            )
+    if unknown > _LARGE_SHARE:
+        yield (
+            f"{unknown:.0%} of the policy's steps were in states that the agent knew nothing "
+            "about, where its action is a guess. Train for longer if those states recur, and "
+            "otherwise use features that generalise to them."
+        )
 
 
 def walkthrough(agent: Agent, env: gym.Env) -> dict[str, Any]:

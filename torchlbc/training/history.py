@@ -21,12 +21,15 @@ class History(Listener):
         regrets: How far that is below the best possible; None where the optimum is unknown.
         steps: The episode's length.
         out_of_span: Whether it met something that the data did not cover.
+        advice: What to try if training has got nowhere, and else None. It is a warning too, unless
+            an earlier one has named a cause.
     """
 
     returns: list[float] = field(default_factory=list)
     regrets: list[float | None] = field(default_factory=list)
     steps: list[int] = field(default_factory=list)
     out_of_span: list[bool] = field(default_factory=list)
+    advice: str | None = None
 
     def record(self, outcome: Outcome) -> None:
         self.returns.append(outcome.total_reward)

@@ -12,7 +12,7 @@ import gymnasium as gym
 
 from torchlbc.agents import saving
 from torchlbc.agents.agent import Agent
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, printable
 from torchlbc.settings import RunSettings
 from torchlbc.support.signals import held
 from torchlbc.training.dashboard import Dashboard, layer_norms
@@ -120,7 +120,7 @@ class RunLog(Listener):
                 stack.enter_context(file).flush()
             if isinstance(error, Exception):
                 status, text = "failed", "".join(traceback.format_exception(error))
-                (self.folder.path / "error.txt").write_text(text, "utf-8")
+                (self.folder.path / "error.txt").write_text(printable(text), "utf-8", "replace")
             try:
                 # A checkpoint would be wrong while the agent and the logs disagree.
                 if self.agent.whole and self.logged == self.agent.episodes:

@@ -8,18 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchlbc.agents.agent import Agent
+from torchlbc.agents.agent import FIRST_EPISODES, Agent
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.support.atomic import replace_text, replacing
+from torchlbc.training import advice
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.history import draw_curves
-
-_FEWEST_JUDGED = 10
-_ADVICE = (
-    "The run ended no better than its first episodes. Unless those were already good: train longer "
-    "with resume=; run torchlbc check, which tests that the observation decides what happens next; "
-    "and if rewards are rare, reward progress too, or start nearer the goal."
-)
 
 
 def write_summary(
@@ -46,11 +40,12 @@ def write_summary(
         "warnings": list(agent.contradictions.values()),
         **results,
     }
-    if agent.whole and (best := agent.best_known_return) is not None:
+    if agent.whole and (best := advice.trusted_best(agent)) is not None:
         summary["best_known_return"] = best
     judged = status == "finished" and not results.get("won")
-    if judged and _no_better(returns, regrets, summary.get("best_known_return")):
-        summary["advice"] = _ADVICE
+    first, best = returns[:FIRST_EPISODES].tolist(), summary.get("best_known_return")
+    if judged and advice.got_nowhere(first, len(returns), returns, regrets, best):
+        summary["advice"] = advice.FOR_COMMANDS
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
@@ -86,17 +81,3 @@ def _walkthrough(summary: dict[str, Any]) -> str | None:
     if summary["won"]:
         return f"Winning commands: {commands}"
     return "The game is not won yet." + f" Commands that score: {commands}" * bool(commands)
-
-
-def _no_better(returns: np.ndarray, regrets: np.ndarray, best_known: float | None) -> bool:
-    """Whether a run's last fifth is within chance of its first episodes, and is not optimal."""
-    if len(returns) < _FEWEST_JUDGED:
-        return False
-    first, last = returns[: min(max(3, len(returns) // 10), 10)], max(3, len(returns) // 5)
-    if (regrets[-last:] <= 1e-9 * np.abs(returns[-last:])).mean() >= 0.5:
-        return False
-    # Some late episodes still explore, which the median leaves out.
-    reached = max(returns[-last:].mean(), np.median(returns[-last:]))
-    reached = reached if best_known is None else max(reached, best_known)
-    chance = first.std() / math.sqrt(len(first)) + 1e-6 * abs(first.mean())
-    return bool(reached <= first.mean() + chance)

@@ -17,6 +17,8 @@ from torchlbc.support.hashing import digest
 from torchlbc.support.stateful import recalled
 
 _MOST_CHANNELS = 4
+# A smaller matrix of bytes is more likely a board, or a stack of vectors.
+_SHORTEST_GREY_SIDE = 16
 
 
 class Frozen(nn.Module):
@@ -111,9 +113,8 @@ class Frozen(nn.Module):
         if not isinstance(leaf, Tensor):
             return leaf
         dtype = input_dtype(self.module)
-        if self.images and leaf.dtype == torch.uint8 and leaf.ndim == 4:
-            leaf = leaf.permute(0, 3, 1, 2) if leaf.shape[3] <= _MOST_CHANNELS else leaf
-            return leaf.to(dtype or torch.float32) / 255
+        if self.images and (pictures := _channels_first(leaf)) is not None:
+            return pictures.to(dtype or torch.float32) / 255
         return leaf.to(dtype) if dtype and leaf.is_floating_point() else leaf
 
     def _projected(self, output: Tensor) -> Tensor:
@@ -133,6 +134,15 @@ class Frozen(nn.Module):
         self.module._apply(fn, recurse)
         self._matrix, self._cache = None, {}
         return super()._apply(fn, recurse)
+
+
+def _channels_first(batch: Tensor) -> Tensor | None:
+    """Pictures as (n, C, H, W), with stacked frames among the channels; None for other data."""
+    if batch.dtype != torch.uint8 or not 3 <= batch.ndim <= 5:
+        return None
+    if batch.ndim == 3:
+        return batch[:, None] if min(batch.shape[1:]) >= _SHORTEST_GREY_SIDE else None
+    return (batch.movedim(-1, -3) if batch.shape[-1] <= _MOST_CHANNELS else batch).flatten(1, -3)
 
 
 @contextmanager

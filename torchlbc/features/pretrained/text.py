@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +21,8 @@ from torchlbc.support.sentences import sentences_of
 from torchlbc.support.stateful import Cache, recalled
 
 PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
+
+_SPECIAL_TOKENS = 4
 
 
 class SentenceEncoder(Frozen):
@@ -78,9 +81,24 @@ class SentenceModel(nn.Module):
             ) from error
 
     def forward(self, texts: list[str]) -> Tensor:
-        embeddings = self.net.encode(texts, convert_to_tensor=True, show_progress_bar=False)
+        """A text that is too long for the model is the mean of its pieces."""
+        pieces = list(map(self._pieces, texts))
+        rows = self.net.encode(
+            [*itertools.chain(*pieces)], convert_to_tensor=True, show_progress_bar=False
+        )
         # It computes in inference mode, whose tensors cannot meet an action's gradient.
-        return embeddings.clone()
+        return torch.stack([each.mean(dim=0) for each in rows.clone().split([*map(len, pieces)])])
+
+    def _pieces(self, text: str) -> list[str]:
+        """Halves, cut at a space if there is one, until the model would drop nothing."""
+        limit = getattr(self.net, "max_seq_length", None) or math.inf
+        if len(text.encode(errors="replace")) + _SPECIAL_TOKENS <= limit:
+            return [text]
+        if len(text) < 2 or len(self.net.tokenizer(text, verbose=False)["input_ids"]) <= limit:
+            return [text]
+        middle = len(text) // 2
+        cut = max(text.rfind(" ", middle // 2, middle), 0) or middle
+        return [*self._pieces(text[:cut]), *self._pieces(text[cut:])]
 
 
 def _located(model: str) -> str:

@@ -39,7 +39,7 @@ class TextCache:
     def __init__(self, model: str) -> None:
         # A hub name stands for itself, and a folder for its contents, which training may change.
         key = path_digest(Path(model)) if Path(model).is_dir() else None
-        self.folder = cache_folder() / "text-1" / (key or digest(model).hex())
+        self.folder = cache_folder() / "text-2" / (key or digest(model).hex())
         self._writable = True
 
     def fetch(self, texts: list[str], embed: Callable[[list[str]], np.ndarray]) -> np.ndarray:

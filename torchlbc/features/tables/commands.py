@@ -9,10 +9,13 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from torchlbc.errors import InputError
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.offers import OfferedTexts, action_set
 from torchlbc.support.hashing import hash64
+
+_MOST_COMMANDS = 10**5
 
 
 class CommandTable(Tabular):
@@ -22,7 +25,7 @@ class CommandTable(Tabular):
     command is known by a hash, which needs no state.
     """
 
-    plain = ("width", "keys", "loose", "packed_menus")
+    plain = ("width", *Tabular.plain, "packed_menus")
 
     def _first_width(self) -> int:
         self.menus: list[list[str]] = []
@@ -40,6 +43,11 @@ class CommandTable(Tabular):
         self.menus = [[packed[0][number] for number in menu] for menu in packed[1]]
 
     def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
+        if len(values) > _MOST_COMMANDS:
+            raise InputError(
+                f"A step offers {len(values):,} commands, and a table, which tries each in turn, "
+                f"takes at most {_MOST_COMMANDS:,}. Offer fewer, or list them in features.file."
+            )
         return torch.tensor([_hash(each) for each in values], device=self.device)
 
     def action_name(self, state: int, action: int) -> str:

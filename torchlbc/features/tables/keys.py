@@ -6,11 +6,10 @@ from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError
-from torchlbc.spaces.layout import fits_shape, is_element, on_host
+from torchlbc.spaces.layout import on_host
 from torchlbc.support.hashing import digest
 
 # Longer arrays, such as images, are known by their digest.
@@ -18,46 +17,12 @@ _LONGEST_KEY = 16
 _ARRAYS = (np.ndarray, np.generic, Tensor)
 
 
-def conform(space: spaces.Space, observation: Any) -> Any:
-    """The observation as its space writes it, so that a list and an array are the same state.
-
-    Raises LookupError, TypeError or ValueError if it does not have the space's structure.
-    """
-    if (
-        type(observation) is int
-        and type(space) is spaces.Discrete
-        and is_element(observation, space)
-    ):
-        return observation
-    observation = on_host(observation)
-    usual = type(observation) is np.ndarray and observation.ndim
-    if usual and observation.shape == space.shape and observation.dtype.kind in "biuf":
-        return observation
-    if isinstance(space, spaces.Dict):
-        return dict(observation) | {
-            key: conform(part, observation[key]) for key, part in space.spaces.items()
-        }
-    if isinstance(space, spaces.Tuple):
-        return tuple(conform(*each) for each in zip(space.spaces, observation, strict=True))
-    if isinstance(space, spaces.Discrete | spaces.Box | spaces.MultiDiscrete | spaces.MultiBinary):
-        array = np.asarray(observation)
-        if array.dtype.kind not in "biuf":
-            raise TypeError("it is not made of numbers")
-        if not fits_shape(array.shape, space.shape or ()):
-            raise ValueError(f"it has shape {array.shape}, expected {space.shape}")
-        array = array.reshape(space.shape or ())
-        if isinstance(space, spaces.Discrete) and not is_element(array.item(), space):
-            raise ValueError("it is not one of that space's numbers")
-        # Typed decimals mean the space's own rounding of them.
-        typed = isinstance(observation, list | tuple | float) and np.dtype(space.dtype).kind == "f"
-        return array.astype(space.dtype) if typed else array
-    return observation
-
-
 def freeze(observation: Any) -> Hashable:
     """Nested tuples of numbers and strings, which JSON can store, wherever that is possible."""
-    if observation is None or type(observation) in (int, float, str, bool):
+    if observation is None or type(observation) in (int, str, bool):
         return observation
+    if type(observation) is float:
+        return observation if observation == observation else "NaN"
     if isinstance(observation, _ARRAYS):
         return _freeze_array(np.asarray(on_host(observation)))
     if type(observation) is dict or isinstance(observation, Mapping):
@@ -91,7 +56,7 @@ def _freeze_array(array: np.ndarray) -> Hashable:
     if array.dtype.kind not in "biuf":
         return freeze(array.ravel().tolist())
     if array.size <= _LONGEST_KEY:
-        return tuple(array.ravel().tolist())
+        return tuple([each if each == each else "NaN" for each in array.ravel().tolist()])
     # Equal numbers must have equal bytes, whatever their type; adding zero turns −0.0 into 0.0.
     exact = array.dtype.kind == "f" or array.dtype.itemsize < 8 or np.abs(array).max() < 2**53
     numbers = array.astype(np.float64) if exact else array
@@ -123,5 +88,5 @@ def numbers_in(observation: Any) -> np.ndarray:
 
 
 def has_fraction(observation: Any) -> bool:
-    arrays = (np.asarray(leaf) for leaf in leaves_of(observation))
+    arrays = (np.asarray(leaf) for leaf in leaves_of(observation) if type(leaf) not in (int, str))
     return any(each.dtype.kind == "f" and (np.floor(each) < each).any() for each in arrays)

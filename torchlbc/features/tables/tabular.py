@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, Scorer
-from torchlbc.features.tables.keys import conform, freeze
+from torchlbc.features.tables.keys import freeze
 from torchlbc.spaces.actions import FiniteActions, State, States
+from torchlbc.spaces.elements import MISFITS, conform
 from torchlbc.support.machine import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
@@ -24,7 +25,7 @@ class Tabular(FeatureMap):
     `pair` gives the index of the one, never the vector, and `dim` grows with the states.
     """
 
-    plain: ClassVar[tuple[str, ...]] = ("keys", "loose")
+    plain: ClassVar[tuple[str, ...]] = ("keys", "loose", "unrounded")
     allowed: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
@@ -36,6 +37,8 @@ class Tabular(FeatureMap):
         self.horizon = 0
         #: Whether the environment's own observations have failed to fit its space.
         self.loose = False
+        #: Whether it began in a release whose keys were not rounded to the space's types.
+        self.unrounded = False
         self._numbers: dict[Hashable, int] = {}
         self.register_buffer("allowed", torch.zeros(0, self.width, dtype=torch.bool))
 
@@ -88,9 +91,14 @@ class Tabular(FeatureMap):
     def encode(self, observation: Any) -> Hashable:
         if type(observation) is int:
             return observation
+        if self.unrounded and (earlier := self._key(observation, rounded=False)) in self._numbers:
+            return earlier
+        return self._key(observation, rounded=True)
+
+    def _key(self, observation: Any, rounded: bool) -> Hashable:
         # Many environments describe their observations loosely, and a table does not mind.
-        with suppress(LookupError, TypeError, ValueError):
-            observation = conform(self.observation_space, observation)
+        with suppress(*MISFITS):
+            observation = conform(self.observation_space, observation, rounded)
         return freeze(observation)
 
     def note(self, observation: Any) -> None:

@@ -1,12 +1,14 @@
 """Features of where an action is predicted to lead."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from torchlbc.experience.scales import outlier_limits
 from torchlbc.features.base import DenseFeatures, Scorer
 from torchlbc.learners.kernel.constants import KernelConstants
 from torchlbc.learners.kernel.regressor import (
@@ -40,9 +42,15 @@ class Afterstates(DenseFeatures):
 
     ψ are Matérn bumps on states that have been met. If the dynamics are deterministic and f̂ is
     right, any V(s′) in the span of ψ is linear in φ. All of it is set from standardised data, so
-    units and bounds do not matter. It reads the part of an observation that is in `state_space`.
+    units and bounds do not matter. Where that helps, f̂ also says whether the step terminates and
+    what that pays, since nothing else may tell one ending from another.
+
+    It reads the part of an observation that is in `state_space`.
     """
 
+    plain = ("models_endings", "caution")
+    #: The least and the greatest value (2, k) that an entry counts as, or (0, k) for no limits.
+    limits: Tensor
     mean: Tensor
     inverse_spread: Tensor
     metric: Tensor
@@ -62,7 +70,13 @@ class Afterstates(DenseFeatures):
         if isinstance(actions, ContinuousActions):
             actions.require_bounds()
         # One fit for both: where the reward is a measure of progress, their errors then agree.
-        self.model = KernelRegressor(entries + (actions.count or len(actions.low)), entries + 1)
+        width = actions.count or len(actions.low)
+        self.model = KernelRegressor(entries + width, entries + 1)
+        self.endings, self.payoffs = (KernelRegressor(entries + width, 1) for _ in range(2))
+        self.models_endings = False
+        #: The logged policy, and what r̂ loses for the square of an action's distance from it.
+        self.behaviour, self.caution = KernelRegressor(entries, width), 0.0
+        self.register_zeros(limits=(0, entries))
         self.register_zeros(mean=(entries,), inverse_spread=(entries,))
         self.register_zeros(metric=(entries, entries), centres=(0, entries))
         self.register_buffer("strides", (actions.high - actions.low) / 2)
@@ -73,7 +87,7 @@ class Afterstates(DenseFeatures):
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         arrivals, rewards = self._predicted(codes, actions)
-        bumps = matern(arrivals @ self.metric, self.centres)
+        bumps = matern(self._points(arrivals, codes, actions), self.centres)
         return torch.cat([bumps, torch.ones_like(rewards), rewards], dim=1)
 
     def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
@@ -84,7 +98,8 @@ class Afterstates(DenseFeatures):
     def slopes(self, codes: Tensor, weights: Tensor) -> Tensor:
         """The gradient (n, k) of the value that weights (d,) give to arriving in observations."""
         points = self._standardised(codes) @ self.metric
-        slopes = matern_slopes(points, self.centres, weights[:-2])
+        points = torch.nn.functional.pad(points, (0, self.centres.shape[1] - points.shape[1]))
+        slopes = matern_slopes(points, self.centres, weights[:-2])[:, : len(self.metric)]
         return slopes @ self.metric.T * self.inverse_spread
 
     def fit_model(
@@ -92,17 +107,37 @@ class Afterstates(DenseFeatures):
     ) -> None:
         """Standardise by these steps, and fit f̂ and r̂. `lay_out` must follow."""
         seen = torch.cat([steps.codes, steps.following[~steps.terminal]])
+        self.limits, self.caution = outlier_limits(seen), 0.0
+        seen = self._limited(seen)
         self.mean, self.inverse_spread = seen.mean(dim=0), reciprocal(spread_of(seen))
         inputs, live = self._inputs(steps.codes, steps.actions), ~steps.terminal
-        changes = ((steps.following - steps.codes) * self.inverse_spread).where(live[:, None], 0.0)
-        # A last step's reward is often a prize or a penalty, which ψ is left to place.
+        changes = (
+            self._limited(steps.following) - self._limited(steps.codes)
+        ) * self.inverse_spread
+        changes = changes.where(live[:, None], 0.0)
+        # A last step's reward is often a prize or a penalty, which is left to `payoffs`.
         rows = live | (live.sum() < _FEWEST_LIVE_STEPS)
         outputs = torch.cat([changes, steps.rewards[:, None]], dim=1)
         self.model.fit(inputs[rows], outputs[rows], generator, constants)
+        enough = int(steps.terminal.sum()) >= constants.fewest_endings
+        self.models_endings = enough and self._fit_endings(inputs, steps, constants)
         if not self.actions.listable:
             self._measure_strides(
                 steps.codes[:: len(inputs) // _PROBED_STATES + 1], constants.shortest_stride
             )
+
+    def keep_to_logs(
+        self, steps: Steps, size: float, generator: torch.Generator, constants: KernelConstants
+    ) -> None:
+        """Make it cost to leave the logged policy, by rewards of this `size`, the more the less
+        that policy varied. What other actions do cannot be told from logs that never took them."""
+        states, taken = self._standardised(steps.codes), self.actions.coordinates(steps.actions)
+        self.behaviour.fit(states, taken, generator, replace(constants, outlier=math.inf))
+        drawn = self.actions.coordinates(self.actions.sample(len(taken), generator))
+        logged = float((taken - self.behaviour(states)).square().sum(dim=1).mean())
+        random = float(drawn.var(dim=0, correction=0).sum())
+        excess = 1 / (logged + constants.least_scatter) - 1 / (random + constants.least_scatter)
+        self.caution = constants.caution * size * max(excess, 0.0)
 
     def lay_out(
         self,
@@ -131,18 +166,48 @@ class Afterstates(DenseFeatures):
                 metric = metric @ _power(outer, constants.slope_floor, constants.slope_power)
         size = math.sqrt(max(float((metric.T @ covariance @ metric).trace()), 0.0) / 2) or 1.0
         self.metric = (metric / (size * width)).contiguous()
-        points = arrivals @ self.metric
+        points = self._points(arrivals, steps.codes, steps.actions)
         self.centres, whitening = spanning_centres(points, matern, constants.centres, generator)
         self.revise()
         return whitening
 
     def _standardised(self, codes: Tensor) -> Tensor:
-        return (codes - self.mean) * self.inverse_spread
+        return (self._limited(codes) - self.mean) * self.inverse_spread
+
+    def _limited(self, codes: Tensor) -> Tensor:
+        return codes.clamp(*self.limits) if len(self.limits) else codes
+
+    def _points(self, arrivals: Tensor, codes: Tensor, actions: Tensor) -> Tensor:
+        """Where the bumps are read: (n, k), or (n, k + 2) with an ending and its payoff."""
+        points = arrivals @ self.metric
+        if not self.models_endings:
+            return points
+        inputs = self._inputs(codes, actions)
+        ends = self.endings(inputs).clamp(0, 1)
+        return torch.cat([points, ends, ends * self.payoffs(inputs)], dim=1)
+
+    def _fit_endings(self, inputs: Tensor, steps: Steps, constants: KernelConstants) -> bool:
+        """Whether to use them. If endings all pay alike and lie on an edge that is hard to fit, the
+        predicted observation places them better."""
+        ended, paid = steps.terminal.double()[:, None], steps.rewards[steps.terminal, None]
+        generator = torch.Generator().manual_seed(len(inputs))
+        constants = replace(constants, outlier=math.inf)  # Endings may be rare.
+        self.endings.fit(inputs, ended, generator, constants)
+        spread = spread_of(paid)
+        spread *= spread > constants.payoff_spread * paid.abs().mean()
+        paid = (paid - paid.mean()) * reciprocal(spread)
+        self.payoffs.fit(inputs[steps.terminal], paid, generator, constants)
+        misfit = (self.endings(inputs).clamp(0, 1) - ended).square().mean()
+        return bool(spread > 0 or misfit < constants.ending_misfit * ended.var())
 
     def _predicted(self, codes: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """f̂ (n, k), standardised, and r̂ (n, 1)."""
         outputs = self.model(inputs := self._inputs(codes, actions))
-        return inputs[:, : codes.shape[1]] + outputs[:, :-1], outputs[:, -1:]
+        states, rewards = inputs[:, : codes.shape[1]], outputs[:, -1:]
+        if self.caution:
+            strays = inputs[:, codes.shape[1] :] - self.behaviour(states)
+            rewards = rewards - self.caution * strays.square().sum(dim=1, keepdim=True)
+        return states + outputs[:, :-1], rewards
 
     def _inputs(self, codes: Tensor, actions: Tensor) -> Tensor:
         return torch.cat([self._standardised(codes), self.actions.coordinates(actions)], dim=1)

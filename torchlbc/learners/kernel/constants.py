@@ -15,6 +15,9 @@ class KernelConstants:
     tuning_rate: float = 0.25  # of this size.
     scale_prior: float = 0.3  # The pull of the log scales towards their usual value.
     outlier: float = 9.0  # A row with this many times the median squared error counts half.
+    fewest_endings: int = 8  # With this many it predicts which steps terminate, and uses that
+    ending_misfit: float = 0.2  # if at most this share of the variance is left,
+    payoff_spread: float = 0.05  # or if their rewards vary by this share of their size.
 
     # The features and the fit of values.
     centres: int = 300  # Nyström centres of the Matérn kernel.
@@ -25,6 +28,11 @@ class KernelConstants:
     most_rows: int = 2500  # The transitions that a plan regresses on.
     most_pairs: int = 40_000  # The pairs that a backup scores.
     shortest_stride: float = 0.1  # Between the probes of an action, as a share of half its range.
+    unknown_bump: float = 0.5  # A step that leads where no bump is this high is into the unknown.
+
+    # A plan from logs. These were set by hand.
+    caution: float = 0.1  # What the logged policy's own scatter costs, in typical rewards,
+    least_scatter: float = 1e-3  # which counts as at least this, squared, for actions in ±1.
 
     # The replay.
     rare_weight: float = 10.0  # How much likelier endings and unusual rewards are to be kept.

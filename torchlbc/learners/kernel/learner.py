@@ -87,6 +87,11 @@ class Kernel(Learner):
     def weights(self, episodes: int) -> Tensor:
         return torch.stack([head.weights[:, 0] for head in self.best.heads])
 
+    def unknown_steps(self, episode: Episode) -> int:
+        if not self.best.number:
+            return len(episode.rewards)
+        return int((_nearness(self.best, episode) < self.constants.unknown_bump).sum())
+
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         self.replay.add(episode, self._generator())
         self.revise()
@@ -106,7 +111,7 @@ class Kernel(Learner):
 
     def finish_batch(self) -> None:
         if self.replay.steps > self.trial.steps:
-            self._end_round(self._trial_leads())
+            self._end_round(self._trial_leads(), logged=True)
 
     def _greedy(
         self, plan: KernelPlan, generator: torch.Generator | None = None, epsilon: float = 0.0
@@ -144,7 +149,7 @@ class Kernel(Learner):
 
         return self.record.favours(self.trial, self.best, value_of)
 
-    def _end_round(self, trial_won: bool) -> None:
+    def _end_round(self, trial_won: bool, logged: bool = False) -> None:
         last, best, record, rules = self.trial, self.best, self.record, self.constants
         if trial_won:
             best.load_state_dict(last.state_dict())
@@ -160,7 +165,9 @@ class Kernel(Learner):
         shape = None
         if record.count(best.number) and not sparse:
             shape = best if last.sigma else last
-        this_round = Round(self.recipe, self.replay, last, shape, variant, self._generator(1))
+        this_round = Round(
+            self.recipe, self.replay, last, shape, variant, self._generator(1), logged
+        )
         self.trial = this_round.plan(sigma, sparse)
         if not record.count(best.number):
             best.load_state_dict((this_round.plan(0.0) if sigma else self.trial).state_dict())
@@ -183,5 +190,10 @@ class Kernel(Learner):
 
 def _leaves_span(plan: KernelPlan, episode: Episode) -> bool:
     """Whether a step has led further from every centre than a third of the kernel's width."""
-    bumps = plan.features.pair(episode.codes(), torch.stack(episode.actions))[:, :-2]
-    return bool(bumps.amax(dim=1).min() < (1 + 1 / math.sqrt(3)) * math.exp(-1 / math.sqrt(3)))
+    at_a_third = (1 + 1 / math.sqrt(3)) * math.exp(-1 / math.sqrt(3))
+    return bool(_nearness(plan, episode).min() < at_a_third)
+
+
+def _nearness(plan: KernelPlan, episode: Episode) -> Tensor:
+    """The highest bump (n,) where each step was predicted to lead."""
+    return plan.features.pair(episode.codes(), torch.stack(episode.actions))[:, :-2].amax(dim=1)

@@ -100,7 +100,8 @@ class Sample(Memory):
 class Round:
     """New features for the replay's data, on which plans can then be made.
 
-    The model goes on from `last`'s length scales, and `shape` lends its value function.
+    The model goes on from `last`'s length scales, and `shape` lends its value function. The
+    latest data has been `logged` by another policy, or played by the agent.
     """
 
     def __init__(
@@ -111,12 +112,15 @@ class Round:
         shape: KernelPlan | None,
         variant: list[str],
         generator: torch.Generator,
+        logged: bool,
     ) -> None:
         self.recipe, self.variant, self.generator = recipe, variant, generator
         self.features = features = copy.deepcopy(last.features)
         self.constants = constants = replay.constants
         self.number, self.steps, steps = last.number + 1, replay.steps, replay.all_steps()
         features.fit_model(steps, generator, constants)
+        if logged:
+            features.keep_to_logs(steps, replay.reward_size() or 1.0, generator, constants)
         rows, weights = replay.weighted_sample(features.actions, self.number)
         steps, slopes = Steps(*(each[rows] for each in steps)), None
         if "anisotropic" in variant and shape is not None:

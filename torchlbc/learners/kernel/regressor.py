@@ -177,7 +177,7 @@ def _robust_fit(rows: Tensor, targets: Tensor, ridge: float, outlier: float) -> 
     penalties = ridge * 10.0 ** torch.arange(_PENALTIES).to(rows)[:, None]
     errors = rows @ cross_validated_fit(rows, targets, penalties) - targets
     errors = errors.square().mean(dim=1, keepdim=True)
-    roots = (1 + errors / (outlier * errors.median() + 1e-4)).rsqrt()
+    roots = (1 + errors / (outlier * (errors.median() + 1e-300) + 1e-4)).rsqrt()
     return cross_validated_fit(rows * roots, targets * roots, penalties)
 
 

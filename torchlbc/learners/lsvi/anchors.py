@@ -114,7 +114,10 @@ class AnchorMemory(Memory):
             return True
         actions = (box.every() if state.allowed is None else state.allowed)[:_MOST_PROBED_ACTIONS]
         rows = self.basis.rows(state.code.expand(len(actions), -1), actions)
-        return not self._decompose(torch.nn.functional.normalize(rows, eps=1e-300))[1].all()
+        return not self.outside(rows).all()
+
+    def outside(self, rows: Tensor) -> Tensor:
+        return self._decompose(torch.nn.functional.normalize(rows, eps=1e-300))[1]
 
     def successors(self) -> tuple[States, Tensor]:
         return self.store.distinct_next_states()

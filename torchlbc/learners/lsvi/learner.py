@@ -9,6 +9,7 @@ from torchlbc.experience.reward_noise import RewardNoise
 from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.experience.step_rewards import StepRewards
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import is_smooth
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
@@ -27,6 +28,7 @@ from torchlbc.learners.lsvi.noise import (
     scheduled_noise,
 )
 from torchlbc.learners.lsvi.replay import ReplayMemory
+from torchlbc.learners.lsvi.stability import unstable_free_mode
 from torchlbc.learners.lsvi.table import TableMemory
 from torchlbc.planning.algorithm import backward_pass
 from torchlbc.planning.audit import Audit
@@ -43,7 +45,7 @@ class LSVI(Learner):
     """The features and the options decide its memory, and the strategy that perturbs each fit."""
 
     name, Constants = "lsvi", LSVIConstants
-    plain: ClassVar[tuple[str, ...]] = ("ends",)
+    plain: ClassVar[tuple[str, ...]] = ("ends", "unstable")
     constants: LSVIConstants
     objections = staticmethod(options.objections)
 
@@ -80,6 +82,8 @@ class LSVI(Learner):
         self.timed, self.extent = StepRewards(), Extent()
         #: Whether an episode has ever terminated.
         self.ends = False
+        #: For a linear system whose data spans, what is wrong with its cost; "" if nothing is.
+        self.unstable: str | None = None
 
     @property
     def rank(self) -> int:
@@ -111,6 +115,14 @@ class LSVI(Learner):
         # With data by layer, the first layer knows only the states that episodes start in.
         tried = (step for step, memory in enumerate(self._distinct) if memory.has_tried(state))
         return next(tried, 0) if len(self._distinct) > 1 else 0
+
+    def unknown_steps(self, episode: Episode) -> int:
+        states, layers = list(filter(None, episode.states[:-1])), self._distinct
+        if isinstance(self.features, Tabular):
+            return sum(not layers[at % len(layers)].has_tried(s) for at, s in enumerate(states))
+        rows = self.basis.rows(episode.codes(), torch.stack(episode.actions))
+        by_layer = zip(layers, [rows] if len(layers) == 1 else rows.split(1), strict=False)
+        return sum(int(memory.outside(each).sum()) for memory, each in by_layer)
 
     def weights(self, episodes: int) -> Tensor:
         return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).heads])
@@ -151,6 +163,8 @@ class LSVI(Learner):
             self._audit_dense(audit, codes)
         if self._revisions() != before:
             self.revise()
+        if isinstance(features, Quadratic):
+            self._audit_stability(audit, features)
         result.bellman_residual = audit.residual
         return result
 
@@ -161,6 +175,16 @@ class LSVI(Learner):
             audit.check_rewards_ignore_the_step(self.timed, codes)
         if settings.memory == "replay" and (misfit := self.extent.add(features, audit.episode)):
             audit.complaints["bounds"] = misfit
+
+    def _audit_stability(self, audit: Audit, features: Quadratic) -> None:
+        memory, *by_step = self._distinct
+        due = not (self.unstable or by_step) and (self.unstable is None or audit.complaints)
+        if due and isinstance(memory, AnchorMemory) and memory.saturated:
+            plan = self._plan(Strategy(), 0.0, torch.Generator())
+            self.unstable = unstable_free_mode(features, memory, plan) or ""
+        if self.unstable:  # Such a mode magnifies rounding, for which nothing else is to blame.
+            audit.complaints.clear()
+            audit.complaints["cost"] = self.unstable
 
     def _revisions(self) -> list[int]:
         return [each.revision for each in (self.features, self.rewards, *self._distinct)]

@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import is_smooth
@@ -25,7 +26,7 @@ from torchlbc.planning.memory import Basis
 from torchlbc.planning.oracles import Oracles
 from torchlbc.settings import ArgmaxSettings, Recipe
 from torchlbc.spaces.actions import ActionSet
-from torchlbc.spaces.layout import is_continuous, leaves
+from torchlbc.spaces.layout import is_continuous, leaves, sample_space
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
 
@@ -44,6 +45,8 @@ _BASELINE_OPTIONS = {
 }
 # Python objects behind each layer of a plan, counted as float64 numbers.
 _NUMBERS_PER_LAYER = 1000
+# A transition has two, and appending and planning each make copies.
+_COPIES_OF_A_CODE = 5
 
 
 def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]:
@@ -145,6 +148,9 @@ def check_size(recipe: Recipe, features: FeatureMap) -> None:
         data = (80 + 5 * layers) * dim**2
     else:
         data = (4 + layers) * dim**2 + 4 * layers * settings.capacity * dim
+        if isinstance(features, ModuleFeatures):  # Its codes are whole observations.
+            code = features.encode(sample_space(features.observation_space, 1)[0])
+            data += _COPIES_OF_A_CODE * layers * settings.capacity * code.nbytes // 8
     require_memory(
         6 * dim * horizon * columns + data,
         f"An agent with d = {dim} at horizon {horizon}",

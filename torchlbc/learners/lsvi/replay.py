@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -16,9 +17,11 @@ from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
 from torchlbc.settings import AgentSettings
 from torchlbc.spaces.actions import States
 from torchlbc.spaces.layout import is_continuous
+from torchlbc.support.hashing import digest
 from torchlbc.support.stateful import derived
 
 _SMALLEST_RIDGE, _CONSTANT_RIDGE = 1e-12, 1e-4
+_MOST_PROBED_NUMBERS, _LONGEST_KEY = 2**28, 1024
 
 
 class PairRidge(Ridge):
@@ -59,7 +62,7 @@ class PairRidge(Ridge):
 
     def leverages(self, codes: Tensor, actions: Tensor) -> Tensor:
         """xᵀ(G + λI)⁻¹x (n,) of any pairs."""
-        result = codes.new_zeros(len(codes))
+        result = self.inverse.new_zeros(len(codes))
         for inverse, (members, rows) in zip(self.inverse, self._split(codes, actions), strict=True):
             result[members] = ((rows @ inverse) * rows).sum(dim=1)
         return result
@@ -68,7 +71,9 @@ class PairRidge(Ridge):
         """For each block, which pairs it has and their entries (n, q) of x."""
         basis, blocks = self._basis, self._blocks
         if not len(codes):
-            return [(slice(None), codes.new_zeros(0, basis.features.dim // blocks))] * blocks
+            return [
+                (slice(None), codes.double().new_zeros(0, basis.features.dim // blocks))
+            ] * blocks
         if blocks == 1:
             return [(slice(None), basis.rows(codes, actions))]
         assert basis.whitening is not None
@@ -129,7 +134,7 @@ class ReplayMemory(Memory):
         if not self.store.size:
             return self.counts.new_zeros(self.dim, 1)
         codes, actions = self._probed_pairs()
-        ones, scales = codes.new_ones(len(codes), 1), self.scales
+        ones, scales = self.counts.new_ones(len(codes), 1), self.scales
         constant = PairRidge(self.basis, codes, actions, ones[:, 0], _CONSTANT_RIDGE, scales).fit(
             ones
         )
@@ -178,6 +183,7 @@ class ReplayMemory(Memory):
         """Some actions in each state that has been met."""
         box, most = self.basis.features.actions, self.constants.probed_actions
         codes = torch.cat([self.store.codes, self.successors()[0].codes])
+        codes = codes[:: most * codes.numel() // _MOST_PROBED_NUMBERS + 1]
         if 0 < box.count <= most:
             actions = torch.arange(box.count, device=codes.device).repeat(len(codes))
         else:
@@ -185,10 +191,14 @@ class ReplayMemory(Memory):
         return codes.repeat_interleave(len(actions) // len(codes), dim=0), actions
 
     def _compare_to_span(self, rows: Tensor) -> Comparison:
+        outside = self.outside(rows, self.constants.outside_share)
+        return Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
+
+    def outside(self, rows: Tensor, share: float = 0.5) -> Tensor:
+        """Those with more than this share of their square in the null space."""
         squares = self._covered.coordinates(rows.T).square()
         unexplored = (self._covered.values[:, 0] < self.threshold).T.flatten().double() @ squares
-        outside = unexplored > self.constants.outside_share * squares.sum(dim=0)
-        return Comparison(bool(outside.any()), (~outside).nonzero()[:, 0].tolist())
+        return unexplored > share * squares.sum(dim=0)
 
     def _place(self, transitions: Transitions, **columns: Tensor) -> Tensor:
         """Each transition's row (n,) in the store. New ones are appended with a count of 0."""
@@ -209,7 +219,9 @@ class ReplayMemory(Memory):
             columns |= {"codes": codes, "actions": actions, "rewards": transitions.rewards}
             new = {name: column[fresh] for name, column in columns.items()}
             successors = [transitions.successors[index] for index in fresh]
-            store.append(successors, codes.shape[1], counts=codes.new_zeros(len(fresh)), **new)
+            store.append(
+                successors, codes.shape[1], counts=self.counts.new_zeros(len(fresh)), **new
+            )
         return torch.tensor(places, device=codes.device)
 
     def _average_in(self, rows: Tensor, rewards: Tensor) -> None:
@@ -234,7 +246,10 @@ class ReplayMemory(Memory):
 
 def _keys(codes: Tensor, actions: Tensor, next_keys: Iterable[int]) -> Iterator[Hashable]:
     rows = zip(codes.cpu().numpy(), actions.cpu().numpy(), next_keys, strict=True)
-    return ((code.tobytes(), action.tobytes(), key) for code, action, key in rows)
+    name = (
+        np.ndarray.tobytes if codes.shape[-1] < _LONGEST_KEY else lambda x: digest(x.astype(float))
+    )
+    return ((name(code), action.tobytes(), key) for code, action, key in rows)
 
 
 def _is_one_hot(features: Any) -> bool:

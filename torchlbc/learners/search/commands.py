@@ -59,7 +59,7 @@ class CommandSearch(Search):
         its short cuts have not been played."""
         if self.scripted or not (self._replayable and len(self.starts) == 1):
             return self.script if self.scripted else None
-        promised = self.cached("promised", self.revision, super().best_known_return)
+        promised = self.cached("promised", self.revision, self._promised)
         return self.script if self.script.earns(promised or 0.0) else None
 
     def explorer(self, seed: int, episodes: int) -> CommandExplorer:

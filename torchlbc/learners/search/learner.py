@@ -37,7 +37,13 @@ _NUMBERS_PER_PAIR, _NUMBERS_PER_STATE = 4, 40
 
 class Search(Learner):
     name, Constants = "search", SearchConstants
-    plain: ClassVar[tuple[str, ...]] = ("starts", "best_known", "unplanned_steps")
+    plain: ClassVar[tuple[str, ...]] = (
+        "starts",
+        "best_known",
+        "unplanned_steps",
+        "best_earned",
+        "contradicted",
+    )
     constants: SearchConstants
     features: Tabular
 
@@ -76,6 +82,8 @@ class Search(Learner):
         self.starts: list[int] = []
         self.best_known: float | None = None
         self.unplanned_steps = 0
+        #: Of a whole episode. Once a pair has led to two states, the graph may promise too much.
+        self.best_earned, self.contradicted = -math.inf, False
 
     @property
     def rank(self) -> int:
@@ -103,7 +111,12 @@ class Search(Learner):
         return torch.from_numpy(weights).to(table.device)
 
     def best_known_return(self) -> float | None:
-        return float(self._plans().greedy.first_values[self.starts].mean()) if self.starts else None
+        return self._believable(self._promised())
+
+    def unknown_steps(self, episode: Episode) -> int:
+        table, states = self.features, filter(None, episode.states[:-1])
+        rows = (table.knows(s.code) and self.graph.row(table.number(s.code)) for s in states)
+        return sum(not row or max(row) < END for row in rows)
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
@@ -123,13 +136,18 @@ class Search(Learner):
         self._audit(audit, comparison)
         if self._revisions() != before:
             self.revise()
-        self._update_best_known(numbers[0], episode)
+        self.contradicted |= bool(comparison.diverted)
+        self._update_best_known(numbers[0], episode, explorer is not None)
         if tries:
             self._cache.pop("plans", None)  # It is half the graph's size, and will soon be stale.
         sigma = self.rewards.estimate
         residual = None if comparison.diverted else 0.0
         return Diagnostics(
-            bool(tries), residual, sigma, audit.complaints, best_known=self.best_known
+            bool(tries),
+            residual,
+            sigma,
+            audit.complaints,
+            best_known=self._believable(self.best_known),
         )
 
     def _usual_novelty(self) -> Novelty:
@@ -180,7 +198,7 @@ class Search(Learner):
             for code, observation in new.items()
         ]
         states = graph.states + len(new)
-        self._check_size(states, graph.actions)
+        self._check_size(states, graph.actions, len(self.novelty.entries))
         audit.check_masks(table.register([state for state in episode.states if state]))
         graph.grow(states)
         self.routes.grow(states)
@@ -196,11 +214,12 @@ class Search(Learner):
         reopened = [graph.restrict(number, allowed.tolist()) for number, allowed in masks.items()]
         return numbered, any(reopened)
 
-    def _check_size(self, states: int, actions: int) -> None:
+    def _check_size(self, states: int, actions: int, described: int = 0) -> None:
         horizon = self.recipe.horizon
         require_memory(
             states * (_NUMBERS_PER_PAIR * actions + _NUMBERS_PER_STATE + horizon / 8)
-            + 20 * horizon,
+            + 20 * horizon
+            + described,
             f"A table of {states} states, {actions} actions and horizon {horizon}",
             "Shorten the horizon, or use features that generalise across states or actions.",
         )
@@ -225,20 +244,37 @@ class Search(Learner):
                     frontier.promise[state] = -math.inf
         frontier.refill(opened, self.routes, self.constants)
 
-    def _update_best_known(self, start: int, episode: Episode) -> None:
+    def _update_best_known(self, start: int, episode: Episode, played: bool) -> None:
         if len(self.starts) < _MOST_STARTS and start not in self.starts:
             self.starts.append(start)
         self.unplanned_steps += len(episode.rewards)
         backups = self.recipe.horizon * (self.graph.tried + _BACKUPS_PER_LAYER)
-        if self.best_known is None or self.unplanned_steps * _BACKUPS_PER_STEP >= backups:
-            self.best_known, self.unplanned_steps = self.best_known_return(), 0
+        horizon, settings = self.recipe.horizon, self.recipe.agent
+        whole = len(episode.rewards) <= horizon and not episode.cut_short(horizon)
+        earned = math.fsum(r * settings.discount**at for at, r in enumerate(episode.rewards))
+        if whole or played:  # A log may stop anywhere, but here the environment has ended it.
+            self.best_earned = max(self.best_earned, earned)
+        unset = self.best_known is None and whole
+        if unset or self.unplanned_steps * _BACKUPS_PER_STEP >= backups:
+            self.best_known, self.unplanned_steps = self._promised(), 0
         elif (
-            len(self.starts) == 1
-            and len(episode.rewards) <= self.recipe.horizon
+            whole
+            and self.best_known is not None
+            and len(self.starts) == 1
             and not self.rewards.varied
-            and self.recipe.agent.discount == 1
         ):
-            self.best_known = max(self.best_known, math.fsum(episode.rewards))
+            self.best_known = max(self.best_known, earned)
+
+    def _promised(self) -> float | None:
+        """The mean over those starts from which the graph has a whole episode."""
+        values = self._plans().certain_values[self.starts] if self.starts else np.zeros(0)
+        return float(known.mean()) if len(known := values[np.isfinite(values)]) else None
+
+    def _believable(self, promised: float | None) -> float | None:
+        if promised is not None and not self.contradicted:
+            return promised
+        most = math.inf if promised is None else promised
+        return min(most, self.best_earned) if self.best_earned > -math.inf else None
 
     def _revisions(self) -> list[int]:
         return [each.revision for each in (self.features, self.graph, self.rewards)]

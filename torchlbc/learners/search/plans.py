@@ -183,6 +183,12 @@ class GraphPlans:
 
         return self._plan(rewards)
 
+    @cached_property
+    def certain_values(self) -> np.ndarray:
+        """V (S + 1,) of whole episodes along tried pairs, and −∞ where there is none."""
+        shared = (self.edges, self.table, self.recipe.horizon, self.greedy.rewards)
+        return TablePlan(*shared, lambda left: -math.inf, self.recipe.agent.discount).first_values
+
     def _plan(self, rewards: Callable[[int], np.ndarray]) -> TablePlan:
         lowest, scale = self.rewards.lowest, self.rewards.scale
         discount = self.recipe.agent.discount

@@ -1,0 +1,151 @@
+"""One spelling for an element of a space, by whichever way it came, and batches of elements."""
+
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.vector.utils import concatenate, create_empty_array
+
+from torchlbc.errors import InputError, short
+from torchlbc.spaces.layout import (
+    ARRAY_SPACES,
+    batch_size,
+    fits_shape,
+    gives_text,
+    is_element,
+    key_in,
+    leaves,
+    on_host,
+    parts,
+    structured,
+)
+
+#: What `conform` raises for a value that does not have its space's structure.
+MISFITS = (LookupError, TypeError, ValueError)
+
+
+def conform(space: spaces.Space, value: Any, rounded: bool = True, strict: bool = False) -> Any:
+    """The value in its space's containers and shapes, so that a list and an array are one state.
+
+    Args:
+        space: Any space. One that we do not know leaves the value as it is.
+        value: An element, loosely written. It may lie outside a Box's bounds.
+        rounded: Round fractions to the space's type, as vector environments and Minari do. Whole
+            numbers stay exact, since they are counters or ids that rounding would merge.
+        strict: Refuse an array with needless axes, and text that is no string.
+    """
+
+    def inner(part: spaces.Space, each: Any) -> Any:
+        return conform(part, each, rounded, strict)
+
+    def stacked(part: Any, batch: Any) -> Any:
+        if batch is None or not isinstance(part, ARRAY_SPACES):
+            return batch
+        shape = (len(batch), *(part.shape or ()))
+        return _array(batch, shape, part.dtype, rounded, strict and bool(len(batch)))
+
+    value = on_host(value)
+    match space:
+        case spaces.Discrete():
+            number = _array(value, (), space.dtype, rounded, strict).item()
+            if not is_element(number, space):
+                raise ValueError("it is not one of that space's numbers")
+            return int(number)
+        case spaces.Box() | spaces.MultiDiscrete() | spaces.MultiBinary():
+            return _array(value, space.shape, space.dtype, rounded, strict)
+        case spaces.Dict():
+            keys = {key_in(value, name): part for name, part in space.spaces.items()}
+            known = {key: inner(part, value[key]) for key, part in keys.items()}
+            return known if len(known) == len(value) else dict(value) | known
+        case spaces.Tuple():
+            return tuple(inner(*both) for both in zip(space.spaces, value, strict=True))
+        case spaces.Sequence() if isinstance(value, str):
+            raise TypeError("it is a text, and not a sequence")
+        case spaces.Sequence() if not space.stack:
+            return tuple(inner(space.feature_space, each) for each in value)
+        case spaces.Sequence() if isinstance(space.feature_space, ARRAY_SPACES):
+            return stacked(space.feature_space, value)
+        case spaces.Sequence():
+            each = zip(leaves(space.feature_space), parts(space.feature_space, value), strict=True)
+            return structured(space.feature_space, (stacked(*both) for both in each))
+        case spaces.OneOf():
+            index, chosen = value
+            index = inner(spaces.Discrete(len(space.spaces)), index)
+            return index, inner(space.spaces[index], chosen)
+        case spaces.Graph():
+            nodes, edges, links = value
+            edges = stacked(space.edge_space, edges), stacked(_LINK, links)
+            return spaces.GraphInstance(stacked(space.node_space, nodes), *edges)
+    if strict and not isinstance(value, str) and gives_text(space):
+        raise TypeError("it is not a text")
+    return value
+
+
+_LINK = spaces.MultiDiscrete([1, 1])
+
+
+def _array(value: Any, shape: tuple[int, ...], dtype: Any, rounded: bool, strict: bool) -> Any:
+    array = np.asarray(on_host(value))
+    if array.dtype.kind not in "biuf":
+        raise TypeError("it is not made of numbers")
+    if array.shape != shape:
+        if strict or not fits_shape(array.shape, shape):
+            raise ValueError(f"it has shape {array.shape}, expected {shape}")
+        array = array.reshape(shape)
+    if array.dtype == dtype or not array.dtype.kind == dtype.kind == "f":
+        return array
+    if not (rounded or isinstance(value, list | tuple | float)):
+        return array
+    with np.errstate(over="ignore"):
+        return np.where(array == np.floor(array), array, array.astype(dtype))
+
+
+def batched(space: spaces.Space, elements: list[Any]) -> Any:
+    """Elements as one of Gymnasium's batches, in NumPy arrays."""
+    empty: Any = create_empty_array(space, len(elements))
+    return concatenate(space, elements, empty)
+
+
+def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
+    """The observations of a batch, or None if this is a single one."""
+    if isinstance(observations, list) and observations and isinstance(space, spaces.Dict):
+        return observations
+    pairs = list(zip(leaves(space), parts(space, observations), strict=True))
+    # An array's axes leave no doubt, while a batch of empty sequences looks like one sequence.
+    telling = [both for both in pairs if both[0].shape is not None][:1] or pairs
+    if not any(_is_batch(*both) for both in telling):
+        return None
+    columns = [on_host(part) for _, part in pairs]
+    for (leaf, _), column in zip(pairs, columns, strict=True):
+        if leaf.shape is not None:
+            batch_size(leaf, np.asarray(column), "observations")
+        if isinstance(column, str) or len(column) != len(columns[0]):
+            raise InputError(
+                f"The parts of the batch {short(repr(observations))} differ in length. Give one "
+                "entry for each observation in every part."
+            )
+    return [structured(space, iter(row)) for row in zip(*columns, strict=True)]
+
+
+def _is_batch(leaf: spaces.Space, part: Any) -> bool:
+    if leaf.shape is not None:
+        return np.ndim(on_host(part)) > len(leaf.shape)
+    if not isinstance(leaf, spaces.Sequence | spaces.OneOf | spaces.Graph):
+        return isinstance(part, list | np.ndarray) or (isinstance(part, tuple) and gives_text(leaf))
+    try:
+        conform(leaf, part, strict=True)
+    except MISFITS:
+        return isinstance(part, list | tuple)
+    return False
+
+
+def step_counters(state: Any, episode_start: Any, count: int) -> np.ndarray:
+    """The step (n,) that each of n episodes is at."""
+    steps = np.zeros(count, dtype=np.int64) if state is None else np.ravel(state)
+    starts = np.zeros(count, dtype=bool) if episode_start is None else np.ravel(episode_start)
+    if len(steps) != count or len(starts) != count:
+        raise InputError(
+            f"There are {count} observations, {len(steps)} states and {len(starts)} episode "
+            "starts. Pass the state that the last call returned, and one flag for each observation."
+        )
+    return np.where(starts, 0, steps)

@@ -46,6 +46,7 @@ nav:
   - Kinds of problem:
       - guided.md
       - control.md
+      - neural.md
       - actions.md
       - offers.md
       - inexact.md

@@ -17,32 +17,24 @@ from experiments.bridge.__main__ import TUNING_GAMES, TUNING_LEVELS
 from experiments.bridge.tasks import steps_to_solve, tasks
 from experiments.common import Options, Results, interval, options_from, parser_for, table
 from torchlbc import AssumptionWarning
-from torchlbc.learners.kernel.constants import KernelConstants
 
 DEFAULTS = "defaults"
-
-
-def without(variant: str) -> dict:
-    turns = KernelConstants.variations.split()
-    return {"variations": " ".join(each for each in turns if each != variant)}
-
 
 #: For each part, the constants that turn each heuristic off.
 SWITCHES = {
     "text": {"idle verbs go last": {"verb_power": 0.0}},
     "MiniGrid": {"persistence": {"persistence": 0.0}},
     "Atari": {name: {name: 0.0} for name in ("persistence", "imitation", "focus", "hindsight")},
-    "control": {name: without(name) for name in ("risk_averse", "anisotropic", "myopic", "wide")}
-    | {
+    "control": {
+        "risk-averse plans": {"slip": 0.0},
         "credit for more data": {"data_credit": 0.0},
         "correction for lucky starts": {"steepest_correction": 0.0},
-        "replaying the best plan": {"proof_episodes": 0, "rounds_per_proof": 10**6},
         "discounting outliers in the model": {"outlier": 1e12},
     },
 }
 #: No setting has solved these within the budget, so they cannot tell one from another.
 UNSOLVED = ("atlantis_30", "wizard_of_wor_20")
-CONTROL_TASKS = ("CartPole-v1", "Pendulum-v1", "InvertedPendulum-v5", "Reacher-v5")
+CONTROL_TASKS = ("CartPole-v1", "Pendulum-v1")
 BUDGETS = {"text": 10_000, "MiniGrid": 60_000, "Atari": 30_000}
 SEEDS = {"text": 20, "MiniGrid": 8, "Atari": 8, "control": 6}
 #: A task, a seed, and from constants to its figure.

@@ -7,7 +7,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchlbc
-from tests.support import Graph, Listed, low_rank_graph
+from tests.neural.test_neural_agent import TINY
+from tests.support import Cart, Graph, Line, Listed, low_rank_graph
 from torchlbc.envs import LQR
 from torchlbc.features import Frozen, Product
 
@@ -34,7 +35,8 @@ class Accelerator(TorchFunctionMode):
         assert not (there and name in ("numpy", "__array__")), "NumPy cannot read the device"
         if name in ("__getitem__", "__setitem__") and remote(args[0]):
             tensors = [each for each in args[2:] if isinstance(each, torch.Tensor)]
-        if there and name not in ("copy_", "_has_compatible_shallow_copy_type"):
+        # A deep copy is handed all that has been copied so far.
+        if there and name not in ("copy_", "_has_compatible_shallow_copy_type", "__deepcopy__"):
             assert all(remote(each) or not each.ndim for each in tensors), f"{name} mixes devices"
         if kwargs.get("device") is not None:
             there, kwargs["device"] = torch.device(kwargs["device"]) == REMOTE, "cpu"
@@ -106,3 +108,16 @@ def test_our_own_features_give_the_same_episodes_there(env):
         there = torchlbc.fit(torchlbc.make_agent(env, horizon=3, device=REMOTE), env, 4)
     here = torchlbc.fit(torchlbc.make_agent(env, horizon=3), env, 4)
     np.testing.assert_allclose(there.returns, here.returns)
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
+@pytest.mark.parametrize("make", [Line, Cart])
+@pytest.mark.parametrize("learner", ["kernel", TINY])
+def test_learned_features_give_the_same_episodes_there(make, learner):
+    with Accelerator():
+        agent = torchlbc.make_agent(make(), learner=learner, device=REMOTE)
+        there = torchlbc.fit(agent, make(), 6)
+        assert remote(agent.weights())
+        assert torchlbc.evaluate_policy(agent, make(), 1, baselines=True).baselines
+    here = torchlbc.fit(torchlbc.make_agent(make(), learner=learner), make(), 6)
+    np.testing.assert_allclose(there.returns, here.returns, rtol=1e-3)

@@ -48,8 +48,8 @@ def make_agent(
         horizon: The most steps in an episode, H. By default the environment's attribute `horizon`,
             or its time limit.
         seed: A whole number from 0, which decides the noise and the episodes' starts.
-        learner: `auto`, `lsvi`, `search` or `kernel`; a dict of such a `kind` and its constants; or
-            a subclass of `torchlbc.learners.Learner`, or an instance of one.
+        learner: `auto`, `lsvi`, `search`, `kernel` or `neural`; a dict of such a `kind` and its
+            constants; or a subclass of `torchlbc.learners.Learner`, or an instance of one.
         argmax: How to find the best action: a kind, a dict of `oracle.argmax.*` options, or a
             subclass or instance of `torchlbc.oracles.ArgmaxOracle`.
         regression: How to fit: likewise, with `oracle.regression.*` and `RegressionOracle`.

@@ -195,6 +195,7 @@ class FeatureSettings(Settings):
             "quadratic",
             "linear",
             "adaptive",
+            "learned",
             "grid",
             "rbf",
             "fourier",

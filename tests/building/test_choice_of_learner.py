@@ -53,6 +53,8 @@ TABLE = [
     (pole, {"kind": "rlsvi"}, "lsvi", "grid", "agent=rlsvi"),
     (pole, {"horizon": 1}, "lsvi", "grid", "horizon=1"),
     (pole, {"learner": "lsvi"}, "lsvi", "grid", "as asked"),
+    (pole, {"learner": "neural"}, "neural", "learned", "as asked"),
+    (pole, {"features": "learned"}, "neural", "learned", "were given"),
     (pole, {"learner": "search"}, "search", "tabular", "takes no others"),
     (pole, {"features": pushed}, "lsvi", "module", "were given"),
     (pole, {"features": {"module": pushed}}, "lsvi", "module", "features.module"),
@@ -188,3 +190,9 @@ def test_a_table_says_so_at_the_first_fraction():
 def test_a_time_limit_that_is_zero_until_a_reset_is_read_after_one():
     pytest.importorskip("minigrid")
     assert make_agent("BabyAI-GoToRedBallNoDists-v0").horizon == 64
+
+
+@pytest.mark.parametrize("features", [None, "grid", pushed])
+def test_fractions_under_an_integer_space_are_named(features):
+    with pytest.warns(AssumptionWarning, match="holds whole numbers, but"):
+        make_agent(Cart(dtype=np.int64, whole=False), features)

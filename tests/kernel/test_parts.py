@@ -41,7 +41,7 @@ def laid_out(gain=0.1, count=300):
     rewards = -(actions - torch.tensor([2.5, 0.0])).square().sum(dim=1)
     steps = Steps(codes, actions, rewards, codes + gain * actions, torch.zeros(count, dtype=bool))
     features.fit_model(steps, seeded(), RULES)
-    return features, steps, features.lay_out(steps, 2.0, None, seeded(), RULES)
+    return features, steps, features.lay_out(steps, seeded(), RULES)
 
 
 def test_the_matern_kernel_is_the_one_of_the_bessel_formula():
@@ -49,19 +49,6 @@ def test_the_matern_kernel_is_the_one_of_the_bessel_formula():
     scaled = math.sqrt(3) * cdist(points, centres)
     expected = 2**-0.5 / special.gamma(1.5) * scaled**1.5 * special.kv(1.5, scaled)
     np.testing.assert_allclose(kernels.matern(points, centres), expected, rtol=1e-9)
-
-
-def test_the_slopes_of_a_value_are_its_finite_differences():
-    features, steps, _ = laid_out()
-    weights, codes = normal(features.dim), steps.codes[:5] + 0.01
-
-    def value(codes):
-        points = (codes - features.mean) * features.inverse_spread @ features.metric
-        return kernels.matern(points, features.centres) @ weights[:-2]
-
-    nudges = 1e-5 * torch.eye(2).double()
-    expected = torch.stack([(value(codes + each) - value(codes - each)) / 2e-5 for each in nudges])
-    torch.testing.assert_close(features.slopes(codes, weights), expected.T, rtol=1e-4, atol=1e-5)
 
 
 def test_the_likelihoods_slopes_are_autograds():
@@ -156,14 +143,14 @@ def test_the_store_stays_bounded_and_favours_late_steps_and_endings():
     assert float(weights[ended].sum() / weights.sum()) == pytest.approx(1 / 20, rel=0.3)
 
 
-def verdict(old, new, growth=1.2, variant=()):
+def verdict(old, new, growth=1.2, risk_averse=False):
     """Episodes are (start, return), and a start is worth its first entry."""
     record, plans = Record(2, RULES), [KernelPlan(Afterstates(PLANE, PUSHES), 1) for _ in range(2)]
     for number, (plan, episodes) in enumerate(zip(plans, (old, new), strict=True), 1):
         plan.number, plan.steps = number, 1000 * growth**number
         for start, earned in episodes:
             record.add(number, torch.tensor([start, 0.0]).double(), earned, best=1)
-    plans[1].variant = list(variant)
+    plans[1].risk_averse = risk_averse
     return record.favours(plans[1], plans[0], lambda starts: starts[:, 0])
 
 
@@ -181,7 +168,7 @@ def test_a_hard_start_is_not_held_against_a_plan():
 def test_another_variant_has_to_win_by_a_margin():
     old, new = [(0, 90), (0, 110), (0, 100)], [(0, 101)]
     assert verdict(old, new, growth=1.01)
-    assert not verdict(old, new, growth=1.01, variant=["myopic"])
+    assert not verdict(old, new, growth=1.01, risk_averse=True)
 
 
 def test_only_a_plan_that_wins_by_far_is_deployed_before_its_round_ends():

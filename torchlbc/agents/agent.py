@@ -40,7 +40,8 @@ class Agent(Stateful):
     Attributes:
         horizon: The most steps in an episode, H.
         features: The feature map, φ.
-        learner: The way it learns, whose `name` is `lsvi`, `search`, `kernel` or your class's.
+        learner: The way it learns, whose `name` is `lsvi`, `search`, `kernel`, `neural` or your
+            class's.
         reason: One sentence on why it has that learner and those features.
         episodes: How many episodes it has learned from.
         out_of_span_episodes: How many of them met something that the data did not cover.
@@ -289,6 +290,12 @@ class Agent(Stateful):
     def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         count, start = self.features.actions.count, episode.states[0]
         new_start = start is not None and not self.features.knows(start.code)
+        seen = (
+            zip(episode.states, episode.observations, strict=True)
+            if self.expects_whole_numbers
+            else ()
+        )
+        unmet = [each for state, each in seen if state and not self.features.knows(state.code)]
         self.whole = False
         try:
             diagnostics = self.learner.commit(episode, explorer) or Diagnostics()
@@ -312,8 +319,7 @@ class Agent(Stateful):
                 f"{self.horizon} exceeds that limit, so plans count on rewards that never come, "
                 f"and regret is unknown. If the limit is fixed, use horizon={len(episode.rewards)}."
             )
-        watching = self.expects_whole_numbers and diagnostics.out_of_span
-        if watching and (odd := list(filter(has_fraction, episode.observations))):
+        if odd := list(filter(has_fraction, unmet)):
             self.expects_whole_numbers = False
             complaints["fractions"] = (
                 f"the observation {short(odd[0])} was the first that is not made of whole numbers. "

@@ -24,12 +24,6 @@ _RENAMED_IN_3 = {
     r"^learner\.held_norms$": "learner.held.norms",
 }
 _DROPPED_IN_3 = r"^learner\..*((next_states|sums|lists)\._extra_state|\.digests)$"
-_VARIANTS = {
-    "stretched": "anisotropic",
-    "careful": "risk_averse",
-    "hasty": "myopic",
-    "broad": "wide",
-}
 
 
 class _State(dict[str, Any]):
@@ -136,8 +130,7 @@ def _from_version_2(stored: _State) -> _State:
             _add_kernel_parts(state, features, len(mean))
     if "learner.trial.weights" in state:
         for plan in ("learner.best.", "learner.trial."):
-            chosen = state.plain(plan)["choices"]
-            state.update_plain(plan, variant=sorted(_VARIANTS[x] for x in chosen if chosen[x]))
+            state.update_plain(plan, risk_averse=bool(state.plain(plan)["choices"].get("careful")))
         state.update_plain("", learner="kernel")
     elif "learner.graph.visits" in state:
         state.update_plain("", learner="search")

@@ -15,7 +15,7 @@ from torchlbc.building.choice import LEARNERS, LEARNERS_OF_KIND, Request, choose
 from torchlbc.building.features import as_feature_map, build_features
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import horizon_for
-from torchlbc.errors import InputError, OptionWarning, short
+from torchlbc.errors import AssumptionWarning, InputError, OptionWarning, short
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.pretrained.frozen import Frozen
@@ -26,6 +26,7 @@ from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.lsvi.dither import DitheredLSVI
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.lsvi.offers import OfferLSVI
+from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.search.commands import CommandSearch
 from torchlbc.learners.search.learner import Search
 from torchlbc.oracles.argmax.base import ArgmaxOracle
@@ -68,6 +69,7 @@ def new_agent(
     problem, constants = Problem.of(env), dict(learner) if isinstance(learner, dict) else {}
     name = constants.pop("kind", "auto") if isinstance(learner, dict) else learner
     named = None if name == "auto" else learner_from(name, constants)
+    features = for_learner(features, None if named is None else named.name)
     settings = _settings_of(features)
     chosen = choose(Request(problem, settings, recipe.guide is not None), recipe, named)
     read: set[str] = set()
@@ -87,6 +89,14 @@ def new_agent(
         None,
     )
     agent.expects_whole_numbers = unasked and problem.seems_whole
+    if chosen.kind != "tabular" and not (is_continuous(problem.observations) or problem.discrete):
+        warnings.warn(
+            f"The space {short(problem.observations)} holds whole numbers, but the observations "
+            "have fractions. Vector environments refuse those, and fixed features cut them off. "
+            "Declare a floating-point Box.",
+            AssumptionWarning,
+            stacklevel=3,
+        )
     unread = set(given) - read - agent.learner.reads() - _SELECTORS
     if unread:
         warnings.warn(
@@ -144,6 +154,15 @@ def oracle_settings(arguments: dict[str, Any]) -> tuple[ArgmaxSettings, Regressi
     return argmax, settings_of(RegressionSettings, RegressionOracle, arguments["regression"])
 
 
+def for_learner(features: Any, name: str | None) -> Any:
+    """To `neural`, a user's module is the net of its own features."""
+    if name != "neural" or features is None or isinstance(features, str | FeatureMap):
+        return features
+    options = features if isinstance(features, dict) else {"module": features}
+    own = options.get("kind", "auto") in ("auto", "module") and callable(options.get("module"))
+    return options | {"kind": "learned"} if own else options
+
+
 def fixed_features(
     problem: Problem, given: Any, device: torch.device | None = None, dense: bool = False
 ) -> FeatureMap:
@@ -165,8 +184,8 @@ def guide_for(problem: Problem, guide: Any, device: torch.device) -> FeatureMap:
             )
         guide = Product(*problem.spaces, guide if isinstance(guide, Frozen) else Frozen(guide))
     features = fixed_features(problem, guide, device, dense=True)
-    if isinstance(features, Afterstates):
-        raise InputError("Adaptive features need training, so they are no guide. Use guide=grid.")
+    if isinstance(features, Afterstates | Learned):
+        raise InputError("These features need training, so they are no guide. Use guide=grid.")
     if not isinstance(features, DenseFeatures):
         raise InputError("A table tells nothing of untried pairs, so it is no guide. Leave it out.")
     return features
@@ -175,8 +194,8 @@ def guide_for(problem: Problem, guide: Any, device: torch.device) -> FeatureMap:
 def _settings_of(features: Any) -> FeatureSettings:
     if features is None or isinstance(features, str | dict):
         return FeatureSettings.from_choice(features or "auto")
-    own = "adaptive" if isinstance(features, Afterstates) else "module"
-    return FeatureSettings(kind="tabular" if isinstance(features, Tabular) else own)
+    kinds = {"tabular": Tabular, "adaptive": Afterstates, "learned": Learned, "module": object}
+    return FeatureSettings(kind=next(k for k, own in kinds.items() if isinstance(features, own)))
 
 
 def _takes_one(net: nn.Module) -> bool:

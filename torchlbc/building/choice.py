@@ -14,14 +14,17 @@ from torchlbc.features.smooth.layout import layout_options
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
 from torchlbc.settings import FeatureSettings, Recipe
 from torchlbc.spaces.layout import entry_bounds, is_continuous, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 
-LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search, Kernel)}
+LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search, Kernel, Neural)}
 #: The learners that take a kind of features, in order of preference. Any other kind has `lsvi`.
-LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",)}
+LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",), "learned": ("neural",)}
+#: These exist only once their learner has data.
+LEARNED_KINDS = ("adaptive", "learned")
 _MOST_SMOOTH_ENTRIES = 512
 #: Stand for the kind that the user named, and for that in the environment's metadata.
 GIVEN, DECLARED = "those given", "those declared"
@@ -139,7 +142,7 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
             raise InputError(
                 f"learner={named.name} cannot take features={kinds[0]}. Leave one of them out."
             )
-        if isinstance(named, Search | Kernel):
+        if isinstance(named, Search | Kernel | Neural):
             when, pairs = "it takes no others", [(type(named), own[0])]
     refused: list[tuple[str, str]] = []
     for learner, kind in pairs:
@@ -161,7 +164,7 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     raise InputError(f"Here {causes}. Leave that out, or use features={other}.")
 
 
-_INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid"}
+_INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid", "learned": "grid"}
 
 
 def fixed_kind(request: Request, dense: bool = False) -> str:
@@ -169,7 +172,7 @@ def fixed_kind(request: Request, dense: bool = False) -> str:
     rule, kinds = _first_rule(request)
     if not kinds:
         raise _refusal(request, rule)
-    unwanted = ("adaptive", "tabular" if dense else None)
+    unwanted = (*LEARNED_KINDS, "tabular" if dense else None)
     fitting = (k for k in kinds if k not in unwanted and not any(_unfit_options(request, k)))
     return next(fitting, kinds[-1])
 
@@ -191,7 +194,9 @@ def _learners(kind: str, named: Learner | None) -> list[type[Learner]]:
     if named is None:
         return ours
     foreign = not isinstance(named, tuple(LEARNERS.values()))
-    return [type(named)] * (kind != "adaptive" if foreign else isinstance(named, tuple(ours)))
+    return [type(named)] * (
+        kind not in LEARNED_KINDS if foreign else isinstance(named, tuple(ours))
+    )
 
 
 def _unfit_options(request: Request, kind: str) -> Iterator[str]:

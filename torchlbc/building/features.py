@@ -25,6 +25,7 @@ from torchlbc.features.tables.commands import table_for
 from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.learners.kernel.afterstates import Afterstates
+from torchlbc.learners.neural.features import Learned
 from torchlbc.settings import FeatureSettings
 from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
@@ -134,6 +135,9 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
             return Quadratic(problem.observations, problem.actions.space)
         case "adaptive":
             return Afterstates(*both, without_mask(problem.observations))
+        case "learned":
+            net = settings.module if callable(settings.module) else None
+            return Learned(*both, without_mask(problem.observations), net)
         case "grid" | "rbf" | "fourier" | "random_fourier" | "polynomial":
             states = smooth_states(problem.observations, problem.starts, kind, settings)
             return Product(*both, states, None if problem.actions.listable else Parabolas(both[1]))

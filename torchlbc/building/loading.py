@@ -18,6 +18,7 @@ from torchlbc.agents.saving import FILE_NAME, FORMAT, VERSION
 from torchlbc.building.assembly import (
     assembled,
     fixed_features,
+    for_learner,
     guide_for,
     learner_from,
     oracle_settings,
@@ -156,8 +157,9 @@ def _features(content: dict[str, Any], problem: Problem, given: Any) -> FeatureM
     if content["features"] is not None:
         features = as_feature_map(rebuild(content["features"]), problem)
     else:
-        features = fixed_features(problem, _asked_for("features", "module", given), dense=True)
-        if features.dim != content["dim"]:
+        given = for_learner(_asked_for("features", "module", given), content["learner"]["name"])
+        features = fixed_features(problem, given, dense=True)
+        if features.dim not in (0, content["dim"]):  # Learned features have no size yet.
             raise InputError(
                 f"The feature module gives {features.dim} features, but the agent was trained with "
                 f"{content['dim']}. Pass the module that it was trained with."

@@ -20,6 +20,7 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
+from torchlbc.learners.neural.features import Learned
 from torchlbc.settings import whole_number
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
@@ -54,10 +55,10 @@ def _report(
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
     feature_map = fixed_features(Problem.of(env), features)
-    if isinstance(feature_map, Afterstates):
+    if isinstance(feature_map, Afterstates | Learned):
         raise InputError(
-            "Adaptive features exist only once an agent has data, so the check cannot test them. "
-            "Leave them out: it then tests the dynamics, and a grid of features."
+            "Adaptive and learned features exist only once an agent has data, so the check cannot "
+            "test them. Leave them out: it then tests the dynamics, and a grid of features."
         )
     if not isinstance(feature_map, Tabular):
         dim = feature_map.dim

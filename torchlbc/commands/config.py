@@ -57,7 +57,7 @@ class Config(Settings):
     device: str = option("cpu", "The torch device.")
     resume: str | None = option(None, "A run folder to go on with.")
     learner: Any = option(
-        "auto", "auto, lsvi, search or kernel; or a dict with that kind, or a class's _target_."
+        "auto", "auto, lsvi, search, kernel or neural; a dict with that kind; or a _target_."
     )
     guide: Any = option(
         None, "For a table: a features kind, a dict of features options, or a net's _target_."

@@ -1,9 +1,11 @@
-"""Keeping a few far values, such as a code for a missing reading, from setting an entry's scale."""
+"""Units for numbers of any size, which neither outliers nor codes for a missing reading spoil."""
 
 import math
 
 import torch
 from torch import Tensor
+
+from torchlbc.support.stateful import Stateful
 
 # A value is far if it lies this many widths of the central 80% beyond them.
 _FAR = 20.0
@@ -27,3 +29,55 @@ def outlier_limits(rows: Tensor) -> Tensor:
                 limits[:, at] = torch.stack([usual[0], usual[-1]])
                 limits[:, at] += limits.new_tensor([-0.5, 0.5]) * (high - low)
     return limits if limits.isfinite().any() else limits[:0]
+
+
+# The distance from the centre that a quarter of a normal sample is within, in standard deviations.
+_QUARTILE = 0.32
+# A spread is at most this many times what that quarter implies.
+_WIDEST = 3.0
+
+
+class Scale(Stateful):
+    """Puts rows (n, k) into units in which they are about 1, as float32.
+
+    The spread is their standard deviation, unless much of the data lies far closer to the centre,
+    as near a setpoint after some runaway episodes. An entry that has never varied becomes 0.
+    """
+
+    centre: Tensor
+    spread: Tensor
+    limits: Tensor
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
+
+    def fit(self, rows: Tensor, quantile: float = 0.5, codes: bool = False) -> None:
+        """Centre on this quantile. With `codes`, a few far values are cut off."""
+        if codes:
+            self.limits = outlier_limits(rows)
+            rows = rows.clamp(*self.limits) if len(self.limits) else rows
+        self.centre = rows.quantile(quantile, dim=0)
+        deviation = rows.std(dim=0, correction=0)
+        deviation = deviation.where(deviation > 1e-12 * rows.abs().amax(dim=0), 0.0)
+        self.spread = typical_size(rows - self.centre, _WIDEST).minimum(deviation)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        rows = rows.clamp(*self.limits) if len(self.limits) else rows
+        return ((rows - self.centre) / self.spread).where(self.spread > 0, 0.0).float()
+
+
+def typical_size(rows: Tensor, factor: float) -> Tensor:
+    """`factor` times the size (k,) that each entry's smaller values imply. Zeros do not count."""
+    sizes = rows.abs()
+    counted = sizes.where(sizes > 1e-6 * sizes.mean(dim=0), math.nan)
+    return (factor / _QUARTILE * counted.nanquantile(0.25, dim=0)).nan_to_num(math.inf)
+
+
+def squash(values: Tensor) -> Tensor:
+    """As they are up to about 2, and like their logarithm beyond."""
+    return torch.asinh(values * 0.5) * 2
+
+
+def unsquash(values: Tensor) -> Tensor:
+    return torch.sinh(values * 0.5) * 2

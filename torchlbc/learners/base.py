@@ -28,6 +28,7 @@ class Diagnostics:
         log10_norms: From a step to log10 of ‖θ̂_h‖ and ‖θ̄_h‖ in the plan that it followed.
         tier_norms: Gives log10 of the norm of each of θ̄_1's tiers, by step.
         best_known: The best return that the data shows from the start, or its mean over the starts.
+        model_error: A learned model's error before it learned from it, relative to the change.
     """
 
     out_of_span: bool = False
@@ -37,6 +38,7 @@ class Diagnostics:
     log10_norms: Callable[[int], tuple[float, float]] | None = None
     tier_norms: Callable[[], dict[int, float]] = dict
     best_known: float | None = None
+    model_error: float | None = None
 
 
 class Learner(Stateful):
@@ -46,7 +48,7 @@ class Learner(Stateful):
     be able to store. The keyword arguments replace the defaults of its `Constants`.
 
     Attributes:
-        name: `lsvi`, `search` or `kernel`; for a class of yours, the class's name.
+        name: `lsvi`, `search`, `kernel` or `neural`; for a class of yours, the class's name.
         constants: Its `Constants`, a frozen dataclass of plain values that a checkpoint stores.
         features: The agent's feature map, whose `actions` can `sample` themselves.
         recipe: The `horizon`, the `seed`, and the options in `agent`.

@@ -34,6 +34,18 @@ def conform(space: spaces.Space, value: Any, rounded: bool = True, strict: bool 
             numbers stay exact, since they are counters or ids that rounding would merge.
         strict: Refuse an array with needless axes, and text that is no string.
     """
+    if (
+        type(value) is np.ndarray
+        and value.shape == space.shape != ()
+        and value.dtype == space.dtype
+    ):
+        return value
+    if isinstance(space, spaces.Dict):
+        known = {}
+        for name, part in space.spaces.items():
+            key = key_in(value, name)
+            known[key] = conform(part, value[key], rounded, strict)
+        return known if len(known) == len(value) else dict(value) | known
 
     def inner(part: spaces.Space, each: Any) -> Any:
         return conform(part, each, rounded, strict)
@@ -53,10 +65,6 @@ def conform(space: spaces.Space, value: Any, rounded: bool = True, strict: bool 
             return int(number)
         case spaces.Box() | spaces.MultiDiscrete() | spaces.MultiBinary():
             return _array(value, space.shape, space.dtype, rounded, strict)
-        case spaces.Dict():
-            keys = {key_in(value, name): part for name, part in space.spaces.items()}
-            known = {key: inner(part, value[key]) for key, part in keys.items()}
-            return known if len(known) == len(value) else dict(value) | known
         case spaces.Tuple():
             return tuple(inner(*both) for both in zip(space.spaces, value, strict=True))
         case spaces.Sequence() if isinstance(value, str):

@@ -42,6 +42,7 @@ _CHARTS = {
     },
     "4. Health": {
         "Bellman residual": ["fit/bellman_residual"],
+        "The model's error on new episodes": ["fit/model_error"],
         "Steps a second": ["throughput/steps_per_second"],
     },
 }

@@ -83,6 +83,7 @@ class RunLog(Listener):
             "span/out_of_span": agent.out_of_span_episodes,
             "span/bound": agent.learner.span_bound,
             "fit/bellman_residual": residual,
+            "fit/model_error": found.model_error,
             "fit/reward_noise": found.reward_sigma,
             "throughput/steps_per_second": outcome.steps / outcome.seconds,
         }

@@ -56,7 +56,8 @@ def _freeze_array(array: np.ndarray) -> Hashable:
     if array.dtype.kind not in "biuf":
         return freeze(array.ravel().tolist())
     if array.size <= _LONGEST_KEY:
-        return tuple([each if each == each else "NaN" for each in array.ravel().tolist()])
+        entries = array.ravel().tolist()
+        return tuple(map(freeze, entries) if array.dtype.kind == "f" else entries)
     # Equal numbers must have equal bytes, whatever their type; adding zero turns −0.0 into 0.0.
     exact = array.dtype.kind == "f" or array.dtype.itemsize < 8 or np.abs(array).max() < 2**53
     numbers = array.astype(np.float64) if exact else array
@@ -88,5 +89,11 @@ def numbers_in(observation: Any) -> np.ndarray:
 
 
 def has_fraction(observation: Any) -> bool:
-    arrays = (np.asarray(leaf) for leaf in leaves_of(observation) if type(leaf) not in (int, str))
+    if type(observation) is dict:
+        return any(map(has_fraction, observation.values()))
+    if type(observation) is int or (
+        type(observation) is np.ndarray and observation.dtype.kind in "biu"
+    ):
+        return False
+    arrays = (np.asarray(leaf) for leaf in leaves_of(observation))
     return any(each.dtype.kind == "f" and (np.floor(each) < each).any() for each in arrays)

@@ -14,7 +14,6 @@ from torchlbc.learners.kernel.constants import KernelConstants
 from torchlbc.learners.kernel.regressor import (
     KernelRegressor,
     matern,
-    matern_slopes,
     reciprocal,
     spanning_centres,
     spread_of,
@@ -95,13 +94,6 @@ class Afterstates(DenseFeatures):
             actions = torch.arange(actions.start, actions.stop, device=codes.device)
         return self.scorer_of(codes, actions.expand(len(codes), -1))
 
-    def slopes(self, codes: Tensor, weights: Tensor) -> Tensor:
-        """The gradient (n, k) of the value that weights (d,) give to arriving in observations."""
-        points = self._standardised(codes) @ self.metric
-        points = torch.nn.functional.pad(points, (0, self.centres.shape[1] - points.shape[1]))
-        slopes = matern_slopes(points, self.centres, weights[:-2])[:, : len(self.metric)]
-        return slopes @ self.metric.T * self.inverse_spread
-
     def fit_model(
         self, steps: Steps, generator: torch.Generator, constants: KernelConstants
     ) -> None:
@@ -140,32 +132,12 @@ class Afterstates(DenseFeatures):
         self.caution = constants.caution * size * max(excess, 0.0)
 
     def lay_out(
-        self,
-        steps: Steps,
-        width: float,
-        slopes: Tensor | None,
-        generator: torch.Generator,
-        constants: KernelConstants,
+        self, steps: Steps, generator: torch.Generator, constants: KernelConstants
     ) -> Tensor:
-        """Centre ψ on these steps, with bumps `width` times as wide as a typical distance's half.
-
-        Given the `slopes` (n, k) of an earlier value function, distances are stretched where the
-        data is thin and where that value changes. Returns T (m, m), which makes ψ·T orthonormal.
-        """
+        """Centre ψ on these steps. Returns T (m, m), which makes ψ·T orthonormal."""
         arrivals = self._predicted(steps.codes, steps.actions)[0]
-        centred = arrivals - arrivals.mean(dim=0)
-        covariance = centred.T @ centred / len(centred)
-        metric = torch.eye(len(covariance)).to(covariance)
-        if slopes is not None:
-            metric = _power(covariance, constants.covariance_floor, -0.5)
-            slopes = torch.linalg.solve(metric, (slopes * reciprocal(self.inverse_spread)).T).T
-            # Without the root, the few slopes on a cliff would drown all the others.
-            slopes = slopes * reciprocal(slopes.norm(dim=1, keepdim=True).sqrt())
-            if total := float(slopes.square().sum()):
-                outer = slopes.T @ slopes * (len(metric) / total)
-                metric = metric @ _power(outer, constants.slope_floor, constants.slope_power)
-        size = math.sqrt(max(float((metric.T @ covariance @ metric).trace()), 0.0) / 2) or 1.0
-        self.metric = (metric / (size * width)).contiguous()
+        size = math.sqrt(float(arrivals.var(dim=0, correction=0).sum()) / 2) or 1.0
+        self.metric = torch.eye(arrivals.shape[1]).to(arrivals) / (size * constants.width)
         points = self._points(arrivals, steps.codes, steps.actions)
         self.centres, whitening = spanning_centres(points, matern, constants.centres, generator)
         self.revise()
@@ -221,8 +193,3 @@ class Afterstates(DenseFeatures):
             there, back = (self._predicted(codes, each)[0] for each in ends)
             moves.append((there - back).square().sum(dim=1).mean().sqrt() / 2)
         self.strides = radius * torch.stack(moves).reciprocal().clamp(shortest, 1.0)
-
-
-def _power(matrix: Tensor, floor: float, exponent: float) -> Tensor:
-    values, vectors = torch.linalg.eigh(matrix)
-    return vectors * (values.clamp(min=0) + floor) ** exponent @ vectors.T

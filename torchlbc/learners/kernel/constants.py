@@ -55,22 +55,13 @@ class KernelConstants:
     fewest_steps: int = 40  # and this many steps.
     leading_growth: float = 0.2  # A plan that leads plays on until this share,
     enough_episodes: int = 8  # or until it has had this many episodes.
-    proof_episodes: int = 3  # The best plan is played again until it has had this many,
-    rounds_per_proof: int = 5  # and one more for this many rounds: the best of many was lucky.
 
     # Judging plans.
     recent_episodes: int = 20  # The returns that are kept, and as many of the best plan's.
     steepest_correction: float = 1.5  # The most that a start's value is taken off its return.
     data_credit: float = 0.7  # What each e-fold of data is worth, in standard deviations,
     most_e_folds: float = 1.5  # up to this many.
-    variant_margin: float = 0.25  # What another variant must win by, in standard deviations.
 
-    # Variants. After a plan loses, the next has the next of these reversed; "-" reverses none.
-    variations: str = "risk_averse - anisotropic - myopic risk_averse wide -"
-    plain_rounds: int = 12  # Until then more data helps more, unless episodes can fail.
-    slip: float = 0.5  # risk_averse: the ε of the ε-greedy policy whose values it has.
-    myopic_discount: float = 0.975  # myopic: errors of the fit compound over fewer backups.
-    wide_factor: float = 2.0  # wide: the factor on the kernel's width.
-    covariance_floor: float = 0.1  # anisotropic: added to the eigenvalues of the data,
-    slope_floor: float = 0.02  # and to those of the value's gradients,
-    slope_power: float = 0.25  # which stretch distances by this power.
+    # Where episodes can fail, every second plan after one that loses is of the other kind.
+    slip: float = 0.5  # The ε of the ε-greedy policy whose values a risk-averse plan has.
+    variant_margin: float = 0.25  # What the other kind must win by, in standard deviations.

@@ -26,7 +26,7 @@ class Kernel(Learner):
     """`trial` is the plan of this round. `best` is the one to deploy, on the agent's features."""
 
     name, Constants = "kernel", KernelConstants
-    plain = ("variations", "replaying")
+    plain = ("variations",)
     constants: KernelConstants
     features: Afterstates
 
@@ -63,19 +63,15 @@ class Kernel(Learner):
             KernelPlan(f, horizon) for f in (features, copy.deepcopy(features))
         )
         self.record = Record(len(features.mean), self.constants)
-        #: How many variations have been tried.
+        #: In how many rounds a risk-averse plan, or a plain one, was due to be tried.
         self.variations = 0
-        #: Whether the next episode is the best plan's.
-        self.replaying = False
 
     @property
     def rank(self) -> int:
         return self.best.rank
 
     def explorer(self, seed: int, episodes: int) -> Policy:
-        # The best plan may be overwritten while an episode is in flight.
-        plan = copy.deepcopy(self.best) if self.replaying else self.trial
-        generator = torch.Generator().manual_seed(seed)
+        plan, generator = self.trial, torch.Generator().manual_seed(seed)
         if not plan.number:  # Fresh draws at every step would cancel.
             return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
         # A random action now and then shows the model where the others lead.
@@ -105,8 +101,6 @@ class Kernel(Learner):
                 found.bellman_residual = self._judge(plan, episode, explorer.values)
         if number == self.trial.number:
             self._end_round_if_due()
-        elif number == self.best.number:
-            self.replaying = False
         return found
 
     def finish_batch(self) -> None:
@@ -150,24 +144,15 @@ class Kernel(Learner):
         return self.record.favours(self.trial, self.best, value_of)
 
     def _end_round(self, trial_won: bool, logged: bool = False) -> None:
-        last, best, record, rules = self.trial, self.best, self.record, self.constants
+        last, best, record = self.trial, self.best, self.record
         if trial_won:
             best.load_state_dict(last.state_dict())
         lost = not trial_won and bool(record.count(last.number))
-        proof = rules.proof_episodes + last.number // rules.rounds_per_proof
-        self.replaying = lost and record.count(best.number) < min(proof, 2 * rules.enough_episodes)
-        sparse, can_fail = self.replay.rewards_are_sparse(best.features), self.replay.can_fail()
-        sigma, variant = self._sigma(last.number + 1, sparse), best.variant
-        if (lost or last.sigma) and not sigma and (can_fail or last.number >= rules.plain_rounds):
-            turns = [each for each in rules.variations.split() if can_fail or each != "risk_averse"]
-            variant = sorted((set(variant) ^ {turns[self.variations % len(turns)]}) - {"-"})
-            self.variations += 1
-        shape = None
-        if record.count(best.number) and not sparse:
-            shape = best if last.sigma else last
-        this_round = Round(
-            self.recipe, self.replay, last, shape, variant, self._generator(1), logged
-        )
+        sparse = self.replay.rewards_are_sparse(best.features.actions)
+        sigma, averse = self._sigma(last.number + 1, sparse), best.risk_averse
+        if (lost or last.sigma) and not sigma and self.replay.can_fail():
+            averse, self.variations = averse ^ (self.variations % 2 == 0), self.variations + 1
+        this_round = Round(self.recipe, self.replay, last, averse, self._generator(1), logged)
         self.trial = this_round.plan(sigma, sparse)
         if not record.count(best.number):
             best.load_state_dict((this_round.plan(0.0) if sigma else self.trial).state_dict())

@@ -22,19 +22,16 @@ from torchlbc.planning.strategy import Layer, Strategy
 from torchlbc.settings import Recipe
 from torchlbc.spaces.actions import States
 
-_SLOPED_STATES = 400
-
 
 class KernelPlan(FrozenPlan):
-    """It was made after `steps` steps, in the ways that `variant` names. Number 0 has no data."""
+    """It was made after `steps` steps. Number 0 has no data."""
 
-    plain = ("number", "steps", "variant", "sigma", "discount", "rank")
+    plain = ("number", "steps", "risk_averse", "sigma", "discount", "rank")
 
     def __init__(self, features: Afterstates, horizon: int) -> None:
         super().__init__(horizon, features.dim)
         self.features, self.number, self.steps, self.rank = features, 0, 0, 0
-        self.variant: list[str] = []
-        self.sigma, self.discount = 0.0, 1.0
+        self.sigma, self.discount, self.risk_averse = 0.0, 1.0, False
 
     def oracles(self, recipe: Recipe, around: Tensor | None = None) -> Oracles:
         argmax = Enumerate() if self.features.actions.listable else Probes(around)
@@ -100,8 +97,8 @@ class Sample(Memory):
 class Round:
     """New features for the replay's data, on which plans can then be made.
 
-    The model goes on from `last`'s length scales, and `shape` lends its value function. The
-    latest data has been `logged` by another policy, or played by the agent.
+    The model goes on from `last`'s length scales. The latest data has been `logged` by another
+    policy, or played by the agent.
     """
 
     def __init__(
@@ -109,12 +106,11 @@ class Round:
         recipe: Recipe,
         replay: Replay,
         last: KernelPlan,
-        shape: KernelPlan | None,
-        variant: list[str],
+        risk_averse: bool,
         generator: torch.Generator,
         logged: bool,
     ) -> None:
-        self.recipe, self.variant, self.generator = recipe, variant, generator
+        self.recipe, self.risk_averse, self.generator = recipe, risk_averse, generator
         self.features = features = copy.deepcopy(last.features)
         self.constants = constants = replay.constants
         self.number, self.steps, steps = last.number + 1, replay.steps, replay.all_steps()
@@ -122,12 +118,8 @@ class Round:
         if logged:
             features.keep_to_logs(steps, replay.reward_size() or 1.0, generator, constants)
         rows, weights = replay.weighted_sample(features.actions, self.number)
-        steps, slopes = Steps(*(each[rows] for each in steps)), None
-        if "anisotropic" in variant and shape is not None:
-            states = steps.codes[:: len(rows) // _SLOPED_STATES + 1]
-            slopes = shape.features.slopes(states, shape.weights[0])
-        width = constants.width * (constants.wide_factor if "wide" in variant else 1)
-        whitening = features.lay_out(steps, width, slopes, generator, constants)
+        steps = Steps(*(each[rows] for each in steps))
+        whitening = features.lay_out(steps, generator, constants)
         penalty = constants.ridge if recipe.agent.ridge is None else max(recipe.agent.ridge, 1e-9)
         live = rows[~steps.terminal]
         next_states, self.next_actions = (
@@ -141,15 +133,14 @@ class Round:
         settings, horizon, constants = self.recipe.agent, self.recipe.horizon, self.constants
         layers = min(settings.lookahead or constants.lookahead, horizon)
         discount = constants.discount if layers < horizon else 1.0
-        discount = constants.myopic_discount if "myopic" in self.variant else discount
         settings = dataclasses.replace(settings, discount=min(settings.discount, discount))
         plan = KernelPlan(self.features, horizon)
         oracles = plan.oracles(dataclasses.replace(self.recipe, agent=settings), self.next_actions)
-        slip = constants.slip * ("risk_averse" in self.variant and not sigma)
+        slip = constants.slip * (self.risk_averse and not sigma)
         strategy = _SteadyNoise(sigma, constants.optimism * sigma * sparse, slip)
         exact, data = RewardNoise(0.0, self.features), [self.sample] * layers
         plan.take(backward_pass(data, oracles, strategy, exact, 0.0, self.generator))
-        plan.number, plan.variant, plan.sigma = self.number, self.variant, sigma
+        plan.number, plan.risk_averse, plan.sigma = self.number, self.risk_averse, sigma
         plan.steps, plan.discount, plan.rank = self.steps, settings.discount, self.sample.rank
         return plan
 

@@ -68,7 +68,7 @@ class Record(Stateful):
         unevenness = self.returns[theirs].std() if theirs.sum() > 1 else spread
         e_folds = min(math.log(new.steps / old.steps), rules.most_e_folds)
         lead += rules.data_credit * unevenness * e_folds
-        return bool(lead >= rules.variant_margin * spread * (new.variant != old.variant))
+        return bool(lead >= rules.variant_margin * spread * (new.risk_averse != old.risk_averse))
 
 
 def _median_slope(x: Tensor, y: Tensor) -> Tensor:

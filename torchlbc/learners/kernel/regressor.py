@@ -31,18 +31,8 @@ def gaussian(points: Tensor, centres: Tensor) -> Tensor:
 
 def matern(points: Tensor, centres: Tensor) -> Tensor:
     """Of order 3/2. It follows a kink in a value function with less ringing than a Gaussian."""
-    falls = _falls(points, centres)
+    falls = squared_distances(points, centres).sqrt_().mul_(-_ROOT_3).clamp_(min=-60)
     return falls.exp().mul_(falls.neg_().add_(1))
-
-
-def matern_slopes(points: Tensor, centres: Tensor, weights: Tensor) -> Tensor:
-    """The gradient (n, k) of Σ weights·matern(point, centres) at each point."""
-    pulls = 3 * _falls(points, centres).exp_() * weights
-    return pulls @ centres - pulls.sum(dim=1, keepdim=True) * points
-
-
-def _falls(points: Tensor, centres: Tensor) -> Tensor:
-    return squared_distances(points, centres).sqrt_().mul_(-_ROOT_3).clamp_(min=-60)
 
 
 def some_of(count: int, most: int, generator: torch.Generator) -> Tensor:

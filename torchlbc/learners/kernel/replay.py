@@ -3,55 +3,29 @@
 import torch
 from torch import Tensor
 
-from torchlbc.errors import InputError
+from torchlbc.experience.replay import RecentReplay
 from torchlbc.experience.rollout import Episode
-from torchlbc.experience.store import TransitionStore, priority_sample
-from torchlbc.learners.kernel.afterstates import Afterstates, Steps
+from torchlbc.experience.store import priority_sample
+from torchlbc.learners.kernel.afterstates import Steps
 from torchlbc.learners.kernel.constants import KernelConstants
 from torchlbc.spaces.actions import ActionSet
 
-# Sums of squares must not overflow.
-_LARGEST = 1e100
 
-
-class Replay(TransitionStore):
-    """Up to `capacity` transitions. Past that, the chance to stay grows with a step's number."""
-
-    plain = ("steps",)
+class Replay(RecentReplay):
+    """It favours endings and unusual rewards, and keeps the action that followed each step."""
 
     def __init__(self, actions: ActionSet, capacity: int, constants: KernelConstants) -> None:
-        columns = ("codes", "actions", "next_actions", "rewards", "numbers", "rarity", "priorities")
-        super().__init__(actions, *columns)
-        self.capacity, self.constants, self.steps = capacity, constants, 0
+        super().__init__(actions, capacity, "next_actions", "rarity")
+        self.constants = constants
 
     def add(self, episode: Episode, generator: torch.Generator) -> None:
-        count, rewards = len(episode.rewards), self.rewards.new_tensor(episode.rewards)
-        codes = torch.stack([state.code for state in episode.states if state])
-        if (largest := float(max(codes.abs().max(), rewards.abs().max()))) > _LARGEST:
-            raise InputError(
-                f"An observation or a reward has reached {largest:.3g}, which is too large. "
-                "End an episode once the system has run away; this one was not learned from."
-            )
+        rewards = self.rewards.new_tensor(episode.rewards)
         gaps = (rewards - rewards.median()).abs()
         rare = gaps > self.constants.unusual_reward * gaps.mean()
         rare[-1] |= episode.states[-1] is None
         rarity = 1 + (self.constants.rare_weight - 1) * rare.double()
-        numbers = torch.arange(self.steps + 1, self.steps + count + 1).to(rewards)
-        draws = 1 - torch.rand(count, generator=generator, dtype=torch.float64).to(rewards)
-        self.append(
-            episode.states[1:],
-            codes.shape[1],
-            codes=codes[:count],
-            actions=torch.stack(episode.actions),
-            next_actions=torch.stack([*episode.actions[1:], episode.actions[-1]]),
-            rewards=rewards,
-            numbers=numbers,
-            rarity=rarity,
-            priorities=rarity * numbers / draws,
-        )
-        self.steps += count
-        if self.size > self.capacity:
-            self.keep(self.priorities.topk(self.capacity, sorted=False).indices.sort().values)
+        following = torch.stack([*episode.actions[1:], episode.actions[-1]])
+        self.add_steps(episode, generator, rarity, next_actions=following, rarity=rarity)
 
     def all_steps(self) -> Steps:
         return Steps(self.codes, self.actions, self.rewards, self.following, self.terminal)
@@ -68,25 +42,7 @@ class Replay(TransitionStore):
         weights = weights[rows] * factors
         return rows, weights / weights.mean()
 
-    def reward_size(self) -> float:
-        """The mean |reward|, without the prizes and penalties of last steps if others have one."""
-        sizes = (self.rewards[~self.terminal], self.rewards)
-        return next((float(each.abs().mean()) for each in sizes if each.any()), 0.0)
-
     def can_fail(self) -> bool:
         """Whether some ending has paid less than going on for a while does."""
         going_on = self.constants.failure_steps * self.rewards[~self.terminal].mean()
         return bool((self.rewards[self.terminal] < going_on).any())
-
-    def rewards_are_sparse(self, features: Afterstates) -> bool:
-        """Whether nothing so far makes one state better than another.
-
-        Then every reward is 0, or else none ends an episode and they follow from the action alone.
-        """
-        if not (size := self.reward_size()) or self.terminal.any():
-            return not size
-        actions = features.actions.coordinates(self.actions).cpu()
-        rows = torch.cat([torch.ones_like(actions[:, :1]), actions, actions.abs(), actions**2], 1)
-        rewards = self.rewards[:, None].cpu()
-        fitted = rows @ torch.linalg.lstsq(rows, rewards, driver="gelsd").solution
-        return bool((fitted - rewards).abs().max() <= 1e-3 * size)

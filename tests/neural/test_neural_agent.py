@@ -1,0 +1,188 @@
+"""`learner=neural`, as its user sees it."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+from tests.kernel.test_hard_inputs import CHOICES, Choice, logs_of, pushing
+from tests.support import Cart, Line, same_state, seen_as
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
+SMALL = {"kind": "neural", "model_width": 32, "width": 32, "rollout": 4, "random_steps": 100}
+TINY = SMALL | {"random_steps": 20, "fewest_steps": 20, "model_updates": 0.2, "policy_updates": 0.2}
+
+
+def trained(env, steps=500, features=None, **constants):
+    fit(agent := make_agent(env, features, learner=SMALL | constants), env, steps=steps)
+    return agent
+
+
+def in_other_units():
+    env = seen_as(Line(), Line.observation_space, lambda x: 1e-4 * x + 50)
+    env = gym.wrappers.TransformAction(env, lambda u: (u - 700) / 300, spaces.Box(400, 1000, (1,)))
+    return gym.wrappers.TransformReward(env, lambda reward: 1e5 * reward + 3e6)
+
+
+def nested():
+    parts = spaces.Dict(idle=spaces.Discrete(3), x=spaces.Tuple([Line.observation_space]))
+    env = seen_as(Line(), parts, lambda x: {"idle": 1, "x": (x,)})
+    return gym.wrappers.TransformAction(env, lambda u: u["u"], spaces.Dict(u=env.action_space))
+
+
+def coded():
+    return seen_as(Line(), Line.observation_space, lambda x: np.where(x < -1.7, -9999.0, x))
+
+
+@pytest.mark.parametrize(
+    ("make", "least"), [(Line, -1), (in_other_units, 3e7 - 1e5), (nested, -1), (coded, -1.5)]
+)
+def test_it_controls_a_system_however_that_is_written(make, least):
+    assert evaluate_policy(trained(make()), make(), 40).mean > least
+
+
+@pytest.mark.slow
+def test_bounds_that_are_far_too_wide():
+    # Without bounds the optimum is 0, and idling earns -13.
+    assert evaluate_policy(trained(Line(1000.0), 2500), Line(1000.0), 40).mean > -1
+
+
+class Masked(gym.Wrapper):
+    """Pushing to the right is forbidden beyond 1."""
+
+    def reset(self, **options):
+        return self.masked(*super().reset(**options))
+
+    def step(self, action):
+        assert self.mask[action]
+        return self.masked(*super().step(action))
+
+    def masked(self, observation, *rest):
+        self.mask = np.array([1, 1, observation[0] < 1])
+        return observation, *rest[:-1], {"action_mask": self.mask}
+
+
+@pytest.mark.parametrize("make", [Cart, lambda: Masked(Cart())], ids=["plain", "masked"])
+def test_finite_actions(make):
+    result = evaluate_policy(trained(make(), 800), make(), 30, baselines=True)
+    assert result.mean > -12 > -40 > result.baselines["random"]
+
+
+@pytest.mark.parametrize("name", CHOICES)
+def test_endings(name):
+    env = Choice(*CHOICES[name])
+    assert evaluate_policy(trained(env, 700), env, 100).mean > 0.9
+
+
+@pytest.mark.parametrize("policy", [pushing(1, 0), pushing(0, 1)], ids=["a controller", "random"])
+def test_logs(policy):
+    agent = make_agent(Line(), learner=SMALL)
+    agent.learn_from(logs_of(policy, Line(), 60))
+    result = evaluate_policy(agent, Line(), 60, baselines=True)
+    assert result.mean > result.baselines["zero"] / 5
+
+
+def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
+    class Moving(Line):
+        def reset(self, **options):
+            self.at = 0
+            return super().reset(**options)
+
+        def step(self, action):
+            observation, _, *rest = super().step(action)
+            self.at += 1
+            return observation, -((observation.item() - (self.at > 5) * 1.5) ** 2), *rest
+
+    agent = trained(Moving(), 900)
+    assert agent.act(np.array([0.5]), 1) < -0.5 < 0.5 < agent.act(np.array([0.5]), 8)
+    assert not trained(Line()).features.model.timed
+
+
+@pytest.mark.parametrize("make", [Line, Cart, lambda: gym.make("CartPole-v1")])
+def test_a_resumed_run_equals_an_unbroken_one_and_no_global_seed_is_touched(make, tmp_path):
+    before = torch.get_rng_state()
+    whole, broken = (make_agent(make(), learner=TINY | {"capacity": 70}) for _ in range(2))
+    returns = fit(whole, make(), 14).returns
+    fit(broken, make(), 7)
+    broken.save(tmp_path / "agent.pt")
+    broken = load(tmp_path / "agent.pt")
+    with torch.no_grad():
+        assert fit(broken, make(), 7).returns == returns[7:]
+    assert same_state(whole.state_dict(), broken.state_dict())
+    assert (whole.learner.replay.size, whole.learner.name) == (70, "neural")
+    assert torch.equal(before, torch.get_rng_state())
+
+
+def test_asking_learns_what_fit_does_and_copies_train():
+    class Seen(gym.Wrapper):
+        def reset(self, *, seed=None, options=None):
+            seeds.append(seed)
+            return super().reset(seed=seed)
+
+    seeds, env, (fitted, asked) = [], Line(), (make_agent(Line(), learner=TINY) for _ in range(2))
+    fit(fitted, Seen(env), 6)
+    for seed in seeds:
+        seen, ended = env.reset(seed=seed)[0], False
+        while not ended:
+            seen, *rest = env.step(asked.ask(seen))
+            ended = asked.tell(seen, *rest)
+    assert same_state(fitted.state_dict(), asked.state_dict())
+    copies = gym.vector.SyncVectorEnv([Line] * 3)
+    assert evaluate_policy(trained(copies), Line(), 40).mean > -1
+
+
+@pytest.mark.parametrize("make", [Line, lambda: gym.make("CartPole-v1")])
+def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
+    agent = trained(env := make(), 200)
+    features, model = agent.features, agent.features.model
+    codes = torch.stack([features.encode(env.reset(seed=seed)[0]) for seed in range(9)])
+    actions, steps = features.sample_actions(9), torch.zeros(9, dtype=torch.long)
+    states, controls = model.scale(codes), features.controls(actions)
+    following = model.step(states, inputs := model.inputs(states, steps), controls, steps, None)
+    rewards, going = model.outcome(inputs, controls, following.inputs)
+    spread, centre, discount = (
+        model.reward_scale.spread,
+        model.reward_scale.centre,
+        features.discount,
+    )
+    values = features.values(following.inputs) * spread + (not model.ends) * centre / (1 - discount)
+    expected = rewards * spread + centre + discount * going * values
+    found = features.pair(codes, actions) @ agent.weights()[0]
+    torch.testing.assert_close(found, expected.detach(), rtol=1e-4, atol=1e-4)
+
+
+def test_a_net_of_ones_own_is_trained_saved_and_needed_again(tmp_path):
+    def net():
+        return torch.nn.Sequential(torch.nn.Linear(2, 24), torch.nn.ReLU())
+
+    torch.manual_seed(0)
+    first = (own := net())[0].weight.clone()
+    agent = trained(Cart(), 800, own)
+    assert agent.features.dim == 24 + 4
+    assert not torch.equal(own[0].weight, first)
+    agent.save(path := tmp_path / "agent.pt")
+    returns = evaluate_policy(agent, Cart()).returns
+    assert evaluate_policy(load(path, net()), Cart()).returns == returns
+    assert np.mean(returns) > -15
+    with pytest.raises(InputError, match="features=module"):
+        load(path)
+
+
+def test_a_policy_that_has_done_badly_is_not_deployed():
+    agent = trained(Line())
+    good = evaluate_policy(agent, Line(), 40).mean
+    with torch.no_grad():
+        for actor in (agent.learner.actor, agent.learner.trial_argmax.net):
+            actor.bias[0] = 1e3
+    assert np.median(fit(agent, Line(), 20).returns) < -20
+    assert evaluate_policy(agent, Line(), 40).mean == good
+
+
+def test_the_models_error_on_new_episodes_is_reported_and_falls():
+    errors = []
+    agent = make_agent("Pendulum-v1", horizon=50, learner=SMALL)
+    fit(agent, "Pendulum-v1", 14, callback=lambda each: errors.append(each.diagnostics.model_error))
+    assert errors[:2] == [None, None]
+    assert np.mean(errors[-3:]) < np.mean(errors[2:5])

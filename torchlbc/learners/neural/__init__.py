@@ -1,0 +1,1 @@
+"""`neural`: a learned model, a value that is linear in a net's last layer, and an actor."""

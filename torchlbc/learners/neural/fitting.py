@@ -1,0 +1,172 @@
+"""Fitting the model to the replay, and measuring how far it can be trusted."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchlbc.experience.scales import squash
+from torchlbc.learners.neural.constants import NeuralConstants
+from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.nets import descend
+from torchlbc.learners.neural.replay import Replay
+
+# Statistics come from an even sample of about this many transitions.
+_SAMPLE, _QUERIES = 8192, 1024
+# A misfit below this share of an output's variance is not worth a clock, nor is a gain
+# of fewer standard errors than this.
+_NEGLIGIBLE, _STANDARD_ERRORS = 0.02, 3.0
+# Where the Huber losses turn linear: for the next state and for the reward, each of about size 1.
+_STATE_KNEE, _REWARD_KNEE = 0.1, 0.5
+_STATE_WEIGHT = 3.0
+_LEVERAGE_RIDGE = 0.1
+
+
+class Data(NamedTuple):
+    """Transitions in the model's terms. `targets` (n, k) are what its dynamics should output."""
+
+    states: Tensor
+    steps: Tensor
+    inputs: Tensor
+    controls: Tensor
+    following: Tensor
+    targets: Tensor
+    rewards: Tensor
+    ended: Tensor
+    episodes: Tensor
+
+    def at(self, rows: Tensor | slice) -> "Data":
+        return Data(*(column[rows] for column in self))
+
+    def sample(self) -> "Data":
+        return self.at(slice(None, None, len(self.steps) // _SAMPLE + 1))
+
+
+def prepared(features: Learned, replay: Replay, rows: slice = slice(None)) -> Data:
+    model, steps = features.model, replay.clock[rows]
+    states, following = model.scale(replay.codes[rows]), model.scale(replay.arrivals[rows])
+    controls = features.controls(replay.actions[rows])
+    return Data(
+        states,
+        steps,
+        model.inputs(states, steps),
+        controls,
+        model.inputs(following, steps + 1),
+        (following - model.linear_part(states, controls, steps)) / model.misfit,
+        squash(model.reward_scale(replay.rewards[rows, None]))[:, 0],
+        replay.terminal[rows].float(),
+        replay.numbers[rows] - steps,
+    )
+
+
+def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -> Data:
+    """Fit all of the model but its nets, and give the replay in its new terms."""
+    model, some = features.model, slice(None, None, replay.size // _SAMPLE + 1)
+    coordinates = features.actions.coordinates(replay.actions[some])
+    finite = features.actions.listable
+    model.fit_units(replay.codes[some], None if finite else coordinates, replay.rewards[some])
+    states, following = model.scale(replay.codes), model.scale(replay.arrivals)
+    controls = features.controls(replay.actions)
+    model.fit_linear(states, controls, replay.clock, following, constants.linear_misfit)
+    model.state_range = torch.stack([following.amin(dim=0) - 1, following.amax(dim=0) + 1])
+    model.ends, data = bool(replay.terminal.any()), prepared(features, replay)
+    model.reward_range = torch.stack(data.rewards.aminmax())
+    return data
+
+
+@torch.no_grad()
+def errors(features: Learned, data: Data) -> Tensor:
+    """Of the dynamics' outputs and of the squashed reward, (n, k + 1)."""
+    model = features.model
+    outputs = model.dynamics(torch.cat([data.inputs, squash(data.controls)], dim=1))
+    rewards = model.raw_outcomes(data.inputs, data.controls, data.following)[:, :1]
+    return torch.cat([outputs - data.targets, rewards - data.rewards[:, None]], dim=1)
+
+
+def train_model(
+    features: Learned,
+    optimiser: torch.optim.Optimizer,
+    data: Data,
+    fresh: int,
+    updates: int,
+    constants: NeuralConstants,
+    generator: torch.Generator,
+) -> None:
+    """The last `fresh` transitions have not been learned from."""
+    model, count, batch = features.model, len(data.steps), constants.model_batch
+    rows = torch.randint(count, (updates, batch), generator=generator)
+    newest = rows[:, : round(constants.fresh_share * batch)]
+    newest.copy_(count - 1 - torch.randint(min(fresh, count), newest.shape, generator=generator))
+    surprising = rows[:, batch - round(constants.surprising_share * batch) :]
+    draws = torch.multinomial(
+        _surprise(features, data).cpu(), surprising.numel(), True, generator=generator
+    )
+    surprising.copy_(draws.view_as(surprising))
+    acted, huber = torch.cat([data.inputs, squash(data.controls)], dim=1), nn.functional.huber_loss
+    first_layer = next(model.outcomes.trunk.parameters())
+    for update, at in enumerate(rows.to(acted.device)):
+        rate = constants.model_rate * min(1.0, 0.05 + 2 * (1 - update / updates))
+        optimiser.param_groups[0]["lr"] = rate
+        outcomes = model.raw_outcomes(data.inputs[at], data.controls[at], data.following[at])
+        loss = _STATE_WEIGHT * huber(model.dynamics(acted[at]), data.targets[at], delta=_STATE_KNEE)
+        loss = loss + huber(outcomes[:, 0], data.rewards[at], delta=_REWARD_KNEE)
+        if model.ends:
+            loss = loss + nn.functional.binary_cross_entropy_with_logits(
+                outcomes[:, 1], data.ended[at]
+            )
+        descend(optimiser, loss)
+        with torch.no_grad():
+            norms = first_layer.norm(dim=1, keepdim=True).clamp(min=1e-8)
+            first_layer.mul_((1 - constants.input_penalty * rate / norms).clamp(min=0))
+
+
+@torch.no_grad()
+def _surprise(features: Learned, data: Data) -> Tensor:
+    """(n,). A robust loss would take a prize that was met once for an outlier."""
+    outcomes = features.model.raw_outcomes(data.inputs, data.controls, data.following)
+    missed = (outcomes[:, 0] - data.rewards).square() + (
+        outcomes[:, 1].sigmoid() - data.ended
+    ).square()
+    return missed + 1e-12
+
+
+def needs_a_clock(features: Learned, data: Data, constants: NeuralConstants) -> bool:
+    """Whether the step explains much of what the fitted model has not."""
+    some = data.sample()
+    found, changes = errors(features, some), (some.following - some.inputs)[:, :-1].std(dim=0)
+    found[:, :-1] *= (features.model.misfit / changes).clamp(max=1)
+    points = torch.cat([some.inputs, squash(some.controls)], dim=1)
+    return share_of_the_step(points, found, some.steps, some.episodes) > constants.clock_share
+
+
+def share_of_the_step(points: Tensor, found: Tensor, steps: Tensor, episodes: Tensor) -> float:
+    """How much better an error (n, k) is told by the nearest of other episodes' points (n, ·) at
+    the same step than by their nearest at any step. If the step is idle, the nearer one wins."""
+    asked = slice(None, None, len(points) // _QUERIES + 1)
+    anywhere = torch.cdist(points[asked], points).masked_fill(
+        episodes[asked, None] == episodes, math.inf
+    )
+    nearest = anywhere.masked_fill(steps[asked, None] != steps, math.inf).min(dim=1)
+    if not (paired := nearest.values.isfinite()).any():
+        return 0.0
+    with_step, without = (
+        (found[asked] - found[rows])[paired].square()
+        for rows in (nearest.indices, anywhere.argmin(dim=1))
+    )
+    gains, usual = without - with_step, without.mean(dim=0)
+    # One of many heavy-tailed columns would pass by chance.
+    sure = gains.sum(dim=0) > _STANDARD_ERRORS * gains.norm(dim=0)
+    return float((gains.mean(dim=0) / usual).where(sure & (usual > _NEGLIGIBLE), 0.0).max())
+
+
+@torch.no_grad()
+def measure_coverage(features: Learned, data: Data, constants: NeuralConstants) -> None:
+    """Set the model's `whitening` and `rank` from its last layer on the data."""
+    model, some = features.model, data.sample()
+    last = model.dynamics.trunk(torch.cat([some.inputs, squash(some.controls)], dim=1)).double()
+    values, axes = torch.linalg.eigh(last.T @ last)
+    whitening = axes * (values.clamp(min=0) + _LEVERAGE_RIDGE).rsqrt()
+    usual = constants.usual_leverage * (last @ whitening).square().sum(dim=1).mean()
+    model.whitening = (whitening / usual.sqrt().clamp(min=1e-6)).float().contiguous()
+    model.rank = int((values > _LEVERAGE_RIDGE).sum())

@@ -1,0 +1,53 @@
+"""Whether the latest policy has earned its deployment."""
+
+import math
+from statistics import fmean
+
+import numpy as np
+
+from torchlbc.learners.neural.constants import NeuralConstants
+from torchlbc.support.stateful import Stateful
+
+_KEPT, _FEWEST_GAPS = 20, 4
+# The mean absolute difference of two normal draws, in standard deviations.
+_DIFFERENCE = 1.13
+
+
+class Record(Stateful):
+    """The latest `returns` of policies on trial, and those that stand for the `deployed` one."""
+
+    plain = ("returns", "played", "deployed", "refusals")
+
+    def __init__(self, constants: NeuralConstants) -> None:
+        super().__init__()
+        self.constants, self.played, self.refusals = constants, 0, 0
+        self.returns: list[float] = []
+        self.deployed: list[float] = []
+
+    @property
+    def retest_due(self) -> bool:
+        """The deployed policy plays again if it keeps its place, as it may have been lucky."""
+        return self.refusals >= self.constants.patience * max(1, len(self.deployed) - 1)
+
+    def add(self, earned: float) -> None:
+        self.returns, self.played = [*self.returns, earned][-_KEPT:], self.played + 1
+
+    def add_retest(self, earned: float) -> None:
+        self.deployed, self.refusals = [*self.deployed, earned][-_KEPT:], 0
+
+    def accepts(self) -> bool:
+        """Judge the policy that has played since the last call. It has had more data than the
+        deployed one, so it is taken unless it has clearly done worse."""
+        own, self.played = self.returns[len(self.returns) - min(self.played, _KEPT) :], 0
+        if not own:
+            return False
+        # Differences in a row show the luck of the starts, and little of the trend.
+        gaps = np.abs(np.diff(self.returns))
+        luck = float(np.median(gaps)) / _DIFFERENCE if len(gaps) >= _FEWEST_GAPS else 0.0
+        if not self.deployed or fmean(own) > fmean(self.deployed):
+            self.deployed = own
+        # The bar stays where it is otherwise, or many small falls would add up.
+        doubt = luck * math.sqrt(1 / len(own) + 1 / len(self.deployed))
+        accepted = fmean(own) >= fmean(self.deployed) - self.constants.tolerance * doubt
+        self.refusals = 0 if accepted else self.refusals + 1
+        return accepted

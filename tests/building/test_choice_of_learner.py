@@ -74,7 +74,7 @@ TABLE = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:.*features.count")
+@pytest.mark.filterwarnings("ignore:.*features.count", "ignore:.*holds whole numbers")
 @pytest.mark.parametrize(("make", "options", "learner", "kind", "words"), TABLE)
 def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, learner, kind, words):
     agent = make_agent(env := make(), **options)
@@ -86,7 +86,7 @@ def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, lear
         assert agent.ask(env.observation_space.sample()) in env.action_space
 
 
-@pytest.mark.filterwarnings("ignore:.*features.count")
+@pytest.mark.filterwarnings("ignore:.*features.count", "ignore:.*holds whole numbers")
 def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache):
     reasons = [make_agent(make(), **options).reason for make, options, *_ in TABLE]
     (tmp_path / "items.txt").write_text("tea\nmilk\n")

@@ -83,8 +83,9 @@ def test_a_baseline_that_blows_the_system_up_is_nan():
             observation, reward, *rest = super().step(action)
             return observation, math.inf if action.any() else reward, *rest
 
-    with pytest.warns(AssumptionWarning, match="not clearly better than no input"):
+    with pytest.warns(AssumptionWarning):
         result = evaluate_policy(make_agent(Line()), Fragile(), 3, baselines=True)
+    assert any("not clearly better than no input" in doubt for doubt in result.doubts)
     assert math.isnan(result.baselines["random"])
 
 

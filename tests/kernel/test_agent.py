@@ -56,7 +56,8 @@ def progress(agent, env):
             def step(self, action):
                 return self.env.step(np.clip([-self.env.state @ gains], -1, 1))
 
-        return evaluate_policy(make_agent(Puck()), Controller(Puck()), 10).mean
+        with pytest.warns(torchlbc.AssumptionWarning, match="knew nothing"):
+            return evaluate_policy(make_agent(Puck()), Controller(Puck()), 10).mean
 
     idle, good = controlled([0.0, 0.0]), controlled([3.0, 2.2])
     return (evaluate_policy(agent, env, 10).mean - idle) / (good - idle)

@@ -27,7 +27,6 @@ SWITCHES = {
     "Atari": {name: {name: 0.0} for name in ("persistence", "imitation", "focus", "hindsight")},
     "control": {
         "risk-averse plans": {"slip": 0.0},
-        "credit for more data": {"data_credit": 0.0},
         "correction for lucky starts": {"steepest_correction": 0.0},
         "discounting outliers in the model": {"outlier": 1e12},
     },
@@ -55,7 +54,11 @@ def trials(part: str, options: Options) -> Iterator[Trial]:
         elif part == "control":
             for name in CONTROL_TASKS[: options.pick(None, 1)]:
                 run = (name, options.pick(adaptive.TASKS[name][0], 50), options.pick(20, 1), seed)
-                yield name, seed, lambda constants, run=run: adaptive.ours(*run, "", constants)[0]
+
+                def earned(constants: dict, run: tuple = run) -> float:
+                    return adaptive.ours(*run, {"kind": "kernel"} | constants)[0]
+
+                yield name, seed, earned
         else:
             yield from bridge_trials(part, seed, budget, options)
 

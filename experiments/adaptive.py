@@ -1,10 +1,9 @@
-"""The deployed policy on control tasks with no option set, in any units, and beside deep peers.
+"""`neural` and `kernel` on Gymnasium's control tasks, in any units, and beside deep peers.
 
 Each finished run is appended to adaptive.jsonl, and a later run goes on from there. Delete that
 file to measure afresh.
 """
 
-import math
 import time
 from statistics import median
 
@@ -27,8 +26,6 @@ TASKS = {
     "Reacher-v5": (10_000, -7),
     "LunarLander-v3": (30_000, 100),
 }
-#: These played no part in that choice, and are run with one seed.
-UNSEEN = dict.fromkeys(("InvertedDoublePendulum-v5", "Swimmer-v5", "Hopper-v5"), 10_000)
 STARTS = 20
 # Seeds 0 to 3 showed a fault in the exploring, and so played a part in the choice too.
 SEEDS = range(5, 10)
@@ -59,11 +56,11 @@ class OtherUnits(gym.Wrapper):
         return (observation + self.shifts) * self.scales, float(reward) * self.reward_scale, *rest
 
 
-def ours(
-    name: str, steps: int, starts: int, seed: int, part: str, learner="kernel"
-) -> tuple[float, float]:
+def ours(name: str, steps: int, starts: int, seed: int, learner: dict | str) -> tuple[float, float]:
     """The deployed policy's mean return, and the CPU seconds of training."""
-    env = OtherUnits(gym.make(name), seed) if part == "units" else gym.make(name)
+    env = gym.make(name)
+    if learner == "units":
+        env, learner = OtherUnits(env, seed), "auto"
     start = time.process_time()
     agent = make_agent(env, seed=seed, learner=learner)
     fit(agent, env, steps=steps)
@@ -89,7 +86,7 @@ def peer(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[floa
     return total / starts, seconds
 
 
-PARTS = {"defaults": ours, "units": ours, "unseen": ours, "peers": peer}
+PARTS = {"neural": ours, "kernel": ours, "units": ours, "peers": peer}
 
 
 def report(rows: dict[str, dict]) -> list[str]:
@@ -97,36 +94,28 @@ def report(rows: dict[str, dict]) -> list[str]:
         keys = (f"{part} {name} {seed}" for seed in SEEDS)
         return [rows[key][figure] for key in keys if key in rows]
 
-    def spread(values: list[float]) -> str:
-        return f"{number(median(values))} ({extremes(values)})" if values else "not run"
-
     def cell(part: str, name: str) -> str:
-        values = column(part, name, "mean")
+        if not (values := column(part, name, "mean")):
+            return "not run"
         reached = sum(each >= TASKS[name][1] for each in values)
-        return f"{reached} of {len(values)}: {spread(values)}" if values else "not run"
+        return f"{reached} of {len(values)}: {number(median(values))} ({extremes(values)})"
 
-    def seconds(name: str) -> str:
-        mine, theirs = (column(part, name, "seconds") for part in ("defaults", "peers"))
-        share = median(mine) / median(theirs) if mine and theirs else math.nan
-        return f"{number(median(mine))}; {number(share)}".replace("nan", "not run") if mine else ""
+    def line(name: str) -> list:
+        seconds = (column(part, name, "seconds") for part in ("neural", "kernel", "peers"))
+        times = "; ".join(number(median(each)) if each else "not run" for each in seconds)
+        chosen, (steps, level) = make_agent(name).learner.name, TASKS[name]
+        return [name, f"{steps:,}", level, chosen, *(cell(part, name) for part in PARTS), times]
 
-    header = ["task", "steps", "level", "defaults", "in other units", "Stable-Baselines3"]
-    tasks = [
-        [name, f"{steps:,}", level, *(cell(p, name) for p in PARTS if p != "unseen"), seconds(name)]
-        for name, (steps, level) in TASKS.items()
-    ]
-    unseen = [
-        [name, f"{steps:,}", *map(number, column("unseen", name, "mean") or [math.nan])]
-        for name, steps in UNSEEN.items()
-    ]
+    header = ["task", "steps", "level", "`auto` takes", "`neural`", "`kernel`"]
+    header += ["`auto` in other units", "Stable-Baselines3", "CPU seconds of the three"]
+    names = [name for name in TASKS if any(column(part, name, "mean") for part in PARTS)]
     return [
         f"The deployed policy's mean return on {STARTS} fresh starts after the budget, which ends "
         "with the episode that reaches it. Cells give how many seeds reach the level, then the "
-        "median and range. The seeds are 5 to 9. In other units, each entry, the rewards and the "
-        "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds.",
-        table([*header, "our CPU seconds; share of theirs"], tasks),
-        "Tasks that played no part in the choice of the defaults, on seed 5:",
-        table(["task", "steps", "return"], unseen).replace("| nan", "| not run"),
+        "median and range. The seeds count from 5. In other units, each entry, the rewards and the "
+        "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds. The "
+        "times are from separate runs, so they are a rough guide.",
+        table(header, map(line, names)),
     ]
 
 
@@ -135,13 +124,14 @@ def main() -> None:
     parser.add_argument(
         "--part", nargs="*", choices=PARTS, default=PARTS, help="with no name, only write the table"
     )
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
+    parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     arguments = parser.parse_args()
     options = options_from(arguments)
     results = Results(options.out / "adaptive.jsonl")
-    for part in arguments.part:
-        budgets = UNSEEN if part == "unseen" else {name: task[0] for name, task in TASKS.items()}
-        budgets = options.pick(budgets, {"CartPole-v1": 50})
-        for seed in SEEDS[:1] if part == "unseen" or options.quick else SEEDS:
+    budgets = options.pick({name: TASKS[name][0] for name in arguments.tasks}, {"CartPole-v1": 50})
+    for seed in options.pick(arguments.seeds, SEEDS[:1]):
+        for part in arguments.part:
             for name, steps in budgets.items():
                 if (run := f"{part} {name} {seed}") not in results.read():
                     mean, seconds = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)

@@ -1,4 +1,4 @@
-"""Classic control with smooth features: the presets, the defaults, baselines and deep peers.
+"""Classic control with smooth features: the presets' grids, the defaults, baselines and deep peers.
 
 Each part keeps its trials in control/PART.json, and the table is composed from all that are there.
 """
@@ -32,7 +32,7 @@ _QUICK_STEPS = 30
 
 def train(options: Options, task: str, overrides: str, most_steps: int, seed: int) -> Trial:
     """Train until the level is reached or the steps are spent. The clock includes building."""
-    deployed = overrides == "env=mountain_car"
+    deployed = overrides == "env=mountain_car learner=lsvi"
     overrides += options.pick("", f" {_QUICK}")
     least_episodes = options.pick(GREEDY_EPISODES, 2) if deployed else 0
     trial, start = Trial(), time.process_time()
@@ -56,9 +56,8 @@ def train(options: Options, task: str, overrides: str, most_steps: int, seed: in
 def presets(options: Options, records: Records) -> None:
     for name, task in TASKS.items():
         for seed in options.seeds if task.target else ():
-            records.ensure(
-                name, seed, partial(train, options, name, f"env={name}", 2 * task.target)
-            )
+            overrides = f"env={name} learner=lsvi"
+            records.ensure(name, seed, partial(train, options, name, overrides, 2 * task.target))
 
 
 def untuned(options: Options, records: Records) -> None:

@@ -26,7 +26,12 @@ def write_report(
     seeds = options.seeds
     ours = {name: presets.trials(name, seeds) for name, task in TASKS.items() if task.target}
     preset_rows = [
-        [f"`env={name}`", TASKS[name].level, f"{TASKS[name].target:,}", *_cells(name, trials)]
+        [
+            f"`env={name} learner=lsvi`",
+            TASKS[name].level,
+            f"{TASKS[name].target:,}",
+            *_cells(name, trials),
+        ]
         for name, trials in ours.items()
     ]
     greedy = [trial.greedy for trial in ours["mountain_car"] if trial.greedy is not None]

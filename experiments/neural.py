@@ -1,77 +1,122 @@
-"""`learner=neural` on other people's simulators: the deployed policy's return on fresh starts.
+"""The defaults on other people's simulators: the deployed policy's return on fresh starts.
 
 experiments/simulators.py says how to install them. Each finished run is appended to neural.jsonl,
 and a later run goes on from there. Two processes can share the work by naming different tasks.
 """
 
-import time
 import warnings
-from statistics import median
-
-import numpy as np
+from statistics import fmean, median
 
 from experiments.common import Results, extremes, number, options_from, parser_for, table
-from experiments.simulators import simulator
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.simulators import FRAMES_PER_STEP, judged, reference, simulator
+from torchlbc import AssumptionWarning, fit, make_agent
+from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 
-_CONTROL_SUITE = 25_000 // 4
-#: The steps of each task. The defaults are chosen on these and those of experiments/adaptive.py.
-TUNING = dict.fromkeys(
-    ("cartpole-swingup", "cup-catch", "reacher-easy", "cheetah-run", "walker-walk"), _CONTROL_SUITE
-) | {"Hopper-v5": 10_000, "Pusher-v5": 10_000, "he1": 5000, "LunarLander-v3": 30_000}
-_OTHERS = (
-    "acrobot-swingup cartpole-balance cartpole-swingup-sparse finger-spin finger-turn-easy "
-    "fish-swim hopper-stand pendulum-swingup reacher-hard walker-stand"
-)
-HELD_OUT = dict.fromkeys(_OTHERS.split(), _CONTROL_SUITE)
-HELD_OUT |= {"FetchReachDense": 5000, "CSTR": 5000, "motor": 10_000}
+#: DeepMind Control tasks, with BRO's published mean return after 25,000 frames.
+TUNING_SUITE = {
+    "cartpole-swingup": 848,
+    "cheetah-run": 228,
+    "cup-catch": 702,
+    "reacher-easy": 711,
+    "walker-walk": 747,
+}
+HELD_OUT_SUITE = {
+    "acrobot-swingup": 19,
+    "cartpole-balance": 995,
+    "cartpole-swingup-sparse": 73,
+    "finger-spin": 696,
+    "finger-turn-easy": 275,
+    "fish-swim": 81,
+    "hopper-stand": 3,
+    "pendulum-swingup": 649,
+    "reacher-hard": 368,
+    "walker-stand": 887,
+}
+SUITE = HELD_OUT_SUITE | TUNING_SUITE
+#: The steps of the others. The defaults were also chosen on the tasks of experiments/adaptive.py.
+TUNING = {"he1": 5000, "Pusher-v5": 10_000, "Hopper-v5": 10_000}
+HELD_OUT = {"FetchReachDense": 5000, "CSTR": 5000, "motor": 10_000}
+HELD_OUT |= {"InvertedDoublePendulum-v5": 10_000, "Swimmer-v5": 10_000}
+STEPS = HELD_OUT | TUNING | dict.fromkeys(SUITE, 25_000 // FRAMES_PER_STEP)
 STARTS, SEEDS = 10, range(3)
 
 
-def measured(name: str, steps: int, starts: int, seed: int) -> dict[str, float]:
+def measured(name: str, steps: int, starts: int, seed: int, learner: dict | str = "auto") -> dict:
     env = simulator(name)
-    agent, start = make_agent(env, seed=seed, learner="neural"), time.process_time()
-    taken = sum(fit(agent, env, steps=steps).steps)
-    milliseconds = 1000 * (time.process_time() - start) / taken
-    result = evaluate_policy(agent, env, starts, seed=seed, baselines=True)
-    return {"mean": result.mean, "milliseconds": round(milliseconds, 1), **result.baselines}
+    agent = make_agent(env, seed=seed, learner=learner)
+    trial = (agent.horizon, [episode_seed(seed, EVALUATION_STREAM, at) for at in range(starts)])
+    taken = sum(fit(agent, env, steps=steps // 2).steps)
+    halfway = judged(env, agent.act, *trial)["mean"]
+    fit(agent, env, steps=max(1, steps - taken))
+    figures = judged(env, agent.act, *trial) | {"halfway": halfway}
+    if controller := reference(name, env):
+        figures |= {f"its {key}": each for key, each in judged(env, controller, *trial).items()}
+    return {key: float(f"{each:.5g}") for key, each in figures.items()}
 
 
-def report(rows: dict[str, dict], tasks: dict[str, int]) -> str:
-    lines = []
-    for name, steps in tasks.items():
-        if runs := [rows[key] for seed in SEEDS if (key := f"{name} {seed}") in rows]:
-            means = [run["mean"] for run in runs]
-            others = [
-                number(median(run.get(x, np.nan) for run in runs)) for x in ("random", "zero")
-            ]
-            ours = f"{number(median(means))} ({extremes(means)})"
-            lines.append([name, f"{steps:,}", len(runs), ours, *others])
-    header = ["task", "steps", "seeds", "return", "random actions", "no input"]
-    return table(header, lines).replace("| nan", "|")
+def report(rows: dict[str, dict], steps: dict[str, int]) -> list[str]:
+    def column(name: str, figure: str = "mean") -> list[float]:
+        runs = (rows.get(f"{name} {seed}", {}) for seed in SEEDS)
+        return [run[figure] for run in runs if figure in run]
+
+    def middle(name: str, figure: str) -> str:
+        return number(median(found)) if (found := column(name, figure)) else ""
+
+    def cells(name: str) -> list:
+        spread = f"{middle(name, 'mean')} ({extremes(column(name))})"
+        if any(column(name, "its successes")):
+            spread += f"; {middle(name, 'successes')} successes"
+        role = "held out" if name in HELD_OUT | HELD_OUT_SUITE else "tuned"
+        return [
+            name,
+            role,
+            len(column(name)),
+            spread,
+            middle(name, "halfway"),
+            middle(name, "change"),
+        ]
+
+    def mean_of(label: str, tasks: dict[str, int]) -> list:
+        ours = fmean(median(column(name)) for name in tasks)
+        return [f"**mean of {label}**", "", "", number(ours), "", "", number(fmean(tasks.values()))]
+
+    suite = [[*cells(name), published] for name, published in SUITE.items() if column(name)]
+    if len(suite) == len(SUITE):
+        parts = {"the held-out ten": HELD_OUT_SUITE, "the tuned five": TUNING_SUITE, "all": SUITE}
+        suite += [mean_of(*each) for each in parts.items()]
+    others = [
+        [*cells(name), f"{count:,}", middle(name, "its mean"), middle(name, "its change")]
+        for name, count in steps.items()
+        if name not in SUITE and column(name)
+    ]
+    header = ["task", "role", "seeds", "return", "halfway", "change"]
+    return [
+        f"The deployed policy's mean return on {STARTS} fresh starts, with no option set: the "
+        "median and range over seeds from 0. *Halfway* is the median after half of the steps. "
+        "*Change* is how far an entry of the action moves in a step, as a share of its range.",
+        "DeepMind Control after 25,000 frames, with each action held for four. BRO (Nauman et al., "
+        "2024) holds none, so it has four times the steps and the comparison is by frames. Its "
+        "means are from the logs in dojeon-ai/SimbaV2 (Apache-2.0).",
+        table([*header, "BRO"], suite),
+        "Other simulators. The reference controllers know them: a proportional one for Fetch, the "
+        "motor's own PI controller, and LQR for he1.",
+        table([*header, "steps", "reference", "its change"], others),
+    ]
 
 
 def main() -> None:
     parser = parser_for(__doc__)
-    every = HELD_OUT | TUNING
-    parser.add_argument("--tasks", nargs="*", choices=every, default=every)
+    parser.add_argument("--tasks", nargs="*", choices=STEPS, default=STEPS)
     arguments = parser.parse_args()
     options = options_from(arguments)
     results = Results(options.out / "neural.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
-    tuning = options.pick(TUNING, {"Pendulum-v1": 200})
+    steps = options.pick(STEPS, {"Pendulum-v1": 200})
     for seed in options.pick(SEEDS, [0]):
-        for name in options.pick(arguments.tasks, tuning):
+        for name in options.pick(arguments.tasks, steps):
             if (run := f"{name} {seed}") not in results.read():
-                steps = (HELD_OUT | tuning)[name]
-                results.add(run, **measured(name, steps, options.pick(STARTS, 1), seed))
-    options.write(
-        "neural",
-        "The mean return on ten fresh starts: the median and range over seeds. Held-out tasks:",
-        report(results.read(), HELD_OUT),
-        "Tasks on which the defaults were chosen, with other seeds:",
-        report(results.read(), tuning),
-    )
+                results.add(run, **measured(name, steps[name], options.pick(STARTS, 1), seed))
+    options.write("neural", *report(results.read(), steps))
 
 
 if __name__ == "__main__":

@@ -10,18 +10,36 @@ folder on PYTHONPATH:
 import os
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from statistics import fmean
+from typing import Any
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
+import scipy.linalg
 from gymnasium import spaces
 
-FRAMES_PER_STEP = 4
+FRAMES_PER_STEP, _MOTOR = 4, "Cont-CC-PMSM-v0"
+#: From an observation and its step to an action.
+Controller = Callable[[Any, int], Any]
 
 
 def unbounded(size: int) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, (size,), np.float64)
+
+
+@contextmanager
+def _stand_ins(*modules: str) -> Iterator[None]:
+    """For modules that a simulator imports, and that are not used here."""
+    missing = [name for name in modules if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(missing, mock.MagicMock()))
+    try:
+        yield
+    finally:
+        for name in missing:
+            del sys.modules[name]
 
 
 class DeepMindControl(gym.Env):
@@ -80,10 +98,8 @@ class Reactor(gym.Env):
     horizon, observation_space, action_space = 60, unbounded(3), spaces.Box(-1, 1, (1,))
 
     def __init__(self) -> None:
-        # It imports these for integrators and controllers that are not used here.
-        for name in ("jax", "jax.numpy", "diffrax", "do_mpc"):
-            sys.modules.setdefault(name, mock.MagicMock())
-        import pcgym
+        with _stand_ins("jax", "jax.numpy", "diffrax", "do_mpc"):
+            import pcgym
 
         bounds = {"a_space": ([295], [302]), "o_space": ([0.7, 300, 0.8], [1, 350, 0.9])}
         settings = {
@@ -93,9 +109,6 @@ class Reactor(gym.Env):
         settings |= {"model": "cstr", "N": self.horizon, "tsim": 25, "r_scale": {"Ca": 1e3}}
         settings |= {"x0": np.array([0.8, 330, 0.85]), "SP": {"Ca": [0.85] * 30 + [0.9] * 31}}
         self.reactor = pcgym.make_env(settings | {"normalise_a": True, "normalise_o": True})
-        for name in ("jax", "jax.numpy", "diffrax", "do_mpc"):
-            if isinstance(sys.modules[name], mock.MagicMock):
-                del sys.modules[name]
 
     def reset(self, *, seed=None, options=None):
         return self.reactor.reset()[0], {}
@@ -117,7 +130,7 @@ def motor() -> gym.Env:
     both = references.MultipleReferenceGenerator(
         [Held(reference_state=x) for x in ("i_sd", "i_sq")]
     )
-    env = gem.make("Cont-CC-PMSM-v0", reference_generator=both, visualization=())
+    env = gem.make(_MOTOR, reference_generator=both, visualization=())
     return gym.wrappers.TimeLimit(env.unwrapped, 200)
 
 
@@ -142,3 +155,55 @@ def simulator(name: str) -> gym.Env:
     if name in _OWN:
         return _OWN[name]()
     return gym.make(name) if name in gym.registry else DeepMindControl(name)
+
+
+def reference(name: str, env: gym.Env) -> Controller | None:
+    """A controller that was designed with knowledge of the simulator, if it has one."""
+    if name == "he1":
+        system = env.system
+        a, b = system.A, system.B2
+        # Its cost is singular, and the input that makes it 0 is unstable. This is the stable one.
+        cost = scipy.linalg.solve_discrete_are(a, b, system.Q, system.R, s=system.S)
+        gains = np.linalg.solve(system.R + b.T @ cost @ b, b.T @ cost @ a + system.S.T)
+        return lambda state, step: np.clip(-gains @ state, -2, 2)
+    if name == "FetchReachDense":
+        return lambda seen, step: np.float32(
+            np.clip([*(20 * (seen["desired_goal"] - seen["achieved_goal"])), 0], -1, 1)
+        )
+    if name == "motor":
+        with _stand_ins("gem_controllers.block_diagrams.block_diagram"):  # It needs LaTeX.
+            from gem_controllers import GemController
+
+        own = GemController.make(env.unwrapped, _MOTOR, block_diagram=False, plot_references=False)
+
+        def control(seen: Any, step: int) -> np.ndarray:
+            if not step:
+                own.reset()
+            return np.clip(own.control(*seen), -1, 1)
+
+        return control
+    if name == "LunarLander-v3":
+        from gymnasium.envs.box2d.lunar_lander import heuristic
+
+        return lambda state, step: heuristic(env, state)
+    return None
+
+
+def judged(env: gym.Env, control: Controller, horizon: int, seeds: Iterable[int]) -> dict:
+    """From the starts of these seeds: the mean return, the episodes that end in a success, and the
+    mean change of an action from the last. That is a share of its range, or 1 for a switch."""
+    returns, changes, successes, space = [], [], 0, env.action_space
+    for seed in seeds:
+        seen, actions, total = env.reset(seed=seed)[0], [], 0.0
+        for step in range(horizon):
+            actions.append(control(seen, step))
+            seen, reward, *ends, info = env.step(actions[-1])
+            total += float(reward)
+            if any(ends):
+                break
+        gaps = np.abs(np.diff(actions, axis=0))
+        gaps = gaps / (space.high - space.low) if isinstance(space, spaces.Box) else gaps > 0
+        returns.append(total)
+        changes += gaps.flatten().tolist()
+        successes += bool(info.get("is_success"))
+    return {"mean": fmean(returns), "change": fmean(changes or [0]), "successes": successes}

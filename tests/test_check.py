@@ -36,6 +36,7 @@ def test_training_takes_the_overrides_and_has_no_complaint(
     config = checked(composed([*problem.split(), *overrides]))
     env = build_env(config)
     with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "The run ended no better")  # Ten episodes are too few.
         assert len(fit(build_agent(config, env), env, 10).returns) == 10
 
 

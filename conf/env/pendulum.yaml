@@ -8,5 +8,6 @@ env:
   name: pendulum
   id: Pendulum-v1
 episodes: 50
+# The rest holds once an option of the agent, the features or the oracles is set.
 features:
-  kind: rbf
+  kind: "${on_a_grid:rbf}"

@@ -177,6 +177,6 @@ def test_a_shortened_plan_is_refused_where_it_cannot_work(options, message):
 )
 @pytest.mark.slow
 def test_the_presets_learn(preset, episodes, level):
-    config = checked(composed([f"env={preset}", "seed=111"]))
+    config = checked(composed([f"env={preset}", "learner=lsvi", "seed=111"]))
     env = build_env(config)
     assert np.median(torchlbc.fit(build_agent(config, env), env, episodes).returns[-5:]) > level

@@ -11,6 +11,9 @@ from tests.offers.tasks import Commands, Items
 from tests.support import Cart, same_state, seen_as
 from torchlbc import AssumptionWarning, InputError, OptionWarning, make_agent
 from torchlbc.building.choice import RULES
+from torchlbc.commands.building import build_agent, build_env
+from torchlbc.commands.command import composed
+from torchlbc.commands.config import checked
 from torchlbc.envs import LQR, Catalog, DeepSea, LinearSystem
 
 
@@ -65,11 +68,20 @@ TABLE = [
     (Commands, {}, "search", "tabular", "texts"),
     (Items, {}, "lsvi", "action_embedding", "offers"),
     (only(TWO, floats(1)), {}, "lsvi", "parabola", "numbered"),
-    (only(floats(2), spaces.Discrete(65)), {}, "lsvi", "grid", "more than 64 actions"),
-    (only(floats(9), TWO), {}, "kernel", "adaptive", "continuous"),
+    (only(floats(2), spaces.Discrete(65)), {}, "neural", "learned", "continuous"),
+    (only(floats(1), spaces.Discrete(257)), {}, "lsvi", "grid", "more than 256 actions"),
+    (only(floats(4), TWO), {}, "kernel", "adaptive", "at most 4 continuous numbers"),
+    (only(floats(4), TWO), {"learner": "neural"}, "neural", "learned", "as asked"),
+    (only(floats(5), TWO), {}, "neural", "learned", "continuous"),
+    (only(floats(1), floats(1)), {"discount": 0.9}, "neural", "learned", "continuous"),
+    (only(floats(1), floats(1)), {"learner": "kernel"}, "kernel", "adaptive", "as asked"),
+    (only(floats(1), floats(1)), {"sigma": 1}, "kernel", "adaptive", "sigma rules out neural"),
+    (only(floats(1), floats(1)), {"capacity": 9}, "kernel", "adaptive", "agent.capacity rules"),
+    (only(floats(1), floats(1)), {"argmax": "parabola"}, "kernel", "adaptive", "=parabola rules"),
+    (only(floats(1), floats(1)), {"clip": False}, "lsvi", "grid", "agent.clip rules out neural"),
     (only(floats(9), TWO), {"kind": "rlsvi"}, "lsvi", "grid", "agent=rlsvi"),
     (only(floats(9), TWO), {"features": pushed}, "lsvi", "module", "were given"),
-    (lambda: Cart(spare=7), {}, "kernel", "adaptive", "continuous"),
+    (lambda: Cart(spare=7), {}, "neural", "learned", "continuous"),
     (lambda: Cart(dtype=np.int64, whole=False), {}, "kernel", "adaptive", "continuous"),
 ]
 
@@ -196,3 +208,30 @@ def test_a_time_limit_that_is_zero_until_a_reset_is_read_after_one():
 def test_fractions_under_an_integer_space_are_named(features):
     with pytest.warns(AssumptionWarning, match="holds whole numbers, but"):
         make_agent(Cart(dtype=np.int64, whole=False), features)
+
+
+def test_an_option_that_neural_does_not_read_is_named_if_neural_was_asked_for():
+    with pytest.warns(OptionWarning, match="does not read agent.sigma"):
+        assert make_agent("Pendulum-v1", learner="neural", sigma=1).learner.name == "neural"
+
+
+@pytest.mark.parametrize(
+    ("overrides", "learner", "sigma"),
+    [
+        ("env=acrobot seed=3", "neural", None),
+        ("env=mountain_car", "kernel", None),
+        ("env=pendulum", "neural", None),
+        ("env=mountain_car_continuous episodes=3", "neural", None),
+        ("env=acrobot learner=neural agent.discount=0.9", "neural", None),
+        ("env=acrobot features=adaptive", "kernel", None),
+        ("env=acrobot learner=lsvi", "lsvi", 1),
+        ("env=acrobot agent=rlsvi", "lsvi", 1),
+        ("env=mountain_car_continuous features.centres=4", "lsvi", 30),
+        ("env=mountain_car_continuous agent.sigma=2", "lsvi", 2),
+    ],
+)
+def test_a_control_preset_has_its_grid_once_a_part_of_the_agent_is_set(overrides, learner, sigma):
+    config = checked(composed(overrides.split()))
+    agent = build_agent(config, build_env(config))
+    assert (agent.learner.name, agent.recipe.agent.sigma) == (learner, sigma)
+    assert ("on rbf features" in agent.reason) == (learner == "lsvi")

@@ -44,7 +44,7 @@ class Puck(gym.Env):
 
 
 def trained(env, episodes=12, **options):
-    agent = make_agent(env, **options)
+    agent = make_agent(env, learner="kernel", **options)
     return agent, fit(agent, env, episodes)
 
 
@@ -115,7 +115,7 @@ def test_logged_random_play_is_enough_for_a_good_policy():
         seen, rewards = zip(*(env.step(action)[:2] for action in actions), strict=True)
         episodes.append({"observations": [*observations, *seen], "actions": actions})
         episodes[-1] |= {"rewards": rewards, "terminations": [False] * 12}
-    agent = make_agent(env)
+    agent = make_agent(env, learner="kernel")
     agent.learn_from(episodes)
     assert progress(agent, env) > 0.85
 
@@ -153,7 +153,7 @@ def test_entries_that_never_move_and_episodes_of_one_step_are_no_obstacle():
     ],
 )
 def test_what_needs_fixed_features_gets_them_from_auto_and_is_refused_by_name(options):
-    assert not isinstance(make_agent(Puck(), **options).features, Afterstates)
+    assert make_agent(Puck(), **options).learner.name == "lsvi"
     named = options | {"features": {"kind": "adaptive"} | options.get("features", {})}
     with pytest.raises(InputError, match="features=grid"):
         make_agent(Puck(), **named)
@@ -174,7 +174,9 @@ def test_the_check_a_guide_and_another_agents_state_are_refused_clearly():
     with pytest.raises(InputError, match="no guide"):
         make_agent(Puck(finite=True), guide="adaptive")
     with pytest.raises(InputError, match="learner=lsvi, and this one has learner=kernel"):
-        make_agent(Puck()).load_state_dict(make_agent(Puck(), "grid").state_dict())
+        make_agent(Puck(), learner="kernel").load_state_dict(
+            make_agent(Puck(), "grid").state_dict()
+        )
 
 
 @pytest.mark.parametrize("force", [1, 1e-9])
@@ -186,7 +188,7 @@ def test_the_summary_says_so_only_if_a_run_has_got_nowhere(force, tmp_path):
         def step(self, action):
             return super().step(action * force)
 
-    fit(make_agent(Weak()), Weak(), 20, log_dir=tmp_path)
+    fit(make_agent(Weak(), learner="kernel"), Weak(), 20, log_dir=tmp_path)
     summary = json.loads((tmp_path / "summary.json").read_text("utf-8"))
     assert ("no better than its first" in summary.get("advice", "")) == (force < 1)
 
@@ -196,9 +198,11 @@ def test_the_noise_finds_a_goal_that_costs_fuel_to_look_for():
     name = "MountainCarContinuous-v0"
     # The first episode is random, and may stumble on the goal.
     seed = next(
-        each for each in range(9) if fit(make_agent(name, seed=each), name, 1).returns[0] < 0
+        each
+        for each in range(9)
+        if fit(make_agent(name, seed=each, learner="kernel"), name, 1).returns[0] < 0
     )
-    agent, quiet = make_agent(name, seed=seed), make_agent(name, seed=seed, sigma=0)
+    agent, quiet = (make_agent(name, "adaptive", seed=seed, sigma=each) for each in (None, 0))
     fit(agent, name, 14)
     assert evaluate_policy(agent, name, 3).mean > 85
     assert max(fit(quiet, name, 5).returns) <= 0

@@ -76,12 +76,13 @@ def test_endings(name):
     assert evaluate_policy(trained(env, 700), env, 100).mean > 0.9
 
 
-@pytest.mark.parametrize("policy", [pushing(1, 0), pushing(0, 1)], ids=["a controller", "random"])
-def test_logs(policy):
+@pytest.mark.parametrize(
+    "policy", [pushing(1, 0), pushing(0.2, 0.5), pushing(0, 1)], ids=["good", "poor", "random"]
+)
+def test_logs_give_a_policy_as_good_as_a_controllers_and_better_than_a_poor_ones(policy):
     agent = make_agent(Line(), learner=SMALL)
     agent.learn_from(logs_of(policy, Line(), 60))
-    result = evaluate_policy(agent, Line(), 60, baselines=True)
-    assert result.mean > result.baselines["zero"] / 5
+    assert evaluate_policy(agent, Line(), 60).mean > -1.1
 
 
 def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
@@ -147,7 +148,10 @@ def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
         model.reward_scale.centre,
         features.discount,
     )
-    values = features.values(following.inputs) * spread + (not model.ends) * centre / (1 - discount)
+    values = features.values(features.acted_on(following.inputs)) * spread + (
+        not model.ends
+    ) * centre / (1 - discount)
+    rewards = rewards + min(features.bonus, 0) * model.ignorance(following.last)
     expected = rewards * spread + centre + discount * going * values
     found = features.pair(codes, actions) @ agent.weights()[0]
     torch.testing.assert_close(found, expected.detach(), rtol=1e-4, atol=1e-4)
@@ -160,7 +164,7 @@ def test_a_net_of_ones_own_is_trained_saved_and_needed_again(tmp_path):
     torch.manual_seed(0)
     first = (own := net())[0].weight.clone()
     agent = trained(Cart(), 800, own)
-    assert agent.features.dim == 24 + 4
+    assert agent.features.dim == 24 + 5
     assert not torch.equal(own[0].weight, first)
     agent.save(path := tmp_path / "agent.pt")
     returns = evaluate_policy(agent, Cart()).returns
@@ -170,11 +174,50 @@ def test_a_net_of_ones_own_is_trained_saved_and_needed_again(tmp_path):
         load(path)
 
 
+def test_a_net_of_ones_own_serves_continuous_actions_too():
+    torch.manual_seed(0)
+    net = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh())
+    assert evaluate_policy(trained(Line(), features=net), Line(), 40).mean > -1
+
+
+class Unstable(Line):
+    """Beyond ±2.5 no input can bring it back, and a random episode ends near a million."""
+
+    horizon = 60
+
+    def reset(self, **options):
+        self.x = super().reset(**options)[0] / 4
+        return self.x, {}
+
+    def step(self, action):
+        self.x = 1.2 * self.x
+        return super().step(action)
+
+
+def test_runaway_episodes_do_not_hide_the_setpoint():
+    agent = make_agent(Unstable(), learner=SMALL)
+    assert fit(agent, Unstable(), 20).returns[0] < -1e6
+    assert evaluate_policy(agent, Unstable()).mean > -0.5
+
+
+def test_a_reward_that_follows_from_the_action_alone_is_maximised_in_the_end():
+    env = Choice(spaces.Box(-1, 1, (1,)), 10, lambda x, at, a: (-((a[0] - 0.5) ** 2), False))
+    assert evaluate_policy(trained(env, 800), env).mean > -0.4  # Idling: -2.5.
+
+
+@pytest.mark.slow
+def test_it_finds_a_goal_that_costs_fuel_to_look_for():
+    name = "MountainCarContinuous-v0"
+    agent = make_agent(name, seed=100)
+    assert fit(agent, name, steps=4000).returns[0] < 0
+    assert evaluate_policy(agent, name).mean > 85
+
+
 def test_a_policy_that_has_done_badly_is_not_deployed():
     agent = trained(Line())
     good = evaluate_policy(agent, Line(), 40).mean
     with torch.no_grad():
-        for actor in (agent.learner.actor, agent.learner.trial_argmax.net):
+        for actor in (agent.learner.trainer.actor, agent.learner.trainer.features.actor):
             actor.bias[0] = 1e3
     assert np.median(fit(agent, Line(), 20).returns) < -20
     assert evaluate_policy(agent, Line(), 40).mean == good

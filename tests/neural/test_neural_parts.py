@@ -2,10 +2,13 @@ import numpy as np
 import pytest
 import torch
 
+from tests.support import Line
+from torchlbc import make_agent
 from torchlbc.experience.scales import Scale
 from torchlbc.learners.neural.fitting import share_of_the_step
 from torchlbc.learners.neural.improvement import Rollouts
-from torchlbc.learners.neural.nets import Moments, descend, mlp
+from torchlbc.learners.neural.nets import Adam, mlp
+from torchlbc.learners.neural.replay import Replay
 
 
 def generator():
@@ -28,16 +31,43 @@ def test_returns_are_the_mixture_of_n_step_returns(trace):
         torch.testing.assert_close(found, shorter + trace ** (left - 1) * ahead(start, left))
 
 
-def test_an_optimiser_made_afresh_from_its_moments_goes_on_as_torchs_does():
+def test_a_descent_made_afresh_from_its_moments_goes_on_as_torchs_adamw_does():
     inputs = torch.randn(20, 3, generator=generator())
     ours, theirs = (mlp([3, 8, 1], generator()) for _ in range(2))
-    moments = Moments(ours.parameters())
+    moments = Adam(ours, 0.8, 0.1)
     adam = torch.optim.AdamW(theirs.parameters(), 0.01, (0.8, 0.99), weight_decay=0.1)
+
+    def loss(net):
+        return (net(inputs) - inputs[:, :1].sin()).square().mean()
+
     for _ in range(6):
-        afresh = moments.optimiser(ours.parameters(), 0.01, 0.8, 0.1)
-        for optimiser, net in ((afresh, ours), (adam, theirs)):
-            descend(optimiser, (net(inputs) - inputs[:, :1].sin()).square().mean())
+        moments.descent(ours)(loss(ours), 0.01)
+        adam.zero_grad()
+        loss(theirs).backward()
+        adam.step()
     torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+    moments.descent(ours)(loss(ours) * np.inf, 0.01)
+    torch.testing.assert_close(ours.state_dict(), theirs.state_dict())
+
+
+def test_errors_of_opposite_sign_among_neighbours_are_not_put_down_to_the_step():
+    steps, episodes = torch.arange(200).repeat(2), torch.arange(2).repeat_interleave(200)
+    # The second episode passes the same places 100 steps later, and errs the other way.
+    places = torch.where(episodes == 0, steps, (steps + 100) % 200)
+    errors = torch.randn(200, generator=generator())[places] * (1 - 2 * episodes)
+    assert share_of_the_step(places[:, None].float(), errors[:, None], steps, episodes) < 0.1
+
+
+def test_rows_that_have_run_away_are_told_by_the_cost_of_first_steps():
+    def kept(rewards):
+        replay = Replay(make_agent(Line(), learner="neural").features, 100)
+        replay.rewards, replay.clock = torch.tensor(rewards), torch.arange(len(rewards))
+        return replay.in_reach(100).tolist()
+
+    assert kept([-1.0, -0.001, -50.0, -1e3, -1e9]) == [0, 1, 2]
+    assert kept([-4.0, *[-1e-6] * 20, 0.0]) == list(range(22))
+    assert kept([0.0, 0.0, 0.0]) == [0, 1, 2]
+    assert kept([0.0, -1.0, -2.0, -1e4]) == [0, 1, 2]
 
 
 @pytest.mark.parametrize(("by_step", "least", "most"), [(0, -np.inf, 0.1), (1, 0.8, 1)])

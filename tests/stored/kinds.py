@@ -114,6 +114,12 @@ KINDS = {
     "sentence_guide": (Commands, 4, {}, {"guide": SENTENCES}),
     "sentence_features": (Commands, 4, {}, {"features": SENTENCES}),
 }
+_SMALL = {"kind": "neural", "model_width": 8, "width": 8, "capacity": 40}
+#: Those that format 2 did not have.
+SINCE_3 = {
+    "neural": (lambda: gym.make("Pendulum-v1"), 8, {"horizon": 20, "learner": _SMALL}, {}),
+    "neural_finite": (Ledge, 30, {"learner": _SMALL}, {}),
+}
 RUNS = {
     "adaptive_run": "env=gym env.id=Pendulum-v1 horizon=15 episodes=4 agent.capacity=30",
     "guided_run": "env=gym env.id=CliffWalking-v1 horizon=5 episodes=4 guide=linear",
@@ -131,7 +137,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     folder, expected = Path(sys.argv[1]), {}
     folder.mkdir()
-    for name, (make, episodes, options, code) in KINDS.items():
+    for name, (make, episodes, options, code) in (KINDS | SINCE_3).items():
         agent = torchlbc.make_agent(make(), **options, **code)
         torchlbc.fit(agent, make(), episodes)
         agent.save(folder / f"{name}.pt")

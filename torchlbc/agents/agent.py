@@ -324,7 +324,7 @@ class Agent(Stateful):
             complaints["fractions"] = (
                 f"the observation {short(odd[0])} was the first that is not made of whole numbers. "
                 "A table learns nothing about states that never recur, so if they are continuous "
-                "give them in a floating-point Box, and use learner=kernel, on adaptive features."
+                "give them in a floating-point Box, and use learner=neural or learner=kernel."
             )
         if diagnostics.out_of_span and isinstance(self.features, Tabular):
             counts = (self.episodes, self.new_starts, self.rank, len(self.features.allowed))

@@ -12,11 +12,12 @@ from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.smooth.layout import layout_options
 from torchlbc.learners.base import Learner
+from torchlbc.learners.kernel.afterstates import MOST_ACTIONS
 from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
-from torchlbc.settings import FeatureSettings, Recipe
+from torchlbc.settings import AgentSettings, FeatureSettings, Recipe
 from torchlbc.spaces.layout import entry_bounds, is_continuous, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 
@@ -26,6 +27,10 @@ LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",), "lea
 #: These exist only once their learner has data.
 LEARNED_KINDS = ("adaptive", "learned")
 _MOST_SMOOTH_ENTRIES = 512
+# Up to here `kernel` does at least as well as `neural` on finite actions, and far more cheaply.
+_MOST_KERNEL_ENTRIES = 4
+# Those that `neural` does not read, and that another learner for continuous numbers does.
+_OPTIONS_OF_OTHERS = "noise sigma memory capacity ridge lookahead null_threshold clip"
 #: Stand for the kind that the user named, and for that in the environment's metadata.
 GIVEN, DECLARED = "those given", "those declared"
 
@@ -56,6 +61,14 @@ def _is_table(problem: Problem) -> bool:
 
 def _numbered(problem: Problem) -> bool:
     return isinstance(problem.observations, spaces.Discrete)
+
+
+def _entries(problem: Problem) -> int:
+    return len(entry_bounds(without_mask(problem.observations))[0])
+
+
+def _few_actions(problem: Problem) -> bool:
+    return 0 < problem.actions.count <= MOST_ACTIONS
 
 
 def _texts(problem: Problem) -> bool:
@@ -111,10 +124,19 @@ RULES = (
     ),
     Rule(
         f"the observations have more than {_MOST_SMOOTH_ENTRIES} entries",
-        lambda r: len(entry_bounds(without_mask(r.problem.observations))[0]) > _MOST_SMOOTH_ENTRIES,
+        lambda r: _entries(r.problem) > _MOST_SMOOTH_ENTRIES,
         remedy="Embed them with features=encoder or a module, or ask for features=random_fourier.",
     ),
-    Rule("the observations or the actions are continuous", lambda r: True, ("adaptive", "grid")),
+    Rule(
+        f"the observations are at most {_MOST_KERNEL_ENTRIES} continuous numbers, with few actions",
+        lambda r: _entries(r.problem) <= _MOST_KERNEL_ENTRIES and _few_actions(r.problem),
+        ("adaptive", "grid"),
+    ),
+    Rule(
+        "the observations or the actions are continuous",
+        lambda r: True,
+        ("learned", "adaptive", "grid"),
+    ),
 )
 
 
@@ -147,6 +169,8 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     refused: list[tuple[str, str]] = []
     for learner, kind in pairs:
         found = learner.objections(recipe, kind, request.problem.actions)
+        if learner is Neural and named is None and rule.kinds != (GIVEN,):
+            found |= _asking_for_others(recipe)
         options = [*filter(found.get, found), *_unfit_options(request, kind)]
         if not options:
             ruled_out = "".join(f", and {option} rules out {what}" for option, what in refused)
@@ -168,7 +192,7 @@ _INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid", "learned": "grid"}
 
 
 def fixed_kind(request: Request, dense: bool = False) -> str:
-    """The kind of features if no learner is to use them: not adaptive, and no table if `dense`."""
+    """The kind of features if no learner is to use them: not learned, and no table if `dense`."""
     rule, kinds = _first_rule(request)
     if not kinds:
         raise _refusal(request, rule)
@@ -199,11 +223,25 @@ def _learners(kind: str, named: Learner | None) -> list[type[Learner]]:
     )
 
 
+def _asking_for_others(recipe: Recipe) -> dict[str, bool]:
+    """Options that `neural` can do without, but that mean more to another learner."""
+    agent, argmax = recipe.agent, recipe.argmax.kind
+    return {
+        f"agent.{name}": getattr(agent, name) != getattr(AgentSettings, name)
+        for name in _OPTIONS_OF_OTHERS.split()
+    } | {
+        "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+        "agent.share_layers=false": not agent.share_layers,
+        f"oracle/argmax={argmax}": argmax != "auto",
+        "horizon=1": recipe.horizon == 1,
+    }
+
+
 def _unfit_options(request: Request, kind: str) -> Iterator[str]:
     """The `features.*` options that ask for another kind."""
     settings, chosen = request.features, request.features.kind == "auto" and not request.guided
     floats = is_continuous(request.problem.observations)
-    if kind == "adaptive" or (kind == "tabular" and chosen and floats):
+    if kind in LEARNED_KINDS or (kind == "tabular" and chosen and floats):
         yield from (f"features.{name}" for name in layout_options(settings))
     if kind == "tabular" and chosen and settings.condition > 1:
         yield "features.condition"

@@ -86,7 +86,7 @@ def as_feature_map(
             f"{problem.observations} and {wanted.space}. Build it for these."
         )
     if isinstance(wanted, OfferedActions) and not isinstance(actions, OfferedActions):
-        if actions.count or isinstance(features, Afterstates):
+        if actions.count or isinstance(features, Afterstates | Learned):
             raise InputError(
                 f"{type(features).__name__} was built for all of {wanted.space}, and cannot score "
                 "lists from it. Use features=auto, or a module of your own."

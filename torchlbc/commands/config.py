@@ -8,6 +8,7 @@ from typing import Any
 from hydra.core.config_store import ConfigStore
 from omegaconf import DictConfig, OmegaConf
 
+from torchlbc.commands import resolvers
 from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.errors import InputError
 from torchlbc.settings import (
@@ -25,6 +26,9 @@ from torchlbc.support.atomic import absolute
 PATH_OPTIONS = ("env.file", "features.file", "features.model")
 #: Gives the text ???, which OmegaConf has no escape for and would take as a missing value.
 QUESTION_MARKS = "${oc.select:_,???}"
+
+# At import, since a launcher's worker resolves the config in a process of its own.
+resolvers.register()
 
 
 @dataclass
@@ -79,23 +83,6 @@ class EvaluationSettings(Settings):
     progress: bool = option(True, "Show a progress bar.")
     gif: str | None = option(None, "A new file for a GIF of the first episode.")
     device: str = option("cpu", "The torch device.")
-
-
-def _paper_noise(_root_: DictConfig) -> str:
-    """What a preset means by the paper's agent: tiered, unless other choices rule a table out."""
-    agent, features = _root_.agent, _root_.features
-    nets = [features[name].get("_target_") for name in ("module", "encoder", "action_encoder")]
-    plain = features.kind in ("auto", "tabular") and not (
-        any(nets) or features.file or _root_.guide
-    )
-    exact = agent.memory != "replay" and _root_.oracle.regression.kind == "least_squares"
-    learner = _root_.learner if isinstance(_root_.learner, str) else _root_.learner.get("kind")
-    papers = learner in ("auto", "lsvi")
-    return "tiered" if papers and plain and exact and agent.sigma is None else "auto"
-
-
-# At import, since a launcher's worker resolves the config in a process of its own.
-OmegaConf.register_new_resolver("tiered_where_it_works", _paper_noise, replace=True)
 
 
 def register_schemas() -> None:

@@ -60,18 +60,18 @@ class Scale(Stateful):
         self.centre = rows.quantile(quantile, dim=0)
         deviation = rows.std(dim=0, correction=0)
         deviation = deviation.where(deviation > 1e-12 * rows.abs().amax(dim=0), 0.0)
-        self.spread = typical_size(rows - self.centre, _WIDEST).minimum(deviation)
+        self.spread = (_WIDEST * _implied_deviation(rows - self.centre)).minimum(deviation)
 
     def forward(self, rows: Tensor) -> Tensor:
         rows = rows.clamp(*self.limits) if len(self.limits) else rows
         return ((rows - self.centre) / self.spread).where(self.spread > 0, 0.0).float()
 
 
-def typical_size(rows: Tensor, factor: float) -> Tensor:
-    """`factor` times the size (k,) that each entry's smaller values imply. Zeros do not count."""
+def _implied_deviation(rows: Tensor) -> Tensor:
+    """The standard deviation (k,) that each entry's smaller values imply. Zeros do not count."""
     sizes = rows.abs()
     counted = sizes.where(sizes > 1e-6 * sizes.mean(dim=0), math.nan)
-    return (factor / _QUARTILE * counted.nanquantile(0.25, dim=0)).nan_to_num(math.inf)
+    return (counted.nanquantile(0.25, dim=0) / _QUARTILE).nan_to_num(math.inf)
 
 
 def squash(values: Tensor) -> Tensor:

@@ -4,20 +4,16 @@ import torch
 from torch import Tensor
 
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.nets import Net
+from torchlbc.learners.neural.nets import drawn
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import States
 
 
 class Actor(ArgmaxOracle):
-    """Its `net` gives the mean and the scatter of a normal draw, whose tanh is the action."""
+    """The features' `actor` gives a normal draw's mean and scatter, and its tanh is the action."""
 
     features: Learned
-
-    def __init__(self, net: Net) -> None:
-        super().__init__()
-        self.net = net
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
         """The head gives the values. The actions are the best for the one it was trained on."""
@@ -29,11 +25,10 @@ class Actor(ArgmaxOracle):
         """(n, m). With a generator they are drawn, to explore."""
         model, box = self.features.model, self.features.actions
         steps = codes.new_full((len(codes),), step, dtype=torch.long)
-        means, scatters = self.net(model.inputs(model.scale(codes), steps)).chunk(2, dim=1)
+        outputs = self.features.actor(model.inputs(model.scale(codes), steps))
+        pushes = outputs.chunk(2, dim=1)[0]
         if generator is not None:
-            draws = torch.randn(means.shape, generator=generator, dtype=torch.float32)
-            means = means + scatters.sigmoid() * draws.to(means)
-        shares = (means * model.reach).double().tanh()
-        return ((box.low + box.high) / 2 + shares * (box.high - box.low) / 2).clamp(
-            box.low, box.high
-        )
+            draws = torch.randn(pushes.shape, generator=generator, dtype=torch.float32)
+            pushes = drawn(outputs, draws.to(pushes))
+        middle, half = (box.low + box.high) / 2, (box.high - box.low) / 2
+        return (middle + half * (pushes * model.reach).double().tanh()).clamp(box.low, box.high)

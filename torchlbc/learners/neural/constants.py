@@ -5,56 +5,68 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class NeuralConstants:
-    """All were chosen on the tuning tasks of experiments/neural.py, with seeds from 100."""
+    """They were chosen on the tuning tasks of experiments/neural.py, with seeds from 100."""
 
     # The model.
     model_width: int = 144  # The units in each hidden layer of the net for the next state,
     model_depth: int = 3  # and its hidden layers.
     width: int = 128  # The units in each of the two hidden layers of the other nets.
-    model_updates: float = 1.5  # For each new step,
+    model_updates: float = 1.3  # For each new step,
     model_batch: int = 128  # on this many transitions,
-    fresh_share: float = 0.125  # of which this share is new,
-    surprising_share: float = 0.0625  # and this share drawn by the error in its reward and end.
+    surprising_share: float = 0.0625  # of which this share is drawn by its error in reward and end.
     model_rate: float = 6e-3  # Adam's, which falls to nothing in the second half of a round.
     model_decay: float = 0.3  # Of its weights. The data is scarce, and this much generalises best.
     input_penalty: float = 0.2  # The group lasso by which the reward's net drops inputs.
     linear_misfit: float = 0.05  # An entry has a linear path if that leaves at most this share.
     clock_share: float = 0.5  # The step is an input once it explains this share of the misfit,
     clock_rounds: int = 3  # in this many rounds in a row.
+    runaway: float = 100.0  # A step with this many times a first step's cost has run away.
 
-    # The value and the actor.
-    policy_updates: float = 0.5  # For each new step,
-    starts: int = 64  # on rollouts from this many stored states,
-    rollout: int = 8  # of this many predicted steps.
-    trace: float = 0.95  # λ of their returns.
-    foresight: float = 0.2  # 1/(1 − γ) is this share of the horizon,
-    least_discount: float = 0.95  # with γ from this
+    # Rollouts.
+    policy_updates: float = 0.7  # For each new step there are this many batches
+    starts: int = 40  # of this many rollouts
+    rollout: int = 4  # of this many predicted steps.
+    scored_actions: int = 256  # With finite actions, a batch scores this many at each step.
+    recency: float = 2.0  # A start's age, as a share of the data, is a uniform draw to this power.
+    noise: float = 0.7  # On each predicted state, in units of the model's error on new data.
+    most_trace: float = 0.95  # λ of their returns is 1 less the model's relative error, up to this
+    least_trace: float = 0.5  # and down to this.
+
+    # The value.
+    foresight: float = 0.1  # 1/(1 − γ) is this share of the horizon,
+    least_discount: float = 0.97  # with γ from this
     most_discount: float = 0.99  # to this.
-    value_share: float = 1.0  # Values are squashed beyond this share of the rewards in sight.
+    value_share: float = 0.2  # Values are squashed beyond this share of the rewards in sight.
     value_rate: float = 2e-3
-    actor_rate: float = 1e-3
     value_averaging: float = 0.1  # The share by which the slow copy follows at each update.
-    actor_averaging: float = 0.03
-    entropy: float = 0.1  # Its worth for each entry of an action, in typical rewards.
+    value_updates: int = 2  # For each batch of rollouts,
+    anchors: int = 96  # with an actor also on this many real transitions,
+    anchor_weight: float = 3.5  # which weigh this times 1 − λ.
+
+    # The actor.
+    actor_rate: float = 6e-4
+    actor_averaging: float = 0.015
+    entropy: float = 0.17  # Its worth in typical rewards, over the root of an action's entries.
     saturation: float = 1e-3  # The cost of the squared input to the actor's tanh.
-    steepest: float = 3.0  # The actor's gradient is cut to this multiple of its usual norm,
-    steepest_rollout: float = 2.0  # and that of each rollout to this multiple of the median.
-    noise: float = 1.0  # On each predicted state, in units of the model's error on new data.
-    scored_actions: int = 256  # Finite actions: about this many are scored at each step.
 
     # The unknown, as the log of a step's leverage in the model's last layer.
     usual_leverage: float = 2.0  # Below this multiple of the data's mean, it is known.
-    optimism: float = 0.05  # Its worth in typical rewards,
-    sparse_optimism: float = 2.0  # and while no reward depends on the state.
-    pessimism: float = 1.0  # Its cost, for each unit of the model's relative error on new data.
-    logged_pessimism: float = 3.0  # Its cost to a plan from logs.
+    optimism: float = 0.05  # Its worth in typical rewards.
+    sparse_optimism: float = 2.0  # The same while no reward depends on the state,
+    sparse_costs: float = 6.0  # when it also outweighs the greatest cost of acting by this much.
+
+    # A plan from logs. These were set by hand.
+    logged_pessimism: float = 3.0  # What the unknown costs,
+    caution: float = 0.1  # and what leaving the logged action by its own scatter does,
+    least_scatter: float = 1e-3  # which counts as at least this, squared.
 
     # Rounds.
     random_steps: int = 200  # Played before the first,
+    random_episodes: int = 5  # or this many horizons if that is less,
     switch_chance: float = 0.3  # with this chance to draw a new action.
     fewest_steps: int = 50  # In a round,
     most_steps: int = 10_000  # and the most that count for its updates.
     epsilon: float = 0.05  # The chance of a random finite action.
     capacity: int = 50_000  # The transitions kept; beyond that, a sample that favours late ones.
-    tolerance: float = 1.0  # A policy is deployed unless it is this many standard errors worse.
+    tolerance: float = 1.5  # A policy is deployed unless it is this many standard errors worse.
     patience: int = 3  # After this many are not, the deployed one plays an episode.

@@ -9,7 +9,7 @@ from torchlbc.experience.scales import squash, unsquash
 from torchlbc.features.base import DenseFeatures, Scorer, called, checked_output, device_of
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.model import Model
-from torchlbc.learners.neural.nets import Net, mlp
+from torchlbc.learners.neural.nets import Layers, Net, mlp
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.layout import ObservationCodec, entry_bounds
@@ -19,15 +19,19 @@ MOST_ACTIONS = 256
 
 
 class Learned(DenseFeatures):
-    """φ(s, a) = (c·ψ(f̂), c, r̂), for the predicted next state f̂, chance c to go on, and reward r̂.
+    """φ(s, a) = (c·ψ(f̂), c, u, r̂), for the predicted next state f̂, chance c to go on and reward r̂,
+    and the model's ignorance u of the step.
 
-    ψ is the value's last layer. If the model is right, the backup of any value that is linear in ψ
-    is linear in φ. `net` takes the place of our own layers up to ψ, and is trained. The map reads
-    the part of an observation that is in `state_space`, and has no features until it is `built`.
+    ψ is the last layer of the `value` net, which for continuous actions also sees the `actor`'s
+    action. If the model is right, the backup of any value that is linear in ψ is linear in φ. `net`
+    takes the place of the value's first layers, and is trained. The map reads the part of an
+    observation that is in `state_space`, and has no features until it is built.
     """
 
-    plain = ("discount",)
+    plain = ("discount", "bonus")
     dim = 0
+    #: What a unit of ignorance is worth, in scaled rewards. Below 0 it is a cost.
+    bonus = 0.0
     #: The step that `pair` assumes. It matters only if the model is timed.
     step = 0
 
@@ -52,13 +56,20 @@ class Learned(DenseFeatures):
 
     def build(self, horizon: int, constants: NeuralConstants, generator: torch.Generator) -> None:
         self.model = Model(self.entries, self.actions, horizon, constants, generator)
-        self.value = mlp([self.entries + 1, *[constants.width] * 2, 1], generator, normalised=True)
+        hidden = [constants.width] * 2
+        controls = 0 if self.actions.listable else len(self.actions.low)
+        self.value = mlp([self.entries + 1 + controls, *hidden, 1], generator, normalised=True)
         if (net := self.__dict__["net"]) is not None:
             probe = torch.zeros(2, self.entries, dtype=torch.float32, device=device_of(net))
             width = checked_output(called(net.eval(), probe), 2, None, lambda _: "zeros").shape[1]
-            self.value = Net(_WithClock(net), width + 1, 1)
+            # Actions must meet the state in a layer, or the best would be the same everywhere.
+            sizes = [width + 1 + controls, *hidden[: bool(controls)]]
+            trunk = nn.Sequential(_OnStates(net, self.entries), Layers(sizes, generator, True))
+            self.value = Net(trunk, sizes[-1], 1)
+        if controls:
+            self.actor = mlp([self.entries + 1, *hidden, 2 * controls], generator, normalised=True)
         self.value_share = constants.value_share
-        self.dim = len(self.value.weight) + 3
+        self.dim = len(self.value.weight) + 4
         self.discount = 1 - 1 / (constants.foresight * horizon)
         self.discount = min(max(self.discount, constants.least_discount), constants.most_discount)
 
@@ -67,29 +78,31 @@ class Learned(DenseFeatures):
         states, controls = model.scale(codes), self.controls(actions)
         with torch.set_grad_enabled(actions.requires_grad):
             inputs = model.inputs(states, steps)
-            following = model.step(states, inputs, controls, steps, None).inputs
+            _, following, hidden = model.step(states, inputs, controls, steps, None)
             rewards, going = model.outcome(inputs, controls, following)
-            last = self.value.trunk(following)
+            last = self.value.trunk(self.acted_on(following))
             # The net's output is the squashed value, so this factor makes the value itself linear.
             squashed = self.value.outputs(last)
             stretch = (unsquash(squashed) / squashed).where(squashed.abs() > 1e-6, 1.0)
             ahead = torch.cat([last * stretch, stretch, torch.ones_like(stretch)], dim=1)
             rewards = rewards[:, None] * model.reward_scale.spread + model.reward_scale.centre
-            return torch.cat([(ahead * going[:, None]).double(), rewards], dim=1)
+            ahead = torch.cat([ahead * going[:, None], model.ignorance(hidden)[:, None]], dim=1)
+            return torch.cat([ahead.double(), rewards], dim=1)
 
     def scorer(self, codes: Tensor, actions: Tensor | slice, keep: bool) -> Scorer:
         if isinstance(actions, slice):
             actions = torch.arange(actions.start, actions.stop, device=codes.device)
         return self.scorer_of(codes, actions.expand(len(codes), -1))
 
-    def head(self) -> LinearHead:
-        """Q = r̂ + γ·c·V(f̂), in the environment's own units."""
+    def head(self, exploring: bool = False) -> LinearHead:
+        """Q = r̂ + bonus·u + γ·c·V(f̂), in the environment's units. Only exploring seeks u."""
         scale, unit = self.model.reward_scale, self.value_unit
         spread, centre = float(scale.spread), float(scale.centre)
         last = torch.cat([self.value.weight[:, 0], self.value.bias]).detach().double()
         level = (not self.model.ends) * centre / (1 - self.discount)
         ahead = self.discount * torch.cat([last * unit * spread, last.new_tensor([level])])
-        return LinearHead(torch.cat([ahead, ahead.new_ones(1)])[:, None])
+        bonus = spread * (self.bonus if exploring else min(self.bonus, 0.0))
+        return LinearHead(torch.cat([ahead, ahead.new_tensor([bonus, 1.0])])[:, None])
 
     def controls(self, actions: Tensor) -> Tensor:
         """Actions as the model takes them."""
@@ -104,23 +117,30 @@ class Learned(DenseFeatures):
     @property
     def value_unit(self) -> float:
         sight = min(1 / (1 - self.discount), self.model.horizon)
-        return self.value_share * sight * (1 + abs(self.reward_offset))
+        return self.value_share * sight * (1 + abs(self.reward_offset) + max(self.bonus, 0))
+
+    def acted_on(self, inputs: Tensor) -> Tensor:
+        """What the value's net takes: the nets' inputs, with any actor's controls for them."""
+        if self.actions.listable:
+            return inputs
+        means = self.actor(inputs).chunk(2, dim=1)[0]
+        return torch.cat([inputs, squash(self.bounded(means))], dim=1)
+
+    def bounded(self, pushes: Tensor) -> Tensor:
+        """The controls (n, m) for an actor's unbounded outputs."""
+        return (pushes * self.model.reach).tanh() / self.model.reach
 
     def values(self, inputs: Tensor) -> Tensor:
-        """V (n,) in the units of the scaled rewards, from the nets' inputs."""
+        """(n,) in the units of the scaled rewards, from what the value's net takes."""
         return unsquash(self.value(inputs)[:, 0]) * self.value_unit
 
-    def squashed(self, values: Tensor) -> Tensor:
-        """What the value's net should output for these `values`."""
-        return squash(values / self.value_unit)
 
+class _OnStates(nn.Module):
+    """A user's net sees the state alone. The clock and any controls join its outputs."""
 
-class _WithClock(nn.Module):
-    """A user's net sees the state alone, and the clock joins its last layer."""
-
-    def __init__(self, net: nn.Module) -> None:
+    def __init__(self, net: nn.Module, entries: int) -> None:
         super().__init__()
-        self.net = net.float()
+        self.net, self.entries = net.float(), entries
 
     def forward(self, inputs: Tensor) -> Tensor:
-        return torch.cat([self.net(inputs[:, :-1]), inputs[:, -1:]], dim=1)
+        return torch.cat([self.net(inputs[:, : self.entries]), inputs[:, self.entries :]], dim=1)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchlbc.experience.scales import squash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.nets import descend
+from torchlbc.learners.neural.nets import Descent
 from torchlbc.learners.neural.replay import Replay
 
 # Statistics come from an even sample of about this many transitions.
@@ -62,8 +62,11 @@ def prepared(features: Learned, replay: Replay, rows: slice = slice(None)) -> Da
 
 def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -> Data:
     """Fit all of the model but its nets, and give the replay in its new terms."""
-    model, some = features.model, slice(None, None, replay.size // _SAMPLE + 1)
-    coordinates = features.actions.coordinates(replay.actions[some])
+    model, near = features.model, replay.in_reach(constants.runaway)
+    some = near[:: len(near) // _SAMPLE + 1]
+    coordinates = features.actions.coordinates(
+        replay.actions[replay.returns.topk(replay.size // 4 + 1).indices]
+    )
     finite = features.actions.listable
     model.fit_units(replay.codes[some], None if finite else coordinates, replay.rewards[some])
     states, following = model.scale(replay.codes), model.scale(replay.arrivals)
@@ -84,20 +87,29 @@ def errors(features: Learned, data: Data) -> Tensor:
     return torch.cat([outputs - data.targets, rewards - data.rewards[:, None]], dim=1)
 
 
+def latest_errors(features: Learned, replay: Replay, count: int) -> tuple[Tensor, float]:
+    """On the latest transitions: the dynamics' median error (k,), and the mean of that as a share
+    of each entry's mean change."""
+    model, rows = features.model, slice(-min(count, replay.size), None)
+    data = prepared(features, replay, rows)
+    medians = errors(features, data)[:, :-1].abs().quantile(0.5, dim=0)
+    changes = (model.scale(replay.arrivals[rows]) - data.states).abs().mean(dim=0)
+    shares = (medians * model.misfit / changes).clamp(max=1)[changes > 1e-6]
+    return medians, float(shares.mean()) if len(shares) else 0.0
+
+
 def train_model(
     features: Learned,
-    optimiser: torch.optim.Optimizer,
+    descend: Descent,
     data: Data,
     fresh: int,
-    updates: int,
     constants: NeuralConstants,
     generator: torch.Generator,
 ) -> None:
-    """The last `fresh` transitions have not been learned from."""
+    """The number of updates follows that of the `fresh` transitions."""
     model, count, batch = features.model, len(data.steps), constants.model_batch
+    updates = math.ceil(constants.model_updates * fresh)
     rows = torch.randint(count, (updates, batch), generator=generator)
-    newest = rows[:, : round(constants.fresh_share * batch)]
-    newest.copy_(count - 1 - torch.randint(min(fresh, count), newest.shape, generator=generator))
     surprising = rows[:, batch - round(constants.surprising_share * batch) :]
     draws = torch.multinomial(
         _surprise(features, data).cpu(), surprising.numel(), True, generator=generator
@@ -107,7 +119,6 @@ def train_model(
     first_layer = next(model.outcomes.trunk.parameters())
     for update, at in enumerate(rows.to(acted.device)):
         rate = constants.model_rate * min(1.0, 0.05 + 2 * (1 - update / updates))
-        optimiser.param_groups[0]["lr"] = rate
         outcomes = model.raw_outcomes(data.inputs[at], data.controls[at], data.following[at])
         loss = _STATE_WEIGHT * huber(model.dynamics(acted[at]), data.targets[at], delta=_STATE_KNEE)
         loss = loss + huber(outcomes[:, 0], data.rewards[at], delta=_REWARD_KNEE)
@@ -115,7 +126,7 @@ def train_model(
             loss = loss + nn.functional.binary_cross_entropy_with_logits(
                 outcomes[:, 1], data.ended[at]
             )
-        descend(optimiser, loss)
+        descend(loss, rate)
         with torch.no_grad():
             norms = first_layer.norm(dim=1, keepdim=True).clamp(min=1e-8)
             first_layer.mul_((1 - constants.input_penalty * rate / norms).clamp(min=0))
@@ -154,6 +165,9 @@ def share_of_the_step(points: Tensor, found: Tensor, steps: Tensor, episodes: Te
         (found[asked] - found[rows])[paired].square()
         for rows in (nearest.indices, anywhere.argmin(dim=1))
     )
+    # Neighbours' errors may have opposite signs, and then any stranger's would seem to tell.
+    unexplained = found[asked][paired].square()
+    without = without.where(without.mean(dim=0) < unexplained.mean(dim=0), unexplained)
     gains, usual = without - with_step, without.mean(dim=0)
     # One of many heavy-tailed columns would pass by chance.
     sure = gains.sum(dim=0) > _STANDARD_ERRORS * gains.norm(dim=0)
@@ -170,3 +184,14 @@ def measure_coverage(features: Learned, data: Data, constants: NeuralConstants) 
     usual = constants.usual_leverage * (last @ whitening).square().sum(dim=1).mean()
     model.whitening = (whitening / usual.sqrt().clamp(min=1e-6)).float().contiguous()
     model.rank = int((values > _LEVERAGE_RIDGE).sum())
+
+
+def logged_scatter(data: Data) -> Tensor:
+    """The variance (m,) of the logged controls in one state, judged by the nearest other state."""
+    some = data.sample()
+    asked = torch.arange(0, len(some.steps), len(some.steps) // _QUERIES + 1)
+    distances = torch.cdist(some.inputs[asked], some.inputs)
+    distances[torch.arange(len(asked)), asked] = math.inf
+    # A policy that holds its action would look steady by its own next step.
+    distances += 1e6 * (some.episodes[asked, None] == some.episodes)
+    return (some.controls[asked] - some.controls[distances.argmin(dim=1)]).square().mean(dim=0) / 2

@@ -6,14 +6,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchlbc.experience.scales import squash, unsquash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.nets import Net
+from torchlbc.learners.neural.fitting import Data
+from torchlbc.learners.neural.nets import Net, drawn
+
+
+class Backups(NamedTuple):
+    """Rows for the value's regression: what its net takes (n, ·), their targets and weights."""
+
+    inputs: Tensor
+    targets: Tensor
+    weights: Tensor
 
 
 class Rollouts(NamedTuple):
-    """n rollouts of h steps: the nets' inputs (h + 1, n, ·), and for each step (h, n) its reward,
-    its discount with the chance to go on, and the value where it leads."""
+    """For each of h steps of n rollouts, (h, n): what the value's net takes (h, n, ·), the reward,
+    the discount with the chance to go on, and the value where it leads."""
 
     inputs: Tensor
     rewards: Tensor
@@ -35,7 +45,7 @@ class Imagination:
     Args:
         features: The model, and the slow copy of the value.
         noise: The standard deviation (k,) to add to the dynamics' outputs, as they may be wrong.
-        bonus: What a unit of ignorance is worth, in scaled rewards. Below 0 it is a cost.
+        error: The model's error on new data, as a share of the states' change.
         constants: The learner's.
         generator: For every draw.
     """
@@ -44,100 +54,125 @@ class Imagination:
         self,
         features: Learned,
         noise: Tensor,
-        bonus: float,
+        error: float,
         constants: NeuralConstants,
         generator: torch.Generator,
     ) -> None:
-        self.features, self.model, self.noise, self.bonus = features, features.model, noise, bonus
-        self.constants, self.generator, self.offset = constants, generator, features.reward_offset
+        self.features, self.model, self.noise = features, features.model, noise
+        #: λ, the weight of one more predicted step against the value's net.
+        self.trace = min(max(1 - error, constants.least_trace), constants.most_trace)
+        self.constants, self.generator = constants, generator
+        self.offset, self.value_unit = features.reward_offset, features.value_unit
 
-    def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Rollouts]:
+    def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Backups]:
         """Its gradient runs through the model and the value, along the actor's own rollouts."""
-        model, rules, length = self.model, self.constants, self.constants.rollout
-        draws, noises = (
-            self._normal(length, len(states), len(model.reach)),
-            self._noises(length, states),
+        features, model, length, count = (
+            self.features,
+            self.model,
+            self.constants.rollout,
+            len(steps),
         )
+        draws = self._normal(length + 1, count, len(model.reach))
+        noises = self._normal(length, *states.shape) * self.noise
         seen, taken, lasts, outputs = [model.inputs(states, steps)], [], [], []
-        for at in range(length):
+        for at in range(length + 1):
             outputs.append(actor(seen[-1]))
-            outputs[-1].register_hook(self._tamed)
-            means, scatters = outputs[-1].chunk(2, dim=1)
-            pushes = means.addcmul(scatters.sigmoid(), draws[at]) * model.reach
-            taken.append(pushes.tanh() / model.reach)
-            states, inputs, last = model.step(states, seen[-1], taken[-1], steps + at, noises[at])
-            seen.append(inputs)
-            lasts.append(last)
-        inputs = torch.stack(seen)
-        judged = self._judged(
-            torch.cat(seen[:-1]), torch.cat(taken), torch.cat(seen[1:]), torch.cat(lasts)
-        )
-        rollouts = Rollouts(inputs, *(each.view(length, -1) for each in judged))
-        returns, weights = rollouts.returns(rules.trace)
-        means, scatters = torch.stack(outputs).chunk(2, dim=2)
-        pushes = means.addcmul(scatters.sigmoid(), draws) * model.reach
-        # The entropy of a tanh of a normal draw, but for a constant.
-        entropy = nn.functional.logsigmoid(scatters) - 2 * (
-            pushes + nn.functional.softplus(-2 * pushes)
-        )
-        extras = rules.entropy * entropy - rules.saturation * (means * model.reach).square()
-        gain = returns[0] * self._emphasis(returns[0].detach())
-        return -(gain + (weights.detach() * extras.mean(dim=2)).sum(dim=0)).mean(), rollouts
+            taken.append(features.bounded(drawn(outputs[-1], draws[at])))
+            if at < length:
+                step = model.step(states, seen[-1], taken[-1], steps + at, noises[at])
+                states = step.states
+                seen.append(step.inputs)
+                lasts.append(step.last)
+        inputs, controls = torch.cat(seen), torch.cat(taken)
+        acted = torch.cat([inputs, squash(controls)], dim=1)
+        values = features.values(acted).view(-1, count)
+        judged = self._judged(inputs[:-count], controls[:-count], inputs[count:], torch.cat(lasts))
+        rewards, discounts = (each.view(length, count) for each in judged)
+        rollouts = Rollouts(acted.view(length + 1, count, -1), rewards, discounts, values[1:])
+        returns, weights = rollouts.returns(self.trace)
+        gain = values[0].lerp(returns[0], self.trace) * self._emphasis(returns[0].detach())
+        extras = weights.detach() * self._scatter_worth(torch.stack(outputs[:-1]), draws[:-1])
+        return -(gain + extras.sum(dim=0)).mean(), self._backups(rollouts.inputs, returns, weights)
 
     @torch.no_grad()
-    def greedy_rollouts(
+    def greedy_backups(
         self, states: Tensor, steps: Tensor, allowed: Tensor, length: int
-    ) -> Rollouts:
+    ) -> Backups:
         """For finite actions, of which each state scores those `allowed` (n, C) at every step."""
         model, count = self.model, allowed.shape[1]
-        controls, noises = self.features.controls(allowed.flatten()), self._noises(length, states)
+        controls = self.features.controls(allowed.flatten())
+        noises = self._normal(length, *states.shape) * self.noise
         seen, chosen = [model.inputs(states, steps)], []
         firsts = torch.arange(len(states), device=states.device) * count
         for at in range(length):
-            spread = (
-                each.repeat_interleave(count, dim=0) for each in (states, seen[-1], steps + at)
-            )
-            here, inputs, when = spread
             # One draw for all of a state's actions, or the best would be the luckiest.
-            noise = noises[at].repeat_interleave(count, dim=0)
+            here, inputs, when, noise = (
+                each.repeat_interleave(count, dim=0)
+                for each in (states, seen[-1], steps + at, noises[at])
+            )
             step = model.step(here, inputs, controls, when, noise)
-            judged = torch.stack(self._judged(inputs, controls, step.inputs, step.last))
+            outcome = self._judged(inputs, controls, step.inputs, step.last)
+            judged = torch.stack([*outcome, self.features.values(step.inputs)])
             best = firsts + judged[0].addcmul(judged[1], judged[2]).view(-1, count).argmax(dim=1)
             states = step.states[best]
             seen.append(step.inputs[best])
             chosen.append(judged[:, best])
-        return Rollouts(torch.stack(seen), *torch.stack(chosen, dim=1))
+        rollouts = Rollouts(torch.stack(seen), *torch.stack(chosen, dim=1))
+        return self._backups(rollouts.inputs, *rollouts.returns(self.trace))
 
-    def value_loss(self, critic: Net, rollouts: Rollouts) -> Tensor:
-        """On the first half of each rollout, whose returns look furthest ahead."""
-        trace, length = self.constants.trace, math.ceil(len(rollouts.rewards) / 2)
-        with torch.no_grad():
-            returns, weights = (each[:length] for each in rollouts.returns(trace))
-            fading = (trace * self.features.discount) ** torch.arange(length).to(weights)
-            targets, alive = self.features.squashed(returns), weights / fading[:, None]
-        outputs = critic(rollouts.inputs[:length].detach().flatten(0, 1)).view_as(targets)
-        return (alive * (outputs - targets).square()).mean()
+    @torch.no_grad()
+    def real_backups(self, actor: Net, data: Data) -> Backups:
+        """Of stored transitions, which count for more the less the model is trusted."""
+        features, draws = self.features, self._normal(*data.controls.shape)
+        controls = features.bounded(drawn(actor(data.following), draws))
+        values = features.values(torch.cat([data.following, squash(controls)], dim=1))
+        targets = (
+            unsquash(data.rewards) + self.offset + features.discount * (1 - data.ended) * values
+        )
+        weights = torch.full_like(targets, self.constants.anchor_weight * (1 - self.trace))
+        return Backups(torch.cat([data.inputs, squash(data.controls)], dim=1), targets, weights)
+
+    def value_loss(self, critic: Net, *backups: Backups) -> Tensor:
+        inputs, targets, weights = map(torch.cat, zip(*backups, strict=True))
+        return (
+            weights * (critic(inputs)[:, 0] - squash(targets / self.value_unit)).square()
+        ).mean()
+
+    def imitation_loss(self, actor: Net, logged: Data, scatter: Tensor) -> Tensor:
+        """Logs do not show what other actions do, and the less so the less theirs scatter (m,)."""
+        controls = self.features.bounded(actor(logged.inputs).chunk(2, dim=1)[0])
+        gaps = (controls - logged.controls).square() / scatter.clamp(self.constants.least_scatter)
+        return self.constants.caution * gaps.mean()
+
+    @torch.no_grad()
+    def _backups(self, inputs: Tensor, returns: Tensor, weights: Tensor) -> Backups:
+        """Of the first half of each rollout, whose returns look furthest ahead."""
+        length = math.ceil(len(returns) / 2)
+        fading = (self.trace * self.features.discount) ** torch.arange(length).to(weights)
+        alive = weights[:length] / fading[:, None]
+        return Backups(*(each[:length].detach().flatten(0, 1) for each in (inputs, returns, alive)))
 
     def _judged(
         self, inputs: Tensor, controls: Tensor, following: Tensor, last: Tensor
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor]:
+        """The rewards (n,) with their bonus, and the discounts (n,) with the chance to go on."""
         rewards, going = self.model.outcome(inputs, controls, following)
-        rewards = rewards + self.offset + self.bonus * self.model.ignorance(last)
-        return rewards, self.features.discount * going, self.features.values(following)
+        rewards = rewards + self.offset + self.features.bonus * self.model.ignorance(last)
+        return rewards, self.features.discount * going
 
-    def _tamed(self, gradients: Tensor) -> Tensor:
-        """At a contact a few rollouts have gradients (n, ·) that would drown all the others."""
-        norms = gradients.norm(dim=1, keepdim=True)
-        most = self.constants.steepest_rollout * norms.median()
-        return gradients * (most / norms).nan_to_num(1.0).clamp(max=1)
+    def _scatter_worth(self, outputs: Tensor, draws: Tensor) -> Tensor:
+        """For an actor's outputs (…, 2m): the worth (…,) of its entropy, less its saturation."""
+        rules, reach, (means, scatters) = self.constants, self.model.reach, outputs.chunk(2, dim=-1)
+        pushes = drawn(outputs, draws) * reach
+        # The entropy of a tanh of a normal draw, but for a constant.
+        flattening = 2 * (pushes + nn.functional.softplus(-2 * pushes))
+        entropy = (nn.functional.logsigmoid(scatters) - flattening) * math.sqrt(len(reach))
+        return (rules.entropy * entropy - rules.saturation * (means * reach).square()).mean(dim=-1)
 
     def _emphasis(self, returns: Tensor) -> Tensor:
         """The slope of the squashing (n,), so that huge costs do not drown those near a setpoint.
         It does not change which action is best in any state."""
-        return (1 + (returns / (2 * self.features.value_unit)).square()).rsqrt()
-
-    def _noises(self, length: int, states: Tensor) -> Tensor:
-        return self._normal(length, *states.shape) * self.noise
+        return (1 + (returns / (2 * self.value_unit)).square()).rsqrt()
 
     def _normal(self, *shape: int) -> Tensor:
         return torch.randn(shape, generator=self.generator, dtype=torch.float32).to(self.noise)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchlbc.experience.scales import Scale, squash, typical_size, unsquash
+from torchlbc.experience.scales import Scale, squash, unsquash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.nets import mlp
 from torchlbc.spaces.actions import ActionSet
@@ -15,8 +15,8 @@ from torchlbc.support.stateful import Stateful
 _ENDING_BIAS = 3.0
 # Rewards are resolved most finely near the best, where a controller ends up.
 _CENTRAL_REWARD = 0.9
-# An action counts in units of this many times its typical size, if that is less than its range.
-_ACTION_REACH = 10.0
+# An action counts in units of this many times its usual size, if that is less than its range.
+_ACTION_REACH = 5.0
 
 
 class Step(NamedTuple):
@@ -110,13 +110,16 @@ class Model(Stateful):
         return (last @ self.whitening).square().sum(dim=1).clamp(min=1).log()
 
     def fit_units(self, codes: Tensor, coordinates: Tensor | None, rewards: Tensor) -> None:
-        """From a sample of the data. `coordinates` are those of continuous actions."""
+        """From a sample of the data. `coordinates` are the best episodes' continuous actions."""
         self.scale.fit(codes, codes=True)
         self.reward_scale.fit(rewards[:, None], _CENTRAL_REWARD)
         if not self.reward_scale.spread:
             self.reward_scale.spread += float(rewards.abs().max()) or 1.0
         if coordinates is not None:
-            self.reach = typical_size(coordinates, _ACTION_REACH).clamp(max=1).float()
+            self.reach = (
+                (_ACTION_REACH * coordinates.square().mean(dim=0).sqrt()).clamp(max=1).float()
+            )
+            self.reach = self.reach.where(self.reach > 0, 1.0)  # Logs may never have used one.
 
     def fit_linear(
         self, states: Tensor, controls: Tensor, steps: Tensor, following: Tensor, most_left: float

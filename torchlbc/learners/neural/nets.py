@@ -1,12 +1,17 @@
 """Small nets and their optimiser, with nothing drawn from a global seed."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
 
 from torchlbc.support.stateful import Stateful
+
+#: Takes one step down a loss, at a learning rate.
+Descent = Callable[[Tensor, float], None]
 
 
 class Layers(nn.Module):
@@ -51,46 +56,52 @@ def mlp(sizes: list[int], generator: torch.Generator, normalised: bool = False) 
     return Net(Layers(sizes[:-1], generator, normalised), *sizes[-2:])
 
 
+def drawn(outputs: Tensor, draws: Tensor) -> Tensor:
+    """From an actor's means and scatters (…, 2m), and standard normal draws (…, m)."""
+    means, scatters = outputs.chunk(2, dim=-1)
+    return means.addcmul(scatters.sigmoid(), draws)
+
+
 def follow(slow: nn.Module, fast: nn.Module, share: float) -> None:
     with torch.no_grad():
         for own, other in zip(slow.parameters(), fast.parameters(), strict=True):
             own.lerp_(other, share)
 
 
-class Moments(Stateful):
-    """AdamW's state as buffers, so that a checkpoint has it."""
+class Adam(Stateful):
+    """AdamW for one net, with its moments as buffers, so that a checkpoint has them."""
 
     first: Tensor
     second: Tensor
     steps: Tensor
 
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
+    def __init__(self, net: nn.Module, momentum: float, decay: float) -> None:
         super().__init__()
-        sizes = [each.numel() for each in parameters if each.requires_grad]
+        self.momentum, self.decay, sizes = momentum, decay, [each.numel() for each in _trained(net)]
         for name, size in (("first", sum(sizes)), ("second", sum(sizes)), ("steps", len(sizes))):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float32))
 
-    def optimiser(
-        self, parameters: Iterable[Tensor], rate: float, momentum: float, decay: float
-    ) -> torch.optim.Optimizer:
-        """One that goes on from these moments, and updates them in place."""
-        trained = [each for each in parameters if each.requires_grad]
-        adam = torch.optim.AdamW(trained, rate, (momentum, 0.99), weight_decay=decay, fused=True)
-        sizes = [each.numel() for each in trained]
-        moments = zip(self.first.split(sizes), self.second.split(sizes), self.steps, strict=True)
-        for each, (first, second, step) in zip(trained, moments, strict=True):
-            adam.state[each] = {"exp_avg": first.view_as(each), "exp_avg_sq": second.view_as(each)}
-            adam.state[each]["step"] = step
-        return adam
+    def descent(self, net: nn.Module) -> Descent:
+        """A function that takes one step, and updates the net and these moments in place."""
+        weights = _trained(net)
+        firsts, seconds = (
+            list(map(Tensor.view_as, moments.split([each.numel() for each in weights]), weights))
+            for moments in (self.first, self.second)
+        )
+        counts = list(self.steps)
+        fixed: dict[str, Any] = {"beta1": self.momentum, "beta2": 0.99, "eps": 1e-8}
+        fixed |= {"weight_decay": self.decay, "fused": True, "amsgrad": False, "maximize": False}
+
+        def descend(loss: Tensor, rate: float) -> None:
+            found = torch.autograd.grad(loss, weights, materialize_grads=True)
+            gradients = [each.contiguous() for each in found]
+            # A rollout may overflow, and must not spoil the weights.
+            if torch.cat([each.view(-1) for each in gradients]).norm().isfinite():
+                with torch.no_grad():
+                    adamw(weights, gradients, firsts, seconds, [], counts, lr=rate, **fixed)
+
+        return descend
 
 
-def descend(optimiser: torch.optim.Optimizer, loss: Tensor, longest: float | None = None) -> float:
-    """One step. Given the `longest` that the gradient may be, it returns the gradient's norm."""
-    parameters, norm = optimiser.param_groups[0]["params"], 0.0
-    loss.backward(inputs=parameters)
-    if longest is not None:
-        norm = float(nn.utils.clip_grad_norm_(parameters, longest, foreach=True))
-    if norm < float("inf"):  # A rollout may overflow, and must not spoil the weights.
-        optimiser.step()
-    optimiser.zero_grad()
-    return norm
+def _trained(net: nn.Module) -> list[Tensor]:
+    return [each for each in net.parameters() if each.requires_grad]

@@ -3,18 +3,22 @@
 from contextlib import suppress
 
 import torch
+from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.experience.replay import LARGEST, RecentReplay
 from torchlbc.experience.rollout import Episode
 from torchlbc.features.base import DenseFeatures
 
+_RECENT_STARTS = 9
+
 
 class Replay(RecentReplay):
-    """It also keeps each transition's step, and its `arrival` even if that is terminal."""
+    """It also keeps each transition's step, its arrival even if that is terminal, and the return of
+    its episode."""
 
     def __init__(self, features: DenseFeatures, capacity: int) -> None:
-        super().__init__(features.actions, capacity, "clock", "arrivals")
+        super().__init__(features.actions, capacity, "clock", "arrivals", "returns")
         self.__dict__["features"] = features
 
     def add(self, episode: Episode, generator: torch.Generator) -> None:
@@ -25,4 +29,16 @@ class Replay(RecentReplay):
                 last = self.__dict__["features"].encode(episode.observations[-1])
                 codes[-1] = last if last.abs().max() < LARGEST else codes[-1]
         clock = torch.arange(len(episode.rewards), device=codes[0].device)
-        self.add_steps(episode, generator, clock=clock, arrivals=torch.stack(codes[1:]))
+        returns = self.rewards.new_full(clock.shape, sum(episode.rewards))
+        arrivals = torch.stack(codes[1:])
+        self.add_steps(episode, generator, clock=clock, arrivals=arrivals, returns=returns)
+
+    def in_reach(self, runaway: float) -> Tensor:
+        """The rows that have not run away: their reward falls short of the best by at most
+        `runaway` times as much as at a recent first step, or as in the very best rows."""
+        shortfalls = self.rewards.max() - self.rewards
+        firsts, nonzero = shortfalls[self.clock == 0][-_RECENT_STARTS:], shortfalls[shortfalls > 0]
+        usual = [
+            float(each.quantile(q)) for each, q in ((firsts, 0.5), (nonzero, 0.02)) if len(each)
+        ]
+        return (shortfalls <= runaway * max(usual, default=0.0)).nonzero()[:, 0].cpu()

@@ -45,8 +45,8 @@ nav:
       - extending.md
   - Kinds of problem:
       - guided.md
-      - control.md
       - neural.md
+      - control.md
       - actions.md
       - offers.md
       - inexact.md

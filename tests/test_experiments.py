@@ -7,6 +7,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
 SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "ablations", "neural"]
+SCRIPTS += ["neural_costs", "neural_ablations"]
 
 
 def run_quickly(name, out, *more):

@@ -8,7 +8,6 @@ import torchlbc
 from tests.support import same_state
 from torchlbc.features import RBF, RandomFourier
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.kernel.afterstates import Afterstates
 
 LINE = spaces.Box(-1.0, 1.0, (1,))
 TWO = spaces.Discrete(2)
@@ -63,7 +62,7 @@ def test_a_one_hot_grid_is_a_table(side):
 
 def test_a_system_at_rest_is_not_a_table():
     env = Still(spaces.Box(-np.inf, np.inf, (12,)), starts=[np.zeros(12)])
-    assert isinstance(torchlbc.make_agent(env, horizon=2).features, Afterstates)
+    assert torchlbc.make_agent(env, horizon=2).learner.name == "neural"
     assert isinstance(torchlbc.make_agent(env, "grid", 2).features.states, RandomFourier)
 
 

@@ -158,7 +158,7 @@ def test_whatever_is_saved_opens_and_acts_the_same(seed, tmp_path):
             agent = make_agent(make(), **options)
         except InputError:
             continue
-        fit(agent, make(), 30 if agent.learner.name == "kernel" else 9)
+        fit(agent, make(), 30 if agent.learner.name in ("kernel", "neural") else 9)
         tried += 1
         try:
             agent.save(path)
@@ -251,4 +251,4 @@ def test_nothing_continuous_becomes_a_table_in_silence(seed):
             assert "continuous" in str(refusal)
             return
     told = any("whole numbers" in str(each.message) for each in caught)
-    assert agent.learner.name == "kernel" or told
+    assert agent.learner.name in ("kernel", "neural") or told

@@ -158,7 +158,7 @@ def test_the_advice_of_a_run_that_got_nowhere_reaches_python():
         advice = fit(agent, hopeless, 20).advice
     assert advice == str(caught[-1].message)
     with quiet():
-        agent = make_agent(Line())
+        agent = make_agent(Line(), learner="kernel")
         assert [fit(agent, Line(), 40).advice for _ in range(2)] == [None, None]
 
 

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from tests.kernel.test_hard_inputs import CHOICES, Choice, logs_of, pushing
 from tests.support import Cart, Line, same_state, seen_as
-from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 SMALL = {"kind": "neural", "model_width": 32, "width": 32, "rollout": 4, "random_steps": 100}
@@ -71,6 +71,7 @@ def test_finite_actions(make):
 
 
 @pytest.mark.parametrize("name", CHOICES)
+@pytest.mark.slow
 def test_endings(name):
     env = Choice(*CHOICES[name])
     assert evaluate_policy(trained(env, 700), env, 100).mean > 0.9
@@ -79,12 +80,14 @@ def test_endings(name):
 @pytest.mark.parametrize(
     "policy", [pushing(1, 0), pushing(0.2, 0.5), pushing(0, 1)], ids=["good", "poor", "random"]
 )
+@pytest.mark.slow
 def test_logs_give_a_policy_as_good_as_a_controllers_and_better_than_a_poor_ones(policy):
     agent = make_agent(Line(), learner=SMALL)
     agent.learn_from(logs_of(policy, Line(), 60))
     assert evaluate_policy(agent, Line(), 60).mean > -1.1
 
 
+@pytest.mark.slow
 def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
     class Moving(Line):
         def reset(self, **options):
@@ -98,6 +101,8 @@ def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
 
     agent = trained(Moving(), 900)
     assert agent.act(np.array([0.5]), 1) < -0.5 < 0.5 < agent.act(np.array([0.5]), 8)
+    with pytest.warns(AssumptionWarning, match="Pass step="):
+        agent.act(np.array([0.5]))
     assert not trained(Line()).features.model.timed
 
 
@@ -174,6 +179,7 @@ def test_a_net_of_ones_own_is_trained_saved_and_needed_again(tmp_path):
         load(path)
 
 
+@pytest.mark.slow
 def test_a_net_of_ones_own_serves_continuous_actions_too():
     torch.manual_seed(0)
     net = torch.nn.Sequential(torch.nn.Linear(1, 16), torch.nn.Tanh())
@@ -194,12 +200,14 @@ class Unstable(Line):
         return super().step(action)
 
 
+@pytest.mark.slow
 def test_runaway_episodes_do_not_hide_the_setpoint():
     agent = make_agent(Unstable(), learner=SMALL)
     assert fit(agent, Unstable(), 20).returns[0] < -1e6
     assert evaluate_policy(agent, Unstable()).mean > -0.5
 
 
+@pytest.mark.slow
 def test_a_reward_that_follows_from_the_action_alone_is_maximised_in_the_end():
     env = Choice(spaces.Box(-1, 1, (1,)), 10, lambda x, at, a: (-((a[0] - 0.5) ** 2), False))
     assert evaluate_policy(trained(env, 800), env).mean > -0.4  # Idling: -2.5.

@@ -111,10 +111,9 @@ def train_model(
     updates = math.ceil(constants.model_updates * fresh)
     rows = torch.randint(count, (updates, batch), generator=generator)
     surprising = rows[:, batch - round(constants.surprising_share * batch) :]
-    draws = torch.multinomial(
-        _surprise(features, data).cpu(), surprising.numel(), True, generator=generator
-    )
-    surprising.copy_(draws.view_as(surprising))
+    if size := surprising.numel():
+        draws = torch.multinomial(_surprise(features, data).cpu(), size, True, generator=generator)
+        surprising.copy_(draws.view_as(surprising))
     acted, huber = torch.cat([data.inputs, squash(data.controls)], dim=1), nn.functional.huber_loss
     first_layer = next(model.outcomes.trunk.parameters())
     for update, at in enumerate(rows.to(acted.device)):

@@ -66,12 +66,8 @@ class Imagination:
 
     def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Backups]:
         """Its gradient runs through the model and the value, along the actor's own rollouts."""
-        features, model, length, count = (
-            self.features,
-            self.model,
-            self.constants.rollout,
-            len(steps),
-        )
+        features, model = self.features, self.model
+        length, count = self.constants.rollout, len(steps)
         draws = self._normal(length + 1, count, len(model.reach))
         noises = self._normal(length, *states.shape) * self.noise
         seen, taken, lasts, outputs = [model.inputs(states, steps)], [], [], []

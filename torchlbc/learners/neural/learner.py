@@ -2,12 +2,14 @@
 
 import copy
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchlbc.errors import AssumptionWarning
 from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.actor import Actor
@@ -85,6 +87,16 @@ class Neural(Learner):
 
     def deployed(self, episodes: int) -> Policy:
         return self.cached("deployed", self.deployed_at, lambda: _Acting(self.argmax))
+
+    def usual_step(self, state: State) -> int:
+        if self.features.model.timed:
+            warnings.warn(
+                "This policy depends on the step, and with none it acts as on an episode's first. "
+                "Pass step= to act, or give predict the state that it returned.",
+                AssumptionWarning,
+                stacklevel=4,
+            )
+        return 0
 
     def weights(self, episodes: int) -> Tensor:
         return self.features.head().weights.T.repeat(self.recipe.horizon, 1)

@@ -16,6 +16,8 @@ from torchlbc.support.stateful import Stateful
 
 # The value and the actor follow moving targets, so they forget old gradients sooner than the model.
 _MODEL_MOMENTUM, _POLICY_MOMENTUM, _POLICY_DECAY = 0.9, 0.8, 0.01
+# The rollouts in a batch, with finite actions.
+_FEWEST_STARTS, _MOST_STARTS = 8, 64
 
 
 class Trainer(Stateful):
@@ -27,11 +29,8 @@ class Trainer(Stateful):
 
     def __init__(self, features: Learned, constants: NeuralConstants) -> None:
         super().__init__()
-        self.features, self.constants, self.critic = (
-            features,
-            constants,
-            copy.deepcopy(features.value),
-        )
+        self.features, self.constants = features, constants
+        self.critic = copy.deepcopy(features.value)
         self.model_adam = Adam(features.model, _MODEL_MOMENTUM, constants.model_decay)
         self.critic_adam = Adam(self.critic, _POLICY_MOMENTUM, _POLICY_DECAY)
         if not features.actions.listable:
@@ -111,7 +110,7 @@ class Trainer(Stateful):
         """A predicted state has no mask, so with masks a rollout is one step from a stored one."""
         rules, features, count = self.constants, self.features, self.features.actions.count
         masked = any(each is not None and len(each) < count for each in replay.lists)
-        size = max(8, rules.scored_actions // max(count, 4))
+        size = min(max(rules.scored_actions // count, _FEWEST_STARTS), _MOST_STARTS)
         size, length = (size * rules.rollout, 1) if masked else (size, rules.rollout)
         descend, live = self.critic_adam.descent(self.critic), (~replay.terminal).nonzero()[:, 0]
         # If every episode ends at once, no value is ever read.

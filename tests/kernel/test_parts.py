@@ -143,19 +143,19 @@ def test_the_store_stays_bounded_and_favours_late_steps_and_endings():
     assert float(weights[ended].sum() / weights.sum()) == pytest.approx(1 / 20, rel=0.3)
 
 
-def verdict(old, new, risk_averse=False):
+def verdict(old, new, growth=1.2, risk_averse=False):
     """Episodes are (start, return), and a start is worth its first entry."""
     record, plans = Record(2, RULES), [KernelPlan(Afterstates(PLANE, PUSHES), 1) for _ in range(2)]
     for number, (plan, episodes) in enumerate(zip(plans, (old, new), strict=True), 1):
-        plan.number = number
+        plan.number, plan.steps = number, 1000 * growth**number
         for start, earned in episodes:
             record.add(number, torch.tensor([start, 0.0]).double(), earned, best=1)
     plans[1].risk_averse = risk_averse
     return record.favours(plans[1], plans[0], lambda starts: starts[:, 0])
 
 
-def test_a_plan_that_does_worse_does_not_replace_the_best():
-    assert not verdict([(0, 500)] * 3, [(0, 400)])
+def test_a_plan_that_does_worse_does_not_replace_the_best_however_much_data_it_has():
+    assert not verdict([(0, 500)] * 3, [(0, 400)], growth=4)
     assert verdict([(0, 500)] * 3, [(0, 500)])
 
 
@@ -167,8 +167,8 @@ def test_a_hard_start_is_not_held_against_a_plan():
 
 def test_another_variant_has_to_win_by_a_margin():
     old, new = [(0, 90), (0, 110), (0, 100)], [(0, 101)]
-    assert verdict(old, new)
-    assert not verdict(old, new, risk_averse=True)
+    assert verdict(old, new, growth=1.01)
+    assert not verdict(old, new, growth=1.01, risk_averse=True)
 
 
 def test_only_a_plan_that_wins_by_far_is_deployed_before_its_round_ends():

@@ -59,6 +59,8 @@ class KernelConstants:
     # Judging plans.
     recent_episodes: int = 20  # The returns that are kept, and as many of the best plan's.
     steepest_correction: float = 1.5  # The most that a start's value is taken off its return.
+    data_credit: float = 0.7  # What each e-fold of data is worth, in standard deviations,
+    most_e_folds: float = 1.5  # up to this many.
 
     # Where episodes can fail, every second plan after one that loses is of the other kind.
     slip: float = 0.5  # The ε of the ε-greedy policy whose values a risk-averse plan has.

@@ -1,5 +1,6 @@
 """The returns that plans have earned, and which plan they favour."""
 
+import math
 from collections.abc import Callable
 
 import torch
@@ -63,6 +64,10 @@ class Record(Stateful):
         merits = merits - merits[recent].quantile(0.5)
         spread = _DEVIATIONS_PER_MEDIAN * merits[recent].abs().quantile(0.5)
         lead = merits[ours].sum() / (ours.sum() + 1) - merits[theirs].sum() / (theirs.sum() + 1)
+        # More data is likely to have helped, unless the old plan does the same from every start.
+        unevenness = self.returns[theirs].std() if theirs.sum() > 1 else spread
+        e_folds = min(math.log(new.steps / old.steps), rules.most_e_folds)
+        lead += rules.data_credit * unevenness * e_folds
         return bool(lead >= rules.variant_margin * spread * (new.risk_averse != old.risk_averse))
 
 

@@ -138,8 +138,8 @@ def fetch_reach() -> gym.Env:
     import mujoco
 
     # It compares a joint's number with these, which recent MuJoCo has made unequal to numbers.
-    kinds = {name: int(kind) for name, kind in mujoco.mjtJoint.__members__.items()}
-    mujoco.mjtJoint = type("mjtJoint", (), kinds)
+    if members := getattr(mujoco.mjtJoint, "__members__", None):
+        mujoco.mjtJoint = type("mjtJoint", (), {name: int(kind) for name, kind in members.items()})
     return gym.make("gymnasium_robotics:FetchReachDense-v4")
 
 

@@ -52,9 +52,9 @@ class Scale(Stateful):
         super().__init__()
         self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
 
-    def fit(self, rows: Tensor, quantile: float = 0.5, codes: bool = False) -> None:
-        """Centre on this quantile. With `codes`, a few far values are cut off."""
-        if codes:
+    def fit(self, rows: Tensor, quantile: float = 0.5, clipped: bool = False) -> None:
+        """Centre on this quantile. If `clipped`, a few far values are cut off."""
+        if clipped:
             self.limits = outlier_limits(rows)
             rows = rows.clamp(*self.limits) if len(self.limits) else rows
         self.centre = rows.quantile(quantile, dim=0)

@@ -36,6 +36,11 @@ class Data(NamedTuple):
     ended: Tensor
     episodes: Tensor
 
+    @property
+    def pairs(self) -> Tensor:
+        """Each state and action (n, ·), as a net takes the two together."""
+        return torch.cat([self.inputs, squash(self.controls)], dim=1)
+
     def at(self, rows: Tensor | slice) -> "Data":
         return Data(*(column[rows] for column in self))
 
@@ -64,11 +69,11 @@ def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -
     """Fit all of the model but its nets, and give the replay in its new terms."""
     model, near = features.model, replay.in_reach(constants.runaway)
     some = near[:: len(near) // _SAMPLE + 1]
-    coordinates = features.actions.coordinates(
-        replay.actions[replay.returns.topk(replay.size // 4 + 1).indices]
-    )
-    finite = features.actions.listable
-    model.fit_units(replay.codes[some], None if finite else coordinates, replay.rewards[some])
+    coordinates = None
+    if not features.actions.listable:
+        best_quarter = replay.returns.topk(replay.size // 4 + 1).indices
+        coordinates = features.actions.coordinates(replay.actions[best_quarter])
+    model.fit_units(replay.codes[some], coordinates, replay.rewards[some])
     states, following = model.scale(replay.codes), model.scale(replay.arrivals)
     controls = features.controls(replay.actions)
     model.fit_linear(states, controls, replay.clock, following, constants.linear_misfit)
@@ -82,7 +87,7 @@ def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -
 def errors(features: Learned, data: Data) -> Tensor:
     """Of the dynamics' outputs and of the squashed reward, (n, k + 1)."""
     model = features.model
-    outputs = model.dynamics(torch.cat([data.inputs, squash(data.controls)], dim=1))
+    outputs = model.dynamics(data.pairs)
     rewards = model.raw_outcomes(data.inputs, data.controls, data.following)[:, :1]
     return torch.cat([outputs - data.targets, rewards - data.rewards[:, None]], dim=1)
 
@@ -114,12 +119,12 @@ def train_model(
     if size := surprising.numel():
         draws = torch.multinomial(_surprise(features, data).cpu(), size, True, generator=generator)
         surprising.copy_(draws.view_as(surprising))
-    acted, huber = torch.cat([data.inputs, squash(data.controls)], dim=1), nn.functional.huber_loss
+    pairs, huber = data.pairs, nn.functional.huber_loss
     first_layer = next(model.outcomes.trunk.parameters())
-    for update, at in enumerate(rows.to(acted.device)):
+    for update, at in enumerate(rows.to(pairs.device)):
         rate = constants.model_rate * min(1.0, 0.05 + 2 * (1 - update / updates))
         outcomes = model.raw_outcomes(data.inputs[at], data.controls[at], data.following[at])
-        loss = _STATE_WEIGHT * huber(model.dynamics(acted[at]), data.targets[at], delta=_STATE_KNEE)
+        loss = _STATE_WEIGHT * huber(model.dynamics(pairs[at]), data.targets[at], delta=_STATE_KNEE)
         loss = loss + huber(outcomes[:, 0], data.rewards[at], delta=_REWARD_KNEE)
         if model.ends:
             loss = loss + nn.functional.binary_cross_entropy_with_logits(
@@ -146,8 +151,7 @@ def needs_a_clock(features: Learned, data: Data, constants: NeuralConstants) -> 
     some = data.sample()
     found, changes = errors(features, some), (some.following - some.inputs)[:, :-1].std(dim=0)
     found[:, :-1] *= (features.model.misfit / changes).clamp(max=1)
-    points = torch.cat([some.inputs, squash(some.controls)], dim=1)
-    return share_of_the_step(points, found, some.steps, some.episodes) > constants.clock_share
+    return share_of_the_step(some.pairs, found, some.steps, some.episodes) > constants.clock_share
 
 
 def share_of_the_step(points: Tensor, found: Tensor, steps: Tensor, episodes: Tensor) -> float:
@@ -177,7 +181,7 @@ def share_of_the_step(points: Tensor, found: Tensor, steps: Tensor, episodes: Te
 def measure_coverage(features: Learned, data: Data, constants: NeuralConstants) -> None:
     """Set the model's `whitening` and `rank` from its last layer on the data."""
     model, some = features.model, data.sample()
-    last = model.dynamics.trunk(torch.cat([some.inputs, squash(some.controls)], dim=1)).double()
+    last = model.dynamics.trunk(some.pairs).double()
     values, axes = torch.linalg.eigh(last.T @ last)
     whitening = axes * (values.clamp(min=0) + _LEVERAGE_RIDGE).rsqrt()
     usual = constants.usual_leverage * (last @ whitening).square().sum(dim=1).mean()

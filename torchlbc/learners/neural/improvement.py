@@ -126,7 +126,7 @@ class Imagination:
             unsquash(data.rewards) + self.offset + features.discount * (1 - data.ended) * values
         )
         weights = torch.full_like(targets, self.constants.anchor_weight * (1 - self.trace))
-        return Backups(torch.cat([data.inputs, squash(data.controls)], dim=1), targets, weights)
+        return Backups(data.pairs, targets, weights)
 
     def value_loss(self, critic: Net, *backups: Backups) -> Tensor:
         inputs, targets, weights = map(torch.cat, zip(*backups, strict=True))

@@ -111,7 +111,7 @@ class Model(Stateful):
 
     def fit_units(self, codes: Tensor, coordinates: Tensor | None, rewards: Tensor) -> None:
         """From a sample of the data. `coordinates` are the best episodes' continuous actions."""
-        self.scale.fit(codes, codes=True)
+        self.scale.fit(codes, clipped=True)
         self.reward_scale.fit(rewards[:, None], _CENTRAL_REWARD)
         if not self.reward_scale.spread:
             self.reward_scale.spread += float(rewards.abs().max()) or 1.0

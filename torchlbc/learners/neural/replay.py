@@ -10,7 +10,8 @@ from torchlbc.experience.replay import LARGEST, RecentReplay
 from torchlbc.experience.rollout import Episode
 from torchlbc.features.base import DenseFeatures
 
-_RECENT_STARTS = 9
+# A usual shortfall is the median over this many latest starts, or this quantile of all the rows'.
+_RECENT_STARTS, _VERY_BEST = 9, 0.02
 
 
 class Replay(RecentReplay):
@@ -39,6 +40,8 @@ class Replay(RecentReplay):
         shortfalls = self.rewards.max() - self.rewards
         firsts, nonzero = shortfalls[self.clock == 0][-_RECENT_STARTS:], shortfalls[shortfalls > 0]
         usual = [
-            float(each.quantile(q)) for each, q in ((firsts, 0.5), (nonzero, 0.02)) if len(each)
+            float(each.quantile(q))
+            for each, q in ((firsts, 0.5), (nonzero, _VERY_BEST))
+            if len(each)
         ]
         return (shortfalls <= runaway * max(usual, default=0.0)).nonzero()[:, 0].cpu()

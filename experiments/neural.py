@@ -38,7 +38,8 @@ TUNING = {"he1": 5000, "Pusher-v5": 10_000, "Hopper-v5": 10_000}
 HELD_OUT = {"FetchReachDense": 5000, "CSTR": 5000, "motor": 10_000}
 HELD_OUT |= {"InvertedDoublePendulum-v5": 10_000, "Swimmer-v5": 10_000}
 STEPS = HELD_OUT | TUNING | dict.fromkeys(SUITE, 25_000 // FRAMES_PER_STEP)
-STARTS, SEEDS = 10, range(3)
+# Seed 0 showed faults that have shaped the defaults.
+STARTS, SEEDS = 10, range(1, 4)
 
 
 def measured(name: str, steps: int, starts: int, seed: int, learner: dict | str = "auto") -> dict:
@@ -92,7 +93,7 @@ def report(rows: dict[str, dict], steps: dict[str, int]) -> list[str]:
     header = ["task", "role", "seeds", "return", "halfway", "change"]
     return [
         f"The deployed policy's mean return on {STARTS} fresh starts, with no option set: the "
-        "median and range over seeds from 0. *Halfway* is the median after half of the steps. "
+        "median and range over seeds from 1. *Halfway* is the median after half of the steps. "
         "*Change* is how far an entry of the action moves in a step, as a share of its range.",
         "DeepMind Control after 25,000 frames, with each action held for four. BRO (Nauman et al., "
         "2024) holds none, so it has four times the steps and the comparison is by frames. Its "
@@ -112,7 +113,7 @@ def main() -> None:
     results = Results(options.out / "neural.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
     steps = options.pick(STEPS, {"Pendulum-v1": 200})
-    for seed in options.pick(SEEDS, [0]):
+    for seed in options.pick(SEEDS, SEEDS[:1]):
         for name in options.pick(arguments.tasks, steps):
             if (run := f"{name} {seed}") not in results.read():
                 results.add(run, **measured(name, steps[name], options.pick(STARTS, 1), seed))

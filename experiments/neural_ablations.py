@@ -16,11 +16,15 @@ _NO_BONUS = {"optimism": 0.0, "sparse_optimism": 0.0, "sparse_costs": 0.0}
 SWITCHES = {
     "cartpole-swingup-sparse": (6250, {"the bonus for the unknown": _NO_BONUS}),
     "MountainCarContinuous-v0": (
-        4000,
-        {"the bonus for the unknown": _NO_BONUS, "replaying surprises": {"surprising_share": 0.0}},
+        3000,
+        {
+            "the bonus for the unknown": _NO_BONUS,
+            "a bonus that outweighs the cost of acting": {"sparse_costs": 0.0},
+            "earned returns as a floor": {"floor_weight": 0.0},
+        },
     ),
     "he1": (
-        2000,
+        1500,
         {
             "setting runaway steps aside": {"runaway": 1e30},
             "the linear path": {"linear_misfit": 0.0},
@@ -35,6 +39,7 @@ SWITCHES = {
             "noise on predicted states": {"noise": 0.0},
         },
     ),
+    "cartpole-swingup": (3000, {"draws that persist": {"persistence": 0.0}}),
     "reacher-easy": (4000, {"dropping the reward's inputs": {"input_penalty": 0.0}}),
 }
 SEEDS = range(200, 203)

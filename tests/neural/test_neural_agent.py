@@ -210,7 +210,7 @@ def test_runaway_episodes_do_not_hide_the_setpoint():
 @pytest.mark.slow
 def test_a_reward_that_follows_from_the_action_alone_is_maximised_in_the_end():
     env = Choice(spaces.Box(-1, 1, (1,)), 10, lambda x, at, a: (-((a[0] - 0.5) ** 2), False))
-    assert evaluate_policy(trained(env, 800), env).mean > -0.4  # Idling: -2.5.
+    assert evaluate_policy(trained(env, 1200), env).mean > -0.4  # Idling: -2.5.
 
 
 @pytest.mark.slow
@@ -219,6 +219,25 @@ def test_it_finds_a_goal_that_costs_fuel_to_look_for():
     agent = make_agent(name, seed=100)
     assert fit(agent, name, steps=4000).returns[0] < 0
     assert evaluate_policy(agent, name).mean > 85
+
+
+@pytest.mark.slow
+def test_a_prize_that_was_met_once_by_chance_is_not_lost_to_idling():
+    name = "MountainCarContinuous-v0"
+    agent = make_agent(name, seed=5)
+    assert fit(agent, name, steps=1500).returns[0] > 0
+    assert evaluate_policy(agent, name).mean > 85
+
+
+class OneStart(Line):
+    def reset(self, **options):
+        return super().reset(seed=0)
+
+
+def test_the_deployed_policy_has_played_a_training_episode_just_as_it_is_deployed():
+    agent = make_agent(OneStart(), learner=SMALL)
+    returns = fit(agent, OneStart(), steps=300).returns
+    assert pytest.approx(evaluate_policy(agent, OneStart(), 1).mean, rel=1e-9) in returns
 
 
 def test_a_policy_that_has_done_badly_is_not_deployed():

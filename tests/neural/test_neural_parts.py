@@ -4,9 +4,10 @@ import torch
 
 from tests.support import Line
 from torchlbc import make_agent
-from torchlbc.experience.scales import Scale
-from torchlbc.learners.neural.fitting import share_of_the_step
-from torchlbc.learners.neural.improvement import Rollouts
+from torchlbc.experience.scales import Scale, squash
+from torchlbc.learners.neural.constants import NeuralConstants
+from torchlbc.learners.neural.fitting import Data, share_of_the_step
+from torchlbc.learners.neural.improvement import Imagination, Rollouts
 from torchlbc.learners.neural.nets import Adam, mlp
 from torchlbc.learners.neural.replay import Replay
 
@@ -29,6 +30,16 @@ def test_returns_are_the_mixture_of_n_step_returns(trace):
         left = 5 - start
         shorter = sum((1 - trace) * trace ** (n - 1) * ahead(start, n) for n in range(1, left))
         torch.testing.assert_close(found, shorter + trace ** (left - 1) * ahead(start, left))
+
+
+def test_what_a_step_has_earned_counts_on_the_worst_where_the_data_breaks_off():
+    features = make_agent(Line(), learner="neural", discount=0.5).features
+    imagination = Imagination(features, torch.zeros(1), 0.0, NeuralConstants(), generator())
+    # An episode that ends, and one with a gap that is cut off. The worst is -2 at every step.
+    steps, episodes = torch.tensor([[0, 1, 0, 1, 3], [7, 7, 9, 9, 9]])
+    rewards, ended = torch.tensor([[1.0, 8.0, -2.0, 4.0, 6.0], [0, 1, 0, 0, 0]])
+    data = Data(None, steps, None, None, None, None, squash(rewards), ended, episodes)
+    assert imagination.earned(data).tolist() == pytest.approx([5, 8, -1, 2, 4])
 
 
 def test_a_descent_made_afresh_from_its_moments_goes_on_as_torchs_adamw_does():

@@ -17,7 +17,7 @@ from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
-from torchlbc.settings import AgentSettings, FeatureSettings, Recipe
+from torchlbc.settings import FeatureSettings, Recipe
 from torchlbc.spaces.layout import entry_bounds, is_continuous, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 
@@ -29,8 +29,6 @@ LEARNED_KINDS = ("adaptive", "learned")
 _MOST_SMOOTH_ENTRIES = 512
 # Up to here `kernel` does at least as well as `neural` on finite actions, and far more cheaply.
 _MOST_KERNEL_ENTRIES = 4
-# Those that `neural` does not read, and that another learner for continuous numbers does.
-_OPTIONS_OF_OTHERS = "noise sigma memory capacity ridge lookahead null_threshold clip"
 #: Stand for the kind that the user named, and for that in the environment's metadata.
 GIVEN, DECLARED = "those given", "those declared"
 
@@ -169,8 +167,8 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     refused: list[tuple[str, str]] = []
     for learner, kind in pairs:
         found = learner.objections(recipe, kind, request.problem.actions)
-        if learner is Neural and named is None and rule.kinds != (GIVEN,):
-            found |= _asking_for_others(recipe)
+        if named is None and rule.kinds != (GIVEN,):
+            found |= learner.leaves_to_others(recipe)
         options = [*filter(found.get, found), *_unfit_options(request, kind)]
         if not options:
             ruled_out = "".join(f", and {option} rules out {what}" for option, what in refused)
@@ -221,20 +219,6 @@ def _learners(kind: str, named: Learner | None) -> list[type[Learner]]:
     return [type(named)] * (
         kind not in LEARNED_KINDS if foreign else isinstance(named, tuple(ours))
     )
-
-
-def _asking_for_others(recipe: Recipe) -> dict[str, bool]:
-    """Options that `neural` can do without, but that mean more to another learner."""
-    agent, argmax = recipe.agent, recipe.argmax.kind
-    return {
-        f"agent.{name}": getattr(agent, name) != getattr(AgentSettings, name)
-        for name in _OPTIONS_OF_OTHERS.split()
-    } | {
-        "agent.reward_noise=theorem": agent.reward_noise == "theorem",
-        "agent.share_layers=false": not agent.share_layers,
-        f"oracle/argmax={argmax}": argmax != "auto",
-        "horizon=1": recipe.horizon == 1,
-    }
 
 
 def _unfit_options(request: Request, kind: str) -> Iterator[str]:

@@ -78,6 +78,12 @@ class Learner(Stateful):
         """For each option that it cannot take with features of some kind, whether that is set."""
         return {}
 
+    @staticmethod
+    def leaves_to_others(recipe: Recipe) -> dict[str, bool]:
+        """Like `objections`, for options that it can do without if it is named, but that mean more
+        to another learner."""
+        return {}
+
     def resolved(self, recipe: Recipe, features: FeatureMap) -> Recipe:
         """The recipe with each "auto" that it reads decided. A checkpoint stores the result."""
         return recipe

@@ -21,14 +21,11 @@ class Actor(ArgmaxOracle):
         return Choice(actions, head(self.features.pair(prepared.codes, actions)))
 
     @torch.no_grad()
-    def actions(self, codes: Tensor, step: int, generator: torch.Generator | None) -> Tensor:
-        """(n, m). With a generator they are drawn, to explore."""
+    def actions(self, codes: Tensor, step: int, draws: Tensor | None) -> Tensor:
+        """(n, m). Standard normal `draws` (n, m) scatter them, to explore."""
         model, box = self.features.model, self.features.actions
         steps = codes.new_full((len(codes),), step, dtype=torch.long)
         outputs = self.features.actor(model.inputs(model.scale(codes), steps))
-        pushes = outputs.chunk(2, dim=1)[0]
-        if generator is not None:
-            draws = torch.randn(pushes.shape, generator=generator, dtype=torch.float32)
-            pushes = drawn(outputs, draws.to(pushes))
+        pushes = outputs.chunk(2, dim=1)[0] if draws is None else drawn(outputs, draws.to(outputs))
         middle, half = (box.low + box.high) / 2, (box.high - box.low) / 2
         return (middle + half * (pushes * model.reach).double().tanh()).clamp(box.low, box.high)

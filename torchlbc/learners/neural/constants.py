@@ -12,8 +12,7 @@ class NeuralConstants:
     model_depth: int = 3  # and its hidden layers.
     width: int = 128  # The units in each of the two hidden layers of the other nets.
     model_updates: float = 1.3  # For each new step,
-    model_batch: int = 128  # on this many transitions,
-    surprising_share: float = 0.0625  # of which this share is drawn by its error in reward and end.
+    model_batch: int = 128  # on this many transitions.
     model_rate: float = 6e-3  # Adam's, which falls to nothing in the second half of a round.
     model_decay: float = 0.3  # Of its weights. The data is scarce, and this much generalises best.
     input_penalty: float = 0.2  # The group lasso by which the reward's net drops inputs.
@@ -34,7 +33,7 @@ class NeuralConstants:
 
     # The value.
     foresight: float = 0.1  # 1/(1 − γ) is this share of the horizon,
-    least_discount: float = 0.97  # with γ from this
+    least_discount: float = 0.98  # with γ from this
     most_discount: float = 0.99  # to this.
     value_share: float = 0.2  # Values are squashed beyond this share of the rewards in sight.
     value_rate: float = 2e-3
@@ -42,12 +41,17 @@ class NeuralConstants:
     value_updates: int = 2  # For each batch of rollouts,
     anchors: int = 96  # with an actor also on this many real transitions,
     anchor_weight: float = 3.5  # which weigh this times 1 − λ.
+    floor_weight: float = 1.0  # Of a real step, of as many more, that earned more than its value.
 
     # The actor.
     actor_rate: float = 6e-4
     actor_averaging: float = 0.015
     entropy: float = 0.17  # Its worth in typical rewards, over the root of an action's entries.
     saturation: float = 1e-3  # The cost of the squared input to the actor's tanh.
+
+    # Exploring.
+    persistence: float = 0.7  # The correlation of the actor's draws from one step to the next.
+    epsilon: float = 0.05  # The chance of a random finite action.
 
     # The unknown, as the log of a step's leverage in the model's last layer.
     usual_leverage: float = 2.0  # Below this multiple of the data's mean, it is known.
@@ -66,7 +70,9 @@ class NeuralConstants:
     switch_chance: float = 0.3  # with this chance to draw a new action.
     fewest_steps: int = 50  # In a round,
     most_steps: int = 10_000  # and the most that count for its updates.
-    epsilon: float = 0.05  # The chance of a random finite action.
     capacity: int = 50_000  # The transitions kept; beyond that, a sample that favours late ones.
+
+    # Deploying.
+    trial_share: float = 0.4  # Of the steps, those played without noise, to judge a policy.
     tolerance: float = 1.5  # A policy is deployed unless it is this many standard errors worse.
     patience: int = 3  # After this many are not, the deployed one plays an episode.

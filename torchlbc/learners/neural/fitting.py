@@ -68,10 +68,16 @@ def prepared(features: Learned, replay: Replay, rows: slice = slice(None)) -> Da
 def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -> Data:
     """Fit all of the model but its nets, and give the replay in its new terms."""
     model, near = features.model, replay.in_reach(constants.runaway)
+    # A trial may rest at a wrong point, and units that fine would keep the policy there.
+    near = scattered if len(scattered := near[~replay.trials.cpu()[near]]) else near
     some = near[:: len(near) // _SAMPLE + 1]
     coordinates = None
     if not features.actions.listable:
-        best_quarter = replay.returns.topk(replay.size // 4 + 1).indices
+        best_quarter = (
+            replay.returns.masked_fill(replay.trials, -math.inf)
+            .topk(int((~replay.trials).sum()) // 4 + 1)
+            .indices
+        )
         coordinates = features.actions.coordinates(replay.actions[best_quarter])
     model.fit_units(replay.codes[some], coordinates, replay.rewards[some])
     states, following = model.scale(replay.codes), model.scale(replay.arrivals)
@@ -115,10 +121,6 @@ def train_model(
     model, count, batch = features.model, len(data.steps), constants.model_batch
     updates = math.ceil(constants.model_updates * fresh)
     rows = torch.randint(count, (updates, batch), generator=generator)
-    surprising = rows[:, batch - round(constants.surprising_share * batch) :]
-    if size := surprising.numel():
-        draws = torch.multinomial(_surprise(features, data).cpu(), size, True, generator=generator)
-        surprising.copy_(draws.view_as(surprising))
     pairs, huber = data.pairs, nn.functional.huber_loss
     first_layer = next(model.outcomes.trunk.parameters())
     for update, at in enumerate(rows.to(pairs.device)):
@@ -134,16 +136,6 @@ def train_model(
         with torch.no_grad():
             norms = first_layer.norm(dim=1, keepdim=True).clamp(min=1e-8)
             first_layer.mul_((1 - constants.input_penalty * rate / norms).clamp(min=0))
-
-
-@torch.no_grad()
-def _surprise(features: Learned, data: Data) -> Tensor:
-    """(n,). A robust loss would take a prize that was met once for an outlier."""
-    outcomes = features.model.raw_outcomes(data.inputs, data.controls, data.following)
-    missed = (outcomes[:, 0] - data.rewards).square() + (
-        outcomes[:, 1].sigmoid() - data.ended
-    ).square()
-    return missed + 1e-12
 
 
 def needs_a_clock(features: Learned, data: Data, constants: NeuralConstants) -> bool:

@@ -128,6 +128,26 @@ class Imagination:
         weights = torch.full_like(targets, self.constants.anchor_weight * (1 - self.trace))
         return Backups(data.pairs, targets, weights)
 
+    def earned(self, data: Data) -> Tensor:
+        """The return (n,) from each stored step, with the worst rewards where data is lacking."""
+        rewards, discount = unsquash(data.rewards) + self.offset, self.features.discount
+        rests = (1 - data.ended) * rewards.min().clamp(max=0) / (1 - discount)
+        goes_on = (data.episodes.diff() == 0) & (data.steps.diff() == 1)
+        columns, returns = (rewards, rests, nn.functional.pad(goes_on, (0, 1))), [0.0]
+        for reward, rest, chained in zip(*(each.flip(0).tolist() for each in columns), strict=True):
+            returns.append(reward + discount * (returns[-1] if chained else rest))
+        return rewards.new_tensor(returns[:0:-1])
+
+    @torch.no_grad()
+    def floor_backups(self, inputs: Tensor, earned: Tensor) -> Backups:
+        """Of some stored steps, those that `earned` more than their value. The same actions would
+        earn as much again, so this keeps a prize that was met once from being forgotten."""
+        rows = torch.randint(len(earned), (self.constants.anchors,), generator=self.generator)
+        inputs, earned = inputs[rows], earned[rows]
+        low = self.features.values(inputs) < earned
+        weights = torch.full_like(earned, self.constants.floor_weight)
+        return Backups(inputs[low], earned[low], weights[low])
+
     def value_loss(self, critic: Net, *backups: Backups) -> Tensor:
         inputs, targets, weights = map(torch.cat, zip(*backups, strict=True))
         return (

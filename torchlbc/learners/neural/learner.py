@@ -21,7 +21,7 @@ from torchlbc.learners.neural.replay import Replay
 from torchlbc.learners.neural.training import Trainer
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.argmax.enumerate import Enumerate
-from torchlbc.settings import Recipe
+from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
@@ -48,6 +48,20 @@ class Neural(Learner):
             f"agent={agent.kind}": agent.kind != "null_space",
             f"oracle/argmax={argmax}": argmax not in ("auto", "module"),
             f"oracle/regression={regression}": regression != "least_squares",
+        }
+
+    @staticmethod
+    def leaves_to_others(recipe: Recipe) -> dict[str, bool]:
+        agent, argmax = recipe.agent, recipe.argmax.kind
+        unread = "noise sigma memory capacity ridge lookahead null_threshold clip"
+        return {
+            f"agent.{name}": getattr(agent, name) != getattr(AgentSettings, name)
+            for name in unread.split()
+        } | {
+            "agent.reward_noise=theorem": agent.reward_noise == "theorem",
+            "agent.share_layers=false": not agent.share_layers,
+            f"oracle/argmax={argmax}": argmax != "auto",
+            "horizon=1": recipe.horizon == 1,
         }
 
     def reads(self) -> set[str]:
@@ -81,12 +95,12 @@ class Neural(Learner):
         generator = torch.Generator().manual_seed(seed)
         if not self.trainer.learned:  # Fresh draws at every step would cancel.
             return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
-        if self.record.retest_due:
-            return _Retest(self.argmax, generator, self.constants.epsilon)
-        return _Acting(self.trial_argmax, generator, self.constants.epsilon)
+        if not self.record.trial_due:
+            return _Exploring(self.trial_argmax, generator, self.constants)
+        return _Greedy(self.argmax if self.record.retest_due else self.trial_argmax)
 
     def deployed(self, episodes: int) -> Policy:
-        return self.cached("deployed", self.deployed_at, lambda: _Acting(self.argmax))
+        return self.cached("deployed", self.deployed_at, lambda: _Greedy(self.argmax))
 
     def usual_step(self, state: State) -> int:
         if self.features.model.timed:
@@ -107,7 +121,7 @@ class Neural(Learner):
         return int((_ignorance(self.features, episode) > _UNKNOWN).sum())
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        self.replay.add(episode, self._generator(0))
+        self.replay.add(episode, type(explorer) is _Greedy, self._generator(0))
         found, rules, trial = Diagnostics(out_of_span=True), self.constants, self.trainer.features
         due = min(rules.random_steps, rules.random_episodes * self.recipe.horizon)
         if self.trainer.learned:
@@ -116,8 +130,10 @@ class Neural(Learner):
             found.model_error = latest_errors(trial, self.replay, len(episode.rewards))[1]
             norm = math.log10(float(trial.head().weights.norm()))
             found.log10_norms = lambda step: (norm, norm)
-        if isinstance(explorer, _Acting):
-            note = self.record.add_retest if isinstance(explorer, _Retest) else self.record.add
+        if explorer is not None:
+            self.record.count(len(episode.rewards), trial=type(explorer) is _Greedy)
+        if type(explorer) is _Greedy:
+            note = self.record.add_retest if explorer.argmax is self.argmax else self.record.add
             note(float(np.polyval(episode.rewards[::-1], self.recipe.agent.discount)))
         if explorer is not None and self.replay.steps >= max(due, rules.fewest_steps):
             self._end_round(logged=False)
@@ -145,22 +161,16 @@ class Neural(Learner):
         return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
 
 
-class _Acting(Policy):
-    """Takes an oracle's action. With a generator it explores: by the actor's own scatter, or among
-    finite actions with the chance `epsilon`."""
+class _Greedy(Policy):
+    """Takes an oracle's action."""
 
-    def __init__(
-        self, argmax: Any, generator: torch.Generator | None = None, epsilon: float = 0.0
-    ) -> None:
-        self.argmax, self.generator, self.epsilon = argmax, generator, epsilon
-        self.features, self.head = argmax.features, argmax.features.head(generator is not None)
+    def __init__(self, argmax: Any) -> None:
+        self.argmax, self.features, self.head = argmax, argmax.features, argmax.features.head()
 
     def choose(self, state: State, step: int) -> Tensor:
-        actions, generator = self.features.actions, self.generator
         if isinstance(self.argmax, Actor):
-            return actions.executed(self.argmax.actions(state.code[None], step, generator)[0])
-        if generator and float(torch.rand((), generator=generator)) < self.epsilon:
-            return actions.sample_allowed(state.allowed, generator)
+            chosen = self.argmax.actions(state.code[None], step, self._draws())
+            return self.features.actions.executed(chosen[0])
         self.features.step = step
         states = States(state.code[None], None if state.allowed is None else state.allowed[None])
         try:
@@ -168,9 +178,33 @@ class _Acting(Policy):
         finally:
             self.features.step = 0
 
+    def _draws(self) -> Tensor | None:
+        return None
 
-class _Retest(_Acting):
-    """An exploring episode of the deployed policy."""
+
+class _Exploring(_Greedy):
+    """Seeks the unknown. It scatters an actor's actions, and is ε-greedy among finite ones."""
+
+    def __init__(self, argmax: Any, generator: torch.Generator, constants: NeuralConstants) -> None:
+        super().__init__(argmax)
+        self.generator, self.constants = generator, constants
+        self.head, self.draws = self.features.head(exploring=True), self._normal()
+
+    def choose(self, state: State, step: int) -> Tensor:
+        actions = self.features.actions
+        if actions.listable and torch.rand((), generator=self.generator) < self.constants.epsilon:
+            return actions.sample_allowed(state.allowed, self.generator)
+        return super().choose(state, step)
+
+    def _draws(self) -> Tensor:
+        """Fresh draws at every step would mostly cancel."""
+        kept = self.constants.persistence
+        self.draws = kept * self.draws + math.sqrt(1 - kept**2) * self._normal()
+        return self.draws
+
+    def _normal(self) -> Tensor:
+        entries = len(self.features.actions.low)
+        return torch.randn(1, entries, generator=self.generator, dtype=torch.float32)
 
 
 @torch.no_grad()

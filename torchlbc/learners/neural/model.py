@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchlbc.experience.ridge import Ridge
 from torchlbc.experience.scales import Scale, squash, unsquash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.nets import mlp
@@ -17,6 +18,7 @@ _ENDING_BIAS = 3.0
 _CENTRAL_REWARD = 0.9
 # An action counts in units of this many times its usual size, if that is less than its range.
 _ACTION_REACH = 5.0
+_RIDGE = 1e-6
 
 
 class Step(NamedTuple):
@@ -129,13 +131,12 @@ class Model(Stateful):
         # A runaway episode's rows would drown the rest.
         weights = (1 + rows.square().mean(dim=1, keepdim=True)).rsqrt()
         rows, changes = rows * weights, (following - states) * weights
-        gram = rows.T @ rows + 1e-6 * torch.eye(rows.shape[1]).to(rows)
-        fitted = torch.linalg.solve(gram, rows.T @ changes)
+        fitted = Ridge(rows.T @ rows, _RIDGE).solve(rows.T @ changes)
         fitted *= (changes - rows @ fitted).square().sum(0) < most_left * changes.square().sum(0)
         left = changes - rows @ fitted
         self.misfit = (left.square().mean(dim=0).sqrt() / weights.mean()).float() + 1e-7
-        self.linear = (fitted[:-1] + torch.eye(*self.linear.shape).to(fitted)).float()
-        self.drift = fitted[-1:].float()
+        self.linear = (fitted[:-1] + torch.eye(*self.linear.shape).to(fitted)).float().contiguous()
+        self.drift = fitted[-1:].float().contiguous()
         if self.timed:
             self.drift = self.drift + _shared_by_step(left / weights, steps, self.horizon).float()
 

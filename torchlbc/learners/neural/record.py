@@ -16,18 +16,27 @@ _DIFFERENCE = 1.13
 class Record(Stateful):
     """The latest `returns` of policies on trial, and those that stand for the `deployed` one."""
 
-    plain = ("returns", "played", "deployed", "refusals")
+    plain = ("returns", "played", "deployed", "refusals", "steps", "trial_steps")
 
     def __init__(self, constants: NeuralConstants) -> None:
         super().__init__()
         self.constants, self.played, self.refusals = constants, 0, 0
         self.returns: list[float] = []
         self.deployed: list[float] = []
+        self.steps = self.trial_steps = 0
+
+    @property
+    def trial_due(self) -> bool:
+        """What a policy earns while it explores says little about what it earns when deployed."""
+        return self.trial_steps < self.constants.trial_share * self.steps
 
     @property
     def retest_due(self) -> bool:
         """The deployed policy plays again if it keeps its place, as it may have been lucky."""
         return self.refusals >= self.constants.patience * max(1, len(self.deployed) - 1)
+
+    def count(self, steps: int, trial: bool) -> None:
+        self.steps, self.trial_steps = self.steps + steps, self.trial_steps + trial * steps
 
     def add(self, earned: float) -> None:
         self.returns, self.played = [*self.returns, earned][-_KEPT:], self.played + 1

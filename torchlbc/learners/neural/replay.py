@@ -15,14 +15,14 @@ _RECENT_STARTS, _VERY_BEST = 9, 0.02
 
 
 class Replay(RecentReplay):
-    """It also keeps each transition's step, its arrival even if that is terminal, and the return of
-    its episode."""
+    """It also keeps each transition's step, its arrival even if that is terminal, the return of
+    its episode, and whether that was a trial."""
 
     def __init__(self, features: DenseFeatures, capacity: int) -> None:
-        super().__init__(features.actions, capacity, "clock", "arrivals", "returns")
+        super().__init__(features.actions, capacity, "clock", "arrivals", "returns", "trials")
         self.__dict__["features"] = features
 
-    def add(self, episode: Episode, generator: torch.Generator) -> None:
+    def add(self, episode: Episode, trial: bool, generator: torch.Generator) -> None:
         codes = [state.code for state in episode.states if state]
         if episode.states[-1] is None:
             codes.append(codes[-1])
@@ -31,8 +31,11 @@ class Replay(RecentReplay):
                 codes[-1] = last if last.abs().max() < LARGEST else codes[-1]
         clock = torch.arange(len(episode.rewards), device=codes[0].device)
         returns = self.rewards.new_full(clock.shape, sum(episode.rewards))
-        arrivals = torch.stack(codes[1:])
-        self.add_steps(episode, generator, clock=clock, arrivals=arrivals, returns=returns)
+        columns = {
+            "arrivals": torch.stack(codes[1:]),
+            "trials": torch.full_like(clock, trial).bool(),
+        }
+        self.add_steps(episode, generator, clock=clock, returns=returns, **columns)
 
     def in_reach(self, runaway: float) -> Tensor:
         """The rows that have not run away: their reward falls short of the best by at most

@@ -63,7 +63,7 @@ class Trainer(Stateful):
         imagination = Imagination(features, noise, self.relative_error, rules, generator)
         updates = math.ceil(rules.policy_updates * fresh)
         if features.actions.listable:
-            self._improve_value(imagination, replay, updates)
+            self._improve_value(imagination, data, replay, updates)
         else:
             self._improve_both(imagination, data, replay.in_reach(rules.runaway), updates, logged)
         self.learned = replay.steps
@@ -88,6 +88,7 @@ class Trainer(Stateful):
         of_actor = self.actor_adam.descent(self.actor)
         of_critic = self.critic_adam.descent(self.critic)
         scatter = fitting.logged_scatter(data) if logged else None
+        pairs, earned = data.pairs, imagination.earned(data)
 
         def some_steps() -> fitting.Data:
             return data.at(torch.randint(count, (rules.anchors,), generator=generator))
@@ -101,18 +102,23 @@ class Trainer(Stateful):
                 loss = loss + imagination.imitation_loss(self.actor, some_steps(), scatter)
             of_actor(loss, rules.actor_rate)
             follow(self.features.actor, self.actor, rules.actor_averaging)
+            floors = imagination.floor_backups(pairs, earned)
             for _ in range(rules.value_updates):
                 anchors = imagination.real_backups(self.actor, some_steps())
-                of_critic(imagination.value_loss(self.critic, backups, anchors), rules.value_rate)
+                loss = imagination.value_loss(self.critic, backups, anchors, floors)
+                of_critic(loss, rules.value_rate)
                 follow(self.features.value, self.critic, rules.value_averaging)
 
-    def _improve_value(self, imagination: Imagination, replay: Replay, updates: int) -> None:
+    def _improve_value(
+        self, imagination: Imagination, data: fitting.Data, replay: Replay, updates: int
+    ) -> None:
         """A predicted state has no mask, so with masks a rollout is one step from a stored one."""
         rules, features, count = self.constants, self.features, self.features.actions.count
         masked = any(each is not None and len(each) < count for each in replay.lists)
         size = min(max(rules.scored_actions // count, _FEWEST_STARTS), _MOST_STARTS)
         size, length = (size * rules.rollout, 1) if masked else (size, rules.rollout)
         descend, live = self.critic_adam.descent(self.critic), (~replay.terminal).nonzero()[:, 0]
+        earned = imagination.earned(data)
         # If every episode ends at once, no value is ever read.
         for _ in range(updates if len(live) else 0):
             rows = live[self._late_rows(len(live), size, imagination.generator)].tolist()
@@ -121,8 +127,9 @@ class Trainer(Stateful):
                 allowed = torch.arange(count, device=codes.device).expand(size, -1)
             states, steps = features.model.scale(codes), replay.clock[rows] + 1
             backups = imagination.greedy_backups(states, steps, allowed, length)
+            floors = imagination.floor_backups(data.inputs, earned)
             for _ in range(rules.value_updates):
-                descend(imagination.value_loss(self.critic, backups), rules.value_rate)
+                descend(imagination.value_loss(self.critic, backups, floors), rules.value_rate)
                 follow(features.value, self.critic, rules.value_averaging)
 
     def _late_rows(self, count: int, size: int, generator: torch.Generator) -> Tensor:

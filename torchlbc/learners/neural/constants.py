@@ -50,7 +50,8 @@ class NeuralConstants:
     saturation: float = 1e-3  # The cost of the squared input to the actor's tanh.
 
     # Exploring.
-    persistence: float = 0.7  # The correlation of the actor's draws from one step to the next.
+    lasting: float = 0.014  # A draw of the actor's lasts this share of the horizon, 1/(1 − ρ),
+    persistence: float = 0.7  # with a correlation ρ between steps of at most this.
     epsilon: float = 0.05  # The chance of a random finite action.
 
     # The unknown, as the log of a step's leverage in the model's last layer.

@@ -197,8 +197,9 @@ class _Exploring(_Greedy):
         return super().choose(state, step)
 
     def _draws(self) -> Tensor:
-        """Fresh draws at every step would mostly cancel."""
-        kept = self.constants.persistence
+        """Fresh draws cancel over a long episode, and lasting ones cost precision in a short."""
+        kept = 1 - 1 / max(1.0, self.constants.lasting * self.features.model.horizon)
+        kept = min(kept, self.constants.persistence)
         self.draws = kept * self.draws + math.sqrt(1 - kept**2) * self._normal()
         return self.draws
 

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from experiments.common import Results
+
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
 SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "ablations", "neural"]
@@ -35,3 +37,13 @@ def test_the_text_games_are_played(tmp_path, minilm):
 def test_the_picture_is_drawn(tmp_path):
     run_quickly("picture", tmp_path)
     assert (tmp_path / "how_it_works.png").exists()
+
+
+@pytest.mark.slow
+def test_new_layouts_are_won_beside_the_peers(tmp_path):
+    run_quickly("new_starts", tmp_path)
+    rows = Results(tmp_path / "new_starts.jsonl").read()
+    ours, ppo, dqn = (
+        rows[f"{each} MiniGrid-Empty-Random-5x5 0"] for each in ("ours", "PPO", "DQN")
+    )
+    assert ours["won"] == 1 and ppo.keys() >= {"won", "won later"} and dqn["ratio"] > 0

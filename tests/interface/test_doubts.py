@@ -134,10 +134,21 @@ class Tagged(gym.Wrapper):
 @pytest.mark.parametrize(("drawn", "cause"), [(True, "Starts do not"), (False, "States do not")])
 def test_fit_and_check_name_what_does_not_recur(drawn, cause):
     with pytest.warns(AssumptionWarning, match=f"{cause} recur.*features that generalise"):
-        fit(make_agent(Tagged(drawn), horizon=20), Tagged(drawn), 60)
+        learner = {"kind": "search", "fewest_starts": 0} if drawn else "auto"
+        fit(make_agent(Tagged(drawn), horizon=20, learner=learner), Tagged(drawn), 60)
     report = check_problem(Tagged(drawn), horizon=20)
     assert report.verdict == "no recurrence"
     assert f"{cause} recur" in " ".join(str(report).split())
+
+
+def test_an_id_in_the_observation_does_no_harm_until_it_fills_the_vocabulary():
+    agent = make_agent(Tagged(True), horizon=20, learner={"most_atoms": 100, "width": 16})
+    with quiet():
+        fit(agent, Tagged(True), 90)
+    with pytest.warns(AssumptionWarning, match="knew nothing about"):
+        assert evaluate_policy(agent, Tagged(True)).mean == 10  # The best is a loop.
+    with pytest.warns(AssumptionWarning, match="no room for more words.*such as an id"):
+        fit(agent, Tagged(True), 20)
 
 
 @pytest.mark.parametrize(

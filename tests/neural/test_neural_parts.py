@@ -8,8 +8,8 @@ from torchlbc.experience.scales import Scale, squash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.fitting import Data, share_of_the_step
 from torchlbc.learners.neural.improvement import Imagination, Rollouts
-from torchlbc.learners.neural.nets import Adam, mlp
 from torchlbc.learners.neural.replay import Replay
+from torchlbc.support.nets import Adam, mlp
 
 
 def generator():

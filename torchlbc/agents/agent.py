@@ -22,7 +22,6 @@ from torchlbc.features.tables.keys import has_fraction
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.settings import whole_number
-from torchlbc.spaces.actions import State
 from torchlbc.spaces.elements import batched, step_counters, unbatched
 from torchlbc.spaces.layout import MASK, on_host
 from torchlbc.spaces.offers import CANDIDATES
@@ -30,6 +29,12 @@ from torchlbc.support.signals import held
 from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
 
 FIRST_EPISODES = 10
+
+
+class _Progress(np.ndarray):
+    """The steps (n,) of some episodes, with what a policy remembers of each."""
+
+    memories: list[dict]
 
 
 class Agent(Stateful):
@@ -98,7 +103,13 @@ class Agent(Stateful):
 
     @torch.inference_mode(False)
     def act(
-        self, observation: Any, step: int | None = None, mask: Any = None, *, candidates: Any = None
+        self,
+        observation: Any,
+        step: int | None = None,
+        mask: Any = None,
+        *,
+        candidates: Any = None,
+        memory: dict | None = None,
     ) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
@@ -109,6 +120,8 @@ class Agent(Stateful):
                 observation's own `action_mask` holds, or else the mask that a table has met.
             candidates: The allowed actions as a list. Offered actions need it, and the one that
                 is chosen is returned as it was given.
+            memory: A dict, empty at an episode's start, and the same at each of its steps. Some
+                policies note there what the episode has done. Step 0 empties it.
         """
         if torch.jit.is_tracing() or torch.compiler.is_exporting():
             raise InputError(
@@ -120,12 +133,14 @@ class Agent(Stateful):
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
                 "episode, or train with a longer horizon."
             )
+        if not isinstance(memory, dict | None):
+            raise InputError(f"memory is {short(repr(memory))}. Pass a dict, at first empty.")
         state = self.features.perceive(observation, {MASK: mask, CANDIDATES: candidates})
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
         self.features.actions.require_choice(state, observation)
         if state.allowed is None and self.masked:
-            state = State(state.code, self.features.known_mask(state.code))
+            state = state._replace(allowed=self.features.known_mask(state.code))
             if state.allowed is None:
                 warnings.warn(
                     "Training had action masks, but the agent does not know this observation's, so "
@@ -133,8 +148,20 @@ class Agent(Stateful):
                     AssumptionWarning,
                     stacklevel=3,
                 )
-        step = self.learner.usual_step(state) if step is None else step
-        action = self.learner.deployed(self.episodes).choose(state, step)
+        policy = self.learner.deployed(self.episodes)
+        if memory is not None and policy.memory is not None:
+            policy.memory = memory
+        if memory is not None and step == 0:
+            memory.clear()
+        action = policy.choose(state, self.learner.usual_step(state) if step is None else step)
+        if memory is None and policy.memory:
+            warnings.warn(
+                "This policy remembers its episode, and without that it may do far worse than "
+                "evaluate_policy finds. Pass the same memory={} to act at each step of an episode, "
+                "or give predict the state that it returned.",
+                AssumptionWarning,
+                stacklevel=3,
+            )
         return self.features.actions.to_env(action, state)
 
     def predict(
@@ -149,8 +176,9 @@ class Agent(Stateful):
     ) -> tuple[Any, np.ndarray]:
         """`act` for one observation or a batch, by Stable-Baselines3's protocol.
 
-        Returns the actions and the next `state`, which counts each episode's steps (n,). The policy
-        has no noise, whatever `deterministic` says. For a batch, `candidates` has a list for each.
+        Returns the actions and the next `state`, which counts each episode's steps (n,) and carries
+        its memory. The policy has no noise, whatever `deterministic` says. For a batch,
+        `candidates` has a list for each.
         """
         batch = unbatched(self.features.observation_space, observations)
         listed = [observations] if batch is None else batch
@@ -165,13 +193,17 @@ class Agent(Stateful):
                 f"There are {len(listed)} observations and {len(lists)} lists of candidates. Give "
                 "one list for each observation."
             )
-        actions = [
-            self.act(seen, None if clockless or at >= self.horizon else at, mask, candidates=offer)
-            for seen, at, mask, offer in zip(listed, steps, masks, lists, strict=True)
-        ]
+        carried = getattr(state, "memories", None) or [None] * len(listed)
+        actions, following = [], (steps + 1).view(_Progress)
+        following.memories = []
+        for seen, at, mask, offer, old in zip(listed, steps, masks, lists, carried, strict=True):
+            memory = None if clockless or (at and old is None) else dict(old or {})
+            step = None if clockless or at >= self.horizon else at
+            actions.append(self.act(seen, step, mask, candidates=offer, memory=memory))
+            following.memories.append(memory or {})
         if batch is None:
-            return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], steps + 1
-        return batched(self.features.actions.space, actions), steps + 1
+            return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following
+        return batched(self.features.actions.space, actions), following
 
     @torch.inference_mode(False)
     def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
@@ -326,7 +358,8 @@ class Agent(Stateful):
                 "A table learns nothing about states that never recur, so if they are continuous "
                 "give them in a floating-point Box, and use learner=neural or learner=kernel."
             )
-        if diagnostics.out_of_span and isinstance(self.features, Tabular):
+        unaided = diagnostics.out_of_span and not self.learner.generalises
+        if unaided and isinstance(self.features, Tabular):
             counts = (self.episodes, self.new_starts, self.rank, len(self.features.allowed))
             if lack := lack_of_recurrence(self.features.observation_space, *counts):
                 complaints["recurrence"] = lack

@@ -134,6 +134,11 @@ def _from_version_2(stored: _State) -> _State:
         state.update_plain("", learner="kernel")
     elif "learner.graph.visits" in state:
         state.update_plain("", learner="search")
+        state.update_plain("learner.stand_in.")
+        for name in ("states", "entries", "ends", "values", "means"):
+            state[f"learner.stand_in.{name}"] = zeros(0)
+        for name in ("of_states", "of_actions"):
+            state[f"learner.stand_in.{name}.atoms"] = zeros(0)
     else:
         state.update_plain("learner.", measured=state.plain("learner.").get("settled", False))
         for part in ("learner.timed.", "learner.extent."):

@@ -26,8 +26,9 @@ def lack_of_recurrence(
     if new_starts >= max(_FEWEST_STARTS, _NEW_STARTS * episodes):
         cause = (
             f"{new_starts} of {episodes} episodes had begun in a state never met before. Starts do "
-            "not recur, and a table knows only the states that it has met, so from a new start its "
-            "policy is no better than a guess. If there are only some thousands, train for longer."
+            "not recur, and a table knows only the states that it has met. From a new start it can "
+            "only guess, unless learner=search finds parts that the observations have in common. "
+            "If there are only some thousands of starts, train for longer."
         )
     elif pairs >= _FEWEST_PAIRS and states - new_starts >= _NEW_STATES * pairs:
         cause = (

@@ -14,7 +14,7 @@ _MEANINGS: dict[Verdict, str] = {
     "environment deterministic, or put all of its state in the observation.",
     "not enough data": "Too little was repeated or could be held out, and a fit that only "
     "interpolates shows nothing. Check again with more steps, or with fewer features.",
-    "no recurrence": "A table is of no use here, for the reason above.",
+    "no recurrence": "A table alone is of no use here, for the reason above.",
 }
 _NOISE_UNKNOWN = (
     "The values fit. Too few actions recurred, so the rewards' error may be noise alone: the "

@@ -14,7 +14,7 @@ from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import ActionSet, State
 
-NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
+NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM, STAND_IN_STREAM = range(4)
 
 
 def episode_seed(seed: int, stream: int, episode: int, copy: int = 0) -> int:
@@ -59,7 +59,14 @@ class Episode:
 
 
 class Policy:
-    """Chooses the actions of one episode."""
+    """Chooses the actions of one episode.
+
+    Attributes:
+        memory: None, or a dict in which it keeps all that it needs of the episode's earlier steps.
+            `act` puts its caller's in its place.
+    """
+
+    memory: dict | None = None
 
     def choose(self, state: State, step: int) -> Tensor:
         """An allowed action: an index, a float64 row (m,), or a row of `state.allowed`.

@@ -43,6 +43,11 @@ class StepRewards(Stateful):
         for pair, step, reward, count in entries:
             self.seen.setdefault(pair, {})[step] = (reward, count)
 
+    @property
+    def settled_size(self) -> int | None:
+        """How many pairs and steps it has. None while repeats too can change what it concludes."""
+        return sum(map(len, self.seen.values())) if self.convincing else None
+
     def add(self, pair: int, step: int, reward: float) -> None:
         if self.noisy:
             return

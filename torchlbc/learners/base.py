@@ -145,6 +145,11 @@ class Learner(Stateful):
         raise InputError(f"The learner {self.name} has no linear weights. Use act.")
 
     @property
+    def generalises(self) -> bool:
+        """Whether a learner on a table has more to go by than the states that it has met."""
+        return False
+
+    @property
     def rank(self) -> int:
         """The dimension of the data's span, summed over layers if they have their own."""
         return 0

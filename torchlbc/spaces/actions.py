@@ -34,11 +34,13 @@ class State(NamedTuple):
         code: A row (k,), in float64 unless it holds a picture; or for a table any hashable value.
         allowed: The actions (C,), or None for all. Offered ones are as the feature map takes them.
         offer: The list that the environment gave, where actions are offered.
+        observation: For a table, whose code may be a digest. It is good until the next step.
     """
 
     code: Any
     allowed: Tensor | None = None
     offer: Sequence[Any] | None = None
+    observation: Any = None
 
     def position(self, action: Tensor) -> int | None:
         """Where an action is among the allowed ones, if they are listed and it is."""

@@ -5,6 +5,7 @@ import sys
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
@@ -52,6 +53,16 @@ class CommandTable(Tabular):
 
     def action_name(self, state: int, action: int) -> str:
         return self.menus[state][action]
+
+    def named_actions(self, states: Sequence[int]) -> tuple[np.ndarray, Sequence[str]]:
+        numbers, actions = {"": 0}, np.zeros((len(states), self.width), dtype=np.int64)
+        for row, menu in zip(actions, (self.menus[state] for state in states), strict=True):
+            row[: len(menu)] = [numbers.setdefault(each, len(numbers)) for each in menu]
+        return actions, list(numbers)
+
+    def choices(self, state: State) -> tuple[Sequence[str], Sequence[int]]:
+        offer = state.offer or ()
+        return offer, slots_in(list(self.menu(state.code)), offer)
 
     def menu(self, code: Hashable) -> list[str]:
         return self.menus[self.number(code)] if self.knows(code) else []

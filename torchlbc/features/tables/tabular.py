@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from torch import Tensor
@@ -53,6 +54,18 @@ class Tabular(FeatureMap):
     def action_name(self, state: int, action: int) -> Any:
         """What makes an action the same one in another state."""
         return action
+
+    def named_actions(self, states: Sequence[int]) -> tuple[np.ndarray, Sequence[Any]]:
+        """The actions (n, A) of some states, as places in a list of their distinct names."""
+        return np.tile(np.arange(self.width), (len(states), 1)), range(self.width)
+
+    def choices(self, state: State) -> tuple[Sequence[Any], Sequence[int]]:
+        """The name of each allowed action, and its place in the state's row."""
+        allowed = range(self.width) if state.allowed is None else state.allowed.tolist()
+        return allowed, allowed
+
+    def perceive(self, observation: Any, info: dict[str, Any]) -> State:
+        return super().perceive(observation, info)._replace(observation=observation)
 
     @property
     def keys(self) -> list[Any]:

@@ -4,10 +4,15 @@ import torch
 from torch import Tensor
 
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.nets import drawn
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import States
+
+
+def drawn(outputs: Tensor, draws: Tensor) -> Tensor:
+    """From an actor's means and scatters (…, 2m), and standard normal draws (…, m)."""
+    means, scatters = outputs.chunk(2, dim=-1)
+    return means.addcmul(scatters.sigmoid(), draws)
 
 
 class Actor(ArgmaxOracle):

@@ -9,10 +9,10 @@ from torchlbc.experience.scales import squash, unsquash
 from torchlbc.features.base import DenseFeatures, Scorer, called, checked_output, device_of
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.model import Model
-from torchlbc.learners.neural.nets import Layers, Net, mlp
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.layout import ObservationCodec, entry_bounds
+from torchlbc.support.nets import Layers, Net, mlp
 
 #: Each finite action is an input of its own to the model.
 MOST_ACTIONS = 256

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from torchlbc.experience.scales import squash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.nets import Descent
 from torchlbc.learners.neural.replay import Replay
+from torchlbc.support.nets import Descent
 
 # Statistics come from an even sample of about this many transitions.
 _SAMPLE, _QUERIES = 8192, 1024

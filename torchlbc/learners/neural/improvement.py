@@ -7,10 +7,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.scales import squash, unsquash
+from torchlbc.learners.neural.actor import drawn
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.fitting import Data
-from torchlbc.learners.neural.nets import Net, drawn
+from torchlbc.support.nets import Net
 
 
 class Backups(NamedTuple):

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchlbc.experience.ridge import Ridge
 from torchlbc.experience.scales import Scale, squash, unsquash
 from torchlbc.learners.neural.constants import NeuralConstants
-from torchlbc.learners.neural.nets import mlp
 from torchlbc.spaces.actions import ActionSet
+from torchlbc.support.nets import mlp
 from torchlbc.support.stateful import Stateful
 
 # Endings are rare, so an untrained net's odds of one are this far below even.

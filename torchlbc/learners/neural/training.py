@@ -10,8 +10,8 @@ from torchlbc.learners.neural import fitting
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.improvement import Imagination
-from torchlbc.learners.neural.nets import Adam, follow
 from torchlbc.learners.neural.replay import Replay
+from torchlbc.support.nets import Adam, follow
 from torchlbc.support.stateful import Stateful
 
 # The value and the actor follow moving targets, so they forget old gradients sooner than the model.

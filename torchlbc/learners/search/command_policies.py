@@ -15,6 +15,7 @@ from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.commands import CommandTable, slots_in
 from torchlbc.learners.search.explorer import Explorer, Knowledge
 from torchlbc.learners.search.frontier import UNSCORED
+from torchlbc.learners.search.guessing import Guessing
 from torchlbc.learners.search.plans import TablePlan
 from torchlbc.learners.search.script import Script
 from torchlbc.spaces.actions import State
@@ -86,10 +87,11 @@ class CommandExplorer(Explorer):
         known: Knowledge,
         generator: np.random.Generator,
         exploit: Callable[[int], Policy],
+        guessing: Guessing | None,
         verbs: Verbs,
         trial: list[str],
     ) -> None:
-        super().__init__(known, generator, exploit)
+        super().__init__(known, generator, exploit, guessing)
         self.trial, self.pending, self.verbs = trial, iter(trial), verbs.overlay()
         # A slot means nothing in another state, so no episode repeats or imitates one.
         self.imitating = self.persisting = False
@@ -113,7 +115,7 @@ class CommandExplorer(Explorer):
             self.trial, self.pending = [], iter(())
         if (command := next((each for each in self.pending if each in offer), None)) is not None:
             position = offer.index(command)
-        elif (slot := self._explore(slots, step)) is not None:
+        elif (slot := self._explore(state, slots, step)) is not None:
             position = slots.index(slot)
         else:
             position = state.position(self._exploiting_choice(state, step)) or 0

@@ -63,18 +63,15 @@ class CommandSearch(Search):
         return self.script if self.script.earns(promised or 0.0) else None
 
     def explorer(self, seed: int, episodes: int) -> CommandExplorer:
-        self.novelty.prepare(self.graph, self.features)
-        generator = np.random.default_rng(seed)
-
-        def exploit(start: int) -> Policy:
-            plan = self._plans().policy(start, generator, episodes)
-            paid = self.scripted and self.rewards.lowest < self.rewards.highest
-            return CommandPlan(self.features, lambda: plan, self.script if paid else None)
-
         trial = self._trial() if episodes % 2 and self._replayable else []
-        return CommandExplorer(self.known, generator, exploit, self.verbs, trial)
+        return CommandExplorer(*self._for_explorer(seed, episodes), self.verbs, trial)
 
-    def deployed(self, episodes: int) -> Policy:
+    def _exploiting(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
+        plan = self._plans().policy(start, generator, episodes)
+        paid = self.scripted and self.rewards.lowest < self.rewards.highest
+        return CommandPlan(self.features, lambda: plan, self.script if paid else None)
+
+    def _exact_policy(self) -> Policy:
         return CommandPlan(self.features, lambda: self._plans().greedy, self._deployed_script)
 
     def usual_step(self, state: State) -> int:

@@ -1,4 +1,4 @@
-"""The numbers behind `search`. They order the untried pairs, and none can change a value."""
+"""The numbers behind `search`. None can change what the graph holds of a tried pair."""
 
 from dataclasses import dataclass
 
@@ -32,6 +32,25 @@ class SearchConstants:
     text_distance: float = 0.5  # less this for each step to them.
     verb_power: float = 4.0  # On the share of a verb's uses that have changed something.
     sentences: bool = True  # Whether a text's parts are its sentences, or its words.
+
+    # The stand-in, chosen on the tuning levels of experiments/new_starts.py with seeds from 100.
+    fewest_starts: int = 4  # It is used from this many different starts on. 0 turns it off.
+    start_memory: int = 10  # Over about this many episodes,
+    new_start_share: float = 0.1  # this share must have had a new one, unless states look alike.
+    stand_in_discount: float = 0.9  # Nearer to 1, its errors feed on each other.
+    width: int = 128  # The units in each of its two hidden layers.
+    growth: float = 0.04  # It is fitted again once the tried pairs have grown by this share,
+    fewest_pairs: int = 64  # and by this many.
+    updates: float = 0.25  # For each new pair,
+    batch: int = 128  # on this many states,
+    rate: float = 2e-3  # at this rate of Adam's,
+    decay: float = 0.1  # and with this decay of its weights.
+    repeat_factor: float = 0.7  # On an action's lead over a loop, for each repeat of it.
+    temperature: float = 0.05  # Of the Gumbel noise on the log of a value, while exploring.
+    curiosity: float = 0.02  # Then the root of a pair's novelty, up to 1, adds this to its value.
+    most_atoms: int = 4096  # It tells this many apart, and takes a state with up to half as many.
+    most_entries: int = 2**26  # It keeps this many atoms of all states together.
+    most_actions: int = 1024  # It takes tables of up to this width.
 
     # Limits on an episode's work, chosen for the speed of experiments/scale.py.
     pool: int = 2048  # It ranks at most about twice this many states,

@@ -16,6 +16,7 @@ from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.search.constants import SearchConstants
 from torchlbc.learners.search.frontier import Frontier, Routes, open_actions
+from torchlbc.learners.search.guessing import Guessing
 from torchlbc.spaces.actions import State
 from torchlbc.support.stateful import view
 
@@ -42,14 +43,19 @@ class Knowledge:
 
 class Explorer(Policy):
     """Heads for an untried pair whenever one can be reached in time, and else follows the policy
-    that `exploit` gives for its state.
+    that `exploit` gives for its state. With `guessing`, it follows that once it has tried a pair.
 
     What it finds goes into `rows`, over the graph's own, and is used at once.
     """
 
     def __init__(
-        self, known: Knowledge, generator: np.random.Generator, exploit: Callable[[int], Policy]
+        self,
+        known: Knowledge,
+        generator: np.random.Generator,
+        exploit: Callable[[int], Policy],
+        guessing: Guessing | None,
     ) -> None:
+        self.guessing = guessing
         self.known, self.generator, self.exploit = known, generator, exploit
         self.graph, self.constants, self.horizon = (
             known.graph,
@@ -98,15 +104,19 @@ class Explorer(Policy):
         self.here = there
 
     def choose(self, state: State, step: int) -> Tensor:
-        action = self._explore(None if state.allowed is None else state.allowed.tolist(), step)
+        action = self._explore(
+            state, None if state.allowed is None else state.allowed.tolist(), step
+        )
         self.action = int(self._exploiting_choice(state, step)) if action is None else action
         return self.known.table.actions.index(self.action)
 
-    def _explore(self, allowed: list[int] | None, step: int) -> int | None:
+    def _explore(self, state: State, allowed: list[int] | None, step: int) -> int | None:
         """None if the episode has tried nothing, and cannot."""
         here = self.here
         if allowed is not None:
             self.rows[here] = restricted(self._row(here), allowed)
+        if self.guessing and (self.tries or here >= _NEW):
+            return self._guess(self.guessing, state, allowed or list(range(self.graph.actions)))
         if not step and not here:
             self._aim()
         elif self.route and not (self.route[-1][0] == here and _has(allowed, self.route[-1][1])):
@@ -116,6 +126,12 @@ class Explorer(Policy):
         if self.route and _has(allowed, self.route[-1][1]):
             return self.route.pop()[1]
         return self._idle(allowed) if self.tries or here >= _NEW else None
+
+    def _guess(self, guessing: Guessing, state: State, allowed: list[int]) -> int:
+        rules = self.constants
+        factors = np.exp(self.generator.gumbel(scale=rules.temperature, size=len(allowed)))
+        bonuses = rules.curiosity * np.exp(np.minimum(self._novelties(self.here, allowed), 0) / 2)
+        return allowed[guessing.position(state, factors, bonuses)]
 
     def _exploiting_choice(self, state: State, step: int) -> Tensor:
         self.exploiting = self.exploiting or self.exploit(self.here)

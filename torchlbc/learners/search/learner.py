@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -21,11 +22,13 @@ from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.search.constants import SearchConstants
 from torchlbc.learners.search.explorer import Explorer, Knowledge
 from torchlbc.learners.search.frontier import UNSCORED, Frontier, Routes
+from torchlbc.learners.search.guessing import Guessing
 from torchlbc.learners.search.plans import GraphPlans
+from torchlbc.learners.search.stand_in import StandIn
 from torchlbc.planning.audit import Audit
 from torchlbc.planning.memory import Comparison
 from torchlbc.settings import Recipe
-from torchlbc.spaces.actions import ActionSet
+from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.support.machine import require_memory
 from torchlbc.support.stateful import view
 
@@ -43,6 +46,7 @@ class Search(Learner):
         "unplanned_steps",
         "best_earned",
         "contradicted",
+        "new_starts",
     )
     constants: SearchConstants
     features: Tabular
@@ -76,12 +80,15 @@ class Search(Learner):
         self.routes, self.frontier = Routes(self.recipe.horizon), Frontier()
         self.novelty = self._usual_novelty() if guide is None else Leverage(guide)
         self.rewards = RewardNoise(None if given == "auto" else given, table)
+        self.stand_in = StandIn(table, self.graph, self.recipe, self.constants)
         parts = (self.graph, self.routes, self.frontier, self.novelty)
         self.known = Knowledge(table, *parts, self.constants)
         #: The states that episodes have started in, and the mean of the best returns from them.
         self.starts: list[int] = []
         self.best_known: float | None = None
         self.unplanned_steps = 0
+        #: The share of recent episodes whose start was new.
+        self.new_starts = 1.0
         #: Of a whole episode. Once a pair has led to two states, the graph may promise too much.
         self.best_earned, self.contradicted = -math.inf, False
 
@@ -93,15 +100,27 @@ class Search(Learner):
     def span_bound(self) -> int:
         return len(self.graph.successor)
 
+    @property
+    def generalises(self) -> bool:
+        """Whether the graph is too little to go by, so that the stand-in is kept up: new starts
+        keep coming, or there are several and unlike states look alike."""
+        rules = self.constants
+        needed = self.contradicted or self.new_starts > rules.new_start_share
+        return needed and 0 < rules.fewest_starts <= len(self.starts) and bool(self.stand_in.states)
+
     def explorer(self, seed: int, episodes: int) -> Explorer:
-        self.novelty.prepare(self.graph, self.features)
-        generator = np.random.default_rng(seed)
-        return Explorer(
-            self.known, generator, lambda start: self._plans().policy(start, generator, episodes)
-        )
+        return Explorer(*self._for_explorer(seed, episodes))
 
     def deployed(self, episodes: int) -> Policy:
-        return self._plans().greedy
+        if self.stand_in.net is None:
+            return self._exact_policy()
+        guided = self.generalises and (self.contradicted or self.graph.untried)
+        key = (self.revision, self.stand_in.revision)
+        return Guessing(
+            self.stand_in,
+            lambda: self.cached("exact values", key, self.stand_in.exact_values),
+            lambda state: None if guided or not self._tried_in(state) else self._exact_policy(),
+        )
 
     def weights(self, episodes: int) -> Tensor:
         plans, table = self._plans(), self.features
@@ -114,9 +133,9 @@ class Search(Learner):
         return self._believable(self._promised())
 
     def unknown_steps(self, episode: Episode) -> int:
-        table, states = self.features, filter(None, episode.states[:-1])
-        rows = (table.knows(s.code) and self.graph.row(table.number(s.code)) for s in states)
-        return sum(not row or max(row) < END for row in rows)
+        seen = zip(episode.states[:-1], episode.observations, strict=False)
+        unmet = (observation for state, observation in seen if state and not self._tried_in(state))
+        return sum(self.stand_in.net is None or not self.stand_in.recognises(o) for o in unmet)
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
@@ -137,7 +156,14 @@ class Search(Learner):
         if self._revisions() != before:
             self.revise()
         self.contradicted |= bool(comparison.diverted)
-        self._update_best_known(numbers[0], episode, explorer is not None)
+        self._update_stand_in(numbers, episode)
+        if self.generalises and self.stand_in.full:
+            audit.complaints["atoms"] = (
+                "the net that acts in new states had no room for more words and values, and will "
+                "ignore new ones. Leave whatever is unique to an episode, such as an id, out of "
+                "the observation, or raise learner.most_atoms and learner.most_entries."
+            )
+        self._update_best_known(episode, explorer is not None)
         if tries:
             self._cache.pop("plans", None)  # It is half the graph's size, and will soon be stale.
         sigma = self.rewards.estimate
@@ -150,9 +176,39 @@ class Search(Learner):
             best_known=self._believable(self.best_known),
         )
 
+    def _for_explorer(
+        self, seed: int, episodes: int
+    ) -> tuple[Knowledge, np.random.Generator, Callable[[int], Policy], Guessing | None]:
+        self.novelty.prepare(self.graph, self.features)
+        generator, guessing = np.random.default_rng(seed), None
+        if self.stand_in.net is not None and self.generalises:
+            guessing = Guessing(self.stand_in, self.stand_in.fitted_values)
+
+        def exploit(start: int) -> Policy:
+            # A plan would trust the short cuts between states that only look alike.
+            if guessing and self.contradicted:
+                return guessing
+            return self._exploiting(start, generator, episodes)
+
+        return self.known, generator, exploit, guessing
+
+    def _exploiting(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
+        return self._plans().policy(start, generator, episodes)
+
+    def _exact_policy(self) -> Policy:
+        return self._plans().greedy
+
+    def _tried_in(self, state: State) -> bool:
+        table = self.features
+        return table.knows(state.code) and max(self.graph.row(table.number(state.code))) >= END
+
+    @property
+    def _numbered(self) -> bool:
+        """Then observations have no parts in common."""
+        return isinstance(self.features.observation_space, spaces.Discrete)
+
     def _usual_novelty(self) -> Novelty:
-        numbered = isinstance(self.features.observation_space, spaces.Discrete)
-        return Novelty() if numbered else Atoms(self.features.width)
+        return Novelty() if self._numbered else Atoms(self.features.width)
 
     def _audit(self, audit: Audit, comparison: Comparison) -> None:
         audit.check_repeats(range(len(audit.episode.rewards)), comparison, exact=True)
@@ -163,7 +219,7 @@ class Search(Learner):
         """Put transitions into the graph. Returns how they compare with it, the states whose edges
         have changed, the pairs that were new, and whether a route has been broken."""
         graph, comparison = self.graph, Comparison()
-        sources, tries, rerouted = [], [], False
+        sources, tries, rerouted, timed = [], [], False, graph.timed.settled_size
         for step, (state, following) in enumerate(itertools.pairwise(states)):
             pair = state * graph.actions + actions[step]
             earlier, error = graph.add(pair, following, rewards[step], step)
@@ -177,10 +233,11 @@ class Search(Learner):
                     rerouted |= earlier >= 0 and self.routes.parent[earlier] == pair
             if error:
                 comparison.reward_errors[step] = error
-        if sources or comparison.reward_errors or graph.timed.seen:
-            graph.revise()
+        retimed = graph.timed.seen and (timed is None or timed != graph.timed.settled_size)
         if graph.timed.seen:
             comparison.reward_errors = {}
+        if sources or comparison.reward_errors or retimed:
+            graph.revise()
         return comparison, sources, tries, rerouted
 
     def _register(
@@ -244,9 +301,19 @@ class Search(Learner):
                     frontier.promise[state] = -math.inf
         frontier.refill(opened, self.routes, self.constants)
 
-    def _update_best_known(self, start: int, episode: Episode, played: bool) -> None:
-        if len(self.starts) < _MOST_STARTS and start not in self.starts:
-            self.starts.append(start)
+    def _update_stand_in(self, numbers: list[int], episode: Episode) -> None:
+        rules, new = self.constants, numbers[0] not in self.starts
+        if new and len(self.starts) < _MOST_STARTS:
+            self.starts.append(numbers[0])
+        self.new_starts += (new - self.new_starts) / rules.start_memory
+        able = rules.fewest_starts and self.graph.actions <= rules.most_actions
+        if able and not self._numbered and (new or self.generalises):
+            self.stand_in.note(episode, numbers)
+            self._cache.pop("exact values", None)
+            if self.generalises and self.stand_in.due:
+                self.stand_in.fit()
+
+    def _update_best_known(self, episode: Episode, played: bool) -> None:
         self.unplanned_steps += len(episode.rewards)
         backups = self.recipe.horizon * (self.graph.tried + _BACKUPS_PER_LAYER)
         horizon, settings = self.recipe.horizon, self.recipe.agent

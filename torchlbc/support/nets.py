@@ -56,12 +56,6 @@ def mlp(sizes: list[int], generator: torch.Generator, normalised: bool = False) 
     return Net(Layers(sizes[:-1], generator, normalised), *sizes[-2:])
 
 
-def drawn(outputs: Tensor, draws: Tensor) -> Tensor:
-    """From an actor's means and scatters (…, 2m), and standard normal draws (…, m)."""
-    means, scatters = outputs.chunk(2, dim=-1)
-    return means.addcmul(scatters.sigmoid(), draws)
-
-
 def follow(slow: nn.Module, fast: nn.Module, share: float) -> None:
     with torch.no_grad():
         for own, other in zip(slow.parameters(), fast.parameters(), strict=True):

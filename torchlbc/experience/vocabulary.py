@@ -1,0 +1,89 @@
+"""Discrete observations and actions as sets of atoms, numbered for a net's input."""
+
+import functools
+from array import array
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlbc.features.tables.keys import leaves_of
+from torchlbc.support.hashing import hash64
+from torchlbc.support.sentences import words_of
+from torchlbc.support.stateful import Arrays, derived, view
+
+_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
+
+
+def atoms_of(observation: Any) -> np.ndarray:
+    """A hash (n,) of each word, and of each entry's place with its value."""
+    atoms = [np.zeros(0, dtype=np.int64)]
+    for part, leaf in enumerate(leaves_of(observation)):
+        if isinstance(leaf, str):
+            atoms.append(_words(part, leaf))
+        else:
+            # Adding zero turns −0.0 into 0.0.
+            bits = (np.ravel(leaf).astype(np.float64) + 0.0).view(np.uint64)
+            atoms.append(((bits ^ bits >> 32) * _MIX[0] ^ _places(part, len(bits))).view(np.int64))
+    return np.concatenate(atoms)
+
+
+@functools.lru_cache(maxsize=2**14)
+def _words(part: int, text: str) -> np.ndarray:
+    return np.array([hash64(f"{part} {word}") for word in words_of(text)], dtype=np.int64)
+
+
+@functools.lru_cache(maxsize=256)
+def _places(part: int, count: int) -> np.ndarray:
+    places = (np.arange(1, count + 1, dtype=np.uint64) + np.uint64(part << 32)) * _MIX[1]
+    return (places ^ places >> 29) * _MIX[0]
+
+
+class Vocabulary(Arrays):
+    """Numbers the first `capacity` atoms that it meets, and ignores any others."""
+
+    arrays: ClassVar = {"atoms": "q"}
+    atoms: array
+
+    def __init__(self, capacity: int) -> None:
+        super().__init__()
+        self.capacity = capacity
+
+    @property
+    def size(self) -> int:
+        return len(self.atoms)
+
+    def add(self, atoms: np.ndarray) -> None:
+        if new := np.unique(atoms[self.numbers(atoms) < 0])[: self.capacity - self.size].tolist():
+            self.atoms.extend(new)
+            self.revise()
+
+    def numbers(self, atoms: np.ndarray) -> np.ndarray:
+        """Of each atom (n,), or −1 if it has none."""
+        if not self.atoms:
+            return np.full(len(atoms), -1)
+        ordered, order = self._sorted
+        at = ordered[:-1].searchsorted(atoms)
+        return np.where(ordered[at] == atoms, order[at], -1)
+
+    @derived
+    def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
+        order = view(self.atoms).argsort()
+        return view(self.atoms)[order], order
+
+
+def padded(sets: Sequence[np.ndarray]) -> np.ndarray:
+    """n sets of numbers as one array (n, longest), filled up with −1."""
+    lengths = np.array(list(map(len, sets)))
+    rows = np.full((len(sets), lengths.max()), -1, dtype=np.int32)
+    rows[np.arange(lengths.max()) < lengths[:, None]] = np.concatenate(sets)
+    return rows
+
+
+def indicators(numbers: np.ndarray, size: int) -> Tensor:
+    """(n, size), which is 1 at those of each row's numbers (n, ·) that are from 0 to below it."""
+    rows = np.zeros((len(numbers), size + 1), dtype=np.float32)
+    rows[np.arange(len(numbers))[:, None], np.minimum(numbers, size)] = 1
+    return torch.from_numpy(rows[:, :size])

@@ -1,0 +1,60 @@
+"""Acting on the stand-in's values, without going round in circles."""
+
+from collections.abc import Callable
+
+import numpy as np
+from torch import Tensor
+
+from torchlbc.experience.rollout import Policy
+from torchlbc.learners.search.stand_in import StandIn
+from torchlbc.spaces.actions import State
+
+_TINY = 1e-9
+
+
+class Guessing(Policy):
+    """Takes the action of the best value: the graph's if it has been tried, and else the net's.
+
+    In a deterministic world, a policy that repeats itself in one observation would do so for ever.
+    So its `memory` counts the episode's choices, and each repeat lowers an action's value
+    towards that of the best loop.
+
+    Args:
+        stand_in: Which has been fitted.
+        values: Gives Q (S, A) of the tried pairs, and else −∞.
+        surer: Gives another policy for a state, if there is one to prefer.
+    """
+
+    memory: dict
+
+    def __init__(
+        self,
+        stand_in: StandIn,
+        values: Callable[[], np.ndarray],
+        surer: Callable[[State], Policy | None] = lambda state: None,
+    ) -> None:
+        self.stand_in, self.values, self.surer, self.memory = stand_in, values, surer, {}
+
+    def choose(self, state: State, step: int) -> Tensor:
+        if policy := self.surer(state):
+            return policy.choose(state, step)
+        at = self.position(state)
+        return self.stand_in.table.actions.index(at) if state.allowed is None else state.allowed[at]
+
+    def position(
+        self, state: State, factors: np.ndarray | float = 1.0, bonuses: np.ndarray | float = 0.0
+    ) -> int:
+        """Of the best among the allowed actions. `factors` and `bonuses` (C,) serve exploring."""
+        table, rules = self.stand_in.table, self.stand_in.constants
+        names, slots = table.choices(state)
+        q = self.stand_in.guesses(state.observation, names)
+        if table.knows(state.code) and (number := table.number(state.code)) < len(self.values()):
+            row = np.append(self.values()[number], -np.inf)
+            exact = row[np.minimum(slots, len(row) - 1)]
+            q = np.where(np.isfinite(exact), exact, q)
+        repeats = np.array([self.memory.get((state.code, name), 0) for name in names])
+        q, circling = q.clip(min=_TINY), self.stand_in.circling
+        q = np.minimum(q, circling + (q - circling) * rules.repeat_factor**repeats)
+        at = int((q * factors + bonuses).argmax())
+        self.memory[state.code, names[at]] = int(repeats[at]) + 1
+        return at

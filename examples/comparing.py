@@ -10,9 +10,9 @@ import gymnasium as gym
 MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 
 
-def parser(description: str | None) -> argparse.ArgumentParser:
+def parser(description: str | None, model: str = MODEL) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--model", default=MODEL, help="a hub name or a folder")
+    options.add_argument("--model", default=model, help="a hub name or a folder")
     options.add_argument("--seeds", type=int, nargs="+", default=[10, 11, 12, 13, 14])
     options.add_argument("--quick", action="store_true", help="a small task, on the first seed")
     return options

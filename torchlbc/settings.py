@@ -180,6 +180,14 @@ class AgentSettings(Settings):
     known_after: int = option(1, "R-max: visits before a pair counts as known.", least=1)
 
 
+_TEXT_MODEL, IMAGE_MODEL = "sentence-transformers/all-MiniLM-L6-v2", "facebook/dinov2-small"
+
+
+def image_model(given: str) -> str:
+    """What `features.model` means for pictures."""
+    return IMAGE_MODEL if given == _TEXT_MODEL else given
+
+
 @dataclass
 class FeatureSettings(Settings):
     prefix = "features."
@@ -208,7 +216,7 @@ class FeatureSettings(Settings):
         ),
     )
     condition: float = option(1.0, "dense_one_hot: condition number of the mixing.", least=1)
-    file: str | None = option(None, "action_embedding and linear: one row for each action.")
+    file: str | None = option(None, "A row, a line of text or a picture for each action.")
     low: Any = option(None, "Smooth features: each entry's least value; null is the space's.")
     high: Any = option(None, "Smooth features: each entry's greatest value.")
     angles: Any = option(None, "Smooth features: [cosine, sine] positions; null finds them.")
@@ -224,7 +232,10 @@ class FeatureSettings(Settings):
     encoder: Any = option({"_target_": None}, "encoder: a net for observations, kept frozen.")
     action_encoder: Any = option({"_target_": None}, "encoder: a net for actions, kept frozen.")
     model: str = option(
-        "sentence-transformers/all-MiniLM-L6-v2", "For text: a model's hub name or folder."
+        _TEXT_MODEL, f"A model's hub name or folder. For pictures the default is {IMAGE_MODEL}."
+    )
+    size: int | None = option(
+        None, "The side of a picture for that model; null is its own.", least=1
     )
     projection: int | None = option(None, "Project a net's outputs to this many.", least=1)
     columns: Any = option(None, "The columns of features.file to use; null finds them.")

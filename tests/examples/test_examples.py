@@ -12,12 +12,15 @@ def quick(monkeypatch, minilm, empty_cache):
     return lambda name: runpy.run_path(str(EXAMPLES / name))["main"](["--quick"])
 
 
-@pytest.mark.skipif(
-    not Path("/usr/share/wordnet/data.noun").is_file(), reason="needs Debian's wordnet-base"
-)
 @pytest.mark.slow
-def test_recommendations_gain_from_the_embeddings(quick):
-    scores = quick("recommend_definitions.py")
+@pytest.mark.parametrize(
+    ("items", "data"),
+    [("definitions", "/usr/share/wordnet"), ("pictures", "/usr/share/datasets/fashion-mnist")],
+)
+def test_recommendations_gain_from_the_embeddings(quick, items, data):
+    if not Path(data).is_dir():
+        pytest.skip(f"needs Debian's {data}")
+    scores = quick(f"recommend_{items}.py")
     assert scores["null space"] > 2 * scores["random"]
     assert scores["null space"] > scores["null space, shuffled embeddings"]
 

@@ -18,6 +18,7 @@ from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen
 from torchlbc.features.pretrained.text import Passages, SentenceEncoder, embed_file
+from torchlbc.features.pretrained.vision import embed_pictures
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.layout import smooth_states
 from torchlbc.features.smooth.parabolas import Parabolas
@@ -26,7 +27,7 @@ from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.neural.features import Learned
-from torchlbc.settings import FeatureSettings
+from torchlbc.settings import FeatureSettings, image_model
 from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
 from torchlbc.support.machine import require_memory
@@ -189,9 +190,21 @@ def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     return Product(observations, actions, states, items)
 
 
+def pictures_in(path: str | None, settings: FeatureSettings) -> np.ndarray | None:
+    """Their embeddings (A, m), if the path is a folder."""
+    if not (path and Path(path).expanduser().is_dir()):
+        return None
+    return embed_pictures(path, image_model(settings.model), settings.projection, settings.size)
+
+
+def _items_in(path: str, settings: FeatureSettings) -> np.ndarray:
+    pictures = pictures_in(path, settings)
+    return read_embeddings(path, settings.columns) if pictures is None else pictures
+
+
 def _embedded(problem: Problem, kind: str, settings: FeatureSettings) -> FeatureMap:
     file = settings.file
-    table = items = problem.items if file is None else read_embeddings(file, settings.columns)
+    table = items = problem.items if file is None else _items_in(file, settings)
     if items is None and kind == "action_embedding":
         raise InputError(
             "features=action_embedding needs the embeddings: give features.file=PATH, with one row "
@@ -248,7 +261,7 @@ def _action_embeddings(problem: Problem, settings: FeatureSettings) -> Tensor | 
     elif lists_sentences(settings):
         given = embed_file(file, settings.model)
     else:
-        given = read_embeddings(file, settings.columns)
+        given = _items_in(file, settings)
     items = None if given is None else torch.as_tensor(given)
     if items is not None and len(items) != actions.count:
         raise InputError(

@@ -13,6 +13,7 @@ from hydra.utils import instantiate
 
 from torchlbc.agents.agent import Agent
 from torchlbc.building.assembly import new_agent
+from torchlbc.building.features import pictures_in
 from torchlbc.commands.arguments import key_of
 from torchlbc.commands.composing import CONF
 from torchlbc.commands.config import Config
@@ -63,6 +64,10 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
         arguments["embeddings"] = embed_file(
             arguments.pop("file"), features.model, features.projection
         )
+    elif (
+        kind == "catalog" and (found := pictures_in(arguments["file"], config.features)) is not None
+    ):
+        arguments |= {"embeddings": found, "file": None}
     if kind in ("lqr", "atari", "feed") and config.horizon is not None:
         arguments["horizon"] = config.horizon  # A terminal cost falls due there.
     if render and _OWN_ENVS[kind].metadata["render_modes"]:
@@ -129,7 +134,7 @@ def _with_modules(options: dict[str, Any], section: str) -> dict[str, Any]:
 def build_agent(config: Config, env: gym.Env | VectorEnv, given: Iterable[str] = ()) -> Agent:
     """Warns of the options among those `given` that it does not read."""
     if config.guide is not None or getattr(config.env, "file", None):
-        given = set(given) - {"features.model", "features.projection"}
+        given = set(given) - {"features.model", "features.projection", "features.size"}
     with one_copy(env) as single:
         return new_agent(single, vars(config) | user_parts(config), vars(config.agent), given)
 

@@ -3,6 +3,7 @@
 from torchlbc.features.embeddings.action_linear import Concatenation, Product
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.pretrained.text import SentenceEncoder, embed_file
+from torchlbc.features.pretrained.vision import embed_pictures
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import RBF, Fourier, Polynomial, RandomFourier
 from torchlbc.features.smooth.parabolas import Parabolas
@@ -21,4 +22,5 @@ __all__ = [
     "RandomFourier",
     "SentenceEncoder",
     "embed_file",
+    "embed_pictures",
 ]

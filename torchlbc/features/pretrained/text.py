@@ -11,12 +11,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.features.embeddings.projection import principal_components, random_projection
+from torchlbc.features.embeddings.projection import random_projection
+from torchlbc.features.pretrained.disk_cache import DiskCache
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, columns_of
-from torchlbc.features.pretrained.text_cache import TextCache, groups
+from torchlbc.features.pretrained.hub import loading, located
 from torchlbc.files import read_lines
-from torchlbc.settings import whole_number
-from torchlbc.support.progress import progress_bar
 from torchlbc.support.sentences import sentences_of
 from torchlbc.support.stateful import Cache, recalled
 
@@ -43,25 +42,15 @@ def embed_file(path: str | Path, model: str | Path, projection: int | None = Non
     With `projection`, they are the items' leading principal components. The model is loaded only
     if the disk cache lacks some of the items.
     """
-    if projection is not None:
-        projection = whole_number("projection", projection, 1)
-    items, cache = read_lines(path), TextCache(_located(str(model)))
-    numbers = {text: number for number, text in enumerate(dict.fromkeys(items))}
+    items, cache = read_lines(path), DiskCache("text-2", located(str(model), "sentence"))
     loaded = functools.cache(lambda: SentenceModel(str(model)))
-    parts = []
-    # The delay keeps a cached run silent.
-    with progress_bar(len(numbers), "item", desc="Embedding", delay=1, leave=False) as bar:
-        for group in groups(list(numbers)):
-            parts.append(cache.fetch(group, lambda texts: loaded()(texts).float().numpy()))
-            bar.update(len(group))
-    embeddings = np.concatenate(parts)[[numbers[text] for text in items]]
-    return principal_components(torch.from_numpy(embeddings), projection).numpy()
+    return cache.embedded(items, lambda texts: loaded()(texts).float().numpy(), projection)
 
 
 class SentenceModel(nn.Module):
     def __init__(self, model: str) -> None:
         super().__init__()
-        model = _located(model)
+        model = located(model, "sentence")
         try:
             from sentence_transformers import SentenceTransformer
         except ImportError as error:
@@ -69,16 +58,10 @@ class SentenceModel(nn.Module):
                 f"Embedding text needs sentence-transformers ({error}). Install the text extra: "
                 'pip install ".[text]".'
             ) from error
-        try:
+        with loading(model, "sentence"):
             self.net = SentenceTransformer(
                 model, device="cpu", local_files_only=Path(model).is_dir()
             )
-        except Exception as error:  # The hub client and each file format have errors of their own.
-            cause = " ".join(str(error).split()).partition(". ")[0][:200]
-            raise InputError(
-                f"Cannot load the sentence model {model} ({type(error).__name__}: {cause}). Give "
-                "a hub name that this machine can reach, or the folder of a saved model."
-            ) from error
 
     def forward(self, texts: list[str]) -> Tensor:
         """A text that is too long for the model is the mean of its pieces."""
@@ -99,19 +82,6 @@ class SentenceModel(nn.Module):
         middle = len(text) // 2
         cut = max(text.rfind(" ", middle // 2, middle), 0) or middle
         return [*self._pieces(text[:cut]), *self._pieces(text[cut:])]
-
-
-def _located(model: str) -> str:
-    """The hub name or the folder. A mistyped path is refused, not looked for on the hub."""
-    folder = Path(model).expanduser()
-    if model and folder.is_dir():
-        return str(folder)
-    if not model or folder.is_absolute() or model.startswith(".") or model.count("/") > 1:
-        raise InputError(
-            f"The sentence model {model!r} is neither a folder nor a hub name like owner/name. "
-            "Check the path."
-        )
-    return model
 
 
 _MOST_REMEMBERED = 2**17

@@ -1,4 +1,4 @@
-"""Sentence embeddings on disk, keyed by model and text."""
+"""Embeddings on disk, keyed by the model and by a text, which for a picture is its digest."""
 
 import json
 import warnings
@@ -6,11 +6,15 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
+import torch
 from filelock import FileLock
 
+from torchlbc.features.embeddings.projection import principal_components
+from torchlbc.settings import whole_number
 from torchlbc.support.atomic import replacing
 from torchlbc.support.hashing import digest, hash32, path_digest
 from torchlbc.support.machine import cache_folder
+from torchlbc.support.progress import progress_bar
 
 _TYPICAL_GROUP, _LARGEST_GROUP = 256, 1024
 _CHECKSUM_BYTES = 32
@@ -33,14 +37,29 @@ def groups(texts: list[str]) -> Iterator[list[str]]:
         yield group
 
 
-class TextCache:
+class DiskCache:
     """One model's entries. Each is a checksum followed by little-endian float32 rows."""
 
-    def __init__(self, model: str) -> None:
+    def __init__(self, kind: str, model: str) -> None:
         # A hub name stands for itself, and a folder for its contents, which training may change.
         key = path_digest(Path(model)) if Path(model).is_dir() else None
-        self.folder = cache_folder() / "text-2" / (key or digest(model).hex())
+        self.folder = cache_folder() / kind / (key or digest(model).hex())
         self._writable = True
+
+    def embedded(
+        self, items: list[str], embed: Callable[[list[str]], np.ndarray], projection: int | None
+    ) -> np.ndarray:
+        """The rows (A, m) of some items, or their leading principal components."""
+        if projection is not None:
+            projection = whole_number("projection", projection, 1)
+        numbers, parts = {text: number for number, text in enumerate(dict.fromkeys(items))}, []
+        # The delay keeps a cached run silent.
+        with progress_bar(len(numbers), "item", desc="Embedding", delay=1, leave=False) as bar:
+            for group in groups(list(numbers)):
+                parts.append(self.fetch(group, embed))
+                bar.update(len(group))
+        embeddings = np.concatenate(parts)[[numbers[text] for text in items]]
+        return principal_components(torch.from_numpy(embeddings), projection).numpy()
 
     def fetch(self, texts: list[str], embed: Callable[[list[str]], np.ndarray]) -> np.ndarray:
         """Embeddings (n, m) of the texts, from their entry, or else from `embed` and stored."""

@@ -1,0 +1,57 @@
+"""Recommend clothes to a simulated customer, from an image model's view of their pictures alone.
+
+The pictures and their categories are Fashion-MNIST's (Xiao, Rasul and Vollgraf, 2017; copyright
+Zalando SE, MIT licence), as Debian's package dataset-fashion-mnist installs them.
+"""
+
+import gzip
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from comparing import parser
+from PIL import Image
+from recommending import PROJECTION, recommend
+
+import torchlbc
+from torchlbc.features import embed_pictures
+
+PICTURES, LABELS = "t10k-images-idx3-ubyte.gz", "t10k-labels-idx1-ubyte.gz"
+# The pictures have 28 pixels a side, and the model's own 224 would take 16 times as long.
+SIZE = 56
+
+
+def clothes(folder: Path, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Pictures (count, 28, 28) and their categories (count,). The files begin with a header."""
+    pictures, labels = (
+        np.frombuffer(gzip.decompress((folder / name).read_bytes()), np.uint8, offset=header)
+        for name, header in ((PICTURES, 16), (LABELS, 8))
+    )
+    return pictures.reshape(-1, 28, 28)[:count], labels[:count]
+
+
+def main(arguments: list[str] | None = None) -> dict[str, float]:
+    options = parser(__doc__, "facebook/dinov2-small")
+    options.add_argument("--data", type=Path, default=Path("/usr/share/datasets/fashion-mnist"))
+    given = options.parse_args(arguments)
+    if not (given.data / PICTURES).is_file():
+        sys.exit(
+            f"Error: {given.data} has no {PICTURES}. Install dataset-fashion-mnist, or use --data."
+        )
+    count, episodes, seeds = (
+        (300, 160, given.seeds[:1]) if given.quick else (4000, 400, given.seeds)
+    )
+    pictures, categories = clothes(given.data, count)
+    with tempfile.TemporaryDirectory() as folder:
+        for number, picture in enumerate(pictures):
+            Image.fromarray(picture).save(Path(folder) / f"{number}.png")
+        embeddings = embed_pictures(folder, given.model, PROJECTION, SIZE)
+    return recommend(embeddings, categories, episodes, seeds)
+
+
+if __name__ == "__main__":
+    try:
+        main()
+    except torchlbc.InputError as error:
+        sys.exit(f"Error: {error}")

@@ -1,0 +1,140 @@
+"""A folder of pictures as a catalogue."""
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+from torchlbc.envs import Catalog
+from torchlbc.features import embed_pictures
+from torchlbc.features.pretrained import vision
+from torchlbc.files.pictures import picture_paths, read_picture
+
+pytestmark = pytest.mark.usefixtures("empty_cache")
+MEAN, SPREAD = [0.2, 0.5, 0.7], [0.1, 0.3, 0.9]
+
+
+def drawn(seed, shape=(16, 16, 3)):
+    return np.random.default_rng(seed).integers(256, size=shape, dtype=np.uint8)
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "items").mkdir()
+    for number in range(12):
+        Image.fromarray(drawn(number)).save(folder / f"item{number}.png")
+    return folder
+
+
+@pytest.fixture(scope="module", params=["transformer", "convolution"])
+def model(request, tmp_path_factory):
+    """The folder of a tiny model with random weights."""
+    hf, folder = pytest.importorskip("transformers"), tmp_path_factory.mktemp("model")
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
+    config = hf.ViTConfig(image_size=16, patch_size=8, intermediate_size=8, **sizes)
+    if request.param == "convolution":
+        config = hf.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1])
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        hf.AutoModel.from_config(config).save_pretrained(folder)
+    steps = {"size": {"height": 16, "width": 16}, "image_mean": MEAN, "image_std": SPREAD}
+    (folder / "preprocessor_config.json").write_text(str(steps).replace("'", '"'))
+    return folder
+
+
+@pytest.mark.slow
+def test_an_embedding_is_the_models_own_on_pictures_normalised_its_way(folder, model):
+    from transformers import AutoModel
+
+    before, found = torch.get_rng_state(), embed_pictures(folder, model)
+    assert torch.equal(before, torch.get_rng_state())
+    pixels = (np.stack([drawn(number) for number in range(12)]) / 255 - MEAN) / SPREAD
+    inputs = torch.tensor(pixels, dtype=torch.float32).permute(0, 3, 1, 2)
+    hidden = AutoModel.from_pretrained(model).eval()(inputs).last_hidden_state.detach()
+    expected = hidden.mean(1) if hidden.ndim == 3 else hidden.flatten(2).mean(2)
+    np.testing.assert_allclose(found, expected, atol=1e-4, rtol=1e-4)
+    assert not np.allclose(embed_pictures(folder, model, size=32), found)
+    assert embed_pictures(folder, model, projection=3).shape == (12, 3)
+
+
+@pytest.mark.slow
+def test_the_cache_spares_the_model_until_a_picture_changes(folder, model, monkeypatch):
+    first = embed_pictures(folder, model)
+    with monkeypatch.context() as patch:
+        patch.setattr(vision, "ImageModel", None)
+        np.testing.assert_array_equal(embed_pictures(folder, model), first)
+    Image.fromarray(drawn(99, (40, 23))).save(folder / "item3.png")
+    changed = np.abs(embed_pictures(folder, model) - first).max(axis=1) > 1e-4
+    assert changed.nonzero()[0].tolist() == [3]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
+def test_an_agent_takes_the_folder_and_its_checkpoint_needs_no_model(folder, model, tmp_path):
+    env, options = Catalog(items=12, dim=6), {"model": str(model), "projection": 4}
+    fit(agent := make_agent(env, {"file": str(folder), **options}), env, 5)
+    np.testing.assert_array_equal(agent.features.items[:, :4], embed_pictures(folder, **options))
+    agent.save(tmp_path / "agent.pt")
+    assert evaluate_policy(load(tmp_path / "agent.pt"), env) == evaluate_policy(agent, env)
+    with pytest.raises(InputError, match="one row for each action"):
+        make_agent(Catalog(items=13, dim=6), {"file": str(folder), **options})
+
+
+@pytest.mark.slow
+def test_a_model_that_is_not_for_pictures_is_named(folder, tmp_path):
+    pytest.importorskip("transformers")
+    with pytest.raises(InputError, match=r"Cannot load the image model.*saved image model"):
+        embed_pictures(folder, tmp_path)
+
+
+def test_pictures_are_in_the_order_of_their_names_and_other_files_are_left_out(tmp_path):
+    names = ["2.png", "10.JPG", "a/1.png", "a/b/0.webp", "B2/é 1.jpeg", "b10/1.png"]
+    for name in [*reversed(names), "labels.csv", "Thumbs.db", "._2.png", ".git/1.png"]:
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    assert picture_paths(tmp_path) == [tmp_path / name for name in names]
+
+
+GREY = np.array([[0, 50, 100], [150, 200, 255]], dtype=np.uint8)
+
+
+def turned(path):
+    (tags := Image.Exif())[274] = 6  # The camera was on its side.
+    Image.fromarray(np.rot90(GREY)).save(path, exif=tags)
+
+
+def transparent(path):
+    Image.fromarray(np.dstack([0 * GREY, 255 - GREY])).save(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("grey.png", Image.fromarray(GREY).save),
+        ("palette.gif", Image.fromarray(GREY).save),
+        ("deep.png", Image.fromarray(GREY.astype(np.uint16) * 257).save),
+        ("float.tif", Image.fromarray(GREY.astype(np.float32) / 255).save),
+        ("print.tif", Image.fromarray(GREY).convert("CMYK").save),
+        ("turned.png", turned),
+        ("transparent.png", transparent),
+    ],
+)
+def test_a_picture_is_read_as_it_looks(name, save, tmp_path):
+    save(tmp_path / name)
+    np.testing.assert_array_equal(read_picture(tmp_path / name), np.dstack([GREY] * 3))
+
+
+def test_what_cannot_be_read_is_named(folder, tmp_path):
+    (folder / "item1.png").write_bytes((folder / "item1.png").read_bytes()[:200])
+    with pytest.raises(InputError, match=r"Cannot read the picture .*item1\.png"):
+        read_picture(folder / "item1.png")
+    (folder / "phone.HEIC").touch()
+    (tmp_path / "empty").mkdir()
+    for name, cause in (
+        ("items", "phone.HEIC is a kind"),
+        ("empty", "no pictures"),
+        ("x", "no folder"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            embed_pictures(tmp_path / name)

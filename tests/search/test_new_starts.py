@@ -191,7 +191,8 @@ def test_atoms_tell_places_values_and_words_apart_whatever_their_type():
 
     grids = [{"a": np.array([x, y]), "b": z} for x in range(9) for y in range(9) for z in range(9)]
     assert len(set().union(*map(atoms, grids))) == 27
-    assert atoms(np.array([1, 0], np.uint8)) == atoms(np.array([1.0, -0.0]))
+    assert atoms(np.array([1, 0], np.uint8)) == atoms(np.array([1.0, -0.0])) == atoms([1, 0])
+    assert atoms(np.float32([0.1])) == atoms((0.1,))
     assert len(atoms("Red key.") & atoms("a red box")) == 1
 
 

@@ -1,6 +1,7 @@
 """Discrete observations and actions as sets of atoms, numbered for a net's input."""
 
 import functools
+import itertools
 from array import array
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -18,16 +19,17 @@ _MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
 def atoms_of(observation: Any) -> np.ndarray:
-    """A hash (n,) of each word, and of each entry's place with its value."""
-    atoms = [np.zeros(0, dtype=np.int64)]
-    for part, leaf in enumerate(leaves_of(observation)):
-        if isinstance(leaf, str):
-            atoms.append(_words(part, leaf))
-        else:
-            # Adding zero turns −0.0 into 0.0.
-            bits = (np.ravel(leaf).astype(np.float64) + 0.0).view(np.uint64)
-            atoms.append(((bits ^ bits >> 32) * _MIX[0] ^ _places(part, len(bits))).view(np.int64))
-    return np.concatenate(atoms)
+    """A hash (n,) of each entry's place with its value, and of each word with its text's place.
+
+    They are the same for a list as for an array, and for any type of number.
+    """
+    leaves = list(leaves_of(observation))
+    texts = [each for each in leaves if isinstance(each, str)]
+    numbers = [each for each in leaves if not isinstance(each, str)]
+    # Adding zero turns −0.0 into 0.0.
+    bits = (np.concatenate([*numbers, []], axis=None).astype(np.float32) + 0).view(np.uint32)
+    hashes = bits.astype(np.uint64) * _MIX[0] ^ _places(len(bits))
+    return np.concatenate([hashes.view(np.int64), *itertools.starmap(_words, enumerate(texts))])
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -36,8 +38,8 @@ def _words(part: int, text: str) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=256)
-def _places(part: int, count: int) -> np.ndarray:
-    places = (np.arange(1, count + 1, dtype=np.uint64) + np.uint64(part << 32)) * _MIX[1]
+def _places(count: int) -> np.ndarray:
+    places = np.arange(1, count + 1, dtype=np.uint64) * _MIX[1]
     return (places ^ places >> 29) * _MIX[0]
 
 

@@ -56,6 +56,7 @@ features:
   action_encoder:
     _target_: null
   model: sentence-transformers/all-MiniLM-L6-v2
+  size: null
   projection: null
   columns: null
 oracle:

@@ -99,7 +99,7 @@ def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
             self.at += 1
             return observation, -((observation.item() - (self.at > 5) * 1.5) ** 2), *rest
 
-    agent = trained(Moving(), 900)
+    agent = trained(Moving(), 1500)
     assert agent.act(np.array([0.5]), 1) < -0.5 < 0.5 < agent.act(np.array([0.5]), 8)
     with pytest.warns(AssumptionWarning, match="Pass step="):
         agent.act(np.array([0.5]))

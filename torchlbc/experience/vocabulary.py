@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.features.tables.keys import leaves_of
+from torchlbc.features.tables.keys import leaves_of, numbers_in
 from torchlbc.support.hashing import hash64
 from torchlbc.support.sentences import words_of
 from torchlbc.support.stateful import Arrays, derived, view
@@ -25,9 +25,8 @@ def atoms_of(observation: Any) -> np.ndarray:
     """
     leaves = list(leaves_of(observation))
     texts = [each for each in leaves if isinstance(each, str)]
-    numbers = [each for each in leaves if not isinstance(each, str)]
     # Adding zero turns −0.0 into 0.0.
-    bits = (np.concatenate([*numbers, []], axis=None).astype(np.float32) + 0).view(np.uint32)
+    bits = (numbers_in(leaves).astype(np.float32) + 0).view(np.uint32)
     hashes = bits.astype(np.uint64) * _MIX[0] ^ _places(len(bits))
     return np.concatenate([hashes.view(np.int64), *itertools.starmap(_words, enumerate(texts))])
 

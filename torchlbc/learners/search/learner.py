@@ -114,12 +114,14 @@ class Search(Learner):
     def deployed(self, episodes: int) -> Policy:
         if self.stand_in.net is None:
             return self._exact_policy()
-        guided = self.generalises and (self.contradicted or self.graph.untried)
+        graph_lacks = self.generalises and (self.contradicted or self.graph.untried)
         key = (self.revision, self.stand_in.revision)
         return Guessing(
             self.stand_in,
             lambda: self.cached("exact values", key, self.stand_in.exact_values),
-            lambda state: None if guided or not self._tried_in(state) else self._exact_policy(),
+            lambda state: (
+                None if graph_lacks or not self._tried_in(state) else self._exact_policy()
+            ),
         )
 
     def weights(self, episodes: int) -> Tensor:
@@ -135,7 +137,7 @@ class Search(Learner):
     def unknown_steps(self, episode: Episode) -> int:
         seen = zip(episode.states[:-1], episode.observations, strict=False)
         unmet = (observation for state, observation in seen if state and not self._tried_in(state))
-        return sum(self.stand_in.net is None or not self.stand_in.recognises(o) for o in unmet)
+        return sum(not self.stand_in.recognises(observation) for observation in unmet)
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)

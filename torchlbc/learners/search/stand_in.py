@@ -160,8 +160,10 @@ class StandIn(Arrays):
 
     def recognises(self, observation: Any) -> bool:
         """Whether the net has been fitted on every atom of an observation."""
+        if self.net is None:
+            return False
         numbers = self.of_states.numbers(atoms_of(observation))
-        return self.net is not None and bool(((numbers >= 0) & (numbers < len(self.means))).all())
+        return bool(((numbers >= 0) & (numbers < len(self.means))).all())
 
     def _describe(self, observation: Any) -> bool:
         """False if it has too many atoms, as a picture has, or if the store is full."""

@@ -4,7 +4,6 @@ Each finished run is appended to adaptive.jsonl, and a later run goes on from th
 file to measure afresh.
 """
 
-import time
 from statistics import median
 
 import gymnasium as gym
@@ -24,7 +23,6 @@ TASKS = {
     "MountainCarContinuous-v0": (10_000, 90),
     "InvertedPendulum-v5": (10_000, 950),
     "Reacher-v5": (10_000, -7),
-    "LunarLander-v3": (30_000, 100),
 }
 STARTS = 20
 # Seeds 0 to 3 showed a fault in the exploring, and so played a part in the choice too.
@@ -56,23 +54,20 @@ class OtherUnits(gym.Wrapper):
         return (observation + self.shifts) * self.scales, float(reward) * self.reward_scale, *rest
 
 
-def ours(name: str, steps: int, starts: int, seed: int, learner: dict | str) -> tuple[float, float]:
-    """The deployed policy's mean return, and the CPU seconds of training."""
+def ours(name: str, steps: int, starts: int, seed: int, learner: str) -> float:
+    """The deployed policy's mean return."""
     env = gym.make(name)
     if learner == "units":
         env, learner = OtherUnits(env, seed), "auto"
-    start = time.process_time()
     agent = make_agent(env, seed=seed, learner=learner)
     fit(agent, env, steps=steps)
-    seconds = time.process_time() - start
     mean = evaluate_policy(agent, env, starts, seed=seed).mean
-    return mean / getattr(env, "reward_scale", 1.0), seconds
+    return mean / getattr(env, "reward_scale", 1.0)
 
 
-def peer(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[float, float]:
-    start = time.process_time()
+def peer(name: str, steps: int, starts: int, seed: int, part: str) -> float:
     model = zoo_agent(name, gym.make(name), seed).learn(steps)
-    seconds, env, total = time.process_time() - start, gym.make(name), 0.0
+    env, total = gym.make(name), 0.0
     for episode in range(starts):
         observation, ended = (
             env.reset(seed=episode_seed(seed, EVALUATION_STREAM, episode))[0],
@@ -83,38 +78,35 @@ def peer(name: str, steps: int, starts: int, seed: int, part: str) -> tuple[floa
                 model.predict(observation, None, None, True)[0]
             )
             total, ended = total + float(reward), any(flags)
-    return total / starts, seconds
+    return total / starts
 
 
 PARTS = {"neural": ours, "kernel": ours, "units": ours, "peers": peer}
 
 
 def report(rows: dict[str, dict]) -> list[str]:
-    def column(part: str, name: str, figure: str) -> list[float]:
+    def column(part: str, name: str) -> list[float]:
         keys = (f"{part} {name} {seed}" for seed in SEEDS)
-        return [rows[key][figure] for key in keys if key in rows]
+        return [rows[key]["mean"] for key in keys if key in rows]
 
     def cell(part: str, name: str) -> str:
-        if not (values := column(part, name, "mean")):
+        if not (values := column(part, name)):
             return "not run"
         reached = sum(each >= TASKS[name][1] for each in values)
         return f"{reached} of {len(values)}: {number(median(values))} ({extremes(values)})"
 
     def line(name: str) -> list:
-        seconds = (column(part, name, "seconds") for part in ("neural", "kernel", "peers"))
-        times = "; ".join(number(median(each)) if each else "not run" for each in seconds)
         chosen, (steps, level) = make_agent(name).learner.name, TASKS[name]
-        return [name, f"{steps:,}", level, chosen, *(cell(part, name) for part in PARTS), times]
+        return [name, f"{steps:,}", level, chosen, *(cell(part, name) for part in PARTS)]
 
     header = ["task", "steps", "level", "`auto` takes", "`neural`", "`kernel`"]
-    header += ["`auto` in other units", "Stable-Baselines3", "CPU seconds of the three"]
-    names = [name for name in TASKS if any(column(part, name, "mean") for part in PARTS)]
+    header += ["`auto` in other units", "Stable-Baselines3"]
+    names = [name for name in TASKS if any(column(part, name) for part in PARTS)]
     return [
         f"The deployed policy's mean return on {STARTS} fresh starts after the budget, which ends "
         "with the episode that reaches it. Cells give how many seeds reach the level, then the "
         "median and range. The seeds count from 5. In other units, each entry, the rewards and the "
-        "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds. The "
-        "times are from separate runs, so they are a rough guide.",
+        "actions are scaled by 1e-3 to 1e3, entries are shifted, and the Box has no bounds.",
         table(header, map(line, names)),
     ]
 
@@ -134,8 +126,8 @@ def main() -> None:
         for part in arguments.part:
             for name, steps in budgets.items():
                 if (run := f"{part} {name} {seed}") not in results.read():
-                    mean, seconds = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)
-                    results.add(run, mean=mean, seconds=round(seconds, 1))
+                    mean = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)
+                    results.add(run, mean=mean)
     options.write("adaptive", *report(results.read()))
 
 

@@ -21,6 +21,7 @@ SWITCHES = {
             "the bonus for the unknown": _NO_BONUS,
             "a bonus that outweighs the cost of acting": {"sparse_costs": 0.0},
             "earned returns as a floor": {"floor_weight": 0.0},
+            "surprising steps drawn more often": {"surprising_share": 0.0},
         },
     ),
     "he1": (
@@ -39,8 +40,17 @@ SWITCHES = {
             "noise on predicted states": {"noise": 0.0},
         },
     ),
-    "cartpole-swingup": (3000, {"draws that persist": {"persistence": 0.0}}),
-    "reacher-easy": (4000, {"dropping the reward's inputs": {"input_penalty": 0.0}}),
+    "cartpole-swingup": (
+        3000,
+        {"draws that persist": {"persistence": 0.0}, "trials": {"trial_share": 0.0}},
+    ),
+    "reacher-easy": (
+        4000,
+        {
+            "dropping the reward's inputs": {"input_penalty": 0.0},
+            "starts that are moved": {"jitter": 0.0},
+        },
+    ),
 }
 SEEDS = range(200, 203)
 

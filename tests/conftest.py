@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 import torch
 
+from tests.support import MEAN, SPREAD
+
 # The matrices are small, and pytest-xdist already uses the cores.
 torch.set_num_threads(1)
 # Tests move XDG_CACHE_HOME, and the hub's downloads would move with it.
@@ -61,3 +63,19 @@ def minilm():
     if not importlib.util.find_spec("sentence_transformers"):
         pytest.skip("needs the text extra")
     return "sentence-transformers/all-MiniLM-L6-v2"
+
+
+@pytest.fixture(scope="session", params=["transformer", "convolution"])
+def image_model(request, tmp_path_factory):
+    """The folder of a tiny model with random weights."""
+    hf, folder = pytest.importorskip("transformers"), tmp_path_factory.mktemp("model")
+    sizes = {"hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
+    config = hf.ViTConfig(image_size=16, patch_size=8, intermediate_size=8, **sizes)
+    if request.param == "convolution":
+        config = hf.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1])
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        hf.AutoModel.from_config(config).save_pretrained(folder)
+    steps = {"size": {"height": 16, "width": 16}, "image_mean": MEAN, "image_std": SPREAD}
+    (folder / "preprocessor_config.json").write_text(str(steps).replace("'", '"'))
+    return folder

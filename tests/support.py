@@ -5,6 +5,9 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+#: By which the `image_model` fixture normalises a picture.
+MEAN, SPREAD = [0.2, 0.5, 0.7], [0.1, 0.3, 0.9]
+
 
 class Graph(gym.Env):
     """A deterministic MDP from tables (S, A). A successor of -1 terminates."""
@@ -116,6 +119,16 @@ gym.register("RandomGraph-v0", random_graph, max_episode_steps=4, disable_env_ch
 
 def seen_as(env, space, change):
     return gym.wrappers.TransformObservation(env, change, space)
+
+
+def filmed(env):
+    """Pictures of a red blur on a grey wall, whose place is the observation's first entry."""
+
+    def draw(observation):
+        blur = np.exp(-np.square((np.linspace(-8, 8, 32) - observation[0]) / 2))
+        return np.uint8(np.broadcast_to(55 + blur[:, None] * [200, 20, 0], (16, 32, 3)))
+
+    return seen_as(env, spaces.Box(0, 255, (16, 32, 3), np.uint8), draw)
 
 
 class Line(gym.Env):

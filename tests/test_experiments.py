@@ -9,7 +9,7 @@ from experiments.common import Results
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
 SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "ablations", "neural"]
-SCRIPTS += ["neural_costs", "neural_ablations"]
+SCRIPTS += ["neural_costs", "neural_ablations", "pictures"]
 
 
 def run_quickly(name, out, *more):

@@ -232,7 +232,8 @@ class FeatureSettings(Settings):
     encoder: Any = option({"_target_": None}, "encoder: a net for observations, kept frozen.")
     action_encoder: Any = option({"_target_": None}, "encoder: a net for actions, kept frozen.")
     model: str = option(
-        _TEXT_MODEL, f"A model's hub name or folder. For pictures the default is {IMAGE_MODEL}."
+        _TEXT_MODEL,
+        f"A model's hub name or folder. A folder of pictures has {IMAGE_MODEL} by default.",
     )
     size: int | None = option(
         None, "The side of a picture for that model; null is its own.", least=1

@@ -8,9 +8,10 @@ from gymnasium import spaces
 
 import torchlbc
 from tests.offers.tasks import Commands, Items
-from tests.support import Cart, same_state, seen_as
+from tests.support import Cart, Line, filmed, same_state, seen_as
 from torchlbc import AssumptionWarning, InputError, OptionWarning, make_agent
 from torchlbc.building.choice import RULES
+from torchlbc.checks.problem import check_problem
 from torchlbc.commands.building import build_agent, build_env
 from torchlbc.commands.command import composed
 from torchlbc.commands.config import checked
@@ -57,6 +58,16 @@ TABLE = [
     (pole, {"horizon": 1}, "lsvi", "grid", "horizon=1"),
     (pole, {"learner": "lsvi"}, "lsvi", "grid", "as asked"),
     (pole, {"learner": "neural"}, "neural", "learned", "as asked"),
+    (lambda: filmed(Line()), {}, "neural", "learned", "are pictures"),
+    (lambda: filmed(Cart(whole=False)), {}, "neural", "learned", "pictures that do not recur"),
+    (lambda: filmed(Cart(whole=False)), {"noise": "tiered"}, "lsvi", "tabular", "rules out neural"),
+    (
+        lambda: filmed(seen_as(lake(), floats(1), lambda x: [x / 2])),
+        {},
+        "search",
+        "tabular",
+        "discrete",
+    ),
     (pole, {"features": "learned"}, "neural", "learned", "were given"),
     (pole, {"learner": "search"}, "search", "tabular", "takes no others"),
     (pole, {"features": pushed}, "lsvi", "module", "were given"),
@@ -111,6 +122,9 @@ def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache):
         with pytest.raises(InputError, match="No features fit") as refusal:
             make_agent(make())
         reasons.append(str(refusal.value))
+    with pytest.raises(InputError, match=r"features\.model was given for pictures") as refusal:
+        check_problem(filmed(Line()), {"model": "owner/name"})
+    reasons.append(str(refusal.value))
     assert [rule.when for rule in RULES if not any(rule.when in each for each in reasons)] == []
 
 

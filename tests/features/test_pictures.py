@@ -5,6 +5,7 @@ import pytest
 import torch
 from PIL import Image
 
+from tests.support import MEAN, SPREAD
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.envs import Catalog
 from torchlbc.features import embed_pictures
@@ -12,7 +13,6 @@ from torchlbc.features.pretrained import vision
 from torchlbc.files.pictures import picture_paths, read_picture
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
-MEAN, SPREAD = [0.2, 0.5, 0.7], [0.1, 0.3, 0.9]
 
 
 def drawn(seed, shape=(16, 16, 3)):
@@ -27,52 +27,36 @@ def folder(tmp_path):
     return folder
 
 
-@pytest.fixture(scope="module", params=["transformer", "convolution"])
-def model(request, tmp_path_factory):
-    """The folder of a tiny model with random weights."""
-    hf, folder = pytest.importorskip("transformers"), tmp_path_factory.mktemp("model")
-    sizes = {"hidden_size": 8, "num_attention_heads": 2, "num_hidden_layers": 1}
-    config = hf.ViTConfig(image_size=16, patch_size=8, intermediate_size=8, **sizes)
-    if request.param == "convolution":
-        config = hf.ResNetConfig(embedding_size=4, hidden_sizes=[8], depths=[1])
-    with torch.random.fork_rng():
-        torch.manual_seed(0)
-        hf.AutoModel.from_config(config).save_pretrained(folder)
-    steps = {"size": {"height": 16, "width": 16}, "image_mean": MEAN, "image_std": SPREAD}
-    (folder / "preprocessor_config.json").write_text(str(steps).replace("'", '"'))
-    return folder
-
-
 @pytest.mark.slow
-def test_an_embedding_is_the_models_own_on_pictures_normalised_its_way(folder, model):
+def test_an_embedding_is_the_models_own_on_pictures_normalised_its_way(folder, image_model):
     from transformers import AutoModel
 
-    before, found = torch.get_rng_state(), embed_pictures(folder, model)
+    before, found = torch.get_rng_state(), embed_pictures(folder, image_model)
     assert torch.equal(before, torch.get_rng_state())
     pixels = (np.stack([drawn(number) for number in range(12)]) / 255 - MEAN) / SPREAD
     inputs = torch.tensor(pixels, dtype=torch.float32).permute(0, 3, 1, 2)
-    hidden = AutoModel.from_pretrained(model).eval()(inputs).last_hidden_state.detach()
+    hidden = AutoModel.from_pretrained(image_model).eval()(inputs).last_hidden_state.detach()
     expected = hidden.mean(1) if hidden.ndim == 3 else hidden.flatten(2).mean(2)
     np.testing.assert_allclose(found, expected, atol=1e-4, rtol=1e-4)
-    assert not np.allclose(embed_pictures(folder, model, size=32), found)
-    assert embed_pictures(folder, model, projection=3).shape == (12, 3)
+    assert not np.allclose(embed_pictures(folder, image_model, size=32), found)
+    assert embed_pictures(folder, image_model, projection=3).shape == (12, 3)
 
 
 @pytest.mark.slow
-def test_the_cache_spares_the_model_until_a_picture_changes(folder, model, monkeypatch):
-    first = embed_pictures(folder, model)
+def test_the_cache_spares_the_model_until_a_picture_changes(folder, image_model, monkeypatch):
+    first = embed_pictures(folder, image_model)
     with monkeypatch.context() as patch:
         patch.setattr(vision, "ImageModel", None)
-        np.testing.assert_array_equal(embed_pictures(folder, model), first)
+        np.testing.assert_array_equal(embed_pictures(folder, image_model), first)
     Image.fromarray(drawn(99, (40, 23))).save(folder / "item3.png")
-    changed = np.abs(embed_pictures(folder, model) - first).max(axis=1) > 1e-4
+    changed = np.abs(embed_pictures(folder, image_model) - first).max(axis=1) > 1e-4
     assert changed.nonzero()[0].tolist() == [3]
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
-def test_an_agent_takes_the_folder_and_its_checkpoint_needs_no_model(folder, model, tmp_path):
-    env, options = Catalog(items=12, dim=6), {"model": str(model), "projection": 4}
+def test_an_agent_takes_the_folder_and_its_checkpoint_needs_no_model(folder, image_model, tmp_path):
+    env, options = Catalog(items=12, dim=6), {"model": str(image_model), "projection": 4}
     fit(agent := make_agent(env, {"file": str(folder), **options}), env, 5)
     np.testing.assert_array_equal(agent.features.items[:, :4], embed_pictures(folder, **options))
     agent.save(tmp_path / "agent.pt")

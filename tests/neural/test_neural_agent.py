@@ -207,6 +207,35 @@ def test_runaway_episodes_do_not_hide_the_setpoint():
     assert evaluate_policy(agent, Unstable()).mean > -0.5
 
 
+class Brink(Line):
+    """Every step costs 1, so a policy would gladly end an episode if that seemed to be free."""
+
+    horizon = 30
+
+    def reset(self, **options):
+        self.x = super().reset(**options)[0] / 4
+        return self.x, {}
+
+    def step(self, action):
+        observation, *_ = super().step(action / 2)
+        fallen = abs(observation.item()) > 1
+        return observation, -60.0 if fallen else -1.0, fallen, False, {}
+
+
+def test_where_an_end_is_in_doubt_its_penalty_counts_by_its_chance():
+    features = trained(Brink(), 400).features
+    codes = torch.linspace(0.3, 1, 200, dtype=torch.float64)[:, None]
+    found = features.pair(codes, torch.ones_like(codes))
+    going, rewards = found[:, -3], found[:, -1]
+    assert going[0] > 0.9 > 0.1 > going[-1]
+    torch.testing.assert_close(rewards, -60 + 59 * going, atol=0.01, rtol=0)
+
+
+@pytest.mark.slow
+def test_it_does_not_end_an_episode_to_be_spared_its_costs():
+    assert evaluate_policy(trained(Brink(), 1000), Brink(), 40).mean == -30
+
+
 @pytest.mark.slow
 def test_a_reward_that_follows_from_the_action_alone_is_maximised_in_the_end():
     env = Choice(spaces.Box(-1, 1, (1,)), 10, lambda x, at, a: (-((a[0] - 0.5) ** 2), False))
@@ -234,10 +263,13 @@ class OneStart(Line):
         return super().reset(seed=0)
 
 
-def test_the_deployed_policy_has_played_a_training_episode_just_as_it_is_deployed():
-    agent = make_agent(OneStart(), learner=SMALL)
-    returns = fit(agent, OneStart(), steps=300).returns
-    assert pytest.approx(evaluate_policy(agent, OneStart(), 1).mean, rel=1e-9) in returns
+def test_from_one_start_more_training_never_leaves_a_much_worse_policy():
+    agent, returns = trained(OneStart(), 200), []
+    for _ in range(10):
+        returns.append(evaluate_policy(agent, OneStart(), 1).mean)
+        fit(agent, OneStart(), steps=50)
+    # Idling earns -3, and the optimum is just below 0.
+    assert np.all(returns > np.maximum.accumulate(returns) - 0.1) and returns[-1] > -0.1
 
 
 def test_a_policy_that_has_done_badly_is_not_deployed():

@@ -8,6 +8,7 @@ from torchlbc.experience.scales import Scale, squash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.fitting import Data, share_of_the_step
 from torchlbc.learners.neural.improvement import Imagination, Rollouts
+from torchlbc.learners.neural.record import Record
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.support.nets import Adam, mlp
 
@@ -38,7 +39,7 @@ def test_what_a_step_has_earned_counts_on_the_worst_where_the_data_breaks_off():
     # An episode that ends, and one with a gap that is cut off. The worst is -2 at every step.
     steps, episodes = torch.tensor([[0, 1, 0, 1, 3], [7, 7, 9, 9, 9]])
     rewards, ended = torch.tensor([[1.0, 8.0, -2.0, 4.0, 6.0], [0, 1, 0, 0, 0]])
-    data = Data(None, steps, None, None, None, None, squash(rewards), ended, episodes)
+    data = Data(None, steps, None, None, None, None, squash(rewards), ended, episodes, None)
     assert imagination.earned(data).tolist() == pytest.approx([5, 8, -1, 2, 4])
 
 
@@ -97,3 +98,18 @@ def test_a_scale_is_the_deviation_unless_most_data_lies_far_closer():
     np.testing.assert_allclose(scale.spread[[0, 2]], [usual.std(), 0], rtol=1e-3)
     assert 2 < scale.spread[1] < 20
     assert not scale(torch.ones(1, 3, dtype=torch.float64))[0, 2]
+
+
+@pytest.mark.parametrize(
+    ("returns", "variety", "verdicts"),
+    [
+        ([100, 300, 200, 290, 310], 0.0, [True, True, False, False, True]),
+        ([100, 300, 200, 290, 310], 1.0, [True] * 5),
+        ([500, 0, 20], 1.0, [True] * 3),
+        ([900, 910, 890, 905, 400], 1.0, [True, True, True, True, False]),
+    ],
+    ids=["one start", "many starts", "a lucky first", "a collapse"],
+)
+def test_a_worse_return_is_put_down_to_luck_only_if_starts_differ(returns, variety, verdicts):
+    record = Record(NeuralConstants())
+    assert [record.add(each) or record.accepts(variety) for each in returns] == verdicts

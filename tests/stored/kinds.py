@@ -15,7 +15,7 @@ from gymnasium import spaces
 
 import torchlbc
 from tests.offers.tasks import Commands, Items, Vault, masked_graph
-from tests.support import Graph, random_graph
+from tests.support import Graph, Line, filmed, random_graph, seen_as
 from torchlbc.envs import LQR, DeepSea, Feed, LatentStates, LinearSystem
 
 
@@ -83,6 +83,10 @@ def car():
     return gym.make("MountainCar-v0", max_episode_steps=5)
 
 
+def grey_line():
+    return seen_as(filmed(Line()), spaces.Box(0, 255, (16, 32), np.uint8), lambda x: x[..., 0])
+
+
 SENTENCES = {"kind": "sentence", "projection": 4}
 #: The environment, the episodes, the options, and those of them that loading needs again.
 KINDS = {
@@ -119,6 +123,7 @@ _SMALL = {"kind": "neural", "model_width": 8, "width": 8, "capacity": 40}
 SINCE_3 = {
     "neural": (lambda: gym.make("Pendulum-v1"), 8, {"horizon": 20, "learner": _SMALL}, {}),
     "neural_finite": (Ledge, 30, {"learner": _SMALL}, {}),
+    "neural_pictures": (grey_line, 8, {"learner": _SMALL | {"capacity": 8}}, {}),
 }
 RUNS = {
     "adaptive_run": "env=gym env.id=Pendulum-v1 horizon=15 episodes=4 agent.capacity=30",

@@ -12,7 +12,7 @@ from torch import nn
 
 from torchlbc.agents.agent import Agent
 from torchlbc.building.choice import LEARNERS, LEARNERS_OF_KIND, Request, choose, fixed_kind
-from torchlbc.building.features import as_feature_map, build_features
+from torchlbc.building.features import as_feature_map, build_features, names_a_model
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import horizon_for
 from torchlbc.errors import AssumptionWarning, InputError, OptionWarning, short
@@ -155,11 +155,12 @@ def oracle_settings(arguments: dict[str, Any]) -> tuple[ArgmaxSettings, Regressi
 
 
 def for_learner(features: Any, name: str | None) -> Any:
-    """To `neural`, a user's module is the net of its own features."""
+    """To `neural`, a user's module is the net of its own features, and a model embeds pictures."""
     if name != "neural" or features is None or isinstance(features, str | FeatureMap):
         return features
     options = features if isinstance(features, dict) else {"module": features}
-    own = options.get("kind", "auto") in ("auto", "module") and callable(options.get("module"))
+    parts = callable(options.get("module")) or names_a_model(FeatureSettings.from_choice(options))
+    own = parts and options.get("kind", "auto") in ("auto", "module")
     return options | {"kind": "learned"} if own else options
 
 

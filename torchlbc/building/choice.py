@@ -1,5 +1,6 @@
 """The one table that chooses a learner and its features, and says why."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby
@@ -7,7 +8,7 @@ from typing import NamedTuple
 
 from gymnasium import spaces
 
-from torchlbc.building.features import lists_sentences, nets_in
+from torchlbc.building.features import lists_sentences, names_a_model, nets_in
 from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.smooth.layout import layout_options
@@ -18,8 +19,9 @@ from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
 from torchlbc.settings import FeatureSettings, Recipe
-from torchlbc.spaces.layout import entry_bounds, is_continuous, without_mask
+from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, is_continuous, leaves, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
+from torchlbc.spaces.pictures import has_pictures, is_picture
 
 LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search, Kernel, Neural)}
 #: The learners that take a kind of features, in order of preference. Any other kind has `lsvi`.
@@ -31,6 +33,9 @@ _MOST_SMOOTH_ENTRIES = 512
 _MOST_KERNEL_ENTRIES = 4
 #: Stand for the kind that the user named, and for that in the environment's metadata.
 GIVEN, DECLARED = "those given", "those declared"
+_FIXED_FOR_PICTURES = (
+    "Only learner=neural takes them as they are. Embed them with features.encoder."
+)
 
 
 class Request(NamedTuple):
@@ -46,7 +51,7 @@ class Rule:
     when: str
     holds: Callable[[Request], object]
     kinds: tuple[str, ...] = ()
-    #: What to do instead, where there is no kind.
+    #: What to do instead, where there is no kind, or none that is fixed and one is needed.
     remedy: str = ""
 
 
@@ -63,6 +68,16 @@ def _numbered(problem: Problem) -> bool:
 
 def _entries(problem: Problem) -> int:
     return len(entry_bounds(without_mask(problem.observations))[0])
+
+
+def _pictured(problem: Problem) -> bool:
+    """Whether observations have pictures, and beside them only a few numbers."""
+    others = [each for each in leaves(without_mask(problem.observations)) if not is_picture(each)]
+    return (
+        has_pictures(problem.observations)
+        and all(isinstance(each, ARRAY_SPACES) for each in others)
+        and sum(math.prod(each.shape or ()) for each in others) <= _MOST_SMOOTH_ENTRIES
+    )
 
 
 def _few_actions(problem: Problem) -> bool:
@@ -106,6 +121,17 @@ RULES = (
         (DECLARED,),
     ),
     Rule(
+        "features.model was given for pictures",
+        lambda r: _pictured(r.problem) and names_a_model(r.features),
+        ("learned",),
+        _FIXED_FOR_PICTURES,
+    ),
+    Rule(
+        "the observations are pictures that do not recur, and the actions finite",
+        lambda r: _pictured(r.problem) and _is_table(r.problem) and not r.problem.recurs,
+        ("learned", "tabular", "grid"),
+    ),
+    Rule(
         "the observations are numbered and the actions finite",
         lambda r: _numbered(r.problem) and _is_table(r.problem),
         ("tabular", "dense_one_hot"),
@@ -119,6 +145,12 @@ RULES = (
         "the observations are numbered and the actions continuous",
         lambda r: _numbered(r.problem) and not r.problem.declared_kind,
         ("parabola",),
+    ),
+    Rule(
+        "the observations are pictures",
+        lambda r: _pictured(r.problem) and _entries(r.problem) > _MOST_SMOOTH_ENTRIES,
+        ("learned",),
+        _FIXED_FOR_PICTURES,
     ),
     Rule(
         f"the observations have more than {_MOST_SMOOTH_ENTRIES} entries",
@@ -179,6 +211,7 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     if not refused:
         raise _refusal(request, rule)
     other = "sentence" if _texts(request.problem) else _INSTEAD.get(pairs[-1][1], "auto")
+    other = "encoder" if rule.remedy else other
     causes = ", and ".join(
         f"{option} cannot be used with {' or '.join(what for _, what in same)}"
         for option, same in groupby(refused, key=lambda each: each[0])
@@ -192,7 +225,7 @@ _INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid", "learned": "grid"}
 def fixed_kind(request: Request, dense: bool = False) -> str:
     """The kind of features if no learner is to use them: not learned, and no table if `dense`."""
     rule, kinds = _first_rule(request)
-    if not kinds:
+    if rule.remedy:
         raise _refusal(request, rule)
     unwanted = (*LEARNED_KINDS, "tabular" if dense else None)
     fitting = (k for k in kinds if k not in unwanted and not any(_unfit_options(request, k)))

@@ -18,7 +18,7 @@ from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen
 from torchlbc.features.pretrained.text import Passages, SentenceEncoder, embed_file
-from torchlbc.features.pretrained.vision import embed_pictures
+from torchlbc.features.pretrained.vision import ImageEncoder, embed_pictures
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.layout import smooth_states
 from torchlbc.features.smooth.parabolas import Parabolas
@@ -30,6 +30,7 @@ from torchlbc.learners.neural.features import Learned
 from torchlbc.settings import FeatureSettings, image_model
 from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
+from torchlbc.spaces.pictures import has_pictures
 from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH, _MOST_TABLE_ACTIONS = 1024, 10**6
@@ -105,6 +106,10 @@ def nets_in(settings: FeatureSettings) -> bool:
     return callable(settings.encoder) or callable(settings.action_encoder)
 
 
+def names_a_model(settings: FeatureSettings) -> bool:
+    return settings.model != FeatureSettings.model
+
+
 def lists_sentences(settings: FeatureSettings) -> bool:
     """Whether features.file is text to embed. Asking for sentences settles any doubt."""
     named_so = Path(settings.file or "").suffix.lower() == ".txt"
@@ -138,7 +143,10 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
             return Afterstates(*both, without_mask(problem.observations))
         case "learned":
             net = settings.module if callable(settings.module) else None
-            return Learned(*both, without_mask(problem.observations), net)
+            embedding = None
+            if has_pictures(problem.observations) and names_a_model(settings):
+                embedding = ImageEncoder(settings.model, settings.size)
+            return Learned(*both, without_mask(problem.observations), net, embedding)
         case "grid" | "rbf" | "fourier" | "random_fourier" | "polynomial":
             states = smooth_states(problem.observations, problem.starts, kind, settings)
             return Product(*both, states, None if problem.actions.listable else Parabolas(both[1]))

@@ -22,6 +22,8 @@ from torchlbc.spaces.offers import CANDIDATES, Offered, action_set
 _STARTS = 8
 # An entry is continuous if a random walk of this many steps gives it more than this many fractions.
 _WALK, _MOST_FRACTIONS = 40, 10
+# States recur if this share of its steps come to one that it has met.
+_LEAST_RETURNS = 0.25
 
 
 class Problem:
@@ -106,6 +108,13 @@ class Problem:
         return bool(np.any(walk)) and max(map(len, fractions)) <= _MOST_FRACTIONS
 
     @property
+    def recurs(self) -> bool:
+        """Whether a table could be of use: there is one start, or a random walk keeps returning."""
+        if len(set(map(_numbers_key, self.starts))) <= 1:
+            return True
+        return len(set(map(_numbers_key, self.walk))) <= (1 - _LEAST_RETURNS) * len(self.walk)
+
+    @property
     def seems_whole(self) -> bool:
         """Whether the observations are taken for discrete, and have shown no fraction yet."""
         return self.discrete and not any(map(has_fraction, vars(self).get("walk", ())))
@@ -143,3 +152,7 @@ class Problem:
             observation, info = reset(self.env, 0)
             return kept(observation), info
         return None
+
+
+def _numbers_key(observation: Any) -> bytes:
+    return numbers_in(observation).tobytes()

@@ -31,7 +31,7 @@ class Layers(nn.Module):
         for weight, bias in zip(tensors[::2], tensors[1::2], strict=True):
             inputs = torch.addmm(bias, inputs, weight)
             if self.normalised:
-                inputs = nn.functional.layer_norm(inputs, inputs.shape[1:])
+                inputs = torch.layer_norm(inputs, inputs.shape[1:])
             inputs = nn.functional.silu(inputs)
         return inputs
 
@@ -56,10 +56,16 @@ def mlp(sizes: list[int], generator: torch.Generator, normalised: bool = False) 
     return Net(Layers(sizes[:-1], generator, normalised), *sizes[-2:])
 
 
-def follow(slow: nn.Module, fast: nn.Module, share: float) -> None:
-    with torch.no_grad():
-        for own, other in zip(slow.parameters(), fast.parameters(), strict=True):
+def follower(slow: nn.Module, fast: nn.Module, share: float) -> Callable[[], None]:
+    """A function that moves a slow copy's weights this share of the way to the other's."""
+    both = zip(slow.parameters(), fast.parameters(), strict=True)
+    pairs = [(own.detach(), other.detach()) for own, other in both]
+
+    def follow() -> None:
+        for own, other in pairs:
             own.lerp_(other, share)
+
+    return follow
 
 
 class Adam(Stateful):

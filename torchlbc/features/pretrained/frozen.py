@@ -13,12 +13,9 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import device_of, input_dtype
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.settings import whole_number
+from torchlbc.spaces.pictures import SHORTEST_SIDE, frames_of
 from torchlbc.support.hashing import digest
 from torchlbc.support.stateful import recalled
-
-_MOST_CHANNELS = 4
-# A smaller matrix of bytes is more likely a board, or a stack of vectors.
-_SHORTEST_GREY_SIDE = 16
 
 
 class Frozen(nn.Module):
@@ -140,9 +137,9 @@ def _channels_first(batch: Tensor) -> Tensor | None:
     """Pictures as (n, C, H, W), with stacked frames among the channels; None for other data."""
     if batch.dtype != torch.uint8 or not 3 <= batch.ndim <= 5:
         return None
-    if batch.ndim == 3:
-        return batch[:, None] if min(batch.shape[1:]) >= _SHORTEST_GREY_SIDE else None
-    return (batch.movedim(-1, -3) if batch.shape[-1] <= _MOST_CHANNELS else batch).flatten(1, -3)
+    if batch.ndim == 3 and min(batch.shape[1:]) < SHORTEST_SIDE:
+        return None
+    return frames_of(batch).flatten(1, 2)
 
 
 @contextmanager

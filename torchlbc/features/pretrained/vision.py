@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -10,7 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
+from torchlbc.features.base import device_of
 from torchlbc.features.pretrained.disk_cache import DiskCache
+from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.pretrained.hub import loading, located
 from torchlbc.files.pictures import picture_paths, read_picture
 from torchlbc.settings import IMAGE_MODEL, whole_number
@@ -81,22 +84,58 @@ class ImageModel(nn.Module):
         resizes = "interpolate_pos_encoding" in inspect.signature(self.net.forward).parameters
         self.options = {"interpolate_pos_encoding": True} if resizes else {}
 
-    @torch.no_grad()
     def forward(self, pictures: Iterable[np.ndarray]) -> Tensor:
-        pixels = (torch.cat(list(map(self._square, pictures))) - self.shift) / self.spread
+        planes = (torch.from_numpy(each).permute(2, 0, 1)[None].float() for each in pictures)
+        return self.hidden(torch.cat(list(map(self.squared, planes)))).mean(dim=2)
+
+    @torch.no_grad()
+    def hidden(self, squares: Tensor) -> Tensor:
+        """The last hidden states (n, p, places). The last of the places form a square grid."""
+        pixels = (squares - self.shift.to(squares)) / self.spread.to(squares)
         try:
-            hidden = self.net(pixel_values=pixels.float(), **self.options).last_hidden_state
+            hidden = self.net(pixel_values=pixels, **self.options).last_hidden_state
         except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"The image model {self.model} failed on pictures of {self.size} by {self.size} "
                 f"pixels ({error}). Leave out the size, or use another model."
             ) from error
         # A convolution gives (n, p, h, w), and a transformer (n, tokens, p).
-        return hidden.mean(dim=(2, 3) if hidden.ndim == 4 else 1)
+        return hidden.flatten(2) if hidden.ndim == 4 else hidden.mT
 
-    def _square(self, picture: np.ndarray) -> Tensor:
-        pixels = torch.from_numpy(picture).permute(2, 0, 1)[None].float()
+    def squared(self, pixels: Tensor) -> Tensor:
+        """Pictures (n, 3, H, W) from 0 to 255, at the model's size."""
         sides = (self.size, self.size)
-        return nn.functional.interpolate(pixels, sides, mode="bicubic", antialias=True).clamp(
-            0, 255
-        )
+        resized = nn.functional.interpolate(pixels, sides, mode="bicubic", antialias=True)
+        return resized.clamp(0, 255)
+
+
+class ImageEncoder(Frozen):
+    """Maps pictures (n, C, H, W) in [0, 1] to where each of a model's features lies, (n, 2p).
+
+    The mean over the picture would say what is there, and control needs to know where.
+    """
+
+    def __init__(self, model: str | Path, size: int | None = None) -> None:
+        super().__init__(_Moments(ImageModel(located(str(model), "image"), size)))
+        self.fingerprint.part = f"image model {model}"
+
+    def _identity(self) -> Tensor:
+        # Unlike the weights, an embedding shows the size and the normalisation too.
+        return self(torch.arange(768.0).sin().abs().view(1, 3, 16, 16).to(device_of(self)))
+
+
+class _Moments(nn.Module):
+    def __init__(self, model: ImageModel) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, pictures: Tensor) -> Tensor:
+        hidden = self.model.hidden(self.model.squared(255 * pictures.expand(-1, 3, -1, -1)))
+        if (side := math.isqrt(hidden.shape[2])) < 2:
+            raise InputError(
+                f"At {self.model.size} pixels the image model {self.model.model} has one place for "
+                "the whole picture, so it cannot say where things are. Raise features.size."
+            )
+        grid = hidden[:, :, -side * side :].unflatten(2, (side, side))
+        ramp = torch.linspace(-1, 1, side).to(grid)
+        return torch.cat([grid.mean(dim=2) @ ramp, grid.mean(dim=3) @ ramp], dim=1) / side

@@ -30,7 +30,7 @@ class Actor(ArgmaxOracle):
         """(n, m). Standard normal `draws` (n, m) scatter them, to explore."""
         model, box = self.features.model, self.features.actions
         steps = codes.new_full((len(codes),), step, dtype=torch.long)
-        outputs = self.features.actor(model.inputs(model.scale(codes), steps))
+        outputs = self.features.actor(model.inputs(self.features.states(codes), steps))
         pushes = outputs.chunk(2, dim=1)[0] if draws is None else drawn(outputs, draws.to(outputs))
         middle, half = (box.low + box.high) / 2, (box.high - box.low) / 2
         return (middle + half * (pushes * model.reach).double().tanh()).clamp(box.low, box.high)

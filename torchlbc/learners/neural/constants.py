@@ -11,8 +11,9 @@ class NeuralConstants:
     model_width: int = 144  # The units in each hidden layer of the net for the next state,
     model_depth: int = 3  # and its hidden layers.
     width: int = 128  # The units in each of the two hidden layers of the other nets.
-    model_updates: float = 1.3  # For each new step,
+    model_updates: float = 1.1  # For each new step,
     model_batch: int = 128  # on this many transitions.
+    surprising_share: float = 0.0625  # Of those for the reward and the end, drawn by their error.
     model_rate: float = 6e-3  # Adam's, which falls to nothing in the second half of a round.
     model_decay: float = 0.3  # Of its weights. The data is scarce, and this much generalises best.
     input_penalty: float = 0.2  # The group lasso by which the reward's net drops inputs.
@@ -22,18 +23,23 @@ class NeuralConstants:
     runaway: float = 100.0  # A step with this many times a first step's cost has run away.
 
     # Rollouts.
-    policy_updates: float = 0.7  # For each new step there are this many batches
-    starts: int = 40  # of this many rollouts
-    rollout: int = 4  # of this many predicted steps.
-    scored_actions: int = 256  # With finite actions, a batch scores this many at each step.
+    policy_updates: float = 0.85  # For each new step there are this many batches
+    starts: int = 64  # of this many rollouts
+    rollout: int = 3  # of this many predicted steps.
+    jitter: float = 0.4  # A start is moved by up to this many of each entry's units.
     recency: float = 2.0  # A start's age, as a share of the data, is a uniform draw to this power.
     noise: float = 0.7  # On each predicted state, in units of the model's error on new data.
     most_trace: float = 0.95  # λ of their returns is 1 less the model's relative error, up to this
     least_trace: float = 0.5  # and down to this.
 
+    # Rollouts among finite actions. They need no gradient, so they can be long.
+    greedy_rollout: int = 16  # Their predicted steps,
+    scored_actions: int = 256  # at each of which a batch scores this many actions.
+    reuse: int = 4  # A batch serves for this many of the policy's updates.
+
     # The value.
-    foresight: float = 0.1  # 1/(1 − γ) is this share of the horizon,
-    least_discount: float = 0.98  # with γ from this
+    foresight: float = 0.2  # 1/(1 − γ) is this share of the horizon,
+    least_discount: float = 0.97  # with γ from this
     most_discount: float = 0.99  # to this.
     value_share: float = 0.2  # Values are squashed beyond this share of the rewards in sight.
     value_rate: float = 2e-3
@@ -65,6 +71,15 @@ class NeuralConstants:
     caution: float = 0.1  # and what leaving the logged action by its own scatter does,
     least_scatter: float = 1e-3  # which counts as at least this, squared.
 
+    # Pictures, chosen on Pendulum and CartPole.
+    directions: int = 4  # Of the embedding, those that the model sees.
+    direction_ridge: float = (
+        1.0  # Each also counts as changing by this multiple of the mean change,
+    )
+    look_penalty: float = 0.1  # and by this share of its variance between episodes.
+    direction_growth: float = 0.2  # They are fitted again once the steps have grown by this share.
+    picture_capacity: int = 10_000  # The most transitions kept.
+
     # Rounds.
     random_steps: int = 200  # Played before the first,
     random_episodes: int = 5  # or this many horizons if that is less,
@@ -74,6 +89,6 @@ class NeuralConstants:
     capacity: int = 50_000  # The transitions kept; beyond that, a sample that favours late ones.
 
     # Deploying.
-    trial_share: float = 0.4  # Of the steps, those played without noise, to judge a policy.
+    trial_share: float = 0.3  # Of the steps, those played without noise.
     tolerance: float = 1.5  # A policy is deployed unless it is this many standard errors worse.
-    patience: int = 3  # After this many are not, the deployed one plays an episode.
+    patience: int = 5  # After this many are not, the deployed one plays an episode.

@@ -8,10 +8,12 @@ from torchlbc.errors import InputError
 from torchlbc.experience.scales import squash, unsquash
 from torchlbc.features.base import DenseFeatures, Scorer, called, checked_output, device_of
 from torchlbc.learners.neural.constants import NeuralConstants
+from torchlbc.learners.neural.frames import Frames
 from torchlbc.learners.neural.model import Model
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.layout import ObservationCodec, entry_bounds
+from torchlbc.spaces.pictures import has_pictures
 from torchlbc.support.nets import Layers, Net, mlp
 
 #: Each finite action is an input of its own to the model.
@@ -25,7 +27,8 @@ class Learned(DenseFeatures):
     ψ is the last layer of the `value` net, which for continuous actions also sees the `actor`'s
     action. If the model is right, the backup of any value that is linear in ψ is linear in φ. `net`
     takes the place of the value's first layers, and is trained. The map reads the part of an
-    observation that is in `state_space`, and has no features until it is built.
+    observation that is in `state_space`, and has no features until it is built. Any pictures there
+    go through its `frames`, with this `embedding`.
     """
 
     plain = ("discount", "bonus")
@@ -41,9 +44,11 @@ class Learned(DenseFeatures):
         action_space: spaces.Space,
         state_space: spaces.Space,
         net: nn.Module | None = None,
+        embedding: nn.Module | None = None,
     ) -> None:
         super().__init__(observation_space, action_space)
         self.codec, self.entries = ObservationCodec(state_space), len(entry_bounds(state_space)[0])
+        self.frames = Frames(self.codec, embedding) if has_pictures(state_space) else None
         if isinstance(self.actions, ContinuousActions):
             self.actions.require_bounds()
         if not isinstance(net, nn.Module | None):
@@ -55,6 +60,8 @@ class Learned(DenseFeatures):
         self.__dict__["net"] = net
 
     def build(self, horizon: int, constants: NeuralConstants, generator: torch.Generator) -> None:
+        if self.frames:
+            self.entries = self.frames.build(constants)
         self.model = Model(self.entries, self.actions, horizon, constants, generator)
         hidden = [constants.width] * 2
         controls = 0 if self.actions.listable else len(self.actions.low)
@@ -73,9 +80,24 @@ class Learned(DenseFeatures):
         self.discount = 1 - 1 / (constants.foresight * horizon)
         self.discount = min(max(self.discount, constants.least_discount), constants.most_discount)
 
+    def codes_of(self, flattened: Tensor) -> Tensor:
+        return self.frames.codes_of(flattened) if self.frames else flattened
+
+    def in_sequence(self, codes: Tensor) -> Tensor:
+        """The codes (n, ·) of successive observations. Pictures show their motion only in these."""
+        return self.frames.in_sequence(codes) if self.frames else codes
+
+    def readings(self, codes: Tensor) -> Tensor:
+        """The numbers (n, k) that the model works on, in their own units."""
+        return self.frames(codes) if self.frames else codes
+
+    def states(self, codes: Tensor) -> Tensor:
+        """The same in the model's."""
+        return self.model.scale(self.readings(codes))
+
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         model, steps = self.model, codes.new_full((len(codes),), self.step, dtype=torch.long)
-        states, controls = model.scale(codes), self.controls(actions)
+        states, controls = self.states(codes), self.controls(actions)
         with torch.set_grad_enabled(actions.requires_grad):
             inputs = model.inputs(states, steps)
             _, following, hidden = model.step(states, inputs, controls, steps, None)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchlbc.experience.scales import squash
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.model import Model
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.support.nets import Descent
 
@@ -35,33 +36,36 @@ class Data(NamedTuple):
     rewards: Tensor
     ended: Tensor
     episodes: Tensor
+    #: Each state and action (n, ·), as a net takes the two together.
+    pairs: Tensor
 
     @property
-    def pairs(self) -> Tensor:
-        """Each state and action (n, ·), as a net takes the two together."""
-        return torch.cat([self.inputs, squash(self.controls)], dim=1)
+    def transitions(self) -> Tensor:
+        return torch.cat([self.pairs, self.following], dim=1)
 
-    def at(self, rows: Tensor | slice) -> "Data":
-        return Data(*(column[rows] for column in self))
+    def at(self, rows: Tensor) -> "Data":
+        rows = rows.to(self.steps.device)
+        return Data(*(column.index_select(0, rows) for column in self))
 
     def sample(self) -> "Data":
-        return self.at(slice(None, None, len(self.steps) // _SAMPLE + 1))
+        return self.at(torch.arange(0, len(self.steps), len(self.steps) // _SAMPLE + 1))
 
 
 def prepared(features: Learned, replay: Replay, rows: slice = slice(None)) -> Data:
     model, steps = features.model, replay.clock[rows]
-    states, following = model.scale(replay.codes[rows]), model.scale(replay.arrivals[rows])
-    controls = features.controls(replay.actions[rows])
+    states, following = features.states(replay.codes[rows]), features.states(replay.arrivals[rows])
+    inputs, controls = model.inputs(states, steps), features.controls(replay.actions[rows])
     return Data(
         states,
         steps,
-        model.inputs(states, steps),
+        inputs,
         controls,
         model.inputs(following, steps + 1),
         (following - model.linear_part(states, controls, steps)) / model.misfit,
         squash(model.reward_scale(replay.rewards[rows, None]))[:, 0],
         replay.terminal[rows].float(),
-        replay.numbers[rows] - steps,
+        replay.episodes[rows],
+        torch.cat([inputs, squash(controls)], dim=1),
     )
 
 
@@ -79,13 +83,17 @@ def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -
             .indices
         )
         coordinates = features.actions.coordinates(replay.actions[best_quarter])
-    model.fit_units(replay.codes[some], coordinates, replay.rewards[some])
-    states, following = model.scale(replay.codes), model.scale(replay.arrivals)
+    if features.frames:
+        features.frames.fit(replay.arrivals, replay.episodes, replay.steps)
+    model.fit_units(features.readings(replay.codes[some]), coordinates, replay.rewards[some])
+    states, following = features.states(replay.codes), features.states(replay.arrivals)
     controls = features.controls(replay.actions)
     model.fit_linear(states, controls, replay.clock, following, constants.linear_misfit)
     model.state_range = torch.stack([following.amin(dim=0) - 1, following.amax(dim=0) + 1])
     model.ends, data = bool(replay.terminal.any()), prepared(features, replay)
-    model.reward_range = torch.stack(data.rewards.aminmax())
+    cases = (data.rewards[~replay.terminal], data.rewards[replay.terminal])
+    ranges = [torch.stack((each if len(each) else data.rewards).aminmax()) for each in cases]
+    model.reward_range = torch.stack(ranges, dim=1)
     return data
 
 
@@ -93,9 +101,8 @@ def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -
 def errors(features: Learned, data: Data) -> Tensor:
     """Of the dynamics' outputs and of the squashed reward, (n, k + 1)."""
     model = features.model
-    outputs = model.dynamics(data.pairs)
-    rewards = model.raw_outcomes(data.inputs, data.controls, data.following)[:, :1]
-    return torch.cat([outputs - data.targets, rewards - data.rewards[:, None]], dim=1)
+    outputs, rewards = model.dynamics(data.pairs), _outcomes(model, data.transitions, data.ended)[0]
+    return torch.column_stack([outputs - data.targets, rewards - data.rewards])
 
 
 def latest_errors(features: Learned, replay: Replay, count: int) -> tuple[Tensor, float]:
@@ -104,7 +111,7 @@ def latest_errors(features: Learned, replay: Replay, count: int) -> tuple[Tensor
     model, rows = features.model, slice(-min(count, replay.size), None)
     data = prepared(features, replay, rows)
     medians = errors(features, data)[:, :-1].abs().quantile(0.5, dim=0)
-    changes = (model.scale(replay.arrivals[rows]) - data.states).abs().mean(dim=0)
+    changes = (features.states(replay.arrivals[rows]) - data.states).abs().mean(dim=0)
     shares = (medians * model.misfit / changes).clamp(max=1)[changes > 1e-6]
     return medians, float(shares.mean()) if len(shares) else 0.0
 
@@ -121,21 +128,59 @@ def train_model(
     model, count, batch = features.model, len(data.steps), constants.model_batch
     updates = math.ceil(constants.model_updates * fresh)
     rows = torch.randint(count, (updates, batch), generator=generator)
-    pairs, huber = data.pairs, nn.functional.huber_loss
+    # Prizes and ends may be too rare for a batch to meet, so some rows are drawn by their error.
+    few = math.ceil(constants.surprising_share * batch)
+    rare = _surprising_rows(model, data, updates * few, generator).view(updates, few)
+    outcome_rows = torch.cat([rows[:, few:], rare], dim=1).to(data.steps.device)
+    transitions, huber = data.transitions, nn.functional.huber_loss
     first_layer = next(model.outcomes.trunk.parameters())
-    for update, at in enumerate(rows.to(pairs.device)):
+    for update, (at, other) in enumerate(zip(rows.to(outcome_rows), outcome_rows, strict=True)):
         rate = constants.model_rate * min(1.0, 0.05 + 2 * (1 - update / updates))
-        outcomes = model.raw_outcomes(data.inputs[at], data.controls[at], data.following[at])
-        loss = _STATE_WEIGHT * huber(model.dynamics(pairs[at]), data.targets[at], delta=_STATE_KNEE)
-        loss = loss + huber(outcomes[:, 0], data.rewards[at], delta=_REWARD_KNEE)
+        pairs, targets = (each.index_select(0, at) for each in (data.pairs, data.targets))
+        loss = _STATE_WEIGHT * huber(model.dynamics(pairs), targets, delta=_STATE_KNEE)
+        seen, ended = transitions.index_select(0, other), data.ended[other]
+        rewards = _outcomes(model, seen, ended)[0]
+        loss = loss + huber(rewards, data.rewards[other], delta=_REWARD_KNEE)
         if model.ends:
-            loss = loss + nn.functional.binary_cross_entropy_with_logits(
-                outcomes[:, 1], data.ended[at]
-            )
+            loss = loss + _ending_loss(model, data.at(other))
         descend(loss, rate)
         with torch.no_grad():
             norms = first_layer.norm(dim=1, keepdim=True).clamp(min=1e-8)
             first_layer.mul_((1 - constants.input_penalty * rate / norms).clamp(min=0))
+
+
+def _outcomes(model: Model, transitions: Tensor, ended: Tensor) -> tuple[Tensor, Tensor]:
+    """The squashed reward (n,) of the case that came about, and the log odds (n,) of the end."""
+    rewards, odds = model.raw_outcomes(transitions)
+    return rewards.gather(1, ended.long()[:, None])[:, 0], odds
+
+
+@torch.no_grad()
+def _foreseen(model: Model, data: Data) -> Tensor:
+    """The `transitions` with the next states that the model predicts."""
+    following = model.step(data.states, data.inputs, data.controls, data.steps, None).inputs
+    return torch.cat([data.pairs, following], dim=1)
+
+
+def _ending_loss(model: Model, data: Data) -> Tensor:
+    """An end is learned from predicted next states, which are all that a rollout has. The real one
+    would give a crash away by an impact that the model never foresees."""
+    rewards, odds = _outcomes(model, _foreseen(model, data), data.ended)
+    misfits = nn.functional.huber_loss(rewards, data.rewards, "none", _REWARD_KNEE) * data.ended
+    return nn.functional.binary_cross_entropy_with_logits(odds, data.ended) + misfits.mean()
+
+
+@torch.no_grad()
+def _surprising_rows(model: Model, data: Data, count: int, generator: torch.Generator) -> Tensor:
+    """(count,), drawn by the squared error of their reward or of their end."""
+    if not count:
+        return torch.zeros(0, dtype=torch.long)
+    found = [_outcomes(model, data.transitions, data.ended)[0] - data.rewards]
+    if model.ends:
+        found.append(model.raw_outcomes(_foreseen(model, data))[1].sigmoid() - data.ended)
+    squares = torch.stack(found).square().cpu() + 1e-9
+    chances = (squares / squares.sum(dim=1, keepdim=True)).sum(dim=0)
+    return torch.multinomial(chances, count, replacement=True, generator=generator)
 
 
 def needs_a_clock(features: Learned, data: Data, constants: NeuralConstants) -> bool:

@@ -1,6 +1,7 @@
 """Improving the value and the actor on rollouts that the model predicts from stored states."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import torch
@@ -20,6 +21,13 @@ class Backups(NamedTuple):
     inputs: Tensor
     targets: Tensor
     weights: Tensor
+
+    def split(self, parts: int) -> Iterator["Backups"]:
+        return map(Backups, *(column.chunk(parts) for column in self))
+
+    def sample(self, size: int, generator: torch.Generator) -> "Backups":
+        rows = torch.randint(len(self.targets), (size,), generator=generator)
+        return Backups(*(column.index_select(0, rows.to(column.device)) for column in self))
 
 
 class Rollouts(NamedTuple):
@@ -46,7 +54,7 @@ class Imagination:
     Args:
         features: The model, and the slow copy of the value.
         noise: The standard deviation (k,) to add to the dynamics' outputs, as they may be wrong.
-        error: The model's error on new data, as a share of the states' change.
+        trace: λ, the weight of one more predicted step against the value's net.
         constants: The learner's.
         generator: For every draw.
     """
@@ -55,15 +63,20 @@ class Imagination:
         self,
         features: Learned,
         noise: Tensor,
-        error: float,
+        trace: float,
         constants: NeuralConstants,
         generator: torch.Generator,
     ) -> None:
         self.features, self.model, self.noise = features, features.model, noise
-        #: λ, the weight of one more predicted step against the value's net.
-        self.trace = min(max(1 - error, constants.least_trace), constants.most_trace)
-        self.constants, self.generator = constants, generator
+        self.trace, self.constants, self.generator = trace, constants, generator
         self.offset, self.value_unit = features.reward_offset, features.value_unit
+
+    def jittered(self, states: Tensor) -> Tensor:
+        """Starts (n, k) around stored ones, most of them near. A few episodes show few goals and
+        layouts, and a policy that is trained on those alone fails between them."""
+        sizes = torch.rand(len(states), 1, generator=self.generator, dtype=torch.float32) ** 2
+        moves = self._normal(*states.shape) * sizes.to(states) * self.constants.jitter
+        return states + moves * (self.model.scale.spread > 0)
 
     def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Backups]:
         """Its gradient runs through the model and the value, along the actor's own rollouts."""

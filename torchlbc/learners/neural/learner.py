@@ -16,11 +16,12 @@ from torchlbc.learners.neural.actor import Actor
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import MOST_ACTIONS, Learned
 from torchlbc.learners.neural.fitting import latest_errors
-from torchlbc.learners.neural.record import Record
+from torchlbc.learners.neural.record import KEPT, Record
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.learners.neural.training import Trainer
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.argmax.enumerate import Enumerate
+from torchlbc.oracles.heads import LinearHead
 from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
 from torchlbc.spaces.offers import OfferedActions
@@ -69,14 +70,18 @@ class Neural(Learner):
 
     def setup(self) -> None:
         features, rules, recipe = self.features, self.constants, self.recipe
-        numbers = 12 * rules.capacity * features.entries
-        require_memory(numbers, f"A replay of {rules.capacity}", "Lower learner.capacity.")
         features.build(recipe.horizon, rules, torch.Generator().manual_seed(recipe.seed))
+        frames, capacity, width = features.frames, rules.capacity, features.entries
+        if frames:
+            capacity, width = min(capacity, rules.picture_capacity), width + frames.width
+        require_memory(12 * capacity * width, f"A replay of {capacity}", "Lower learner.capacity.")
         if recipe.agent.discount < 1:
             features.discount = recipe.agent.discount
         features.model.timed = not recipe.agent.share_layers
-        self.trainer = Trainer(copy.deepcopy(features), rules)
-        self.replay, self.record = Replay(features, rules.capacity), Record(rules)
+        # A pretrained net is large and never changes, so the copy shares it.
+        shared = {id(frames.embedding): frames.embedding} if frames else {}
+        self.trainer = Trainer(copy.deepcopy(features, shared), rules)
+        self.replay, self.record = Replay(features, capacity), Record(rules)
         oracle: type[ArgmaxOracle] = Enumerate if features.actions.listable else Actor
         self.argmax = (recipe.argmax.module or oracle()).attach(features)
         self.trial_argmax = oracle().attach(self.trainer.features)
@@ -97,10 +102,12 @@ class Neural(Learner):
             return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
         if not self.record.trial_due:
             return _Exploring(self.trial_argmax, generator, self.constants)
-        return _Greedy(self.argmax if self.record.retest_due else self.trial_argmax)
+        if self.record.retest_due:
+            return self.deployed(episodes)
+        return _Greedy(self.trial_argmax, self.trainer.features.head())
 
     def deployed(self, episodes: int) -> Policy:
-        return self.cached("deployed", self.deployed_at, lambda: _Greedy(self.argmax))
+        return _Greedy(self.argmax, self.cached("head", self.deployed_at, self.features.head))
 
     def usual_step(self, state: State) -> int:
         if self.features.model.timed:
@@ -132,7 +139,7 @@ class Neural(Learner):
             found.log10_norms = lambda step: (norm, norm)
         if explorer is not None:
             self.record.count(len(episode.rewards), trial=type(explorer) is _Greedy)
-        if type(explorer) is _Greedy:
+        if isinstance(explorer, _Greedy):
             note = self.record.add_retest if explorer.argmax is self.argmax else self.record.add
             note(float(np.polyval(episode.rewards[::-1], self.recipe.agent.discount)))
         if explorer is not None and self.replay.steps >= max(due, rules.fewest_steps):
@@ -145,12 +152,21 @@ class Neural(Learner):
 
     def _end_round(self, logged: bool) -> None:
         untested = not self.record.returns
-        if not untested and self.record.accepts():
+        if not untested and self.record.accepts(self._variety()):
             self._deploy()
         with torch.inference_mode(False), torch.enable_grad():
             self.trainer.learn(self.replay, logged, self._generator(1))
         if untested:
             self._deploy()
+
+    def _variety(self) -> float:
+        """How far the latest starts differ, from 0 to 1 if as much as any states do."""
+        if self.replay.rewards_are_sparse(self.features.actions):
+            return 0.0  # No state is better than another.
+        starts = self.replay.codes[(self.replay.clock == 0).nonzero()[-KEPT:, 0]]
+        if len(starts) < 2:
+            return 1.0
+        return min(1.0, float(self.trainer.features.states(starts).std(dim=0, correction=0).max()))
 
     def _deploy(self) -> None:
         self.features.load_state_dict(self.trainer.features.state_dict())
@@ -162,17 +178,25 @@ class Neural(Learner):
 
 
 class _Greedy(Policy):
-    """Takes an oracle's action."""
+    """Takes an oracle's action. With pictures its `memory` keeps the last, to see the motion."""
 
-    def __init__(self, argmax: Any) -> None:
-        self.argmax, self.features, self.head = argmax, argmax.features, argmax.features.head()
+    def __init__(self, argmax: Any, head: LinearHead) -> None:
+        self.argmax, self.features, self.head = argmax, argmax.features, head
+        self.memory = {} if self.features.frames else None
 
     def choose(self, state: State, step: int) -> Tensor:
+        codes = state.code[None]
+        if self.memory is not None:
+            both = torch.stack([self.memory.get("code", state.code), state.code])
+            codes, self.memory["code"] = self.features.in_sequence(both)[1:], state.code
+        return self._chosen(codes, state, step)
+
+    def _chosen(self, codes: Tensor, state: State, step: int) -> Tensor:
         if isinstance(self.argmax, Actor):
-            chosen = self.argmax.actions(state.code[None], step, self._draws())
+            chosen = self.argmax.actions(codes, step, self._draws())
             return self.features.actions.executed(chosen[0])
         self.features.step = step
-        states = States(state.code[None], None if state.allowed is None else state.allowed[None])
+        states = States(codes, None if state.allowed is None else state.allowed[None])
         try:
             return self.argmax(self.argmax.prepare(states), self.head).actions[0]
         finally:
@@ -186,15 +210,15 @@ class _Exploring(_Greedy):
     """Seeks the unknown. It scatters an actor's actions, and is ε-greedy among finite ones."""
 
     def __init__(self, argmax: Any, generator: torch.Generator, constants: NeuralConstants) -> None:
-        super().__init__(argmax)
+        super().__init__(argmax, argmax.features.head(exploring=True))
         self.generator, self.constants = generator, constants
-        self.head, self.draws = self.features.head(exploring=True), self._normal()
+        self.draws = self._normal()
 
-    def choose(self, state: State, step: int) -> Tensor:
+    def _chosen(self, codes: Tensor, state: State, step: int) -> Tensor:
         actions = self.features.actions
         if actions.listable and torch.rand((), generator=self.generator) < self.constants.epsilon:
             return actions.sample_allowed(state.allowed, self.generator)
-        return super().choose(state, step)
+        return super()._chosen(codes, state, step)
 
     def _draws(self) -> Tensor:
         """Fresh draws cancel over a long episode, and lasting ones cost precision in a short."""
@@ -211,7 +235,7 @@ class _Exploring(_Greedy):
 @torch.no_grad()
 def _ignorance(features: Learned, episode: Episode) -> Tensor:
     model, controls = features.model, features.controls(torch.stack(episode.actions))
-    states = model.scale(episode.codes())
+    states = features.states(features.in_sequence(episode.codes()))
     steps = torch.arange(len(states), device=states.device)
     return model.ignorance(
         model.step(states, model.inputs(states, steps), controls, steps, None).last

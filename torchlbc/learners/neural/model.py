@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchlbc.experience.ridge import Ridge
 from torchlbc.experience.scales import Scale, squash, unsquash
@@ -42,8 +42,9 @@ class Model(Stateful):
     linear: Tensor
     drift: Tensor
     misfit: Tensor
-    #: The least and the greatest state (2, k), and squashed reward (2,), that it may predict.
+    #: The least and the greatest state (2, k) that it may predict.
     state_range: Tensor
+    #: The same (2, 2) of the squashed reward, for a step that goes on and for one that ends.
     reward_range: Tensor
     #: Takes the last layer to a vector whose square is a step's leverage, over a usual one.
     whitening: Tensor
@@ -61,13 +62,13 @@ class Model(Stateful):
         controls = actions.count or len(actions.low)
         hidden = [constants.model_width] * constants.model_depth
         self.dynamics = mlp([entries + 1 + controls, *hidden, entries], generator)
-        self.outcomes = mlp([2 * entries + 2 + controls, *[constants.width] * 2, 2], generator)
+        self.outcomes = mlp([2 * entries + 2 + controls, *[constants.width] * 2, 3], generator)
         self.scale, self.reward_scale = Scale(entries), Scale(1)
         shapes: dict[str, tuple[int, ...]] = {
             "linear": (entries + controls, entries),
             "drift": (1, entries),
         }
-        shapes |= {"misfit": (entries,), "state_range": (2, entries), "reward_range": (2,)}
+        shapes |= {"misfit": (entries,), "state_range": (2, entries), "reward_range": (2, 2)}
         shapes["whitening"] = (hidden[-1], hidden[-1])
         for name, shape in shapes.items():
             self.register_buffer(name, torch.zeros(shape, dtype=torch.float32))
@@ -75,7 +76,9 @@ class Model(Stateful):
 
     def inputs(self, states: Tensor, steps: Tensor) -> Tensor:
         """What the nets get (n, k + 1) for states at steps (n,)."""
-        clock = (4 * steps / self.horizon - 2).clamp(max=2) * self.timed
+        if not self.timed:
+            return nn.functional.pad(squash(states), (0, 1))
+        clock = (4 * steps / self.horizon - 2).clamp(max=2)
         return torch.cat([squash(states), clock[:, None].float()], dim=1)
 
     def step(
@@ -94,17 +97,25 @@ class Model(Stateful):
         )
         return torch.addmm(drift, torch.cat([states, controls], dim=1), self.linear)
 
-    def raw_outcomes(self, inputs: Tensor, controls: Tensor, following: Tensor) -> Tensor:
-        """The squashed reward and the log odds of the end, (n, 2), from the nets' inputs."""
-        outputs = self.outcomes(torch.cat([inputs, squash(controls), following], dim=1))
-        return outputs - outputs.new_tensor([0.0, _ENDING_BIAS])
+    def raw_outcomes(self, transitions: Tensor) -> tuple[Tensor, Tensor]:
+        """The squashed rewards (n, 2) if a step goes on and if it ends, and the log odds (n,) that
+        it ends, from the nets' inputs for its state, its controls and its next state.
+
+        One reward for both cases would blur at the edge, where an end would seem to spare the
+        costs to come without bringing its penalty.
+        """
+        outputs = self.outcomes(transitions)
+        return outputs[:, :2], outputs[:, 2] - _ENDING_BIAS
 
     def outcome(self, inputs: Tensor, controls: Tensor, following: Tensor) -> tuple[Tensor, Tensor]:
-        """The reward (n,) in the units of `reward_scale`, and the chance (n,) to go on."""
-        rewards, odds = self.raw_outcomes(inputs, controls, following).unbind(dim=1)
+        """The expected reward (n,) in the units of `reward_scale`, and the chance (n,) to go on."""
+        rewards, odds = self.raw_outcomes(torch.cat([inputs, squash(controls), following], dim=1))
         # The gradient passes, so that an actor at the edge of the range can still be drawn back.
-        rewards = rewards + (rewards.clamp(*self.reward_range) - rewards).detach()
-        return unsquash(rewards), torch.sigmoid(-odds) if self.ends else torch.ones_like(odds)
+        rewards = unsquash(rewards + (rewards.clamp(*self.reward_range) - rewards).detach())
+        if not self.ends:
+            return rewards[:, 0], torch.ones_like(odds)
+        going = torch.sigmoid(-odds)
+        return rewards[:, 1].lerp(rewards[:, 0], going), going
 
     def ignorance(self, last: Tensor) -> Tensor:
         """How little the data says about steps (n,): the log of their leverage in the last layer,

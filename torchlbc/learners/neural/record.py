@@ -8,13 +8,14 @@ import numpy as np
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.support.stateful import Stateful
 
-_KEPT, _FEWEST_GAPS = 20, 4
+#: The latest episodes that count.
+KEPT = 20
 # The mean absolute difference of two normal draws, in standard deviations.
 _DIFFERENCE = 1.13
 
 
 class Record(Stateful):
-    """The latest `returns` of policies on trial, and those that stand for the `deployed` one."""
+    """The latest `returns` of policies in training, and those that stand for the `deployed` one."""
 
     plain = ("returns", "played", "deployed", "refusals", "steps", "trial_steps")
 
@@ -27,7 +28,7 @@ class Record(Stateful):
 
     @property
     def trial_due(self) -> bool:
-        """What a policy earns while it explores says little about what it earns when deployed."""
+        """Noise may cost a good policy so much that only an episode without it shows its worth."""
         return self.trial_steps < self.constants.trial_share * self.steps
 
     @property
@@ -39,20 +40,21 @@ class Record(Stateful):
         self.steps, self.trial_steps = self.steps + steps, self.trial_steps + trial * steps
 
     def add(self, earned: float) -> None:
-        self.returns, self.played = [*self.returns, earned][-_KEPT:], self.played + 1
+        self.returns, self.played = [*self.returns, earned][-KEPT:], self.played + 1
 
     def add_retest(self, earned: float) -> None:
-        self.deployed, self.refusals = [*self.deployed, earned][-_KEPT:], 0
+        self.deployed, self.refusals = [*self.deployed, earned][-KEPT:], 0
 
-    def accepts(self) -> bool:
+    def accepts(self, variety: float) -> bool:
         """Judge the policy that has played since the last call. It has had more data than the
-        deployed one, so it is taken unless it has clearly done worse."""
-        own, self.played = self.returns[len(self.returns) - min(self.played, _KEPT) :], 0
+        deployed one, so it is taken unless it has clearly done worse. Only as far as the starts
+        have some `variety`, from 0 to 1, can a worse return be bad luck."""
+        own, self.played = self.returns[len(self.returns) - min(self.played, KEPT) :], 0
         if not own:
             return False
         # Differences in a row show the luck of the starts, and little of the trend.
         gaps = np.abs(np.diff(self.returns))
-        luck = float(np.median(gaps)) / _DIFFERENCE if len(gaps) >= _FEWEST_GAPS else 0.0
+        luck = variety * float(np.median(gaps)) / _DIFFERENCE if len(gaps) else 0.0
         if not self.deployed or fmean(own) > fmean(self.deployed):
             self.deployed = own
         # The bar stays where it is otherwise, or many small falls would add up.

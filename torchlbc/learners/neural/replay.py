@@ -1,5 +1,6 @@
 """The transitions that the nets learn from."""
 
+import dataclasses
 from contextlib import suppress
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.experience.replay import LARGEST, RecentReplay
 from torchlbc.experience.rollout import Episode
-from torchlbc.features.base import DenseFeatures
+from torchlbc.learners.neural.features import Learned
 
 # A usual shortfall is the median over this many latest starts, or this quantile of all the rows'.
 _RECENT_STARTS, _VERY_BEST = 9, 0.02
@@ -18,24 +19,30 @@ class Replay(RecentReplay):
     """It also keeps each transition's step, its arrival even if that is terminal, the return of
     its episode, and whether that was a trial."""
 
-    def __init__(self, features: DenseFeatures, capacity: int) -> None:
+    def __init__(self, features: Learned, capacity: int) -> None:
         super().__init__(features.actions, capacity, "clock", "arrivals", "returns", "trials")
         self.__dict__["features"] = features
 
     def add(self, episode: Episode, trial: bool, generator: torch.Generator) -> None:
+        features = self.__dict__["features"]
         codes = [state.code for state in episode.states if state]
         if episode.states[-1] is None:
             codes.append(codes[-1])
             with suppress(InputError):  # A terminal observation need not mean anything.
-                last = self.__dict__["features"].encode(episode.observations[-1])
+                last = features.encode(episode.observations[-1])
                 codes[-1] = last if last.abs().max() < LARGEST else codes[-1]
-        clock = torch.arange(len(episode.rewards), device=codes[0].device)
-        returns = self.rewards.new_full(clock.shape, sum(episode.rewards))
-        columns = {
-            "arrivals": torch.stack(codes[1:]),
-            "trials": torch.full_like(clock, trial).bool(),
-        }
-        self.add_steps(episode, generator, clock=clock, returns=returns, **columns)
+        joined = features.in_sequence(torch.stack(codes))
+        states = [s and s._replace(code=c) for s, c in zip(episode.states, joined, strict=True)]
+        clock = torch.arange(len(episode.rewards), device=joined.device)
+        columns = {"clock": clock, "arrivals": joined[1:]}
+        columns["returns"] = self.rewards.new_full(clock.shape, sum(episode.rewards))
+        columns["trials"] = torch.full_like(clock, trial).bool()
+        self.add_steps(dataclasses.replace(episode, states=states), generator, **columns)
+
+    @property
+    def episodes(self) -> Tensor:
+        """A number (n,) that the rows of one episode share."""
+        return self.numbers - self.clock
 
     def in_reach(self, runaway: float) -> Tensor:
         """The rows that have not run away: their reward falls short of the best by at most

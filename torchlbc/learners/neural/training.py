@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -9,15 +10,15 @@ from torch import Tensor
 from torchlbc.learners.neural import fitting
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.improvement import Imagination
+from torchlbc.learners.neural.improvement import Backups, Imagination
 from torchlbc.learners.neural.replay import Replay
-from torchlbc.support.nets import Adam, follow
+from torchlbc.support.nets import Adam, follower
 from torchlbc.support.stateful import Stateful
 
 # The value and the actor follow moving targets, so they forget old gradients sooner than the model.
 _MODEL_MOMENTUM, _POLICY_MOMENTUM, _POLICY_DECAY = 0.9, 0.8, 0.01
-# The rollouts in a batch, with finite actions.
-_FEWEST_STARTS, _MOST_STARTS = 8, 64
+# With finite actions: the rollouts in a batch, and those of their steps in an update.
+_FEWEST_STARTS, _MOST_STARTS, _GREEDY_BATCH = 8, 64, 128
 
 
 class Trainer(Stateful):
@@ -60,7 +61,10 @@ class Trainer(Stateful):
             costs = float(features.model.reward_scale(replay.rewards[:, None]).abs().max())
             features.bonus = rules.sparse_optimism + rules.sparse_costs * costs
         noise = rules.noise * self.error
-        imagination = Imagination(features, noise, self.relative_error, rules, generator)
+        # Only an actor's value has real steps to fall back on where the model is poor.
+        trust = 1.0 if features.actions.listable else 1 - self.relative_error
+        trace = min(max(trust, rules.least_trace), rules.most_trace)
+        imagination = Imagination(features, noise, trace, rules, generator)
         updates = math.ceil(rules.policy_updates * fresh)
         if features.actions.listable:
             self._improve_value(imagination, data, replay, updates)
@@ -85,29 +89,28 @@ class Trainer(Stateful):
         self, imagination: Imagination, data: fitting.Data, near: Tensor, updates: int, logged: bool
     ) -> None:
         rules, generator, count = self.constants, imagination.generator, len(data.steps)
-        of_actor = self.actor_adam.descent(self.actor)
-        of_critic = self.critic_adam.descent(self.critic)
+        of_actor, of_value = self.actor_adam.descent(self.actor), self._value_update(imagination)
+        follow = follower(self.features.actor, self.actor, rules.actor_averaging)
         scatter = fitting.logged_scatter(data) if logged else None
-        pairs, earned = data.pairs, imagination.earned(data)
+        earned = imagination.earned(data)
 
-        def some_steps() -> fitting.Data:
-            return data.at(torch.randint(count, (rules.anchors,), generator=generator))
+        def some_steps(size: int) -> fitting.Data:
+            return data.at(torch.randint(count, (size,), generator=generator))
 
         for _ in range(updates):
             starts = near[self._late_rows(len(near), rules.starts, generator)]
-            loss, backups = imagination.actor_loss(
-                self.actor, data.states[starts], data.steps[starts]
-            )
+            states = imagination.jittered(data.states[starts])
+            loss, backups = imagination.actor_loss(self.actor, states, data.steps[starts])
             if scatter is not None:
-                loss = loss + imagination.imitation_loss(self.actor, some_steps(), scatter)
+                loss = loss + imagination.imitation_loss(
+                    self.actor, some_steps(rules.anchors), scatter
+                )
             of_actor(loss, rules.actor_rate)
-            follow(self.features.actor, self.actor, rules.actor_averaging)
-            floors = imagination.floor_backups(pairs, earned)
-            for _ in range(rules.value_updates):
-                anchors = imagination.real_backups(self.actor, some_steps())
-                loss = imagination.value_loss(self.critic, backups, anchors, floors)
-                of_critic(loss, rules.value_rate)
-                follow(self.features.value, self.critic, rules.value_averaging)
+            follow()
+            floors = imagination.floor_backups(data.pairs, earned)
+            real = some_steps(rules.anchors * rules.value_updates)
+            for anchors in imagination.real_backups(self.actor, real).split(rules.value_updates):
+                of_value(backups, anchors, floors)
 
     def _improve_value(
         self, imagination: Imagination, data: fitting.Data, replay: Replay, updates: int
@@ -116,21 +119,33 @@ class Trainer(Stateful):
         rules, features, count = self.constants, self.features, self.features.actions.count
         masked = any(each is not None and len(each) < count for each in replay.lists)
         size = min(max(rules.scored_actions // count, _FEWEST_STARTS), _MOST_STARTS)
-        size, length = (size * rules.rollout, 1) if masked else (size, rules.rollout)
-        descend, live = self.critic_adam.descent(self.critic), (~replay.terminal).nonzero()[:, 0]
-        earned = imagination.earned(data)
+        size, length = (size * rules.greedy_rollout, 1) if masked else (size, rules.greedy_rollout)
+        of_value, live = self._value_update(imagination), (~replay.terminal).nonzero()[:, 0]
+        earned, generator = imagination.earned(data), imagination.generator
         # If every episode ends at once, no value is ever read.
-        for _ in range(updates if len(live) else 0):
-            rows = live[self._late_rows(len(live), size, imagination.generator)].tolist()
+        for _ in range(math.ceil(updates / rules.reuse) if len(live) else 0):
+            rows = live[self._late_rows(len(live), size, generator)].tolist()
             codes, allowed = replay.next_states(rows)
             if allowed is None:
                 allowed = torch.arange(count, device=codes.device).expand(size, -1)
-            states, steps = features.model.scale(codes), replay.clock[rows] + 1
+            states, steps = features.states(codes), replay.clock[rows] + 1
+            # A state that is moved might have another mask.
+            states = states if masked else imagination.jittered(states)
             backups = imagination.greedy_backups(states, steps, allowed, length)
             floors = imagination.floor_backups(data.inputs, earned)
-            for _ in range(rules.value_updates):
-                descend(imagination.value_loss(self.critic, backups, floors), rules.value_rate)
-                follow(features.value, self.critic, rules.value_averaging)
+            for _ in range(rules.value_updates * rules.reuse):
+                of_value(backups.sample(_GREEDY_BATCH, generator), floors)
+
+    def _value_update(self, imagination: Imagination) -> Callable[..., None]:
+        """A function that takes one step on some `Backups`, and has the slow copy follow."""
+        rules, descend = self.constants, self.critic_adam.descent(self.critic)
+        follow = follower(self.features.value, self.critic, rules.value_averaging)
+
+        def update(*backups: Backups) -> None:
+            descend(imagination.value_loss(self.critic, *backups), rules.value_rate)
+            follow()
+
+        return update
 
     def _late_rows(self, count: int, size: int, generator: torch.Generator) -> Tensor:
         """(size,) of `count` rows. Late ones are likelier, as the policy goes where they are."""

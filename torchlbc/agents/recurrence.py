@@ -14,8 +14,8 @@ _FEWEST_PAIRS, _NEW_STATES = 500, 0.99
 _WITHIN_REACH = 100
 _REMEDY = (
     "Leave whatever is unique to an episode or a route, such as a clock, an id or a history, out "
-    "of the observation. Or use features that generalise: learner=neural for numbers, "
-    "features=sentence for text, or a module of your own."
+    "of the observation. Or use features that generalise: learner=neural for numbers or "
+    "pictures, features=sentence for text, or a module of your own."
 )
 
 

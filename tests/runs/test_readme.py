@@ -14,7 +14,7 @@ COMMANDS = re.findall(r"`torchlbc train (.*?)`", README)
 GOOD = {
     "CliffWalking-v1": ("return", -13),
     "minigrid": ("return", 1),
-    "Pendulum-v1": ("return", -200),
+    "Acrobot-v1": ("return", -100),
     "lqr": ("regret", 1e-6),
     "catalog": ("regret", 0.6),
     "feed": ("regret", 0.1),

@@ -71,11 +71,9 @@ class NeuralConstants:
     caution: float = 0.1  # and what leaving the logged action by its own scatter does,
     least_scatter: float = 1e-3  # which counts as at least this, squared.
 
-    # Pictures, chosen on Pendulum and CartPole.
+    # Pictures, chosen on films of random play in Pendulum and CartPole.
     directions: int = 4  # Of the embedding, those that the model sees.
-    direction_ridge: float = (
-        1.0  # Each also counts as changing by this multiple of the mean change,
-    )
+    direction_ridge: float = 1.0  # Each also counts as changing by this times the mean change,
     look_penalty: float = 0.1  # and by this share of its variance between episodes.
     direction_growth: float = 0.2  # They are fitted again once the steps have grown by this share.
     picture_capacity: int = 10_000  # The most transitions kept.

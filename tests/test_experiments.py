@@ -2,9 +2,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from experiments.common import Results
+from experiments.list_tasks import JobShop, Shop
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
@@ -47,3 +49,13 @@ def test_new_layouts_are_won_beside_the_peers(tmp_path):
         rows[f"{each} MiniGrid-Empty-Random-5x5 0"] for each in ("ours", "PPO", "DQN")
     )
     assert ours["won"] == 1 and ppo.keys() >= {"won", "won later"} and dqn["ratio"] > 0
+
+
+def test_a_job_shops_rule_and_return_are_those_worked_out_by_hand():
+    # Job 0 needs machine 0 for 3 and then 1 for 2. Job 1 needs machine 0 for 2 and then 1 for 4.
+    env = JobShop(Shop(np.array([[0, 1], [0, 1]]), np.array([[3, 2], [2, 4]])))
+    env.reset(seed=0)
+    rewards, ends = zip(*(env.step(env.rule())[1:3] for _ in range(4)), strict=True)
+    # Job 1 has more work, and runs from 0 to 6. Job 0 then has machine 1 from 6 to 8.
+    assert (env.job_free.tolist(), ends) == ([8, 6], (False, False, False, True))
+    assert sum(rewards) == pytest.approx(-8 / 6)

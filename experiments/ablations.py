@@ -57,7 +57,7 @@ def trials(part: str, options: Options) -> Iterator[Trial]:
                 run = (name, options.pick(adaptive.TASKS[name][0], 50), options.pick(20, 1), seed)
 
                 def earned(constants: dict, run: tuple = run) -> float:
-                    return adaptive.ours(*run, {"kind": "kernel"} | constants)[0]
+                    return adaptive.ours(*run, {"kind": "kernel"} | constants)
 
                 yield name, seed, earned
         else:

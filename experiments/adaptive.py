@@ -54,7 +54,7 @@ class OtherUnits(gym.Wrapper):
         return (observation + self.shifts) * self.scales, float(reward) * self.reward_scale, *rest
 
 
-def ours(name: str, steps: int, starts: int, seed: int, learner: str) -> float:
+def ours(name: str, steps: int, starts: int, seed: int, learner: dict | str) -> float:
     """The deployed policy's mean return."""
     env = gym.make(name)
     if learner == "units":

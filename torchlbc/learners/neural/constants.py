@@ -30,7 +30,7 @@ class NeuralConstants:
     recency: float = 2.0  # A start's age, as a share of the data, is a uniform draw to this power.
     noise: float = 0.7  # On each predicted state, in units of the model's error on new data.
     most_trace: float = 0.95  # λ of their returns is 1 less the model's relative error, up to this
-    least_trace: float = 0.5  # and down to this.
+    least_trace: float = 0.5  # and down to this. Among finite actions it is always the most.
 
     # Rollouts among finite actions. They need no gradient, so they can be long.
     greedy_rollout: int = 16  # Their predicted steps,

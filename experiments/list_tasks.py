@@ -119,3 +119,62 @@ class JobShop(Listed):
     def rule(self) -> np.ndarray:
         """Most work remaining, without delay."""
         return self.rows[np.lexsort((-self.rows[:, 3], self.rows[:, 1]))[0]]
+
+
+class Tour(Listed):
+    """Visit random cities and return to the first. A row has a city's distance from here, from
+    the first city, and its place."""
+
+    def __init__(self, cities: int = 20) -> None:
+        super().__init__(2, 4)
+        self.horizon = cities - 1
+
+    def draw(self) -> None:
+        self.cities = self.np_random.random((self.horizon + 1, 2))
+        self.left, self.here = np.arange(1, self.horizon + 1), 0
+
+    def do(self, piece: int) -> float:
+        length = self._distances(self.here)[piece]
+        self.left, self.here = self.left[self.left != piece], piece
+        return -length - self._distances(0)[piece] * (not len(self.left))
+
+    def view(self):
+        rows = np.column_stack([self._distances(self.here), self._distances(0), self.cities])
+        return self.cities[self.here], self.left, rows[self.left]
+
+    def rule(self) -> np.ndarray:
+        """The nearest city."""
+        return self.rows[self.rows[:, 0].argmin()]
+
+    def _distances(self, city: int) -> np.ndarray:
+        return np.linalg.norm(self.cities - self.cities[city], axis=1)
+
+
+class Tardiness(Listed):
+    """Order jobs on one machine. Each costs its weight for every unit of time that it ends late.
+
+    A row has a job's duration, the time until it is due, and its weight."""
+
+    def __init__(self, jobs: int = 20) -> None:
+        super().__init__(1, 3)
+        self.horizon = jobs
+
+    def draw(self) -> None:
+        generator, self.time, self.left = self.np_random, 0.0, np.arange(self.horizon)
+        durations, weights = generator.uniform((0.01, 0.1), 1, (self.horizon, 2)).T
+        dues = generator.uniform(0.2, 0.8, self.horizon) * durations.sum()
+        self.jobs = np.column_stack([durations, dues, weights])
+
+    def do(self, piece: int) -> float:
+        duration, due, weight = self.jobs[piece]
+        self.time, self.left = self.time + duration, self.left[self.left != piece]
+        return -weight * max(0.0, self.time - due)
+
+    def view(self):
+        return (self.time,), self.left, self.jobs[self.left] - (0, self.time, 0)
+
+    def rule(self) -> np.ndarray:
+        """Apparent tardiness cost (Vepsalainen and Morton, 1987), looking two jobs ahead."""
+        durations, dues, weights = self.rows.T
+        slack = np.maximum(dues - durations, 0) / (2 * durations.mean())
+        return self.rows[(weights / durations * np.exp(-slack)).argmax()]

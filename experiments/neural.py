@@ -38,7 +38,7 @@ TUNING = {"he1": 5000, "Pusher-v5": 10_000, "Hopper-v5": 10_000, "LunarLander-v3
 HELD_OUT = {"FetchReachDense": 5000, "CSTR": 5000, "motor": 10_000}
 STEPS = HELD_OUT | TUNING | dict.fromkeys(SUITE, 25_000 // FRAMES_PER_STEP)
 # Lower seeds showed faults that have shaped the defaults.
-STARTS, SEEDS = 10, range(21, 24)
+STARTS, SEEDS = 10, range(31, 34)
 
 
 def measured(name: str, steps: int, starts: int, seed: int, learner: dict | str = "auto") -> dict:

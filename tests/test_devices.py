@@ -1,5 +1,7 @@
 """A simulated accelerator: tensors marked as lying on it may not meet those that are not."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,8 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves
 
 import torchlbc
+from experiments.list_tasks import Tour
+from tests.neural.test_lists import OneTour
 from tests.neural.test_neural_agent import TINY
 from tests.support import Cart, Graph, Line, Listed, low_rank_graph
 from torchlbc.envs import LQR
@@ -111,8 +115,14 @@ def test_our_own_features_give_the_same_episodes_there(env):
 
 
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
-@pytest.mark.parametrize("make", [Line, Cart])
-@pytest.mark.parametrize("learner", ["kernel", TINY])
+@pytest.mark.parametrize(
+    ("make", "learner"),
+    [
+        *itertools.product([Line, Cart], ["kernel", TINY]),
+        (lambda: Tour(5), {"list_round": 8}),
+        (lambda: OneTour(5), {"first_draws": 2}),
+    ],
+)
 def test_learned_features_give_the_same_episodes_there(make, learner):
     with Accelerator():
         agent = torchlbc.make_agent(make(), learner=learner, device=REMOTE)

@@ -51,6 +51,16 @@ def test_new_layouts_are_won_beside_the_peers(tmp_path):
     assert ours["won"] == 1 and ppo.keys() >= {"won", "won later"} and dqn["ratio"] > 0
 
 
+@pytest.mark.slow
+def test_lists_are_scored_better_than_by_chance_beside_the_peers(tmp_path):
+    pytest.importorskip("sb3_contrib")
+    run_quickly("lists", tmp_path, "--part", "ours", "DQN")
+    rows = Results(tmp_path / "lists.jsonl").read()
+    for task in ("tour", "tardiness"):
+        assert rows[f"ours {task} 0"]["score"] < rows[f"rule {task} 0"]["random"]
+    assert rows["ours la01 0"]["score"] <= rows["rule la01 0"]["score"]
+
+
 def test_a_job_shops_rule_and_return_are_those_worked_out_by_hand():
     # Job 0 needs machine 0 for 3 and then 1 for 2. Job 1 needs machine 0 for 2 and then 1 for 4.
     env = JobShop(Shop(np.array([[0, 1], [0, 1]]), np.array([[3, 2], [2, 4]])))

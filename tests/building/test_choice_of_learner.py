@@ -7,6 +7,7 @@ import torch
 from gymnasium import spaces
 
 import torchlbc
+from experiments.list_tasks import Tour
 from tests.offers.tasks import Commands, Items
 from tests.support import Cart, Line, filmed, same_state, seen_as
 from torchlbc import AssumptionWarning, InputError, OptionWarning, make_agent
@@ -78,6 +79,9 @@ TABLE = [
     (lambda: Catalog(items=20), {}, "lsvi", "action_embedding", "declares"),
     (Commands, {}, "search", "tabular", "texts"),
     (Items, {}, "lsvi", "action_embedding", "offers"),
+    (Items, {"learner": "neural"}, "neural", "learned", "as asked"),
+    (Tour, {}, "neural", "learned", "the earlier choices"),
+    (Tour, {"kind": "rlsvi"}, "lsvi", "action_embedding", "agent=rlsvi rules out neural"),
     (only(TWO, floats(1)), {}, "lsvi", "parabola", "numbered"),
     (only(floats(2), spaces.Discrete(65)), {}, "neural", "learned", "continuous"),
     (only(floats(1), spaces.Discrete(257)), {}, "lsvi", "grid", "more than 256 actions"),

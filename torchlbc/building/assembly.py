@@ -27,6 +27,8 @@ from torchlbc.learners.lsvi.dither import DitheredLSVI
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.lsvi.offers import OfferLSVI
 from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.learner import Neural
+from torchlbc.learners.neural.lists.learner import ListNeural
 from torchlbc.learners.search.commands import CommandSearch
 from torchlbc.learners.search.learner import Search
 from torchlbc.oracles.argmax.base import ArgmaxOracle
@@ -115,6 +117,8 @@ def assembled(
     offered = isinstance(features.actions, OfferedActions)
     if type(learner) is Search and offered:
         learner = CommandSearch(**asdict(learner.constants))
+    elif type(learner) is Neural and offered:
+        learner = ListNeural(**asdict(learner.constants))
     elif type(learner) is LSVI and (offered or recipe.agent.dither):
         learner = (OfferLSVI if offered else DitheredLSVI)(**asdict(learner.constants))
     return Agent(learner.attach(recipe, features, state), reason)

@@ -111,6 +111,11 @@ RULES = (
         remedy="Use features=sentence, or features=tabular if they do recur.",
     ),
     Rule(
+        "each step offers vectors, and which ones depends on the earlier choices",
+        lambda r: isinstance(r.problem.actions, OfferedActions) and r.problem.lists_are_state,
+        ("learned", "action_embedding"),
+    ),
+    Rule(
         "the actions are vectors that each step offers",
         lambda r: isinstance(r.problem.actions, OfferedActions),
         ("action_embedding",),

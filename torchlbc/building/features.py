@@ -27,6 +27,7 @@ from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import FeatureSettings, image_model
 from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
@@ -169,6 +170,8 @@ def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     (observations, actions), writes = problem.spaces, isinstance(problem.actions, OfferedTexts)
     if kind in ("action_embedding", "linear") and not writes:
         return (Concatenation if kind == "linear" else Product)(observations, actions)
+    if kind == "learned" and not writes:
+        return ListFeatures(observations, actions)
     if kind not in ("encoder", "sentence") or (kind == "encoder" and not nets_in(settings)):
         usable = ("tabular", "module", "encoder") if writes else ("action_embedding", "linear")
         if kind not in usable if writes else kind in ("tabular", "dense_one_hot", "table"):

@@ -13,6 +13,7 @@ import torch
 from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
 from torchlbc.envs.labels import labelled_array
 from torchlbc.experience.rollout import RandomPolicy, played
+from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.tables.commands import table_for
 from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
 from torchlbc.spaces.actions import ActionSet
@@ -24,6 +25,9 @@ _STARTS = 8
 _WALK, _MOST_FRACTIONS = 40, 10
 # States recur if this share of its steps come to one that it has met.
 _LEAST_RETURNS = 0.25
+# Lists are state if they differ by this share between some of these walks. Longer ones than this
+# would make a net slow.
+_OTHER_ITEMS, _WALKS, _LONGEST_LIST = 0.25, range(4), 256
 
 
 class Problem:
@@ -132,6 +136,37 @@ class Problem:
                     1:
                 ]
         return seen
+
+    @cached_property
+    def lists_are_state(self) -> bool:
+        """Whether other choices from one start lead to other lists, where the observation does not
+        show that. Such a list is the work that is left, and not a fresh draw."""
+        first, arrays = self._first_reset, (leaf.shape for leaf in leaves(self.observations))
+        listed = first[1].get(CANDIDATES) if first and None not in arrays else None
+        if listed is None or not hasattr(listed, "__len__") or len(listed) > _LONGEST_LIST:
+            return False
+        walks, continuous = list(map(self._lists_met, _WALKS)), is_continuous(self.observations)
+        if walks[0] != self._lists_met(_WALKS[0]):  # The lists are random, whatever the seed.
+            return False
+        return any(
+            (continuous or here == there) and len(ours ^ theirs) > _OTHER_ITEMS * len(ours | theirs)
+            for both in itertools.combinations(walks, 2)
+            for (here, ours), (there, theirs) in zip(*both, strict=False)
+        )
+
+    def _lists_met(self, seed: int) -> list[tuple[bytes, set[bytes]]]:
+        """The observation and the items at each step of a random walk from the first start."""
+        features = Product(*self.spaces)
+        policy = RandomPolicy(features.actions, torch.Generator().manual_seed(seed))
+        length = shortest([_WALK, attribute(self.env, "horizon"), time_limit(self.env)]) or _WALK
+        with suppress(NotImplementedError):
+            states = filter(None, played(self.env, 0, features, length, policy).states)
+            return [
+                (bytes(state.code.numpy()), set(map(bytes, state.allowed.numpy())))
+                for state in states
+                if state.allowed is not None
+            ]
+        return []
 
     @property
     def _may_be_fractional(self) -> bool:

@@ -41,15 +41,17 @@ class Scale(Stateful):
     """Puts rows (n, k) into units in which they are about 1, as float32.
 
     The spread is their standard deviation, unless much of the data lies far closer to the centre,
-    as near a setpoint after some runaway episodes. An entry that has never varied becomes 0.
+    as near a setpoint after some runaway episodes. Even then it is at least `finest` times that
+    deviation. An entry that has never varied becomes 0.
     """
 
     centre: Tensor
     spread: Tensor
     limits: Tensor
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, finest: float = 0.0) -> None:
         super().__init__()
+        self.finest = finest
         self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
 
     def fit(self, rows: Tensor, quantile: float = 0.5, clipped: bool = False) -> None:
@@ -60,7 +62,8 @@ class Scale(Stateful):
         self.centre = rows.quantile(quantile, dim=0)
         deviation = rows.std(dim=0, correction=0)
         deviation = deviation.where(deviation > 1e-12 * rows.abs().amax(dim=0), 0.0)
-        self.spread = (_WIDEST * _implied_deviation(rows - self.centre)).minimum(deviation)
+        implied = _WIDEST * _implied_deviation(rows - self.centre)
+        self.spread = implied.clamp(self.finest * deviation, deviation)
 
     def forward(self, rows: Tensor) -> Tensor:
         rows = rows.clamp(*self.limits) if len(self.limits) else rows

@@ -13,7 +13,7 @@ class NeuralConstants:
     width: int = 128  # The units in each of the two hidden layers of the other nets.
     model_updates: float = 1.1  # For each new step,
     model_batch: int = 128  # on this many transitions.
-    surprising_share: float = 0.0625  # Of those for the reward and the end, drawn by their error.
+    surprising_share: float = 0.0625  # Of those for the reward, drawn by its error.
     model_rate: float = 6e-3  # Adam's, which falls to nothing in the second half of a round.
     model_decay: float = 0.3  # Of its weights. The data is scarce, and this much generalises best.
     input_penalty: float = 0.2  # The group lasso by which the reward's net drops inputs.
@@ -21,11 +21,12 @@ class NeuralConstants:
     clock_share: float = 0.5  # The step is an input once it explains this share of the misfit,
     clock_rounds: int = 3  # in this many rounds in a row.
     runaway: float = 100.0  # A step with this many times a first step's cost has run away.
+    finest_unit: float = 0.25  # Of a deviation. Finer ones lose sight of the way to a setpoint.
 
     # Rollouts.
     policy_updates: float = 0.85  # For each new step there are this many batches
-    starts: int = 64  # of this many rollouts
-    rollout: int = 3  # of this many predicted steps.
+    starts: int = 48  # of this many rollouts
+    rollout: int = 4  # of this many predicted steps.
     jitter: float = 0.4  # A start is moved by up to this many of each entry's units.
     recency: float = 2.0  # A start's age, as a share of the data, is a uniform draw to this power.
     noise: float = 0.7  # On each predicted state, in units of the model's error on new data.
@@ -77,6 +78,19 @@ class NeuralConstants:
     look_penalty: float = 0.1  # and by this share of its variance between episodes.
     direction_growth: float = 0.2  # They are fitted again once the steps have grown by this share.
     picture_capacity: int = 10_000  # The most transitions kept.
+
+    # Offered lists, chosen on generated job shops.
+    list_width: int = 48  # The units in each hidden layer.
+    list_round: int = 500  # The steps between rounds,
+    list_epochs: float = 6.0  # in which each is trained on this many times,
+    logged_rounds: int = 10  # and a logged one this many times as often.
+    list_rate: float = 2e-3
+    list_trace: float = 0.9  # λ of the returns.
+    list_clip: float = 0.3  # The share by which a round may change an item's chance.
+    list_averaging: float = 0.01  # The share by which the deployed net follows at each update.
+    first_draws: int = 16  # With one start, this many policies are drawn from all directions,
+    elite: int = 6  # and later ones around the mean of this many best,
+    draw_scatter: float = 0.4  # at about this distance. Each has a length of 1.
 
     # Rounds.
     random_steps: int = 200  # Played before the first,

@@ -128,7 +128,7 @@ def train_model(
     model, count, batch = features.model, len(data.steps), constants.model_batch
     updates = math.ceil(constants.model_updates * fresh)
     rows = torch.randint(count, (updates, batch), generator=generator)
-    # Prizes and ends may be too rare for a batch to meet, so some rows are drawn by their error.
+    # Prizes may be too rare for a batch to meet, so some rows are drawn by their error.
     few = math.ceil(constants.surprising_share * batch)
     rare = _surprising_rows(model, data, updates * few, generator).view(updates, few)
     outcome_rows = torch.cat([rows[:, few:], rare], dim=1).to(data.steps.device)
@@ -172,15 +172,12 @@ def _ending_loss(model: Model, data: Data) -> Tensor:
 
 @torch.no_grad()
 def _surprising_rows(model: Model, data: Data, count: int, generator: torch.Generator) -> Tensor:
-    """(count,), drawn by the squared error of their reward or of their end."""
+    """(count,), drawn by their reward's squared error. Drawn by that of the end, they would make
+    ends seem likelier than they are, and the policy timid."""
     if not count:
         return torch.zeros(0, dtype=torch.long)
-    found = [_outcomes(model, data.transitions, data.ended)[0] - data.rewards]
-    if model.ends:
-        found.append(model.raw_outcomes(_foreseen(model, data))[1].sigmoid() - data.ended)
-    squares = torch.stack(found).square().cpu() + 1e-9
-    chances = (squares / squares.sum(dim=1, keepdim=True)).sum(dim=0)
-    return torch.multinomial(chances, count, replacement=True, generator=generator)
+    squares = (_outcomes(model, data.transitions, data.ended)[0] - data.rewards).square().cpu()
+    return torch.multinomial(squares + 1e-9, count, replacement=True, generator=generator)
 
 
 def needs_a_clock(features: Learned, data: Data, constants: NeuralConstants) -> bool:

@@ -71,12 +71,20 @@ class Imagination:
         self.trace, self.constants, self.generator = trace, constants, generator
         self.offset, self.value_unit = features.reward_offset, features.value_unit
 
-    def jittered(self, states: Tensor) -> Tensor:
+    def movable(self, data: Data) -> Tensor:
+        """Which entries (k,) of a start to move. A poor model, as of contacts, is worse still off
+        its data, so then only goals and layouts are moved, which no step changes."""
+        varied = self.model.scale.spread > 0
+        if self.trace >= self.constants.most_trace:
+            return varied
+        return varied & (data.following == data.inputs)[:, :-1].all(dim=0)
+
+    def jittered(self, states: Tensor, movable: Tensor) -> Tensor:
         """Starts (n, k) around stored ones, most of them near. A few episodes show few goals and
         layouts, and a policy that is trained on those alone fails between them."""
         sizes = torch.rand(len(states), 1, generator=self.generator, dtype=torch.float32) ** 2
         moves = self._normal(*states.shape) * sizes.to(states) * self.constants.jitter
-        return states + moves * (self.model.scale.spread > 0)
+        return states + moves * movable
 
     def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Backups]:
         """Its gradient runs through the model and the value, along the actor's own rollouts."""

@@ -24,7 +24,7 @@ from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
-from torchlbc.spaces.offers import OfferedActions
+from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.support.machine import require_memory
 
 # A step is into the unknown if its leverage is this many e-folds above the usual.
@@ -43,7 +43,9 @@ class Neural(Learner):
     def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]:
         agent, argmax, regression = recipe.agent, recipe.argmax.kind, recipe.regression.kind
         return {
-            "a list of offered actions": isinstance(actions, OfferedActions),
+            "a list of text actions": isinstance(actions, OfferedTexts),
+            "an argmax oracle of your own": isinstance(actions, OfferedActions)
+            and argmax != "auto",
             f"a set of more than {MOST_ACTIONS} actions": actions.count > MOST_ACTIONS,
             "a guide": recipe.guide is not None,
             f"agent={agent.kind}": agent.kind != "null_space",

@@ -63,7 +63,7 @@ class Model(Stateful):
         hidden = [constants.model_width] * constants.model_depth
         self.dynamics = mlp([entries + 1 + controls, *hidden, entries], generator)
         self.outcomes = mlp([2 * entries + 2 + controls, *[constants.width] * 2, 3], generator)
-        self.scale, self.reward_scale = Scale(entries), Scale(1)
+        self.scale, self.reward_scale = (Scale(k, constants.finest_unit) for k in (entries, 1))
         shapes: dict[str, tuple[int, ...]] = {
             "linear": (entries + controls, entries),
             "drift": (1, entries),

@@ -92,14 +92,14 @@ class Trainer(Stateful):
         of_actor, of_value = self.actor_adam.descent(self.actor), self._value_update(imagination)
         follow = follower(self.features.actor, self.actor, rules.actor_averaging)
         scatter = fitting.logged_scatter(data) if logged else None
-        earned = imagination.earned(data)
+        earned, movable = imagination.earned(data), imagination.movable(data)
 
         def some_steps(size: int) -> fitting.Data:
             return data.at(torch.randint(count, (size,), generator=generator))
 
         for _ in range(updates):
             starts = near[self._late_rows(len(near), rules.starts, generator)]
-            states = imagination.jittered(data.states[starts])
+            states = imagination.jittered(data.states[starts], movable)
             loss, backups = imagination.actor_loss(self.actor, states, data.steps[starts])
             if scatter is not None:
                 loss = loss + imagination.imitation_loss(
@@ -122,6 +122,8 @@ class Trainer(Stateful):
         size, length = (size * rules.greedy_rollout, 1) if masked else (size, rules.greedy_rollout)
         of_value, live = self._value_update(imagination), (~replay.terminal).nonzero()[:, 0]
         earned, generator = imagination.earned(data), imagination.generator
+        # A state that is moved might have another mask.
+        movable = imagination.movable(data) & (not masked)
         # If every episode ends at once, no value is ever read.
         for _ in range(math.ceil(updates / rules.reuse) if len(live) else 0):
             rows = live[self._late_rows(len(live), size, generator)].tolist()
@@ -129,8 +131,7 @@ class Trainer(Stateful):
             if allowed is None:
                 allowed = torch.arange(count, device=codes.device).expand(size, -1)
             states, steps = features.states(codes), replay.clock[rows] + 1
-            # A state that is moved might have another mask.
-            states = states if masked else imagination.jittered(states)
+            states = imagination.jittered(states, movable)
             backups = imagination.greedy_backups(states, steps, allowed, length)
             floors = imagination.floor_backups(data.inputs, earned)
             for _ in range(rules.value_updates * rules.reuse):

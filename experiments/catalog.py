@@ -1,75 +1,109 @@
-"""Regret, time and memory of the recommender from a thousand items to a million."""
+"""Regret, time and memory of the recommender up to ten million items, with and without the index.
 
+Each finished run is appended to catalog.jsonl, and a later run goes on from there. The real
+embeddings are those of WordNet 3.0's definitions of nouns (copyright 2006 Princeton University),
+which need the `text` extra and Debian's wordnet-base.
+"""
+
+import multiprocessing
 import resource
 import sys
+import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import torch
 
-from experiments.common import band, build, interval, panels, parse, table
+from experiments.common import Results, build, interval, options_from, parser_for, table
 from torchlbc import fit
+from torchlbc.envs import Catalog
+from torchlbc.features import embed_file
+from torchlbc.oracles import States
+
+ORACLES, _RECALLED_EPISODES = ("enumerate", "index"), 20
+SIZES = [str(10**power) for power in range(3, 8)]
 
 
-def bare_episode(items: torch.Tensor, stages: int, horizon: int, chunk: int) -> None:
-    """The least that an episode needs: all stages at steps 2 to H, and the start at step 1."""
-    for states in [stages] * (horizon - 1) + [1]:
-        slopes = torch.ones(states, items.shape[1], dtype=torch.float64)
-        torch.stack([(block @ slopes.T).max(dim=0).values for block in items.split(chunk)]).max(
-            dim=0
-        )
+def definitions() -> np.ndarray:
+    lines = Path("/usr/share/wordnet/data.noun").read_text("utf-8").splitlines()
+    texts = [x.partition("|")[2].partition('; "')[0].strip() for x in lines if x[0].isdigit()]
+    with tempfile.TemporaryDirectory() as folder:
+        (path := Path(folder) / "definitions.txt").write_text("\n".join(texts), "utf-8")
+        return embed_file(path, projection=28)
 
 
-def train(items: int, episodes: int, seed: int) -> tuple[list[float], float, float]:
-    """Regrets, and the CPU seconds of a late episode and of its bare calls, timed in turns."""
-    agent, env, _ = build(f"env=catalog env.items={items}", seed)
-    timed = min(20, episodes // 2)
-    regrets, ours, bare = fit(agent, env, episodes - timed).regrets, [], []
-    sizes = (env.observation_space.n, agent.horizon, agent.learner.oracles.argmax.chunk_size)
-    for _ in range(timed):
-        start = time.process_time()
-        regrets += fit(agent, env, 1).regrets
-        middle = time.process_time()
-        bare_episode(agent.features.items, *sizes)
-        ours.append(middle - start)
-        bare.append(time.process_time() - middle)
-    return regrets, float(np.median(ours)), float(np.median(bare))
+def recall(agent) -> float:
+    """How often the oracle finds the best item, over the stages and steps of new noisy plans."""
+    features, hits = agent.features, []
+    states = States(torch.eye(features.state_dim, dtype=torch.float64))
+    oracle = agent.learner.oracles.argmax
+    for seed in range(_RECALLED_EPISODES):
+        head = agent.learner.explorer(seed, agent.episodes).heads[seed % agent.horizon]
+        slopes = head.weights[:, -1].view(features.state_dim, -1)
+        best = torch.stack([(features.items @ slope).max() for slope in slopes])
+        found = (features.items[oracle(states, head).actions] * slopes).sum(dim=1)
+        hits += (found >= best - 1e-12).tolist()
+    return float(np.mean(hits))
 
 
-def peak_megabytes() -> float:
+def measured(items: str, oracle: str, episodes: int, seed: int) -> dict:
+    torch.set_num_threads(1)
+    given = Catalog(embeddings=definitions(), instance=seed) if items == "WordNet" else None
+    size = "" if given else f"env.items={items}"
+    agent, env, _ = build(f"env=catalog {size} oracle/argmax={oracle}", seed, given)
+    times = [time.process_time()]
+    regrets = fit(agent, env, 2).regrets  # The index is built in these.
+    times.append(time.process_time())
+    regrets += fit(agent, env, episodes - 2).regrets
+    times.append(time.process_time())
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    figures = {"regret": sum(regrets), "last fifth": sum(regrets[-episodes // 5 :])}
+    figures |= {"start": times[1] - times[0], "ms": 1000 * (times[2] - times[1]) / (episodes - 2)}
+    figures["MB"] = peak / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    if oracle == "index":
+        figures |= {"recall": recall(agent), "probes": agent.learner.oracles.argmax.probes}
+    return {name: float(f"{each:.4g}") for name, each in figures.items()}
+
+
+def report(rows: dict[str, dict], episodes: int) -> list[str]:
+    figures, lines = ("regret", "last fifth", "ms", "start", "MB", "recall", "probes"), []
+    for items in (*SIZES, "WordNet"):
+        for oracle in ORACLES:
+            if own := [row for run, row in rows.items() if run.startswith(f"{items} {oracle} ")]:
+                cells = [interval(row[x] for row in own) if x in own[0] else "" for x in figures]
+                lines.append(
+                    [f"{int(items):,}" if items in SIZES else items, oracle, len(own), *cells]
+                )
+    header = ["items", "oracle", "seeds", "regret", "in the last fifth", "ms an episode"]
+    return [
+        f"{episodes:,} episodes with embeddings of 32 numbers: means and 95% intervals over seeds. "
+        "The two oracles run in turns, each in a process of its own, whose peak memory is given. "
+        "*Recall* is how often the index found the very best item in 80 choices after the run. "
+        "WordNet has 82,115 definitions, embedded by MiniLM.",
+        table([*header, "s for the first two", "peak MB", "recall", "probes"], lines),
+    ]
 
 
 def main() -> None:
-    options = parse(__doc__)
-    episodes = options.pick(1000, 10)
-    sizes = options.pick([10**3, 10**4, 10**5, 10**6], [100, 1000])
-    figure, (curves, times) = panels(1, 2)
-    rows, seconds = [], []
-    for items in sizes:
-        regrets, ours, bare = map(
-            np.array, zip(*(train(items, episodes, s) for s in options.seeds), strict=True)
-        )
-        band(curves, range(1, episodes + 1), regrets.cumsum(axis=1), f"{items:,} items")
-        fifths = regrets.reshape(len(regrets), 5, -1).sum(axis=2)
-        totals = [interval(each) for each in (regrets.sum(axis=1), fifths[:, 0], fifths[:, -1])]
-        costs = [interval(1000 * ours), interval(ours / bare), f"{peak_megabytes():,.0f}"]
-        rows.append([f"{items:,}", *totals, *costs])
-        seconds.append(ours)
-        print(*rows[-1], flush=True)
-    curves.set(xlabel="episode", ylabel="cumulative regret")
-    band(times, sizes, np.transpose(seconds), color="black")
-    times.set(xscale="log", yscale="log", xlabel="items", ylabel="CPU seconds an episode")
-    options.save("catalog", figure)
-    header = ["items", "total regret", "in the first fifth", "in the last fifth", "ms an episode"]
-    options.write(
-        "catalog",
-        f"{episodes:,} episodes with 32-dimensional embeddings: means and 95% intervals "
-        "over five seeds. The bare calls are the H chunked products and maxima of an episode. "
-        "Peak memory is the whole process's; a million embeddings take 256 MB of it.",
-        table([*header, "time / bare calls", "peak MB"], rows),
-    )
+    parser = parser_for(__doc__)
+    parser.add_argument("--items", nargs="*", choices=[*SIZES, "WordNet"])
+    parser.add_argument("--seeds", nargs="*", type=int)
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    results, episodes = Results(options.out / "catalog.jsonl"), options.pick(1000, 50)
+    sizes = options.pick([*SIZES, "WordNet"], SIZES[:1])
+    with ProcessPoolExecutor(
+        1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        for items in sizes if arguments.items is None else arguments.items:
+            for seed in arguments.seeds or options.pick(options.seeds, [0]):
+                for oracle in ORACLES[items == SIZES[-1] :]:
+                    if (run := f"{items} {oracle} {seed}") not in results.read():
+                        figures = pool.submit(measured, items, oracle, episodes, seed).result()
+                        results.add(run, **figures)
+    options.write("catalog", *report(results.read(), episodes))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from experiments.common import Results
 from experiments.list_tasks import JobShop, Shop
 
 ROOT = Path(__file__).parents[1]
-SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "catalog", "control"]
+SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "control"]
 SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "ablations", "neural"]
 SCRIPTS += ["neural_costs", "neural_ablations", "pictures"]
 
@@ -59,6 +59,21 @@ def test_lists_are_scored_better_than_by_chance_beside_the_peers(tmp_path):
     for task in ("tour", "tardiness"):
         assert rows[f"ours {task} 0"]["score"] < rows[f"rule {task} 0"]["random"]
     assert rows["ours la01 0"]["score"] <= rows["rule la01 0"]["score"]
+
+
+@pytest.mark.slow
+def test_combinations_end_their_regret_within_d_episodes(tmp_path):
+    run_quickly("combinations", tmp_path)
+    rows = Results(tmp_path / "combinations.jsonl").read()
+    assert rows["dials 0"]["6"]["last"] <= rows["dials 0"]["6"]["d"]
+    first, *_, last = rows["assignment null_space 0"]["fifths"]
+    assert last < first / 10
+
+
+@pytest.mark.slow
+def test_the_index_finds_most_of_the_best_items(tmp_path):
+    run_quickly("catalog", tmp_path)
+    assert Results(tmp_path / "catalog.jsonl").read()["1000 index 0"]["recall"] >= 0.9
 
 
 def test_a_job_shops_rule_and_return_are_those_worked_out_by_hand():

@@ -137,7 +137,7 @@ def test_structured_actions(space):
 
 
 @pytest.mark.parametrize(
-    "space", [spaces.Tuple([spaces.Text(3)]), spaces.Dict(a=spaces.Discrete(2), b=spaces.Box(0, 1))]
+    "space", [spaces.Tuple([spaces.Text(3)]), spaces.Dict(a=spaces.Discrete(2), b=spaces.Text(3))]
 )
 def test_an_unusable_action_space_is_named(space):
     with pytest.raises(InputError, match=rf"{type(space).__name__}.*Wrap the environment"):

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchlbc.api import evaluate_policy, fit, make_agent
     from torchlbc.building.loading import load
     from torchlbc.checks.problem import check_problem
+    from torchlbc.spaces.slates import Slate
     from torchlbc.training.evaluation import Evaluation
     from torchlbc.training.history import History
     from torchlbc.training.loop import Outcome
@@ -24,6 +25,7 @@ __all__ = [
     "InputError",
     "OptionWarning",
     "Outcome",
+    "Slate",
     "check_problem",
     "evaluate_policy",
     "fit",
@@ -37,6 +39,7 @@ _HOMES = {
     "Evaluation": "training.evaluation",
     "History": "training.history",
     "Outcome": "training.loop",
+    "Slate": "spaces.slates",
     "check_problem": "checks.problem",
     "evaluate_policy": "api",
     "fit": "api",

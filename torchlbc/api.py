@@ -36,6 +36,7 @@ def make_agent(
     regression: Any = "least_squares",
     device: str | torch.device = "cpu",
     guide: Any = None,
+    constraints: Any = None,
     **options: Any,
 ) -> Agent:
     """An agent whose parts fit an environment's spaces.
@@ -55,6 +56,8 @@ def make_agent(
         regression: How to fit: likewise, with `oracle.regression.*` and `RegressionOracle`.
         device: The torch device.
         guide: Features, or a net for observations, by which a table orders its untried actions.
+        constraints: On the action's entries: SciPy's `LinearConstraint`, a dict of its `A`, `lb`
+            and `ub`, or a list of them. By default the environment's `action_constraints`, if any.
         **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or
             `kind="rlsvi"`. One that the agent does not read gets an `OptionWarning`.
     """
@@ -68,6 +71,7 @@ def make_agent(
     }
     arguments = {"features": features, "horizon": horizon, "seed": seed, "device": device}
     arguments |= {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
+    arguments["constraints"] = constraints
     with opened(env) as made, one_copy(made) as single:
         return new_agent(single, arguments, options, given)
 

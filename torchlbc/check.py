@@ -56,6 +56,7 @@ def _check(arguments: Sequence[str]) -> None:
             seed=config.seed,
             steps=steps,
             progress=config.run.progress,
+            constraints=config.constraints,
         )
     if "agent.memory=replay" in report.overrides:
         report = replace(report, overrides=(*report.overrides, *_undoing(config)))

@@ -210,6 +210,7 @@ class FeatureSettings(Settings):
             "random_fourier",
             "polynomial",
             "action_embedding",
+            "additive",
             "module",
             "encoder",
             "sentence",
@@ -249,13 +250,29 @@ class ArgmaxSettings(Settings):
     kind: str = option(
         "auto",
         "How to maximise Q over actions; auto follows the features.",
-        choices=("auto", "enumerate", "lqr", "parabola", "gradient", "module"),
+        choices=(
+            "auto",
+            "enumerate",
+            "lqr",
+            "parabola",
+            "gradient",
+            "entries",
+            "slate",
+            "milp",
+            "coordinate",
+            "index",
+            "module",
+        ),
     )
     module: Any = option({"_target_": None}, "Your own subclass of ArgmaxOracle.")
     chunk_size: int = option(16384, "enumerate: the most actions scored at a time.", least=1)
     starts: int = option(64, "gradient: starting points scored for each state.", least=1)
-    refined: int = option(4, "gradient: how many of the best starts climb.", least=1)
-    steps: int = option(50, "gradient: the most ascent steps.", least=1)
+    refined: int = option(4, "gradient and coordinate: how many starts climb.", least=1)
+    steps: int = option(50, "gradient and coordinate: the most ascent steps.", least=1)
+    probes: int = option(16, "index: the clusters that a search reads at first.", least=1)
+    recall: float = option(
+        0.9, "index: the share of choices that must be the best.", least=0, most=1
+    )
 
 
 @dataclass

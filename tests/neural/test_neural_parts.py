@@ -39,7 +39,7 @@ def test_what_a_step_has_earned_counts_on_the_worst_where_the_data_breaks_off():
     # An episode that ends, and one with a gap that is cut off. The worst is -2 at every step.
     steps, episodes = torch.tensor([[0, 1, 0, 1, 3], [7, 7, 9, 9, 9]])
     rewards, ended = torch.tensor([[1.0, 8.0, -2.0, 4.0, 6.0], [0, 1, 0, 0, 0]])
-    data = Data(None, steps, None, None, None, None, squash(rewards), ended, episodes, None)
+    data = Data(None, steps, None, None, None, None, squash(rewards), ended, episodes, None, None)
     assert imagination.earned(data).tolist() == pytest.approx([5, 8, -1, 2, 4])
 
 

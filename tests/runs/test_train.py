@@ -93,7 +93,7 @@ def test_huge_weights_give_finite_curves(command, tmp_path, sigma):
     ("arguments", "message"),
     [
         ("env=taxy", "There is no env=taxy. Choose from"),
-        ("oracle/argmax=best", "Choose from auto, enumerate"),
+        ("oracle/argmax=best", "Choose from auto, coordinate"),
         ("episode=3", "Did you mean episodes?"),
         ("env.size=3", "no option env.size with these presets"),
         ("episodes=many", "episodes=many"),

@@ -320,7 +320,7 @@ class Agent(Stateful):
         return self._keep(rollout.episode, rollout.policy)
 
     def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        count, start = self.features.actions.count, episode.states[0]
+        count, start = self.features.actions.mask_size, episode.states[0]
         new_start = start is not None and not self.features.knows(start.code)
         seen = (
             zip(episode.states, episode.observations, strict=True)

@@ -12,8 +12,10 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, Rebuildable
 from torchlbc.settings import plain
+from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text, on_host
 from torchlbc.spaces.offers import Offered
+from torchlbc.spaces.slates import Slate
 
 
 class ForeignPartError(Exception):
@@ -96,6 +98,8 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
                 "high": describe(space.high),
                 **typed,
             }
+        case Slate():
+            return {"space": "Slate", "of": [space.items, space.size, space.ordered]}
         case spaces.MultiDiscrete():
             sizes, starts = describe(space.nvec), describe(space.start)
             return {"space": "MultiDiscrete", "nvec": sizes, "start": starts, **typed}
@@ -103,6 +107,8 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
             return {"space": "MultiBinary", "n": describe(space.n)}
         case Offered():
             return {"space": "Offered", "of": describe(space.space)}
+        case Factored():
+            return {"space": "Factored", "of": describe([space.space, space.constraints])}
         case spaces.Tuple():
             return {"space": "Tuple", "parts": describe(space.spaces)}
         case spaces.Sequence():
@@ -153,6 +159,10 @@ def _rebuild_space(stored: dict[str, Any]) -> spaces.Space:
             return spaces.Dict(list(zip(names, rebuild(stored["parts"]), strict=True)))
         case "Offered":
             return Offered(rebuild(stored["of"]))
+        case "Factored":
+            return Factored(*rebuild(stored["of"]))
+        case "Slate":
+            return Slate(*stored["of"])
         case "Text":
             return spaces.Text(stored["max_length"])
     return spaces.Space(stored["shape"])

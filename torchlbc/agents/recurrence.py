@@ -1,10 +1,8 @@
 """Noticing that a table is of no use, because what it remembers never comes again."""
 
-import math
-
 from gymnasium import spaces
 
-from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, is_continuous, leaves
+from torchlbc.spaces.layout import count_of
 
 # Starts do not recur once this many episodes have had new ones, and they are this share of all.
 _FEWEST_STARTS, _NEW_STARTS = 16, 0.9
@@ -38,11 +36,4 @@ def lack_of_recurrence(
         )
     else:
         return None
-    return None if _size(space) <= _WITHIN_REACH * states else f"{cause} {_REMEDY}"
-
-
-def _size(space: spaces.Space) -> float:
-    if is_continuous(space) or not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space)):
-        return math.inf
-    low, high = entry_bounds(space)
-    return float((high - low + 1).prod())
+    return None if count_of(space) <= _WITHIN_REACH * states else f"{cause} {_REMEDY}"

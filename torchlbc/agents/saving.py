@@ -13,6 +13,7 @@ from torch import Tensor
 from torchlbc.agents.description import ForeignPartError, describe, rebuild
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
+from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.layout import sample_space
 from torchlbc.support.atomic import replacing
 
@@ -98,6 +99,7 @@ def _spaces(features: FeatureMap) -> Any:
 
 
 def _keys(space: spaces.Space) -> list[Any]:
+    space = space.space if isinstance(space, Factored) else space
     if isinstance(space, spaces.Dict):
         return [(name, _keys(part)) for name, part in space.items()]
     return list(map(_keys, space.spaces)) if isinstance(space, spaces.Tuple) else []

@@ -24,6 +24,8 @@ from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.lsvi.dither import DitheredLSVI
+from torchlbc.learners.lsvi.feature_space import blocks_of
+from torchlbc.learners.lsvi.interaction import AdditiveLSVI
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.lsvi.offers import OfferLSVI
 from torchlbc.learners.neural.features import Learned
@@ -68,7 +70,12 @@ def new_agent(
         *oracle_settings(arguments),
         arguments["guide"],
     )
-    problem, constants = Problem.of(env), dict(learner) if isinstance(learner, dict) else {}
+    problem, constants = (
+        Problem.of(env, arguments["constraints"]),
+        dict(learner) if isinstance(learner, dict) else {},
+    )
+    if recipe.argmax.kind in ("entries", "coordinate"):
+        problem = Problem(problem.factored, env=env)
     name = constants.pop("kind", "auto") if isinstance(learner, dict) else learner
     named = None if name == "auto" else learner_from(name, constants)
     features = for_learner(features, None if named is None else named.name)
@@ -119,6 +126,8 @@ def assembled(
         learner = CommandSearch(**asdict(learner.constants))
     elif type(learner) is Neural and offered:
         learner = ListNeural(**asdict(learner.constants))
+    elif type(learner) is LSVI and recipe.agent.memory == "exact" and blocks_of(features):
+        learner = AdditiveLSVI(**asdict(learner.constants))
     elif type(learner) is LSVI and (offered or recipe.agent.dither):
         learner = (OfferLSVI if offered else DitheredLSVI)(**asdict(learner.constants))
     return Agent(learner.attach(recipe, features, state), reason)

@@ -11,17 +11,29 @@ from gymnasium import spaces
 from torchlbc.building.features import lists_sentences, names_a_model, nets_in
 from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
+from torchlbc.features.embeddings.additive import MOST_STATES
 from torchlbc.features.smooth.layout import layout_options
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.afterstates import MOST_ACTIONS
 from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.neural.features import MOST_ACTIONS as MOST_LISTED_ACTIONS
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
 from torchlbc.settings import FeatureSettings, Recipe
-from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, is_continuous, leaves, without_mask
+from torchlbc.spaces.combinations import Entries, is_factored
+from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.layout import (
+    ARRAY_SPACES,
+    count_of,
+    entry_bounds,
+    is_continuous,
+    leaves,
+    without_mask,
+)
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.spaces.pictures import has_pictures, is_picture
+from torchlbc.spaces.slates import Slates
 
 LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search, Kernel, Neural)}
 #: The learners that take a kind of features, in order of preference. Any other kind has `lsvi`.
@@ -29,6 +41,8 @@ LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",), "lea
 #: These exist only once their learner has data.
 LEARNED_KINDS = ("adaptive", "learned")
 _MOST_SMOOTH_ENTRIES = 512
+# Up to here a table can try them all, and is exact however the entries interact.
+_MOST_COMBINATIONS = 10_000
 # Up to here `kernel` does at least as well as `neural` on finite actions, and far more cheaply.
 _MOST_KERNEL_ENTRIES = 4
 #: Stand for the kind that the user named, and for that in the environment's metadata.
@@ -84,6 +98,17 @@ def _few_actions(problem: Problem) -> bool:
     return 0 < problem.actions.count <= MOST_ACTIONS
 
 
+def _combined(problem: Problem) -> bool:
+    return isinstance(problem.actions, Entries) or is_factored(
+        problem.actions.space, _MOST_COMBINATIONS
+    )
+
+
+def _choices_in_few_states(problem: Problem) -> bool:
+    few = count_of(problem.observations) <= MOST_STATES
+    return few and not len(Entries(problem.actions.space).amounts)
+
+
 def _texts(problem: Problem) -> bool:
     return isinstance(problem.actions, OfferedTexts)
 
@@ -124,6 +149,22 @@ RULES = (
         "the environment declares its features",
         lambda r: r.problem.declared_kind not in (None, "tabular", "grid"),
         (DECLARED,),
+    ),
+    Rule(
+        "the actions are slates or have constraints",
+        lambda r: isinstance(r.problem.actions, Slates | ConstrainedEntries),
+        ("additive",),
+    ),
+    Rule(
+        f"the actions are over {_MOST_COMBINATIONS:,} combinations of choices, in at most "
+        f"{MOST_STATES:,} observations",
+        lambda r: _combined(r.problem) and _choices_in_few_states(r.problem),
+        ("additive", "tabular"),
+    ),
+    Rule(
+        "the actions are that many combinations, or mix choices with amounts",
+        lambda r: _combined(r.problem),
+        ("learned", "additive", "grid"),
     ),
     Rule(
         "features.model was given for pictures",
@@ -241,7 +282,10 @@ def _first_rule(request: Request) -> tuple[Rule, list[str]]:
     rule = next(each for each in RULES if each.holds(request))
     if rule.kinds == (DECLARED,):
         return rule, [request.problem.declared_kind or ""]
-    return rule, [request.features.kind if kind == GIVEN else kind for kind in rule.kinds]
+    kinds = [request.features.kind if kind == GIVEN else kind for kind in rule.kinds]
+    if isinstance(request.problem.actions, Entries) and len(kinds) > 1:
+        kinds = [kind for kind in kinds if kind in ("learned", "additive")]
+    return rule, kinds
 
 
 def _refusal(request: Request, rule: Rule) -> InputError:
@@ -260,10 +304,15 @@ def _learners(kind: str, named: Learner | None) -> list[type[Learner]]:
 
 
 def _unfit_options(request: Request, kind: str) -> Iterator[str]:
-    """The `features.*` options that ask for another kind."""
+    """What asks for another kind."""
     settings, chosen = request.features, request.features.kind == "auto" and not request.guided
     floats = is_continuous(request.problem.observations)
-    if kind in LEARNED_KINDS or (kind == "tabular" and chosen and floats):
+    by_entry = kind == "additive" or (
+        kind == "learned" and request.problem.actions.count > MOST_LISTED_ACTIONS
+    )
+    if by_entry and request.problem.masks_whole_actions:
+        yield "a mask on whole actions"
+    if kind in (*LEARNED_KINDS, "additive") or (kind == "tabular" and chosen and floats):
         yield from (f"features.{name}" for name in layout_options(settings))
     if kind == "tabular" and chosen and settings.condition > 1:
         yield "features.condition"

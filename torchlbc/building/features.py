@@ -11,9 +11,10 @@ from torch import Tensor, nn
 
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import kept
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, checked_output
 from torchlbc.features.embeddings.action_linear import Concatenation, Matching, Product
+from torchlbc.features.embeddings.additive import MOST_STATES, Additive, OneHot
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen
@@ -26,15 +27,19 @@ from torchlbc.features.tables.commands import table_for
 from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.learners.kernel.afterstates import Afterstates
-from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.features import MOST_ACTIONS, Learned
 from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import FeatureSettings, image_model
-from torchlbc.spaces.layout import gives_text, leaves, same_layout, without_mask
+from torchlbc.spaces.combinations import Combinations
+from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.layout import count_of, gives_text, leaves, same_layout, without_mask
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
 from torchlbc.spaces.pictures import has_pictures
+from torchlbc.spaces.slates import Slates
 from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH, _MOST_TABLE_ACTIONS = 1024, 10**6
+_FOR_COMBINATIONS = ("additive", "action_embedding", "learned", "module")
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32
 
@@ -88,6 +93,10 @@ def as_feature_map(
             f"The feature map was built for {observations} and {actions.space}, not "
             f"{problem.observations} and {wanted.space}. Build it for these."
         )
+    if isinstance(wanted, ConstrainedEntries) and not isinstance(actions, ConstrainedEntries):
+        raise InputError(
+            "The feature map was built for actions with no constraints. Use features=auto."
+        )
     if isinstance(wanted, OfferedActions) and not isinstance(actions, OfferedActions):
         if actions.count or isinstance(features, Afterstates | Learned):
             raise InputError(
@@ -120,11 +129,16 @@ def lists_sentences(settings: FeatureSettings) -> bool:
 def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     both = problem.spaces
     match kind:
+        case _ if isinstance(problem.actions, Combinations) and kind not in _FOR_COMBINATIONS:
+            raise InputError(
+                f"features={kind} needs actions that can be listed or that are continuous, but "
+                f"these are {short(problem.actions.space)}, taken part by part. Use features=auto."
+            )
         case "tabular" | "dense_one_hot" if problem.actions.count > _MOST_TABLE_ACTIONS:
             raise InputError(
                 f"A table tries each action in each state, so it takes at most "
                 f"{_MOST_TABLE_ACTIONS:,}, and {both[1]} has {problem.actions.count:,}. Give "
-                "embeddings of the actions in features.file, or a feature module."
+                "embeddings of the actions in features.file, or use features=additive or a module."
             )
         case "tabular":
             return table_for(*both)
@@ -147,12 +161,17 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
             embedding = None
             if has_pictures(problem.observations) and names_a_model(settings):
                 embedding = ImageEncoder(settings.model, settings.size)
+            both = problem.factored if problem.actions.count > MOST_ACTIONS else both
             return Learned(*both, without_mask(problem.observations), net, embedding)
         case "grid" | "rbf" | "fourier" | "random_fourier" | "polynomial":
             states = smooth_states(problem.observations, problem.starts, kind, settings)
             return Product(*both, states, None if problem.actions.listable else Parabolas(both[1]))
         case "parabola":
             return Product(*both, actions=Parabolas(both[1]))
+        case "additive" | "action_embedding" if isinstance(problem.actions, Slates):
+            return _additive(problem, _items_in(settings.file, settings) if settings.file else None)
+        case "additive":
+            return _additive(problem, None)
         case "linear" | "action_embedding":
             return _embedded(problem, kind, settings)
         case "module" if not callable(settings.module):
@@ -211,6 +230,16 @@ def pictures_in(path: str | None, settings: FeatureSettings) -> np.ndarray | Non
 def _items_in(path: str, settings: FeatureSettings) -> np.ndarray:
     pictures = pictures_in(path, settings)
     return read_embeddings(path, settings.columns) if pictures is None else pictures
+
+
+def _additive(problem: Problem, items: Any) -> FeatureMap:
+    few = count_of(problem.observations) <= MOST_STATES
+    if items is None and isinstance(problem.actions, Slates):
+        items = problem.items
+    features = Additive(*problem.factored, OneHot(problem.observations) if few else None, items)
+    if items is not None:
+        features.precision = max(features.precision, written_precision(np.asarray(items)))
+    return features
 
 
 def _embedded(problem: Problem, kind: str, settings: FeatureSettings) -> FeatureMap:

@@ -1,7 +1,7 @@
 """What is known of a task before any learning."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
@@ -12,13 +12,17 @@ import torch
 
 from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
 from torchlbc.envs.labels import labelled_array
+from torchlbc.errors import InputError
 from torchlbc.experience.rollout import RandomPolicy, played
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.tables.commands import table_for
 from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
-from torchlbc.spaces.actions import ActionSet
-from torchlbc.spaces.layout import is_continuous, leaves, without_mask
+from torchlbc.spaces.actions import ActionSet, FiniteActions, joined_mask
+from torchlbc.spaces.combinations import Factored
+from torchlbc.spaces.constraints import constraint_arrays
+from torchlbc.spaces.layout import MASK, is_continuous, leaves, without_mask
 from torchlbc.spaces.offers import CANDIDATES, Offered, action_set
+from torchlbc.spaces.slates import Slate
 
 _STARTS = 8
 # An entry is continuous if a random walk of this many steps gives it more than this many fractions.
@@ -37,8 +41,31 @@ class Problem:
         (self.observations, self._actions), self._items, self.env = both, items, env
 
     @classmethod
-    def of(cls, env: gym.Env) -> Self:
-        return cls([env.observation_space, env.action_space], env=env)
+    def of(cls, env: gym.Env, constraints: Any = None) -> Self:
+        """With these `constraints` on its actions, or else any that it declares."""
+        actions = env.action_space
+        if constraints is None:
+            constraints = labelled_array(env, "action_constraints")
+            if constraints is None and attribute(env, "action_constraints") is not None:
+                raise InputError(
+                    "The environment has action_constraints, but a wrapper changes its actions. "
+                    "Give the outermost wrapper its own, or pass constraints=."
+                )
+        if constraints is not None:
+            if isinstance(actions, Slate) or env.metadata.get(CANDIDATES):
+                raise InputError(
+                    "Slates and offered lists take no constraints. Use a mask, or for a slate a "
+                    "MultiBinary with a flag for each item, whose sum is a constraint too."
+                )
+            actions = Factored(actions, constraint_arrays(constraints))
+        return cls([env.observation_space, actions], env=env)
+
+    @property
+    def factored(self) -> tuple[gym.Space, gym.Space]:
+        """`spaces`, with the actions taken entry by entry."""
+        if isinstance(self.actions, FiniteActions):
+            return self.observations, Factored(self.actions.space)
+        return self.spaces
 
     @cached_property
     def actions(self) -> ActionSet:
@@ -54,6 +81,15 @@ class Problem:
     def spaces(self) -> tuple[gym.Space, gym.Space]:
         """The first arguments of a feature map."""
         return self.observations, self.actions.declared
+
+    @property
+    def masks_whole_actions(self) -> bool:
+        """Whether the first mask has a flag for each combination of several entries."""
+        actions, first = self.actions, self._first_reset
+        if not (first and isinstance(actions, FiniteActions) and len(actions.sizes) > 1):
+            return False
+        mask = first[1].get(MASK, first[0].get(MASK) if isinstance(first[0], Mapping) else None)
+        return mask is not None and joined_mask(actions.space, mask).size != sum(actions.sizes)
 
     @cached_property
     def items(self) -> Any:

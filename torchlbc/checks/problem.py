@@ -21,6 +21,7 @@ from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import whole_number
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
@@ -38,24 +39,26 @@ def check_problem(
     seed: int = 0,
     steps: int = DEFAULT_STEPS,
     progress: bool = False,
+    constraints: Any = None,
 ) -> Report:
     """Test the agent's assumptions on `steps` steps of a random policy.
 
-    `features` and `horizon` are as for `make_agent`. Print the result to read it.
+    `features`, `horizon` and `constraints` are as for `make_agent`. Print the result to read it.
     """
     with opened(env) as given:
         if not isinstance(given, gym.Env):
             raise InputError("The check takes one environment. Give it a single copy.")
-        return _report(given, features, horizon, seed, steps, progress)
+        return _report(Problem.of(given, constraints), features, horizon, seed, steps, progress)
 
 
 def _report(
-    env: gym.Env, features: Any, horizon: int | None, seed: int, steps: int, progress: bool
+    problem: Problem, features: Any, horizon: int | None, seed: int, steps: int, progress: bool
 ) -> Report:
+    env = problem.env
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
-    feature_map = fixed_features(Problem.of(env), features)
-    if isinstance(feature_map, Afterstates | Learned):
+    feature_map = fixed_features(problem, features)
+    if isinstance(feature_map, Afterstates | Learned | ListFeatures):
         raise InputError(
             "Adaptive and learned features exist only once an agent has data, so the check cannot "
             "test them. Leave them out: it then tests the dynamics, and a grid of features."

@@ -122,7 +122,7 @@ class _Repeating(RandomPolicy):
         action, tried, generator = None, self.here, self.generator
         if tried and float(torch.rand((), generator=generator)) < _REPEAT_CHANCE:
             action = tried[int(torch.randint(len(tried), (), generator=generator))]
-        if action is None or not state.allows(action):
+        if action is None or not self.actions.allows(state, action):
             action = self.actions.sample_allowed(state.allowed, generator).clone()
         tried.append(action)
         return action

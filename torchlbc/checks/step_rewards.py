@@ -73,7 +73,7 @@ class _Along(Policy):
 
     def choose(self, state: State, step: int) -> Tensor:
         action = self.route[step].action
-        return action if state.allows(action) else self.actions.first(state.allowed)
+        return action if self.actions.allows(state, action) else self.actions.first(state.allowed)
 
 
 def _followed(player: Player, route: list[Step], episode: int) -> Step | None:

@@ -66,6 +66,7 @@ class Config(Settings):
     guide: Any = option(
         None, "For a table: a features kind, a dict of features options, or a net's _target_."
     )
+    constraints: Any = option(None, "Linear ones on the action: {A: [[1, 1]], lb: 0, ub: 1}.")
     env: Any = "???"
     agent: AgentSettings = field(default_factory=AgentSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)

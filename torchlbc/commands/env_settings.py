@@ -74,6 +74,7 @@ class CatalogSettings(_Generated):
     stages: int = option(4, "The stages that a user moves between.")
     file: str | None = option(None, "Item embeddings, or a .txt file with an item on each line.")
     columns: Any = option(None, "The file's columns to use: a name, x1..x9, x* or a list.")
+    slate: int | None = option(None, "Show this many items at once, in order.")
 
 
 @dataclass

@@ -19,6 +19,7 @@ from torchlbc.commands.config import Config, declared_types
 from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.settings import options
 from torchlbc.support.signals import raising_on_signals
+from torchlbc.training.advice import index_hint
 from torchlbc.training.dashboard import hyperparameters
 from torchlbc.training.evaluation import walkthrough
 from torchlbc.training.folder import RunFolder
@@ -41,6 +42,8 @@ def run_training(
     steps = config.steps and config.steps - log.steps
     done = min(log.steps, config.steps) if config.steps else agent.episodes
     say(agent.reason)
+    if hint := index_hint(agent):
+        say(hint)
     with stopping_before_requeue(), raising_on_signals():
         try:
             progress = Progress(config.episodes, config.steps, config.run.progress, done)

@@ -20,6 +20,7 @@ from torchlbc.errors import InputError
 from torchlbc.files.embeddings import checked_embeddings, read_embeddings
 from torchlbc.files.selection import Wanted
 from torchlbc.settings import whole_number
+from torchlbc.spaces.slates import Slate
 
 # The best click probability at the first stage and at the last.
 _ENGAGEMENT = (0.4, 0.98)
@@ -37,6 +38,9 @@ class Catalog(gym.Env):
 
     Embeddings given as an array or a `file` replace `items` and `dim`, and gain the one-hot.
     `columns` names the file's columns to use.
+
+    With `slate`, an action is an ordered `Slate` of that many items, and the reward counts its
+    clicks. Place k from 1 is looked at with the chance 1/k, and the first sets the next stage.
     """
 
     metadata = {"render_modes": [], "features": "action_embedding"}  # noqa: RUF012
@@ -51,6 +55,7 @@ class Catalog(gym.Env):
         file: str | Path | None = None,
         embeddings: Any = None,
         columns: Wanted = None,
+        slate: int | None = None,
     ) -> None:
         self.stages = whole_number("stages", stages, least=1)
         self.horizon = whole_number("horizon", horizon, least=1)
@@ -68,7 +73,9 @@ class Catalog(gym.Env):
             check_size(numbers, "stages, or the number of items or their dimension")
             self.item_embeddings = categorised_items(content, generator)
         self.observation_space = spaces.Discrete(self.stages)
-        self.action_space = spaces.Discrete(len(self.item_embeddings))
+        count = len(self.item_embeddings)
+        self.action_space = spaces.Discrete(count) if slate is None else Slate(count, slate, True)
+        self._attention = 1 / np.arange(1, (slate or 1) + 1)
 
         roles = generator.permutation(CATEGORIES)
         self._successors = stage_moves(self.stages, roles)
@@ -77,11 +84,7 @@ class Catalog(gym.Env):
             (self.stages, self.item_embeddings.shape[1] - CATEGORIES)
         )
         self._click_weights, best_items = _calibrate(self.item_embeddings, tastes, peaks)
-        # Within a category only the best item can be optimal. Its probability is computed as in
-        # `step`, so that the two round alike.
-        best = [
-            [self._click_probability(s, item) for item in best_items[s]] for s in range(self.stages)
-        ]
+        best = [self._best_clicks(stage, firsts) for stage, firsts in enumerate(best_items)]
         self._optimum = OptimalValues.deterministic(self._successors, np.array(best))
         self._stage = 0
 
@@ -93,19 +96,32 @@ class Catalog(gym.Env):
         return self._stage, {}
 
     def step(self, action: Any) -> tuple[int, float, bool, bool, dict[str, Any]]:
-        item = action_index(action, len(self.item_embeddings))
-        probability = self._click_probability(self._stage, item)
-        category = self.item_embeddings[item, -CATEGORIES:].argmax()
+        if not isinstance(self.action_space, Slate):
+            action = [action_index(action, len(self.item_embeddings))]
+        elif np.asarray(action) not in self.action_space:
+            raise InputError(f"The action {action!r} is not in {self.action_space}.")
+        chances = self._click_chances(self._stage, action)
+        category = self.item_embeddings[action[0], -CATEGORIES:].argmax()
         self._stage = int(self._successors[self._stage, category])
-        click = float(self.np_random.random() < probability)
-        return self._stage, click, False, False, {"mean_reward": probability}
+        clicks = float((self.np_random.random(len(chances)) < chances).sum())
+        return self._stage, clicks, False, False, {"mean_reward": float(chances.sum())}
 
     def optimal_value(self, observation: Any, horizon: int) -> float:
         """V* of a stage with `horizon` steps left."""
         return float(self._optimum.state_values(horizon)[int(observation)])
 
-    def _click_probability(self, stage: int, item: int) -> float:
-        return float(self._click_weights[stage] @ self.item_embeddings[item])
+    def _click_chances(self, stage: int, shown: Any) -> np.ndarray:
+        weights = self._click_weights[stage]
+        return self._attention * [weights @ self.item_embeddings[item] for item in shown]
+
+    def _best_clicks(self, stage: int, firsts: np.ndarray) -> list[float]:
+        """For each category's best item, with the best of the others after it. The chances are
+        computed as in `step`, so that the two round alike."""
+        size, ranked = len(self._attention), np.zeros(0, dtype=np.int64)
+        if size > 1:
+            ranked = np.argsort(self.item_embeddings @ -self._click_weights[stage])[:size]
+        slates = ([first, *ranked[ranked != first]][:size] for first in firsts)
+        return [float(self._click_chances(stage, each).sum()) for each in slates]
 
 
 def _given_embeddings(file: str | Path | None, embeddings: Any, columns: Wanted) -> np.ndarray:

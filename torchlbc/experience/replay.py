@@ -58,7 +58,8 @@ class RecentReplay(TransitionStore):
         if not (size := self.reward_size()) or self.terminal.any():
             return not size
         actions = action_set.coordinates(self.actions).cpu()
-        rows = torch.cat([torch.ones_like(actions[:, :1]), actions, actions.abs(), actions**2], 1)
+        amounts = actions[:, action_set.mask_size :]
+        rows = torch.cat([torch.ones_like(actions[:, :1]), actions, amounts.abs(), amounts**2], 1)
         rewards = self.rewards[:, None].cpu()
         fitted = rows @ torch.linalg.lstsq(rows, rewards, driver="gelsd").solution
         return bool((fitted - rewards).abs().max() <= 1e-3 * size)

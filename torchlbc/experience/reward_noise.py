@@ -32,7 +32,7 @@ class RewardNoise(Stateful):
         super().__init__()
         self.given, self.share = given, features.noise_share
         self.patience = _EPISODES_AT_SHARE * max(features.dim, 1)
-        self.retests = features.actions.listable and not features.complete
+        self.retests = not (features.actions.continuous or features.complete)
         #: Of the ridge's prior on the rewards, in units of the largest so far.
         self.prior_width = 1.0
         self.lowest = self.highest = 0.0

@@ -93,7 +93,7 @@ class RandomPolicy(Policy):
 
     def choose(self, state: State, step: int) -> Tensor:
         due = float(torch.rand((), generator=self.generator)) < self.switch
-        if due or self.last is None or not state.allows(self.last):
+        if due or self.last is None or not self.actions.allows(state, self.last):
             self.last = self.actions.sample_allowed(state.allowed, self.generator)
         return self.last
 

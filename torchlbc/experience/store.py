@@ -24,12 +24,22 @@ class TransitionStore(Stateful):
 
     def __init__(self, actions: ActionSet, *columns: str) -> None:
         super().__init__()
-        self.action_count, self.columns = actions.count, ("following", *columns, "terminal")
+        self.mask_size, self.columns = actions.mask_size, ("following", *columns, "terminal")
         self.register_zeros(**dict.fromkeys(self.columns[:-1], (0,)))
         self.register_buffer("terminal", zeros(0).bool())
         self.lists: list[Tensor | None] = []
         #: A hash of each next state with its list.
         self.keys: list[int] = []
+
+    @classmethod
+    def joined(cls, actions: ActionSet, stores: Sequence["TransitionStore"]) -> Self:
+        """The next states of some stores, end to end."""
+        whole = cls(actions)
+        whole.following = torch.cat([each.following for each in stores])
+        whole.terminal = torch.cat([each.terminal for each in stores])
+        whole.lists = [listed for each in stores for listed in each.lists]
+        whole.keys = [key for each in stores for key in each.keys]
+        return whole
 
     @property
     def size(self) -> int:
@@ -68,7 +78,7 @@ class TransitionStore(Stateful):
         if all(each is None for each in lists):
             return States(codes)
         if any(each is None for each in lists):
-            every = torch.arange(self.action_count, device=codes.device)
+            every = torch.arange(self.mask_size, device=codes.device)
             lists = [every if each is None else each for each in lists]
         return States(codes, _padded([each for each in lists if each is not None]))
 

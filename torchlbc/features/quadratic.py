@@ -6,7 +6,6 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures
-from torchlbc.spaces.actions import FiniteActions
 
 # Keeps the action block invertible when the data says nothing about it.
 _SMALLEST_CURVATURE = 1e-12
@@ -21,7 +20,7 @@ class Quadratic(DenseFeatures):
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)
-        if not isinstance(observation_space, spaces.Box) or isinstance(self.actions, FiniteActions):
+        if not isinstance(observation_space, spaces.Box) or self.actions.mask_size:
             raise InputError(
                 f"Quadratic features need Box observations and actions, not {observation_space} "
                 f"and {action_space}. Use features=auto, or a feature map of your own."

@@ -97,7 +97,7 @@ class DOptimalDesign(nn.Module):
         `max_leverage` is the largest that such searches met, a lower bound on that over Φ. As they
         start along every whitened axis, an exact oracle proves the upper bound rank·max_leverage.
         """
-        pool = _spanning_features(oracle, precision)
+        pool = spanning_features(oracle, precision)
         generator = torch.Generator(pool.device).manual_seed(0)
         scales, values, directions = row_space(pool, precision)
         rank = len(values)
@@ -205,18 +205,17 @@ def _frank_wolfe(points: Tensor, weights: Tensor, limit: float) -> Tensor:
     return weights / weights.sum()
 
 
-def _spanning_features(oracle: LinearOracle, precision: float) -> Tensor:
-    """Features (n, d) that span Φ: the extremes along whichever directions are still missing."""
-    probes = torch.eye(oracle.dim, dtype=torch.float64, device=oracle.device)
-    pool, rank = probes[:0], -1
-    while len(probes):
-        pool = torch.cat([pool, oracle(torch.cat([probes, -probes]))]).unique(dim=0)
+def spanning_features(oracle: LinearOracle, precision: float, pool: Tensor | None = None) -> Tensor:
+    """Features (n, d) that span Φ: a `pool`, and the extremes along directions that it lacks."""
+    if pool is None:
+        pool = torch.zeros(0, oracle.dim, dtype=torch.float64, device=oracle.device)
+    rank = -1
+    while True:
         scales, values, directions = row_space(pool, precision)
-        if len(values) <= rank:
-            break
-        rank = len(values)
+        if len(values) <= rank or (rank := len(values)) == oracle.dim:
+            return pool
         probes = directions[:, rank:].T / scales
-    return pool
+        pool = torch.cat([pool, oracle(torch.cat([probes, -probes]))]).unique(dim=0)
 
 
 def _leverage_peaks(oracle: LinearOracle, basis: Tensor, generator: torch.Generator) -> Tensor:

@@ -7,6 +7,8 @@ from torch import Tensor, nn
 
 #: Values this close, relative to their size, are tied.
 ROUNDING = 1e-11
+#: The columns of a head's outputs in the order in which they count, each with its tolerance.
+Tiers = list[tuple[int, float]]
 
 
 class LinearHead(nn.Module):
@@ -35,6 +37,11 @@ class LinearHead(nn.Module):
         """The outputs (n, K) of features (n, d)."""
         return features @ self.weights
 
+    @property
+    def tiers(self) -> Tiers:
+        """How `select` ranks actions, for oracles that never list them."""
+        return [(0, 0.0)]
+
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         """Of outputs (K, n, C), those of each state's best action (K, n), and its position (n,)."""
         best, positions = outputs.max(dim=2)
@@ -62,6 +69,11 @@ class TieredHead(LinearHead):
     def __init__(self, weights: Tensor, tolerances: Tensor | None) -> None:
         super().__init__(weights)
         self.__dict__.update(tolerances=tolerances)
+
+    @property
+    def tiers(self) -> Tiers:
+        given = self.tolerances
+        return list(enumerate([0.0] * self.weights.shape[1] if given is None else given.tolist()))
 
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         if self.tolerances is None:
@@ -116,16 +128,16 @@ class ShortestHead(LinearHead):
             span_tolerance=span_tolerance, floor=floor, tolerance=tolerance, ends=ends
         )
 
+    @property
+    def tiers(self) -> Tiers:
+        """Among tried actions."""
+        return [(3, self.tolerance), (1, _LENGTH_TOLERANCE), (2, 0.0)]
+
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        probe, brevity, earliness, q = outputs
-        leading = probe.abs() <= self.span_tolerance
+        leading = outputs[0].abs() <= self.span_tolerance
         leading |= ~leading.any(dim=1, keepdim=True)
-        for column, tolerance in (
-            (q, self.tolerance),
-            (brevity, _LENGTH_TOLERANCE),
-            (earliness, 0.0),
-        ):
-            scores = column.where(leading, -math.inf)
+        for column, tolerance in self.tiers:
+            scores = outputs[column].where(leading, -math.inf)
             best = scores.amax(dim=1, keepdim=True)
             leading = scores >= best - (tolerance + ROUNDING * best.abs())
         positions = leading.max(dim=1).indices

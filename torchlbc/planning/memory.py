@@ -15,6 +15,9 @@ from torchlbc.support.stateful import Stateful, zeros
 class Whitening(Stateful):
     """T = Λ^(-1/2) of the D-optimal design, as a matrix (d, d); or a plain scale, as a scalar.
 
+    If each state has m features of its own, one matrix (m, r) serves them all, where r is the
+    dimension that the actions span.
+
     `support` is the design's size m, `reachable` bounds the rank that data can reach, and
     `rounding` is the relative error that the features' own leaves in x.
     """
@@ -30,12 +33,17 @@ class Whitening(Stateful):
     def forward(self, features: Tensor) -> Tensor:
         """x (n, d) for φ (n, d)."""
         matrix = self.matrix
-        return features @ matrix if matrix.ndim else features * matrix
+        if not matrix.ndim:
+            return features * matrix
+        return (features.unflatten(-1, (-1, len(matrix))) @ matrix).flatten(-2)
 
     def weights_on_features(self, weights: Tensor) -> Tensor:
         """The weights on φ that give the same values as these weights (d, K) on x."""
         matrix = self.matrix
-        return matrix @ weights if matrix.ndim else matrix * weights
+        if not matrix.ndim or len(weights) == matrix.shape[1]:
+            return matrix @ weights if matrix.ndim else matrix * weights
+        blocks = weights.T.unflatten(1, (-1, matrix.shape[1]))
+        return (blocks @ matrix.T).flatten(1).T
 
 
 @dataclass(frozen=True)

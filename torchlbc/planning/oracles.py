@@ -109,7 +109,7 @@ class Oracles(Cache):
     def _next_states(self, data: Memory) -> _NextStates:
         (states, index), features = data.successors(), self.argmax.features
         prepared = self.argmax.prepare(states, self._share) if len(states.codes) else None
-        reusable = features.actions.listable and states.allowed is None
+        reusable = not features.actions.continuous and states.allowed is None
         locate = features.locator(states.codes) if reusable else None
         return _NextStates(prepared, index.where(index >= 0, len(states.codes)), locate)
 

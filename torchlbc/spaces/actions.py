@@ -24,7 +24,7 @@ from torchlbc.spaces.layout import (
 )
 from torchlbc.support.stateful import Cache
 
-_MAX_ACTIONS = 10**8
+MOST_LISTED = 10**8
 
 
 class State(NamedTuple):
@@ -33,6 +33,7 @@ class State(NamedTuple):
     Attributes:
         code: A row (k,), in float64 unless it holds a picture; or for a table any hashable value.
         allowed: The actions (C,), or None for all. Offered ones are as the feature map takes them.
+            Where actions are too many to list, it has the places of their mask that are set.
         offer: The list that the environment gave, where actions are offered.
         observation: For a table, whose code may be a digest. It is good until the next step.
     """
@@ -48,9 +49,6 @@ class State(NamedTuple):
             return None
         matches = (self.allowed == action).reshape(len(self.allowed), -1).all(dim=1).nonzero()
         return int(matches[0]) if len(matches) else None
-
-    def allows(self, action: Tensor) -> bool:
-        return self.allowed is None or self.position(action) is not None
 
 
 class States(NamedTuple):
@@ -73,8 +71,12 @@ class ActionSet(Cache):
     high: Tensor
     #: How many actions there are, or 0 if they have no number.
     count = 0
+    #: How many flags a mask has.
+    mask_size = 0
     #: Whether the actions of a state can be scored one by one.
     listable: ClassVar[bool] = True
+    #: Whether the best action may lie anywhere in a Box, so that ties have no meaning.
+    continuous: ClassVar[bool] = False
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
@@ -88,8 +90,8 @@ class ActionSet(Cache):
         if len(kinds) != 1 or not all(isinstance(leaf, ARRAY_SPACES) for leaf in self.leaves):
             raise InputError(
                 f"The action space {self.space} is not supported. Wrap the environment so that its "
-                "actions are Discrete, MultiDiscrete, MultiBinary, Text or a Box, or a Tuple or "
-                "Dict whose parts are all finite or all continuous."
+                "actions are Text, or Discrete, MultiDiscrete, MultiBinary or a Box, or a Tuple "
+                "or Dict of those."
             )
         return entry_bounds(self.space)
 
@@ -114,6 +116,16 @@ class ActionSet(Cache):
             "Masks need finite actions, and candidate sets Discrete, Text or Box ones, but the "
             f"space is {self.space}. Flatten the actions to Discrete, or drop the mask."
         )
+
+    def allows(self, state: State, action: Tensor) -> bool:
+        return state.allowed is None or state.position(action) is not None
+
+    def flags(self, allowed: Tensor | None) -> Tensor:
+        """The mask (…, mask_size) that has just some `allowed` places (…, C) set."""
+        if allowed is None:
+            return self.low.new_ones(self.mask_size, dtype=torch.bool)
+        flags = allowed.new_zeros(*allowed.shape[:-1], self.mask_size, dtype=torch.bool)
+        return flags.scatter(-1, allowed, True)
 
     def dead_end(self, code: Any) -> State | None:
         """An episode's last state, if it leaves no action. As a rule it is terminal."""
@@ -153,7 +165,32 @@ class ActionSet(Cache):
 
     def executed(self, action: Tensor) -> Tensor:
         """An action as the environment will receive it."""
-        return action
+        if self.listable:
+            return action
+        return torch.cat([block.double().flatten() for block in self._blocks(action[None])])
+
+    @property
+    def width(self) -> int:
+        """How many `coordinates` an action has."""
+        return self.count or len(self.low)
+
+    def require_bounds(self) -> None:
+        if not (self.high - self.low).isfinite().all():
+            raise InputError(
+                f"The actions {self.space} have no finite bounds, so Q may have no maximum. "
+                "Declare their bounds, and leave out any ClipAction wrapper, which hides them. For "
+                "a linear-quadratic task use features=quadratic."
+            )
+
+    def scaled(self, rows: Tensor) -> Tensor:
+        """Entries (n, m), each from −1 to 1."""
+
+        def scaling() -> tuple[Tensor, Tensor]:
+            radius = (self.high - self.low) / 2
+            return self.low + radius, radius.reciprocal().where(radius > 0, 0.0)
+
+        middle, inverse_radius = self.cached("scaling", None, scaling)
+        return (rows - middle) * inverse_radius
 
     def coordinates(self, actions: Tensor) -> Tensor:
         """Actions as inputs (n, ·) of about unit size to a regression."""
@@ -197,28 +234,10 @@ class ActionSet(Cache):
 class ContinuousActions(ActionSet):
     """An action is a float64 row (m,)."""
 
-    listable = False
-
-    def require_bounds(self) -> None:
-        if not (self.high - self.low).isfinite().all():
-            raise InputError(
-                f"The actions {self.space} have no finite bounds, so Q may have no maximum. "
-                "Declare their bounds, and leave out any ClipAction wrapper, which hides them. For "
-                "a linear-quadratic task use features=quadratic."
-            )
-
-    def executed(self, action: Tensor) -> Tensor:
-        return torch.cat([block.double().flatten() for block in self._blocks(action[None])])
+    listable, continuous = False, True
 
     def coordinates(self, actions: Tensor) -> Tensor:
-        """Scaled to [−1, 1]."""
-
-        def scaling() -> tuple[Tensor, Tensor]:
-            radius = (self.high - self.low) / 2
-            return self.low + radius, radius.reciprocal().where(radius > 0, 0.0)
-
-        middle, inverse_radius = self.cached("scaling", None, scaling)
-        return (actions - middle) * inverse_radius
+        return self.scaled(actions)
 
     def sample(self, count: int, generator: torch.Generator) -> Tensor:
         """Along an unbounded entry they are standard normal, and then clipped."""
@@ -238,13 +257,14 @@ class FiniteActions(ActionSet):
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__(space)
-        if (count := float((self.high - self.low + 1).prod())) > _MAX_ACTIONS:
+        if (count := float((self.high - self.low + 1).prod())) > MOST_LISTED:
             raise InputError(
-                f"The action space {space} has {count:.3g} actions, and at most {_MAX_ACTIONS:.0e} "
-                "can be listed. Use fewer, or a floating-point Box."
+                f"The action space {space} has {count:.3g} actions, and at most {MOST_LISTED:.0e} "
+                "can be listed. Use fewer, or split them into the entries of a MultiDiscrete."
             )
         #: How many values each entry takes.
         self.count, self.sizes = int(count), (self.high - self.low + 1).long().tolist()
+        self.mask_size = self.count
 
     def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
         if candidates is None:
@@ -293,10 +313,8 @@ class FiniteActions(ActionSet):
     def _flat_mask(self, mask: Any) -> np.ndarray:
         """(A,) from a mask on whole actions, or from one for each entry, nested or end to end."""
         sizes = self.sizes
-        if isinstance(mask, Mapping) or (isinstance(mask, tuple | list) and len(sizes) > 1):
-            nested = parts(self.space, mask) if isinstance(mask, Mapping) else mask
-            mask = np.concatenate([np.ravel(on_host(each)) for each in _opened(nested)])
-        mask = checked_mask(mask)
+        nested = isinstance(mask, Mapping) or len(sizes) > 1
+        mask = joined_mask(self.space, mask) if nested else checked_mask(mask)
         if len(sizes) > 1 and mask.shape == (sum(sizes),):
             entries = np.split(mask != 0, np.cumsum(sizes)[:-1])
             return functools.reduce(np.logical_and.outer, entries).ravel()
@@ -321,6 +339,15 @@ def checked_mask(mask: Any) -> np.ndarray:
             f"The action mask is {mask}. Give 1 or True for each allowed action, and else 0."
         )
     return mask
+
+
+def joined_mask(space: spaces.Space, mask: Any) -> np.ndarray:
+    """An array as it is, and nested masks for a space's entries end to end."""
+    if isinstance(mask, Mapping | tuple | list):
+        nested = parts(space, mask) if isinstance(mask, Mapping) else mask
+        found = [np.ravel(on_host(each)) for each in _opened(nested) if each is not None]
+        mask = np.concatenate(found or [np.zeros(0)])
+    return checked_mask(mask)
 
 
 def _opened(masks: Any) -> Iterator[Any]:

@@ -75,6 +75,15 @@ def is_continuous(space: spaces.Space) -> bool:
     )
 
 
+def count_of(space: spaces.Space) -> float:
+    """How many elements there are, masks apart. It is infinite unless they are rows of integers."""
+    space = without_mask(space)
+    if is_continuous(space) or not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space)):
+        return math.inf
+    low, high = entry_bounds(space)
+    return float((high - low + 1).prod())
+
+
 def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
     """Elements of a space, drawn without touching its own generator."""
     space = copy.deepcopy(space)

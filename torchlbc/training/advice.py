@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from torchlbc.agents.agent import FIRST_EPISODES, Agent
+from torchlbc.oracles.argmax.index import Index
 
+# The size of a catalogue from which experiments/catalog.py finds the index clearly faster.
+_INDEX_PAYS = 100_000
 _ADVICE = (
     "The run ended no better than its first episodes. Unless those were already good: train longer "
     "with {}; run {}, which tests that the observation decides what happens next; and if rewards "
@@ -40,6 +43,14 @@ def got_nowhere(
     reached = reached if best_known is None else max(reached, best_known)
     chance = start.std() / math.sqrt(len(start)) + 1e-6 * abs(start.mean())
     return bool(reached <= start.mean() + chance)
+
+
+def index_hint(agent: Agent) -> str | None:
+    count, recipe = agent.features.actions.count, agent.recipe
+    usable = Index().obstacle(agent.features) is None and recipe.agent.kind != "lsvi_ucb"
+    if not (usable and recipe.argmax.kind == "enumerate" and count >= _INDEX_PAYS):
+        return None
+    return f"Every step scores all {count:,} items. oracle/argmax=index would be faster."
 
 
 def trusted_best(agent: Agent) -> float | None:

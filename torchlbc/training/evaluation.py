@@ -27,7 +27,7 @@ from torchlbc.experience.rollout import (
     episode_seed,
     play,
 )
-from torchlbc.spaces.actions import State
+from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.support.progress import progress_bar
 from torchlbc.training.episodes import finished_episodes, metered
@@ -90,7 +90,7 @@ def evaluate(
             actions, torch.Generator().manual_seed(episode_seed(seed, NOISE_STREAM, number))
         )
         if (idle := actions.idle()) is not None:
-            others["zero"] = lambda number: _Constant(idle)
+            others["zero"] = lambda number: _Constant(actions, idle)
     returns, regrets, unknown, steps = np.zeros(episodes), np.zeros(episodes), 0, 0
     theirs = {name: np.full(episodes, math.nan) for name in others}
     bar = progress_bar(episodes * (1 + len(others)), "episode", progress)
@@ -141,13 +141,12 @@ def _played(
 
 
 class _Constant(Policy):
-    def __init__(self, action: Tensor) -> None:
-        self.action = action
+    def __init__(self, actions: ActionSet, action: Tensor) -> None:
+        self.actions, self.action = actions, action
 
     def choose(self, state: State, step: int) -> Tensor:
-        return (
-            self.action if state.allowed is None or state.allows(self.action) else state.allowed[0]
-        )
+        allowed = self.actions.allows(state, self.action)
+        return self.action if allowed else self.actions.first(state.allowed)
 
 
 def _doubts(returns: np.ndarray, baselines: dict[str, np.ndarray], unknown: float) -> Iterator[str]:

@@ -83,23 +83,27 @@ class ActionLinear(DenseFeatures):
         self.state_dim = probe.shape[1]
         #: Whether actions are embedded as they are offered, and so lack the constant of e(a).
         self.embeds_offers = isinstance(self.actions, OfferedActions)
+        self.action_dim, precision = self._take_actions(actions)
+        self.dim = self._joint_dim()
+        self.precision = max(precision_of(probe, self.states), precision)
+
+    def _take_actions(self, given: Any) -> tuple[int, float]:
+        """Set e(a) up, and give its length and its precision."""
         if isinstance(self.actions, FiniteActions):
-            items = self._list_items(actions)
+            items = self._list_items(given)
             # A table is among the arguments, but a module's outputs follow weights that may load.
             listed = self.action_module is not None
             self.register_buffer("items", items.double(), persistent=listed)
-        elif actions is None and isinstance(self.actions, OfferedTexts):
+        elif given is None and isinstance(self.actions, OfferedTexts):
             raise InputError("Text actions need a module that embeds them. Use features=sentence.")
-        elif actions is None or self.action_module is not None:
+        elif given is None or self.action_module is not None:
             items = self._action_features(super().sample_actions(7))
         else:
             raise InputError(
-                f"A table of embeddings needs finite actions, but the space is {action_space}. "
-                "Give a module for the actions instead."
+                f"A table of embeddings needs actions that can be listed, but the space is "
+                f"{self.actions.space}. Give a module for the actions instead."
             )
-        self.action_dim = items.shape[1] + self.embeds_offers
-        self.dim = self._joint_dim()
-        self.precision = max(precision_of(probe, self.states), precision_of(items, actions))
+        return items.shape[1] + self.embeds_offers, precision_of(items, given)
 
     @property
     def numbers_per_pair(self) -> int:
@@ -172,26 +176,30 @@ class ActionLinear(DenseFeatures):
         )
 
     def _list_items(self, given: Any) -> Tensor:
-        count = self.actions.count
-        if given is None:
-            remedy = "Describe the actions with features=action_embedding features.file=..."
-            require_memory(count**2, f"One-hot vectors for {count} actions", remedy)
-            return torch.eye(count, dtype=torch.float64, device=self.device)
-        if self.action_module is not None:
-            batches = torch.arange(count, device=self.device).split(_ACTIONS_PER_BATCH)
-            return torch.cat([self._action_features(batch) for batch in batches])
-        items = torch.as_tensor(given).detach().to(self.device)
-        if items.ndim != 2 or len(items) != count or not items.shape[1]:
-            raise InputError(
-                f"The action embeddings have shape {tuple(items.shape)}, expected ({count}, m): "
-                "one row for each action, in the order of the action space."
-            )
-        remedy = "Use fewer items, or project the embeddings to fewer dimensions."
-        require_memory(2 * items.numel(), f"Embeddings of shape {tuple(items.shape)}", remedy)
-        if not (finite := items.sum(dim=1, dtype=torch.float64).isfinite()).all():
-            row = int((~finite).nonzero()[0])
-            raise InputError(f"The embedding of action {row} holds NaN or inf. Mend or remove it.")
-        return items
+        if self.action_module is None:
+            return checked_items(given, self.actions.count, self.device)
+        batches = torch.arange(self.actions.count, device=self.device).split(_ACTIONS_PER_BATCH)
+        return torch.cat([self._action_features(batch) for batch in batches])
+
+
+def checked_items(given: Any, count: int, device: torch.device) -> Tensor:
+    """A table (count, m) of embeddings, or one-hot vectors if none is given."""
+    if given is None:
+        remedy = "Describe the actions with features=action_embedding features.file=..."
+        require_memory(count**2, f"One-hot vectors for {count} actions", remedy)
+        return torch.eye(count, dtype=torch.float64, device=device)
+    items = torch.as_tensor(given).detach().to(device)
+    if items.ndim != 2 or len(items) != count or not items.shape[1]:
+        raise InputError(
+            f"The action embeddings have shape {tuple(items.shape)}, expected ({count}, m): "
+            "one row for each action, in the order of the action space."
+        )
+    remedy = "Use fewer items, or project the embeddings to fewer dimensions."
+    require_memory(2 * items.numel(), f"Embeddings of shape {tuple(items.shape)}", remedy)
+    if not (finite := items.sum(dim=1, dtype=torch.float64).isfinite()).all():
+        row = int((~finite).nonzero()[0])
+        raise InputError(f"The embedding of action {row} holds NaN or inf. Mend or remove it.")
+    return items
 
 
 class Product(ActionLinear):

@@ -9,14 +9,16 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.embeddings.action_linear import Product
-from torchlbc.oracles.design import DOptimalDesign, row_space
+from torchlbc.features.embeddings.additive import Additive
+from torchlbc.oracles.argmax.parts import EmbeddingOracle
+from torchlbc.oracles.design import DOptimalDesign, row_space, spanning_features
 from torchlbc.oracles.linear import CatalogOracle, GradientOracle, LinearOracle, ListedOracle
 from torchlbc.planning.memory import Whitening
 from torchlbc.spaces.layout import box_bounds, is_continuous, sample_space
 
 _MOST_LISTED_NUMBERS = 2**24
 _MOST_LISTED_STATES = 2**14
-_SAMPLED_STATES_PER_DIM = 4
+_SAMPLED_STATES_PER_DIM = _SAMPLED_ACTIONS_PER_DIM = 4
 _SAMPLED_PAIRS_PER_DIM = 16
 
 
@@ -64,13 +66,34 @@ def plain_scale(features: FeatureMap) -> Whitening:
 
 def whiten(features: FeatureMap, tolerance: float) -> Whitening:
     """The whitening of the D-optimal design on Φ, or on a sample where Φ is too large to list."""
+    if blocks_of(features):
+        assert isinstance(features, Additive)
+        found = _whitening(_spanning_embeddings(features), True, features.precision, tolerance)
+        matrix, count = found.matrix[:, : found.reachable].contiguous(), features.blocks
+        return Whitening(matrix, count * found.support, count * found.reachable, found.rounding)
     dim = features.dim
     rows = every_row(features, max(_MOST_LISTED_NUMBERS, _SAMPLED_PAIRS_PER_DIM * dim**2))
     listed = rows is not None
     if rows is None:
         rows = sampled_rows(features, _SAMPLED_STATES_PER_DIM * dim, _SAMPLED_PAIRS_PER_DIM * dim)
-    scales, singular_values, directions = row_space(rows, features.precision)
-    rank = len(singular_values)
+    return _whitening(rows, listed, features.precision, tolerance)
+
+
+def blocks_of(features: FeatureMap) -> int:
+    return features.blocks if isinstance(features, Additive) else 0
+
+
+def _spanning_embeddings(features: Additive) -> Tensor:
+    """e(a) (n, m) of random actions, and of the best along whatever directions those lack."""
+    oracle = EmbeddingOracle(features)
+    rows = features.embed_actions(features.sample_actions(_SAMPLED_ACTIONS_PER_DIM * oracle.dim))
+    return spanning_features(oracle, features.precision, rows)
+
+
+def _whitening(rows: Tensor, listed: bool, precision: float, tolerance: float) -> Whitening:
+    """`listed` says that the rows (n, d) span all that there are."""
+    scales, singular_values, directions = row_space(rows, precision)
+    rank, dim = len(singular_values), rows.shape[1]
     if listed and not rank:
         raise InputError("The features are zero for every state and action. Check the feature map.")
     if rank:
@@ -78,16 +101,14 @@ def whiten(features: FeatureMap, tolerance: float) -> Whitening:
         scales = scales.masked_fill(unseen, float(scales[~unseen].min()))
     # Directions that the rows lack keep a unit scale: one may yet turn up, and must count as new.
     matrix = directions / scales[:, None]
-    design = DOptimalDesign(tolerance)(rows, features.precision)
+    design = DOptimalDesign(tolerance)(rows, precision)
     if rank:
         spanned = matrix[:, :rank] / singular_values
         weighted = design.weights.sqrt()[:, None] * (design.points @ spanned)
         triangle = torch.linalg.qr(weighted, mode="r").R
         spanned = torch.linalg.solve_triangular(triangle, spanned, upper=True, left=False)
         matrix[:, :rank] = spanned @ _standard_rotation(rows @ spanned)
-    rounding = (
-        features.precision * float((scales[:, None] * matrix).norm()) / math.sqrt(rank or dim)
-    )
+    rounding = precision * float((scales[:, None] * matrix).norm()) / math.sqrt(rank or dim)
     return Whitening(matrix, len(design.weights), rank if listed else dim, rounding)
 
 
@@ -108,7 +129,7 @@ def linear_oracle(features: FeatureMap) -> LinearOracle:
     if (rows := every_row(features, 8 * _MOST_LISTED_NUMBERS)) is not None:
         return ListedOracle(rows)
     space, actions = features.observation_space, features.actions
-    if isinstance(space, spaces.Box) and is_continuous(space) and not actions.listable:
+    if isinstance(space, spaces.Box) and is_continuous(space) and actions.continuous:
         low, high = box_bounds(space)
         low, high = torch.cat([low, actions.low]), torch.cat([high, actions.high])
         if (high - low).isfinite().all() and isinstance(features, DenseFeatures):

@@ -16,10 +16,11 @@ from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.lsvi import options
 from torchlbc.learners.lsvi.anchors import AnchorMemory
 from torchlbc.learners.lsvi.baselines import baseline_for
+from torchlbc.learners.lsvi.blocks import BlockMemory
 from torchlbc.learners.lsvi.clipping import Clipped, Pessimistic
 from torchlbc.learners.lsvi.constants import LSVIConstants
 from torchlbc.learners.lsvi.extent import Extent
-from torchlbc.learners.lsvi.feature_space import plain_scale, whiten
+from torchlbc.learners.lsvi.feature_space import blocks_of, plain_scale, whiten
 from torchlbc.learners.lsvi.noise import (
     ShortestPlan,
     TieredNoise,
@@ -39,6 +40,7 @@ from torchlbc.settings import Recipe
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.layout import is_continuous
 from torchlbc.spaces.offers import OfferedActions
+from torchlbc.support.stateful import Stateful
 
 
 class LSVI(Learner):
@@ -136,6 +138,7 @@ class LSVI(Learner):
         audit = Audit(episode, self.recipe)
         result = Diagnostics(complaints=audit.complaints)
         if isinstance(explorer, Greedy):
+            self.oracles.argmax.review(states[:count], explorer.heads)
             result.log10_norms = explorer.plan.log10_norms
             if isinstance(plan := explorer.plan, Plan):
                 result.reward_sigma, result.tier_norms = plan.reward_sigma, plan.tier_norms
@@ -187,7 +190,8 @@ class LSVI(Learner):
             audit.complaints["cost"] = self.unstable
 
     def _revisions(self) -> list[int]:
-        return [each.revision for each in (self.features, self.rewards, *self._distinct)]
+        parts = (self.features, self.rewards, self.oracles.argmax, *self._distinct)
+        return [each.revision for each in parts if isinstance(each, Stateful)]
 
     def _plan(self, strategy: Strategy, sigma: float, generator: torch.Generator) -> Plan:
         by_step = self._distinct * (self.recipe.horizon // len(self._distinct))
@@ -200,6 +204,8 @@ class LSVI(Learner):
             return TableMemory(self.features, self.recipe)
         if self.recipe.agent.memory == "exact":
             noisy = self.recipe.agent.reward_noise != 0
+            if blocks := blocks_of(self.features):
+                return BlockMemory(self.basis, blocks, noisy, self.constants.swap_gain)
             return AnchorMemory(self.basis, noisy, self.constants.swap_gain)
         return ReplayMemory(self.basis, self.recipe.agent, self.constants)
 
@@ -222,5 +228,5 @@ class LSVI(Learner):
         if settings.memory == "replay":
             watched = settings.clip or settings.kind == "null_space"
             return Clipped(Pessimistic(), settings.clip) if watched else Pessimistic()
-        listable = self.features.actions.listable
-        return ShortestPlan(settings.discount < 1, self.ends) if listable else Strategy()
+        continuous = self.features.actions.continuous
+        return Strategy() if continuous else ShortestPlan(settings.discount < 1, self.ends)

@@ -81,7 +81,8 @@ class ShortestPlan(Strategy):
             tolerance = relative * float(weights[:, -1].norm())
         return ShortestHead(
             on_features(torch.cat([probe, weights], dim=1), layer),
-            basis.tolerance * float(probe.norm()),
+            # Among actions that are not listed, the tried ones cannot be searched.
+            basis.tolerance * float(probe.norm()) if basis.features.actions.listable else math.inf,
             layer.remaining * rewards.lowest - rewards.scale,
             tolerance,
             self.ends,

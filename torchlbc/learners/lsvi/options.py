@@ -6,18 +6,21 @@ from typing import Any
 
 from gymnasium import spaces
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.embeddings.additive import Additive
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.maps import is_smooth
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.lsvi.constants import LSVIConstants
-from torchlbc.learners.lsvi.feature_space import linear_oracle
+from torchlbc.learners.lsvi.feature_space import blocks_of, linear_oracle
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.argmax.continuous import ClosedForm, GradientAscent, ParabolaPeak
 from torchlbc.oracles.argmax.enumerate import Enumerate
+from torchlbc.oracles.argmax.index import Index
+from torchlbc.oracles.argmax.parts import CoordinateAscent, EntryWise, IntegerProgramme, TopItems
 from torchlbc.oracles.linear import TransformedOracle
 from torchlbc.oracles.regression.base import LeastSquares
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
@@ -36,6 +39,11 @@ ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
     "lqr": ClosedForm,
     "parabola": ParabolaPeak,
     "gradient": GradientAscent,
+    "entries": EntryWise,
+    "slate": TopItems,
+    "milp": IntegerProgramme,
+    "coordinate": CoordinateAscent,
+    "index": Index,
 }
 _BASELINE_OPTIONS = {
     "rlsvi": "ridge sigma clip",
@@ -56,6 +64,8 @@ def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]
     return {
         "a list of text actions": table and offered,
         "a guide": recipe.guide is not None,
+        f"agent={agent.kind}": kind == "additive" and agent.kind in ("rmax", "lsvi_ucb"),
+        "oracle/argmax=enumerate": kind == "additive" and recipe.argmax.kind == "enumerate",
         f"agent.noise={agent.noise}": (ours and agent.noise == "guided")
         or (offered and agent.noise in ("tiered", "theorem")),
         "agent.reward_noise=theorem": offered and agent.reward_noise == "theorem",
@@ -144,7 +154,9 @@ def check_size(recipe: Recipe, features: FeatureMap) -> None:
         features.check_size(1)
         return
     columns = horizon / 2 + 1 if settings.noise == "tiered" else 1
-    if settings.memory == "exact":
+    if settings.memory == "exact" and (blocks := blocks_of(features)):
+        data = (80 + 5 * layers * blocks) * (dim // blocks) ** 2
+    elif settings.memory == "exact":
         data = (80 + 5 * layers) * dim**2
     else:
         data = (4 + layers) * dim**2 + 4 * layers * settings.capacity * dim
@@ -166,6 +178,11 @@ def _arguments(settings: ArgmaxSettings) -> dict[str, Any]:
 
 def _argmax_kind(recipe: Recipe, features: FeatureMap) -> str:
     usable, given = usable_oracles(features), recipe.argmax
+    if not usable and given.module is None:
+        raise InputError(
+            f"No argmax oracle of ours fits these features with {short(features.actions.space)} "
+            "and any constraints. Use features=auto, or give an oracle of your own."
+        )
     kind = usable[0] if given.kind == "auto" else given.kind
     oracle = ARGMAX_ORACLES[kind]() if given.module is None else given.module
     if obstacle := oracle.obstacle(features):
@@ -179,6 +196,8 @@ def _argmax_kind(recipe: Recipe, features: FeatureMap) -> str:
         )
     if recipe.agent.kind == "lsvi_ucb" and kind == "parabola":
         raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
+    if recipe.agent.kind == "lsvi_ucb" and kind not in ("enumerate", "gradient", "module"):
+        raise InputError(f"oracle/argmax={kind} cannot maximise LSVI-UCB's bonus. Use agent=rlsvi.")
     return kind
 
 
@@ -203,7 +222,10 @@ def _memory_kind(recipe: Recipe, features: FeatureMap) -> str:
     theory = bounded or settings.noise in ("tiered", "theorem")
     listed = isinstance(features.observation_space, spaces.Discrete)
     encoded = isinstance(getattr(features, "states", None), Frozen) and not listed
-    approximating = encoded or is_smooth(features) or "parabola" in usable_oracles(features)
+    shared = isinstance(features, Additive) and not features.blocks
+    approximating = (
+        shared or encoded or is_smooth(features) or "parabola" in usable_oracles(features)
+    )
     inexact = approximating or (is_continuous(features.observation_space) and not features.complete)
     return "replay" if inexact and not theory else "exact"
 
@@ -216,7 +238,7 @@ def _noise_kind(recipe: Recipe, features: FeatureMap, memory: str) -> str:
         default = "geometric"
     if memory == "replay":
         obstacle, default = "inexact features have no exact ties", "flat"
-    if not features.actions.listable:
+    if features.actions.continuous:
         obstacle, default = "ties have no meaning among continuous actions", "flat"
     if recipe.agent.noise == "tiered" and obstacle and recipe.agent.kind == "null_space":
         raise InputError(

@@ -84,9 +84,9 @@ class NeuralConstants:
     list_round: int = 500  # The steps between rounds,
     list_epochs: float = 6.0  # in which each is trained on this many times,
     logged_rounds: int = 10  # and a logged one this many times as often.
-    list_rate: float = 2e-3
+    list_rate: float = 1e-3
     list_trace: float = 0.9  # λ of the returns.
-    list_clip: float = 0.3  # The share by which a round may change an item's chance.
+    list_clip: float = 0.15  # The share by which a round may change an item's chance.
     list_averaging: float = 0.01  # The share by which the deployed net follows at each update.
     first_draws: int = 16  # With one start, this many policies are drawn from all directions,
     elite: int = 6  # and later ones around the mean of this many best,

@@ -7,17 +7,24 @@ from torch import Tensor, nn
 from torchlbc.errors import InputError
 from torchlbc.experience.scales import squash, unsquash
 from torchlbc.features.base import DenseFeatures, Scorer, called, checked_output, device_of
+from torchlbc.learners.neural.choices import picked
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.frames import Frames
 from torchlbc.learners.neural.model import Model
 from torchlbc.oracles.heads import LinearHead
-from torchlbc.spaces.actions import ContinuousActions
+from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.layout import ObservationCodec, entry_bounds
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.support.nets import Layers, Net, mlp
 
 #: Each finite action is an input of its own to the model.
 MOST_ACTIONS = 256
+
+
+def drawn(outputs: Tensor, draws: Tensor | None) -> Tensor:
+    """From an actor's means and scatters (…, 2m), and any standard normal draws (…, m)."""
+    means, scatters = outputs.chunk(2, dim=-1)
+    return means if draws is None else means.addcmul(scatters.sigmoid(), draws)
 
 
 class Learned(DenseFeatures):
@@ -49,8 +56,7 @@ class Learned(DenseFeatures):
         super().__init__(observation_space, action_space)
         self.codec, self.entries = ObservationCodec(state_space), len(entry_bounds(state_space)[0])
         self.frames = Frames(self.codec, embedding) if has_pictures(state_space) else None
-        if isinstance(self.actions, ContinuousActions):
-            self.actions.require_bounds()
+        self.actions.require_bounds()
         if not isinstance(net, nn.Module | None):
             raise InputError(
                 f"features is {net!r}, but learner=neural takes a torch module (an instance) that "
@@ -64,7 +70,7 @@ class Learned(DenseFeatures):
             self.entries = self.frames.build(constants)
         self.model = Model(self.entries, self.actions, horizon, constants, generator)
         hidden = [constants.width] * 2
-        controls = 0 if self.actions.listable else len(self.actions.low)
+        controls = 0 if self.actions.listable else self.actions.width
         self.value = mlp([self.entries + 1 + controls, *hidden, 1], generator, normalised=True)
         if (net := self.__dict__["net"]) is not None:
             probe = torch.zeros(2, self.entries, dtype=torch.float32, device=device_of(net))
@@ -145,12 +151,17 @@ class Learned(DenseFeatures):
         """What the value's net takes: the nets' inputs, with any actor's controls for them."""
         if self.actions.listable:
             return inputs
-        means = self.actor(inputs).chunk(2, dim=1)[0]
-        return torch.cat([inputs, squash(self.bounded(means))], dim=1)
+        controls = self.steered(self.actor(inputs), None, self.actions.flags(None))
+        return torch.cat([inputs, squash(controls)], dim=1)
 
-    def bounded(self, pushes: Tensor) -> Tensor:
-        """The controls (n, m) for an actor's unbounded outputs."""
-        return (pushes * self.model.reach).tanh() / self.model.reach
+    def steered(self, outputs: Tensor, draws: Tensor | None, flags: Tensor) -> Tensor:
+        """The controls (n, m) for an actor's outputs and any draws. Choices keep to the `flags`."""
+        controls = (drawn(outputs, draws) * self.model.reach).tanh() / self.model.reach
+        if not (isinstance(self.actions, Entries) and (parts := self.actions.mask_size)):
+            return controls
+        draws = None if draws is None else draws[:, :parts]
+        choices = picked(self.actions, outputs[:, :parts], draws, flags)
+        return torch.cat([choices, controls[:, parts:]], dim=1)
 
     def values(self, inputs: Tensor) -> Tensor:
         """(n,) in the units of the scaled rewards, from what the value's net takes."""

@@ -38,6 +38,8 @@ class Data(NamedTuple):
     episodes: Tensor
     #: Each state and action (n, ·), as a net takes the two together.
     pairs: Tensor
+    #: The flags (n, 2, ·) of an actor's choices, in the state and in the next.
+    masks: Tensor
 
     @property
     def transitions(self) -> Tensor:
@@ -66,6 +68,7 @@ def prepared(features: Learned, replay: Replay, rows: slice = slice(None)) -> Da
         replay.terminal[rows].float(),
         replay.episodes[rows],
         torch.cat([inputs, squash(controls)], dim=1),
+        replay.masks[rows] if "masks" in replay.columns else steps.new_zeros(len(steps), 2, 0),
     )
 
 
@@ -83,6 +86,7 @@ def refit_units(features: Learned, replay: Replay, constants: NeuralConstants) -
             .indices
         )
         coordinates = features.actions.coordinates(replay.actions[best_quarter])
+        coordinates[:, : features.actions.mask_size] = 1.0  # A choice has no size.
     if features.frames:
         features.frames.fit(replay.arrivals, replay.episodes, replay.steps)
     model.fit_units(features.readings(replay.codes[some]), coordinates, replay.rewards[some])

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.scales import squash, unsquash
-from torchlbc.learners.neural.actor import drawn
+from torchlbc.learners.neural.choices import entropies
 from torchlbc.learners.neural.constants import NeuralConstants
-from torchlbc.learners.neural.features import Learned
+from torchlbc.learners.neural.features import Learned, drawn
 from torchlbc.learners.neural.fitting import Data
+from torchlbc.spaces.combinations import Entries
 from torchlbc.support.nets import Net
 
 
@@ -86,8 +87,11 @@ class Imagination:
         moves = self._normal(*states.shape) * sizes.to(states) * self.constants.jitter
         return states + moves * movable
 
-    def actor_loss(self, actor: Net, states: Tensor, steps: Tensor) -> tuple[Tensor, Backups]:
-        """Its gradient runs through the model and the value, along the actor's own rollouts."""
+    def actor_loss(
+        self, actor: Net, states: Tensor, steps: Tensor, flags: Tensor
+    ) -> tuple[Tensor, Backups]:
+        """Its gradient runs through the model and the value, along the actor's own rollouts. A
+        predicted state has no mask, so those keep the `flags` of their starts."""
         features, model = self.features, self.model
         length, count = self.constants.rollout, len(steps)
         draws = self._normal(length + 1, count, len(model.reach))
@@ -95,7 +99,7 @@ class Imagination:
         seen, taken, lasts, outputs = [model.inputs(states, steps)], [], [], []
         for at in range(length + 1):
             outputs.append(actor(seen[-1]))
-            taken.append(features.bounded(drawn(outputs[-1], draws[at])))
+            taken.append(features.steered(outputs[-1], draws[at], flags))
             if at < length:
                 step = model.step(states, seen[-1], taken[-1], steps + at, noises[at])
                 states = step.states
@@ -109,7 +113,9 @@ class Imagination:
         rollouts = Rollouts(acted.view(length + 1, count, -1), rewards, discounts, values[1:])
         returns, weights = rollouts.returns(self.trace)
         gain = values[0].lerp(returns[0], self.trace) * self._emphasis(returns[0].detach())
-        extras = weights.detach() * self._scatter_worth(torch.stack(outputs[:-1]), draws[:-1])
+        extras = weights.detach() * self._scatter_worth(
+            torch.stack(outputs[:-1]), draws[:-1], flags
+        )
         return -(gain + extras.sum(dim=0)).mean(), self._backups(rollouts.inputs, returns, weights)
 
     @torch.no_grad()
@@ -142,7 +148,7 @@ class Imagination:
     def real_backups(self, actor: Net, data: Data) -> Backups:
         """Of stored transitions, which count for more the less the model is trusted."""
         features, draws = self.features, self._normal(*data.controls.shape)
-        controls = features.bounded(drawn(actor(data.following), draws))
+        controls = features.steered(actor(data.following), draws, data.masks[:, 1])
         values = features.values(torch.cat([data.following, squash(controls)], dim=1))
         targets = (
             unsquash(data.rewards) + self.offset + features.discount * (1 - data.ended) * values
@@ -178,7 +184,7 @@ class Imagination:
 
     def imitation_loss(self, actor: Net, logged: Data, scatter: Tensor) -> Tensor:
         """Logs do not show what other actions do, and the less so the less theirs scatter (m,)."""
-        controls = self.features.bounded(actor(logged.inputs).chunk(2, dim=1)[0])
+        controls = self.features.steered(actor(logged.inputs), None, logged.masks[:, 0])
         gaps = (controls - logged.controls).square() / scatter.clamp(self.constants.least_scatter)
         return self.constants.caution * gaps.mean()
 
@@ -198,14 +204,21 @@ class Imagination:
         rewards = rewards + self.offset + self.features.bonus * self.model.ignorance(last)
         return rewards, self.features.discount * going
 
-    def _scatter_worth(self, outputs: Tensor, draws: Tensor) -> Tensor:
+    def _scatter_worth(self, outputs: Tensor, draws: Tensor, flags: Tensor) -> Tensor:
         """For an actor's outputs (…, 2m): the worth (…,) of its entropy, less its saturation."""
         rules, reach, (means, scatters) = self.constants, self.model.reach, outputs.chunk(2, dim=-1)
         pushes = drawn(outputs, draws) * reach
         # The entropy of a tanh of a normal draw, but for a constant.
         flattening = 2 * (pushes + nn.functional.softplus(-2 * pushes))
-        entropy = (nn.functional.logsigmoid(scatters) - flattening) * math.sqrt(len(reach))
-        return (rules.entropy * entropy - rules.saturation * (means * reach).square()).mean(dim=-1)
+        entropy, squares = nn.functional.logsigmoid(scatters) - flattening, (means * reach).square()
+        if isinstance(box := self.features.actions, Entries) and (parts := box.mask_size):
+            of_choices = entropies(box, means[..., :parts], flags), squares[..., box.parts].mean(-1)
+            entropy, squares = (
+                torch.cat([own, every[..., parts:]], dim=-1)
+                for own, every in zip(of_choices, (entropy, squares), strict=True)
+            )
+        entropy = entropy * math.sqrt(entropy.shape[-1])
+        return (rules.entropy * entropy - rules.saturation * squares).mean(dim=-1)
 
     def _emphasis(self, returns: Tensor) -> Tensor:
         """The slope of the squashing (n,), so that huge costs do not drown those near a setpoint.

@@ -24,7 +24,9 @@ from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
+from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
+from torchlbc.spaces.slates import Slates
 from torchlbc.support.machine import require_memory
 
 # A step is into the unknown if its leverage is this many e-folds above the usual.
@@ -46,7 +48,10 @@ class Neural(Learner):
             "a list of text actions": isinstance(actions, OfferedTexts),
             "an argmax oracle of your own": isinstance(actions, OfferedActions)
             and argmax != "auto",
-            f"a set of more than {MOST_ACTIONS} actions": actions.count > MOST_ACTIONS,
+            f"a set of more than {MOST_ACTIONS} actions": actions.count > MOST_ACTIONS
+            and bool((actions.high - actions.low >= MOST_ACTIONS).any()),
+            "a slate": isinstance(actions, Slates),
+            "a constraint": isinstance(actions, ConstrainedEntries),
             "a guide": recipe.guide is not None,
             f"agent={agent.kind}": agent.kind != "null_space",
             f"oracle/argmax={argmax}": argmax not in ("auto", "module"),
@@ -194,11 +199,11 @@ class _Greedy(Policy):
         return self._chosen(codes, state, step)
 
     def _chosen(self, codes: Tensor, state: State, step: int) -> Tensor:
+        states = States(codes, None if state.allowed is None else state.allowed[None])
         if isinstance(self.argmax, Actor):
-            chosen = self.argmax.actions(codes, step, self._draws())
+            chosen = self.argmax.actions(states, step, self._draws())
             return self.features.actions.executed(chosen[0])
         self.features.step = step
-        states = States(codes, None if state.allowed is None else state.allowed[None])
         try:
             return self.argmax(self.argmax.prepare(states), self.head).actions[0]
         finally:
@@ -230,7 +235,8 @@ class _Exploring(_Greedy):
         return self.draws
 
     def _normal(self) -> Tensor:
-        entries = len(self.features.actions.low)
+        actions = self.features.actions
+        entries = len(actions.low) if actions.listable else actions.width
         return torch.randn(1, entries, generator=self.generator, dtype=torch.float32)
 
 

@@ -59,7 +59,7 @@ class Model(Stateful):
     ) -> None:
         super().__init__()
         self.horizon, self.timed, self.ends, self.rank = horizon, False, False, 0
-        controls = actions.count or len(actions.low)
+        controls = actions.width
         hidden = [constants.model_width] * constants.model_depth
         self.dynamics = mlp([entries + 1 + controls, *hidden, entries], generator)
         self.outcomes = mlp([2 * entries + 2 + controls, *[constants.width] * 2, 3], generator)

@@ -17,10 +17,13 @@ _RECENT_STARTS, _VERY_BEST = 9, 0.02
 
 class Replay(RecentReplay):
     """It also keeps each transition's step, its arrival even if that is terminal, the return of
-    its episode, and whether that was a trial."""
+    its episode, and whether that was a trial. An actor's choices have their masks before and after.
+    """
 
     def __init__(self, features: Learned, capacity: int) -> None:
-        super().__init__(features.actions, capacity, "clock", "arrivals", "returns", "trials")
+        box = features.actions
+        masks = ["masks"] * (box.mask_size > 0 and not box.listable)
+        super().__init__(box, capacity, "clock", "arrivals", "returns", "trials", *masks)
         self.__dict__["features"] = features
 
     def add(self, episode: Episode, trial: bool, generator: torch.Generator) -> None:
@@ -37,6 +40,9 @@ class Replay(RecentReplay):
         columns = {"clock": clock, "arrivals": joined[1:]}
         columns["returns"] = self.rewards.new_full(clock.shape, sum(episode.rewards))
         columns["trials"] = torch.full_like(clock, trial).bool()
+        if "masks" in self.columns:
+            flags = torch.stack([features.actions.flags(s and s.allowed) for s in episode.states])
+            columns["masks"] = torch.stack([flags[:-1], flags[1:]], dim=1)
         self.add_steps(dataclasses.replace(episode, states=states), generator, **columns)
 
     @property

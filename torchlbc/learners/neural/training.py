@@ -100,7 +100,8 @@ class Trainer(Stateful):
         for _ in range(updates):
             starts = near[self._late_rows(len(near), rules.starts, generator)]
             states = imagination.jittered(data.states[starts], movable)
-            loss, backups = imagination.actor_loss(self.actor, states, data.steps[starts])
+            steps, flags = data.steps[starts], data.masks[starts, 0]
+            loss, backups = imagination.actor_loss(self.actor, states, steps, flags)
             if scatter is not None:
                 loss = loss + imagination.imitation_loss(
                     self.actor, some_steps(rules.anchors), scatter

@@ -1,12 +1,13 @@
 """What every argmax oracle offers."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 from torch import Tensor, nn
 
 from torchlbc.features.base import FeatureMap
 from torchlbc.oracles.heads import LinearHead
-from torchlbc.spaces.actions import States
+from torchlbc.spaces.actions import State, States
 
 
 class Choice(NamedTuple):
@@ -60,3 +61,6 @@ class ArgmaxOracle(nn.Module):
     def backup(self, prepared: Any, head: LinearHead) -> Tensor:
         """V(s) (n, K) as a backup uses it, where that differs from acting or needs no action."""
         return self(prepared, head).values
+
+    def review(self, states: Sequence[State], heads: Sequence[LinearHead]) -> None:
+        """Look back on a finished episode's steps. Only this may change an oracle's own state."""

@@ -27,7 +27,7 @@ class ClosedForm(ArgmaxOracle):
     features: Quadratic
 
     def obstacle(self, features: FeatureMap) -> str | None:
-        usable = isinstance(features, Quadratic) and not features.actions.listable
+        usable = isinstance(features, Quadratic) and features.actions.continuous
         return None if usable else "it needs features=quadratic and a whole Box of actions"
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
@@ -69,7 +69,7 @@ class ParabolaPeak(ArgmaxOracle):
 
     def obstacle(self, features: FeatureMap) -> str | None:
         basis = features.action_module if isinstance(features, Product) else None
-        if isinstance(basis, Parabolas) and not features.actions.listable:
+        if isinstance(basis, Parabolas) and features.actions.continuous:
             return None
         return "it needs smooth features, such as features=rbf, and continuous actions"
 
@@ -102,7 +102,7 @@ class GradientAscent(ArgmaxOracle):
         return super().attach(features)
 
     def obstacle(self, features: FeatureMap) -> str | None:
-        return "listed actions have no gradient" if features.actions.listable else None
+        return None if features.actions.continuous else "these actions have no gradient"
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
         box = self.features.actions

@@ -47,7 +47,7 @@ class Enumerate(ArgmaxOracle):
         self.chunk_size = chunk_size
 
     def obstacle(self, features: FeatureMap) -> str | None:
-        return None if features.actions.listable else "continuous actions cannot be listed"
+        return None if features.actions.listable else "these actions cannot be listed"
 
     def prepare(self, states: States, share: float = 1.0) -> list[_Chunk]:
         codes, allowed = states

@@ -16,8 +16,8 @@ from torchlbc.support.nets import Layers
 
 # A column that scatters less than this within a list, in its own units, is not magnified.
 _LEAST_SCATTER = 0.1
-# Adam moves every weight at one pace, and the few direct ones must keep up with the net's many.
-_DIRECT_GAIN = 3.0
+# Adam moves every weight at one pace, and the net's many would drown the few direct ones in noise.
+_DIRECT_GAIN, _NET_GAIN = 3.0, 0.2
 _LOWEST = -1e9
 
 
@@ -68,7 +68,9 @@ class ListScorer(nn.Module):
         pooled = [(embedded * shares).sum(dim=1), embedded.amax(dim=1)]
         length = offered.sum(dim=1, keepdim=True).float().log() - 2
         summary = self.summary(torch.cat([*pooled, states, length], dim=1))
-        weights = torch.addmm(self.gate[0], summary, self.gate[1:]) * summary.shape[1] ** -0.5
+        weights = torch.addmm(self.gate[0], summary, self.gate[1:]) * (
+            _NET_GAIN * summary.shape[1] ** -0.5
+        )
         scores = (torch.cat([embedded, described], dim=2) * weights[:, None]).sum(dim=2)
         scores = scores + _DIRECT_GAIN * (described @ self.direct)
         return scores.masked_fill(~offered, _LOWEST), summary

@@ -1,0 +1,2 @@
+# Search a catalogue's most promising clusters with Faiss.
+kind: index

@@ -1,0 +1,2 @@
+# The best items of a catalogue, for a slate.
+kind: slate

@@ -1,0 +1,92 @@
+"""Features that add up over the parts of an action: its entries, or the items of a slate."""
+
+from typing import Any
+
+import torch
+from gymnasium import spaces
+from torch import Tensor, nn
+
+from torchlbc.errors import InputError, short
+from torchlbc.features.base import FLOAT32_EPS, FLOAT64_EPS, Rebuildable, precision_of
+from torchlbc.features.embeddings.action_linear import Product, checked_items
+from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.layout import count_of, entries, entry_bounds, is_continuous, without_mask
+from torchlbc.spaces.slates import Slates
+
+#: Up to this many observations each have weights of their own.
+MOST_STATES = 1024
+
+
+class OneHot(Rebuildable):
+    """ψ(s) with an entry for each element of a small finite space."""
+
+    low: Tensor
+    sizes: Tensor
+
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__()
+        self.space, self.count = without_mask(space), int(count_of(space))
+        low, high = entry_bounds(self.space)
+        self.register_buffer("low", low, persistent=False)
+        self.register_buffer("sizes", high - low + 1, persistent=False)
+
+    def forward(self, batch: Any) -> Tensor:
+        offsets, sizes = entries(self.space, batch) - self.low, self.sizes
+        if ((offsets < 0) | (offsets >= sizes)).any():
+            raise InputError(
+                f"The observation {short(batch)} is not in {short(self.space)}. Make the space "
+                "describe what the environment gives."
+            )
+        numbers = offsets @ (sizes.flip(0).cumprod(0).flip(0) / sizes)
+        return nn.functional.one_hot(numbers.long(), self.count).double()
+
+
+class Additive(Product):
+    """φ(s, a) = ψ(s) ⊗ e(a), where e(a) ends with a constant.
+
+    Before that it has a flag for each value of each choice but its first, and each amount. Or it
+    has the sum of a slate's rows of `actions` (A, m), or those side by side if it is ordered.
+    """
+
+    actions: Entries | Slates
+    #: Those of the entries' coordinates that e(a) has.
+    columns: Tensor
+
+    @property
+    def blocks(self) -> int:
+        """How many states have weights of their own, or 0 if they share them."""
+        return self.state_dim * isinstance(self.states, OneHot)
+
+    def embed_actions(self, actions: Tensor) -> Tensor:
+        if isinstance(self.actions, Slates):
+            shown = self.items[actions.long()]
+            parts = shown.flatten(1) if self.actions.space.ordered else shown.sum(dim=1)
+        else:
+            parts = self.actions.coordinates(actions)[:, self.columns]
+        return nn.functional.pad(parts, (0, 1), value=1.0)
+
+    def gains(self, slopes: Tensor) -> Tensor:
+        """From slopes (…, m) on e(a), those on the entries' coordinates (…, width), or on an item's
+        row at each place that differs (…, places, ·)."""
+        if isinstance(self.actions, Slates):
+            return slopes[..., :-1].unflatten(-1, (-1, self.items.shape[1]))
+        gains = slopes.new_zeros(*slopes.shape[:-1], self.actions.width)
+        return gains.index_copy(-1, self.columns, slopes[..., :-1])
+
+    def _take_actions(self, given: Any) -> tuple[int, float]:
+        box = self.actions
+        if isinstance(box, Slates):
+            items = checked_items(given, box.space.items, self.device)
+            self.register_buffer("items", items.double(), persistent=False)
+            return self.embed_actions(box.first(None)[None]).shape[1], precision_of(items)
+        if given is not None or not isinstance(box, Entries):
+            raise InputError(
+                "features=additive takes slates, or actions with several entries and no "
+                f"embeddings, but these are {short(box.space)}. Use features=auto."
+            )
+        box.require_bounds()
+        kept = torch.ones(box.width, dtype=torch.bool, device=self.device)
+        kept[box.parts[:, 0]] = False
+        self.register_buffer("columns", kept.nonzero()[:, 0], persistent=False)
+        rounded = any(leaf.dtype != "float64" and is_continuous(leaf) for leaf in box.leaves)
+        return len(self.columns) + 1, FLOAT32_EPS if rounded else FLOAT64_EPS

@@ -1,0 +1,160 @@
+"""The argmax over a large catalogue, by a search of its most promising clusters."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlbc.errors import InputError
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.embeddings.action_linear import ActionLinear
+from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
+from torchlbc.oracles.argmax.enumerate import Enumerate
+from torchlbc.oracles.heads import LinearHead, ShortestHead, Tiers
+from torchlbc.spaces.actions import State, States
+from torchlbc.support.stateful import Stateful
+
+# The items that a search returns, and those on which tiers are merged into one direction.
+_FOUND, _SAMPLE = 32, 2048
+# The clusters are fitted on this many items each, and the rest are added this many at a time.
+_FITTED_ITEMS, _ITERATIONS, _BATCH = 64, 8, 2**16
+# A check scores every item, so the next comes once the episodes have grown by this share.
+_CHECK_GROWTH, _CHECKED_STEPS = 0.25, 8
+
+
+class Index(ArgmaxOracle, Stateful):
+    """An inverted file of Faiss over √A clusters. What it finds is rescored in float64.
+
+    It searches `probes` clusters at first. Now and then it checks an episode's choices against
+    every item, and doubles the probes if fewer than the share `recall` were the best.
+    """
+
+    plain = ("probes", "episodes", "next_check", "checked", "missed")
+    features: ActionLinear
+
+    def __init__(self, probes: int = 16, recall: float = 0.9) -> None:
+        super().__init__()
+        self.probes, self.recall = probes, recall
+        self.episodes = self.next_check = 0
+        #: The choices that were checked since the probes last changed, and those not the best.
+        self.checked = self.missed = 0
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = isinstance(features, ActionLinear) and features.actions.count
+        return None if fits else "it needs a catalogue of embeddings"
+
+    def attach(self, features: FeatureMap) -> Self:
+        _faiss()
+        self.__dict__["exact"] = Enumerate().attach(features)
+        return super().attach(features)
+
+    def forward(self, prepared: States, head: LinearHead) -> Choice:
+        codes, allowed = prepared
+        searched = self.probes * math.sqrt(len(self.features.items))
+        few = searched >= (len(self.features.items) if allowed is None else allowed.shape[1])
+        # The tried actions, which a deployed plan keeps to, are no cluster.
+        if few or isinstance(head, ShortestHead):
+            return self._among(prepared, head)
+        slopes = self.features.slopes(codes, head.weights)[0].expand(-1, len(codes), -1)
+        queries = torch.stack([self._merged(each, head.tiers) for each in slopes.unbind(1)])
+        found = self._search(queries, allowed)
+        if (found[:, 0] < 0).any():  # Those clusters had nothing that is allowed.
+            return self._among(prepared, head)
+        found = found.where(found >= 0, found[:, :1]).sort(dim=1).values
+        return self._among(States(codes, found.to(codes.device)), head)
+
+    def review(self, states: Sequence[State], heads: Sequence[LinearHead]) -> None:
+        self.episodes += 1
+        if self.episodes < self.next_check:
+            return
+        self.next_check = math.ceil(self.episodes * (1 + _CHECK_GROWTH))
+        for step in range(0, len(states), math.ceil(len(states) / _CHECKED_STEPS)):
+            state, head = states[step], heads[step]
+            one = States(state.code[None], None if state.allowed is None else state.allowed[None])
+            # Of two that tie, the head takes the first.
+            both = torch.cat([self(one, head).actions, self._among(one, head).actions])[None]
+            self.checked += 1
+            self.missed += int(self._among(States(one.codes, both), head).actions != both[:, 0])
+        if self.missed > 1 + (1 - self.recall) * self.checked:
+            self.probes, self.checked, self.missed = 2 * self.probes, 0, 0
+            self.next_check = 0
+            self.revise()
+
+    def _among(self, states: States, head: LinearHead) -> Choice:
+        exact = self.__dict__["exact"]
+        return exact(exact.prepare(states), head)
+
+    def _merged(self, slopes: Tensor, tiers: Tiers) -> Tensor:
+        """One direction (m,) that ranks a sample of the items as slopes (K, m) do tier by tier."""
+        if len(tiers) == 1:
+            return slopes[0]
+        items, direction, gap = self.features.items, torch.zeros_like(slopes[0]), 1.0
+        leaders = items[torch.randint(len(items), (_SAMPLE,), generator=_generator())]
+        for column, tolerance in tiers:
+            scores = leaders @ slopes[column]
+            leading = scores >= scores.max() - tolerance
+            if not leading.all():
+                weight = gap / float(4 * (scores.max() - scores.min()))
+                direction += weight * slopes[column]
+                gap, leaders = (
+                    weight * float(scores.max() - scores[~leading].max()),
+                    leaders[leading],
+                )
+        return direction
+
+    def _search(self, queries: Tensor, allowed: Tensor | None) -> Tensor:
+        """Some good items (n, ·) for each direction (n, m), and −1 where there are too few."""
+        faiss, index, deviations = _faiss(), *self.cached("built", None, self._build)
+        rows = torch.nn.functional.normalize(queries.cpu() * deviations, eps=1e-300).float().numpy()
+        if allowed is None:
+            index.nprobe = self.probes
+            return torch.from_numpy(index.search(rows, _FOUND)[1])
+        found = []
+        for row, own in zip(rows, allowed.cpu().numpy(), strict=True):
+            flags = np.zeros(index.ntotal, dtype=bool)
+            flags[own] = True
+            selector = faiss.IDSelectorBitmap(np.packbits(flags, bitorder="little"))
+            # As many allowed items are scored as there would be items without a mask.
+            probes = math.ceil(self.probes * index.ntotal / flags.sum())
+            options = faiss.SearchParametersIVF(sel=selector, nprobe=probes)
+            found.append(index.search(row[None], _FOUND, params=options)[1])
+        return torch.from_numpy(np.concatenate(found))
+
+    def _build(self) -> tuple[Any, Tensor]:
+        """The index, and the deviations (m,) that its items are divided by. Both follow from the
+        items alone, so no checkpoint holds them."""
+        faiss, items = _faiss(), self.features.items
+        clusters, width = math.isqrt(len(items)), items.shape[1]
+        some = items[torch.randperm(len(items), generator=_generator())[: _FITTED_ITEMS * clusters]]
+        deviations, mean = torch.std_mean(some.cpu(), dim=0, correction=0)
+        deviations = deviations.where(deviations > 1e-9 * mean.abs(), 1.0)
+
+        def standard(rows: Tensor) -> np.ndarray:
+            return ((rows.cpu() - mean) / deviations).float().numpy()
+
+        centres = faiss.IndexFlatL2(width)
+        index = faiss.IndexIVFFlat(centres, width, clusters, faiss.METRIC_INNER_PRODUCT)
+        index.cp.niter, index.cp.min_points_per_centroid, index.cp.spherical = _ITERATIONS, 1, False
+        index.train(standard(some))
+        for batch in items.split(_BATCH):
+            index.add(standard(batch))
+        # An item joins the nearest centre, and a search reads those whose items score best.
+        centres.metric_type = faiss.METRIC_INNER_PRODUCT
+        return index, deviations
+
+
+def _generator() -> torch.Generator:
+    return torch.Generator().manual_seed(0)
+
+
+def _faiss() -> Any:
+    try:
+        import faiss
+    except ImportError as error:
+        raise InputError(
+            'oracle/argmax=index needs Faiss. Install it with pip install ".[index]".'
+        ) from error
+    return faiss

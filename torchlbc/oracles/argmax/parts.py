@@ -1,0 +1,179 @@
+"""The exact argmax where Q adds up over an action's parts, however many actions those make."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.embeddings.additive import Additive
+from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
+from torchlbc.oracles.heads import LinearHead, Tiers
+from torchlbc.oracles.linear import LinearOracle
+from torchlbc.spaces.actions import States
+from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.slates import Slates
+from torchlbc.support.programmes import Programme
+
+
+class _OverParts(ArgmaxOracle):
+    features: Additive
+
+    def forward(self, prepared: States, head: LinearHead) -> Choice:
+        slopes = self.features.slopes(prepared.codes, head.weights)[0]
+        actions = self.best(self.features.gains(slopes), prepared.allowed, head)
+        outputs = (slopes * self.features.embed_actions(actions)).sum(dim=2)
+        return Choice(actions, head.values(outputs))
+
+    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
+        """The actions (n, m) for the gains (K, n, …) of their parts."""
+        raise NotImplementedError
+
+
+class EntryWise(_OverParts):
+    """Takes each choice's best allowed value on its own, and each amount's better bound."""
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = isinstance(features, Additive) and type(features.actions) is Entries
+        return None if fits else "it needs additive features of entries with no constraints"
+
+    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
+        box = self.features.actions
+        assert isinstance(box, Entries)
+        of_parts, of_amounts = gains.tensor_split([box.mask_size], dim=2)
+        options = (
+            of_parts.masked_fill(~box.flags(allowed), -math.inf)[:, :, box.parts],
+            torch.stack([-of_amounts, of_amounts], dim=3),
+        )
+        values, raised = (head.select(x.flatten(1, 2))[1].view(x.shape[1:3]) for x in options)
+        return box.assembled(values, 2 * raised - 1)
+
+
+class IntegerProgramme(_OverParts):
+    """Has HiGHS solve a programme for each state, and for each tier of the head."""
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = isinstance(features, Additive) and isinstance(features.actions, ConstrainedEntries)
+        return None if fits else "it needs constraints, and additive features"
+
+    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
+        box, actions = self.features.actions, []
+        assert isinstance(box, ConstrainedEntries)
+        for at, own in enumerate(gains.unbind(1)):
+            tiers = [(own[column], tolerance) for column, tolerance in head.tiers]
+            actions.append(box.maximum(tiers, None if allowed is None else allowed[at]))
+        return torch.stack(actions)
+
+
+class TopItems(_OverParts):
+    """Takes a slate's k best items. If places differ, it assigns them from each one's k best."""
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = isinstance(features, Additive) and isinstance(features.actions, Slates)
+        return None if fits else "it needs slates, and additive features"
+
+    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
+        box, items, slates = self.features.actions, self.features.items, []
+        assert isinstance(box, Slates)
+        for at, own in enumerate(gains.unbind(1)):
+            flags = None if allowed is None else box.flags(allowed[at])
+            best = _leaders(own, items, flags, head.tiers, box.space.size)
+            if len(best) > 1:
+                pool = best.unique()
+                best = pool[_assignment(own @ items[pool].T, head.tiers)]
+            slates.append(best.flatten())
+        return torch.stack(slates).double()
+
+
+def _leaders(gains: Tensor, items: Tensor, flags: Tensor | None, tiers: Tiers, size: int) -> Tensor:
+    """The `size` best allowed items (places, size) by gains (K, places, m) on their rows (A, m).
+
+    A tier settles those that it puts clearly above or below the last that gets in.
+    """
+    ranks = None if flags is None else gains.new_zeros(len(items)).masked_fill(~flags, -math.inf)
+    for column, tolerance in tiers:
+        scores = gains[column] @ items.T
+        scores = scores if ranks is None else scores + ranks
+        best = scores.topk(min(size + 1, len(items)))
+        last = best.values[:, size - 1 : size]
+        if (best.values[:, size:] < last - tolerance).all():
+            break
+        ranks = torch.zeros_like(scores).masked_fill(scores > last + tolerance, math.inf)
+        ranks = ranks.masked_fill(scores < last - tolerance, -math.inf)
+    return best.indices[:, :size]
+
+
+def _assignment(gains: Tensor, tiers: Tiers) -> Tensor:
+    """A distinct item (places,) for each place, by their gains (K, places, C)."""
+    from scipy.optimize import LinearConstraint, linear_sum_assignment
+
+    table, (places, count) = gains.cpu().numpy(), gains.shape[1:]
+    telling = [(table[at], slack) for at, slack in tiers if np.ptp(table[at], axis=1).max() > slack]
+    if len(telling) == 1:
+        return torch.as_tensor(linear_sum_assignment(telling[0][0], maximize=True)[1])
+    filled = LinearConstraint(np.kron(np.eye(places), np.ones(count)), 1, 1)
+    once = LinearConstraint(np.tile(np.eye(count), places), 0, 1)
+    ones = np.ones(places * count)
+    flags = Programme([filled, once], ones > 0, 0 * ones, ones).maximum(
+        (each.ravel(), slack) for each, slack in telling
+    )
+    assert flags is not None
+    return torch.as_tensor(flags.reshape(places, count).argmax(axis=1))
+
+
+class EmbeddingOracle(LinearOracle):
+    """The paper's O^lin over the embeddings e(a) of additive features."""
+
+    def __init__(self, features: Additive) -> None:
+        super().__init__(features.action_dim)
+        exact = (kind() for kind in (EntryWise, IntegerProgramme, TopItems))
+        self.argmax = next(each for each in exact if not each.obstacle(features)).attach(features)
+
+    def forward(self, directions: Tensor) -> Tensor:
+        features, head = self.argmax.features, LinearHead(directions[:1].T)
+        return features.embed_actions(
+            self.argmax.best(features.gains(directions[None]), None, head)
+        )
+
+
+class CoordinateAscent(ArgmaxOracle):
+    """For any features: changes one choice at a time to its best value, until none changes.
+
+    That is exact where Q adds up over the entries. Otherwise it is the best of the local maxima
+    that it reaches from `refined` starts, in at most `steps` sweeps.
+    """
+
+    def __init__(self, refined: int = 4, steps: int = 50) -> None:
+        super().__init__()
+        self.refined, self.steps = refined, steps
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = type(features.actions) is Entries and not len(features.actions.amounts)
+        return (
+            None if fits else "it needs choices that are taken entry by entry, and no constraints"
+        )
+
+    def forward(self, prepared: States, head: LinearHead) -> Choice:
+        box, (codes, allowed), starts = self.features.actions, prepared, self.refined
+        assert isinstance(box, Entries)
+        codes, generator = codes.repeat_interleave(starts, dim=0), torch.Generator().manual_seed(0)
+        allowed = None if allowed is None else allowed.repeat_interleave(starts, dim=0)
+        draws = torch.rand(starts, box.width, generator=generator, dtype=torch.float64)
+        actions = box.best(draws.to(box.low).repeat(len(prepared.codes), 1), allowed)
+        for _ in range(self.steps):
+            before = actions.clone()
+            for entry, size in enumerate(box.sizes):
+                values = box.low[entry] + torch.arange(size).to(box.low)
+                trials = actions[:, None].repeat(1, size, 1)
+                trials[:, :, entry] = values
+                outputs = self.features.scorer_of(codes, trials)(head.weights)
+                banned = ~box.flags(allowed)[..., box.parts[entry, :size]]
+                best, positions = head.select(outputs.masked_fill(banned, -math.inf))
+                actions[:, entry] = values[positions]
+            if actions.equal(before):
+                break
+        best, positions = head.select(best.unflatten(1, (-1, starts)))
+        firsts = starts * torch.arange(len(positions)).to(positions)
+        return Choice(actions[firsts + positions], head.values(best))

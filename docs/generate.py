@@ -9,7 +9,7 @@ import nbformat
 from torchlbc.building.choice import DECLARED, GIVEN, LEARNERS_OF_KIND, RULES
 from torchlbc.commands.command import composed
 from torchlbc.commands.composing import CONF, GROUPS
-from torchlbc.commands.config import Config, EvaluationSettings, checked
+from torchlbc.commands.config import Config, EvaluationSettings, ExportSettings, checked
 from torchlbc.commands.env_settings import ENV_SETTINGS
 from torchlbc.settings import options, shown
 
@@ -38,6 +38,7 @@ def options_page() -> str:
         rows = options(settings(), "env.")
         sections[f"`env={kind}`"] = [row for row in rows if row[0] not in ("env.name", "env.kind")]
     sections["`torchlbc evaluate`"] = list(options(EvaluationSettings()))
+    sections["`torchlbc export`"] = list(options(ExportSettings()))
     blocks = [_INTRODUCTION, "## Presets", "\n".join(presets)]
     for title, rows in sections.items():
         lines = ["| key | default | meaning |", "|---|---|---|"]

@@ -68,8 +68,8 @@ def test_the_tutorial_prints_what_it_says_and_its_schedule_is_the_best(
 
     @functools.cache
     def best(hour, charge):
-        results = (names["simulate"](hour, charge, move) for move in names["MOVES"])
-        return 0 if hour == 24 else max(cents + best(hour + 1, after) for after, cents in results)
+        results = (names["step"]((hour, charge), move) for move in names["MOVES"])
+        return 0 if hour == 24 else max(cents + best(*after) for after, cents, _ in results)
 
     assert names["earned"] == best(0, 0)
 

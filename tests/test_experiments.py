@@ -76,6 +76,16 @@ def test_the_index_finds_most_of_the_best_items(tmp_path):
     assert Results(tmp_path / "catalog.jsonl").read()["1000 index 0"]["recall"] >= 0.9
 
 
+@pytest.mark.slow
+def test_acting_is_timed_beside_the_peer(tmp_path):
+    pytest.importorskip("stable_baselines3")
+    run_quickly("deploying", tmp_path)
+    task, peer, *figures = (
+        (tmp_path / "deploying.md").read_text("utf-8").splitlines()[-1].split("|")[1:-1]
+    )
+    assert (task, peer) == (" Pendulum-v1 ", " SAC ") and 50 < float(figures[-1]) < 200
+
+
 def test_a_job_shops_rule_and_return_are_those_worked_out_by_hand():
     # Job 0 needs machine 0 for 3 and then 1 for 2. Job 1 needs machine 0 for 2 and then 1 for 4.
     env = JobShop(Shop(np.array([[0, 1], [0, 1]]), np.array([[3, 2], [2, 4]])))

@@ -7,12 +7,13 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "torchlbc"
 FLOORS = [
     "__init__ __main__",
-    "train check evaluate report board",
+    "train check evaluate export report board",
     "commands",
     "checks reports",
     "api",
     "training building",
     "agents",
+    "deploying",
     "learners",
     "planning",
     "experience",

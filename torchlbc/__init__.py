@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from torchlbc.api import evaluate_policy, fit, make_agent
     from torchlbc.building.loading import load
     from torchlbc.checks.problem import check_problem
+    from torchlbc.deploying.module import PolicyModule
     from torchlbc.spaces.slates import Slate
     from torchlbc.training.evaluation import Evaluation
     from torchlbc.training.history import History
@@ -25,6 +26,7 @@ __all__ = [
     "InputError",
     "OptionWarning",
     "Outcome",
+    "PolicyModule",
     "Slate",
     "check_problem",
     "evaluate_policy",
@@ -39,6 +41,7 @@ _HOMES = {
     "Evaluation": "training.evaluation",
     "History": "training.history",
     "Outcome": "training.loop",
+    "PolicyModule": "deploying.module",
     "Slate": "spaces.slates",
     "check_problem": "checks.problem",
     "evaluate_policy": "api",

@@ -3,6 +3,7 @@
   train      train an agent, or go on with a run
   check      test whether a problem suits the agent
   evaluate   measure a run's greedy policy
+  export     write a run's policy as a .pt2 or .onnx file
   report     compare runs
   board      open TensorBoard, with runs named by the settings that differ
 
@@ -15,7 +16,7 @@ import sys
 
 import torchlbc
 
-_COMMANDS = ("train", "check", "evaluate", "report", "board")
+_COMMANDS = ("train", "check", "evaluate", "export", "report", "board")
 
 
 def main() -> int:

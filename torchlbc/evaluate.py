@@ -2,22 +2,13 @@
 
 from collections.abc import Sequence
 
-from omegaconf import OmegaConf
-
-from torchlbc.commands.arguments import apply_override, parse_arguments
-from torchlbc.commands.command import option_help, run_command
-from torchlbc.commands.config import EvaluationSettings, as_dataclass
+from torchlbc.commands.command import option_help, own_settings, run_command
+from torchlbc.commands.config import EvaluationSettings
 from torchlbc.errors import InputError
 
 
 def _evaluate(arguments: Sequence[str]) -> None:
-    given = parse_arguments(arguments, EvaluationSettings)
-    if given.flags:
-        raise InputError(f"Evaluation takes no {given.flags[0]}. Options are written KEY=VALUE.")
-    raw = OmegaConf.structured(EvaluationSettings)
-    for override in given.overrides:
-        apply_override(raw, override)
-    settings = as_dataclass(raw)
+    settings = own_settings(arguments, EvaluationSettings)
     if not settings.run:
         raise InputError("Name the run folder: python -m torchlbc.evaluate run=RUN_DIR.")
     from torchlbc.commands.jobs import evaluate_run

@@ -14,9 +14,13 @@ import torch
 from gymnasium import spaces
 
 import torchlbc
+from experiments.list_tasks import Tour
+from experiments.staged_tasks import Assignment, Dials
+from tests.combinations.test_large_actions import Thrusters
+from tests.neural.test_lists import OneTour
 from tests.offers.tasks import Commands, Items, Vault, masked_graph
 from tests.support import Graph, Line, filmed, random_graph, seen_as
-from torchlbc.envs import LQR, DeepSea, Feed, LatentStates, LinearSystem
+from torchlbc.envs import LQR, Catalog, DeepSea, Feed, LatentStates, LinearSystem
 
 
 class Hurry(Graph):
@@ -123,6 +127,13 @@ _SMALL = {"kind": "neural", "model_width": 8, "width": 8, "capacity": 40}
 SINCE_3 = {
     "neural": (lambda: gym.make("Pendulum-v1"), 8, {"horizon": 20, "learner": _SMALL}, {}),
     "neural_finite": (Ledge, 30, {"learner": _SMALL}, {}),
+    "neural_lists": (lambda: Tour(4), 12, {"learner": {"list_width": 4, "list_round": 15}}, {}),
+    "neural_one_list": (lambda: OneTour(4), 6, {"learner": {"list_width": 4}}, {}),
+    "neural_choices": (Thrusters, 8, {"learner": _SMALL}, {}),
+    "dials": (lambda: Dials(9, 3, stages=2, noise=0.1), 12, {}, {}),
+    "assignment": (lambda: Assignment(3), 8, {}, {}),
+    "slates": (lambda: Catalog(12, 5, 2, 3, slate=2), 12, {}, {}),
+    "index": (lambda: Catalog(40, 5, 2, 3), 12, {"argmax": "index"}, {}),
     "neural_pictures": (grey_line, 8, {"learner": _SMALL | {"capacity": 8}}, {}),
 }
 RUNS = {

@@ -10,11 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.agents import saving
+from torchlbc.agents import exporting, saving
+from torchlbc.agents.batches import Batches
 from torchlbc.agents.description import require_alike, sketches
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrated_state
 from torchlbc.agents.recurrence import lack_of_recurrence
+from torchlbc.agents.samples import Samples
+from torchlbc.deploying.module import PolicyModule
 from torchlbc.errors import AssumptionWarning, InputError, short
 from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, Rollout, episode_seed
 from torchlbc.features.quadratic import Quadratic
@@ -22,13 +25,31 @@ from torchlbc.features.tables.keys import has_fraction
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.settings import whole_number
+from torchlbc.spaces.actions import State
 from torchlbc.spaces.elements import batched, step_counters, unbatched
 from torchlbc.spaces.layout import MASK, on_host
 from torchlbc.spaces.offers import CANDIDATES
+from torchlbc.support.recording import recording
 from torchlbc.support.signals import held
 from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
 
 FIRST_EPISODES = 10
+_NO_MASK = (
+    "Training had action masks, but the agent does not know this observation's, so its action may "
+    "be forbidden. Pass mask= or candidates=."
+)
+
+
+def _is_clockless(state: Any, episode_start: Any) -> bool:
+    return state is None and (episode_start is None or not np.all(episode_start))
+
+
+def _refuse_recording() -> None:
+    if recording():
+        raise InputError(
+            "act and predict leave torch, so a trace or an export of them would repeat one action "
+            "whatever it is given. Use agent.policy() or agent.export(path)."
+        )
 
 
 class _Progress(np.ndarray):
@@ -67,6 +88,7 @@ class Agent(Stateful):
         super().__init__()
         self.recipe, self.horizon, self.reason = learner.recipe, learner.recipe.horizon, reason
         self.features, self.learner = learner.features, learner
+        self.samples = Samples(learner.features)
         #: Whether it has a table only because its observations seemed to be whole numbers.
         self.expects_whole_numbers = False
         self.episodes = self.out_of_span_episodes = 0
@@ -123,11 +145,7 @@ class Agent(Stateful):
             memory: A dict, empty at an episode's start, and the same at each of its steps. Some
                 policies note there what the episode has done. Step 0 empties it.
         """
-        if torch.jit.is_tracing() or torch.compiler.is_exporting():
-            raise InputError(
-                "act and predict leave torch, so a trace or an export of them would repeat one "
-                "action whatever it is given. Deploy with agent.save and torchlbc.load."
-            )
+        _refuse_recording()
         if step is not None and whole_number("step", step, 0) >= self.horizon:
             raise InputError(
                 f"step is {step}, but the agent plans steps 0 to {self.horizon - 1}. Start a new "
@@ -142,12 +160,10 @@ class Agent(Stateful):
         if state.allowed is None and self.masked:
             state = state._replace(allowed=self.features.known_mask(state.code))
             if state.allowed is None:
-                warnings.warn(
-                    "Training had action masks, but the agent does not know this observation's, so "
-                    "its action may be forbidden. Pass mask= or candidates=.",
-                    AssumptionWarning,
-                    stacklevel=3,
-                )
+                warnings.warn(_NO_MASK, AssumptionWarning, stacklevel=3)
+        if (batches := self._batches) and candidates is None:
+            step = self.learner.usual_step(state) if step is None else step
+            return batches.one(state, step)
         policy = self.learner.deployed(self.episodes)
         if memory is not None and policy.memory is not None:
             policy.memory = memory
@@ -180,13 +196,16 @@ class Agent(Stateful):
         its memory. The policy has no noise, whatever `deterministic` says. For a batch,
         `candidates` has a list for each.
         """
+        _refuse_recording()
+        if (batches := self._batches) and candidates is None and batches.takes(observations):
+            return self._in_one_pass(batches, observations, state, episode_start, action_masks)
         batch = unbatched(self.features.observation_space, observations)
         listed = [observations] if batch is None else batch
         masks = [None] * len(listed)
         if action_masks is not None:
             masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
         steps = step_counters(state, episode_start, len(listed))
-        clockless = state is None and (episode_start is None or not np.all(episode_start))
+        clockless = _is_clockless(state, episode_start)
         lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
         if len(lists) != len(listed):
             raise InputError(
@@ -204,6 +223,58 @@ class Agent(Stateful):
         if batch is None:
             return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following
         return batched(self.features.actions.space, actions), following
+
+    def _in_one_pass(
+        self, batches: Batches, observations: Any, state: Any, episode_start: Any, masks: Any
+    ) -> tuple[Any, np.ndarray]:
+        codes, flags = batches.read(observations, masks)
+        if flags is None and self.masked:
+            warnings.warn(_NO_MASK, AssumptionWarning, stacklevel=3)
+        steps = step_counters(state, episode_start, len(codes))
+        unknown = _is_clockless(state, episode_start) | (steps >= self.horizon)
+        usual = self.learner.usual_step(State(codes[0])) if unknown.any() else 0
+        return batches.many(codes, np.where(unknown, usual, steps), flags), steps + 1
+
+    @property
+    def _batches(self) -> Batches | None:
+        return self.cached(
+            "batches", self.episodes, lambda: Batches.of(self.learner, self.episodes)
+        )
+
+    @torch.inference_mode(False)
+    def policy(
+        self, *, step: bool = False, mask: bool = False, memory: bool = False
+    ) -> PolicyModule:
+        """The deployed policy as a module of its own, from a batch of observations to actions.
+
+        It holds no training data, and later training leaves it as it is. Where actions are
+        offered, it always takes `candidates` too.
+
+        Args:
+            step: Whether it takes the step. Without, it acts as `act` does with none.
+            mask: Whether it takes a mask.
+            memory: Whether it takes and returns a memory, for a policy that has one.
+        """
+        return exporting.policy_of(self, step, mask, memory)
+
+    @torch.inference_mode(False)
+    def export(
+        self,
+        path: str | PathLike[str],
+        *,
+        step: bool = False,
+        mask: bool = False,
+        memory: bool = False,
+    ) -> None:
+        """Write `policy` as a `.pt2` or `.onnx` file, which runs without torchlbc.
+
+        The file is tried on stored observations first, and is not written unless it acts as the
+        agent does. The options are those of `policy`.
+        """
+        exporting.write(self, path, step, mask, memory)
+
+    def forward(self, *inputs: Any) -> None:
+        raise InputError("An agent is not called. Use act, agent.policy() or agent.export(path).")
 
     @torch.inference_mode(False)
     def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
@@ -338,6 +409,7 @@ class Agent(Stateful):
             if explorer:
                 explorer.abandon()
         self.features.note(episode.observations[0])
+        self.samples.add(episode, self.episodes)
         lists = [state.allowed for state in episode.states if state and state.allowed is not None]
         self.masked |= any(len(each) < count for each in lists)
         if explorer and self.episodes == len(self.first_returns) < FIRST_EPISODES:

@@ -9,12 +9,12 @@ from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlbc.commands.arguments import parse_arguments
+from torchlbc.commands.arguments import apply_override, parse_arguments
 from torchlbc.commands.composing import CONF, GROUPS, config_source
-from torchlbc.commands.config import checked, register_schemas
+from torchlbc.commands.config import as_dataclass, checked, register_schemas
 from torchlbc.errors import (
     AssumptionWarning,
     DivergenceError,
@@ -75,6 +75,17 @@ def config_help(summary: str, arguments: Sequence[str]) -> str:
     groups = [f"  {group}= {', '.join(source.presets(group))}" for group in GROUPS]
     options = option_help(checked(composed(arguments)))
     return "\n".join([summary.strip(), "", "Presets:", *groups, "", options])
+
+
+def own_settings(arguments: Sequence[str], schema: type) -> Any:
+    """Of a command that composes no config."""
+    given = parse_arguments(arguments, schema)
+    if given.flags:
+        raise InputError(f"This command takes no {given.flags[0]}. Options are written KEY=VALUE.")
+    raw = OmegaConf.structured(schema)
+    for override in given.overrides:
+        apply_override(raw, override)
+    return as_dataclass(raw)
 
 
 def option_help(settings: Any) -> str:

@@ -86,6 +86,15 @@ class EvaluationSettings(Settings):
     device: str = option("cpu", "The torch device.")
 
 
+@dataclass
+class ExportSettings(Settings):
+    run: str = option("", "The run folder, or a checkpoint.")
+    to: str = option("", "The file to write, which ends in .pt2 or .onnx.")
+    step: bool = option(False, "Make the step an input.")
+    mask: bool = option(False, "Make a mask an input.")
+    memory: bool = option(False, "Make the policy's memory an input and an output.")
+
+
 def register_schemas() -> None:
     store = ConfigStore.instance()
     store.store(group="schema", name="root", node=Config, package="_global_")

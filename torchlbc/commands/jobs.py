@@ -1,4 +1,4 @@
-"""What the commands do with a run folder: start it, resume it or evaluate it."""
+"""What the commands do with a run folder: start, resume, evaluate or export it."""
 
 import copy
 import dataclasses
@@ -31,6 +31,7 @@ from torchlbc.commands.config import (
     PATH_OPTIONS,
     Config,
     EvaluationSettings,
+    ExportSettings,
     checked,
     make_paths_absolute,
     typed,
@@ -44,7 +45,7 @@ from torchlbc.support.atomic import absolute
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import BASELINES, evaluate, record_gif
-from torchlbc.training.folder import flattened
+from torchlbc.training.folder import CONFIG, flattened
 
 _ABSENT = object()
 _BUDGETS = ("episodes", "steps")
@@ -170,6 +171,19 @@ def evaluate_run(settings: EvaluationSettings) -> None:
         if gif:
             record_gif(agent, env, settings.seed, gif)
             say(f"The first episode: {gif}")
+
+
+def export_run(settings: ExportSettings) -> None:
+    """It builds no environment."""
+    torch.set_num_threads(1)
+    path, target = absolute(settings.run), absolute(settings.to)
+    if (path / CONFIG).is_file():
+        parts = user_parts(StoredRun(settings.run).read()[0])
+        agent = loading.restore(loading.read(path), parts, "cpu")
+    else:
+        agent = loading.load(path)
+    agent.export(target, step=settings.step, mask=settings.mask, memory=settings.memory)
+    say(f"The policy after {agent.episodes} episodes: {target}")
 
 
 def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dict[str, Any]]:

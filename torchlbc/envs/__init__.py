@@ -4,6 +4,7 @@ from torchlbc.envs.atari import Atari
 from torchlbc.envs.catalog import Catalog
 from torchlbc.envs.deep_sea import DeepSea
 from torchlbc.envs.feed import Feed
+from torchlbc.envs.functions import from_functions
 from torchlbc.envs.latent_states import LatentStates
 from torchlbc.envs.linear_system import LinearSystem
 from torchlbc.envs.lqr import LQR
@@ -22,4 +23,5 @@ __all__ = [
     "MiniGrid",
     "RegretMeter",
     "TextWorld",
+    "from_functions",
 ]

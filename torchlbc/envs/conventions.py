@@ -30,6 +30,10 @@ _OTHER_INTERFACES = {
     "pettingzoo": "A PettingZoo game has several agents. Wrap it in a gymnasium.Env that plays the "
     "others by a fixed, deterministic policy.",
 }
+_FROM_FUNCTIONS = (
+    "torchlbc.envs.from_functions(start, step, actions) makes one from a function that draws a "
+    "start and a function step(state, action)."
+)
 _PACKAGES = {"MiniGrid": "minigrid", "BabyAI": "minigrid", "ALE": "ale_py"}
 _OLD_STYLE = re.compile(r"unpack|unexpected keyword argument '(seed|options)'")
 
@@ -54,7 +58,7 @@ def opened(env: Any) -> AbstractContextManager[Any]:
     if not isinstance(env, gym.Env | gym.vector.VectorEnv):
         raise InputError(
             f"env is {short(repr(env))}, expected a gymnasium.Env, a vector environment or an "
-            f"id. {_remedy_for(env)}".strip()
+            f"id. {_remedy_for(env)} {_FROM_FUNCTIONS}".replace("  ", " ")
         )
     return nullcontext(env)
 

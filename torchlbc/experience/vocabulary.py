@@ -69,6 +69,13 @@ class Vocabulary(Arrays):
         at = ordered[:-1].searchsorted(atoms)
         return np.where(ordered[at] == atoms, order[at], -1)
 
+    def entries(self, width: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The place and the value (count,) that each of the first atoms stands for, in observations
+        of `width` numbers and no text."""
+        hashes = view(self.atoms)[:count].view(np.uint64)
+        bits = (hashes[:, None] ^ _places(width)) * np.uint64(pow(int(_MIX[0]), -1, 2**64))
+        return bits.argmin(axis=1), bits.min(axis=1).astype(np.uint32).view(np.float32)
+
     @derived
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
         order = view(self.atoms).argsort()

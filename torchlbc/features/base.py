@@ -16,11 +16,13 @@ from torchlbc.errors import InputError
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.layout import MASK, ObservationCodec, batch_size, is_continuous
 from torchlbc.spaces.offers import CANDIDATES, action_set
+from torchlbc.support.recording import recording
 from torchlbc.support.stateful import Stateful
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
 FLOAT32_EPS = torch.finfo(torch.float32).eps
 _CACHED_NUMBERS = 2**25
+_DISTINCT_ACTIONS = 1000
 
 # Maps weights (d, K) to the outputs (K, n, C) of n states with C actions each.
 Scorer = Callable[[Tensor], Tensor]
@@ -78,8 +80,10 @@ class FeatureMap(Stateful, Rebuildable):
         """The share of the rewards' scatter that the automatic σ_R starts from.
 
         The luckiest of many actions is several deviations above its mean, and is always played.
+        Further actions only lie between the others, and less noise would write whole kinds off.
         """
-        return 2 / max(2.0, math.log(self.actions.count or 1))
+        count = self.actions.count or (_DISTINCT_ACTIONS if self.actions.mask_size else 1)
+        return 2 / max(2.0, math.log(min(count, _DISTINCT_ACTIONS)))
 
     @property
     def numbers_per_pair(self) -> int:
@@ -270,6 +274,8 @@ def checked_output(
 
     `inputs` describes the input of a row, for the message.
     """
+    if recording():
+        return output
     if not isinstance(output, Tensor):
         raise InputError(f"The feature map returned {type(output).__name__}, expected a tensor.")
     if output.ndim != 2 or len(output) != count or output.shape[1] != (dim or output.shape[1] or 1):

@@ -17,6 +17,7 @@ from torchlbc.features.base import (
     precision_of,
 )
 from torchlbc.spaces.layout import sample_space
+from torchlbc.support.recording import recording
 
 _PROBES = 7
 _PICTURE_SIZE, _NUMBERS_PER_CALL = 1024, 2**24
@@ -58,7 +59,7 @@ class ModuleFeatures(DenseFeatures):
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         size = max(1, _NUMBERS_PER_CALL // max(1, codes.shape[1]))
-        if len(codes) <= size:
+        if recording() or len(codes) <= size:
             return self._call(codes, actions).double()
         return torch.cat([*map(self.pair, codes.split(size), actions.split(size))])
 
@@ -71,4 +72,4 @@ class ModuleFeatures(DenseFeatures):
             observation = self.codec.batch(codes[row : row + 1].detach())
             return f"observation {observation} and action {self.actions.to_env(actions[row])}"
 
-        return checked_output(output, len(codes), self.dim or None, inputs)
+        return checked_output(output, codes.shape[0], self.dim or None, inputs)

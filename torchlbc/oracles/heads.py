@@ -99,8 +99,8 @@ class TieredHead(LinearHead):
         return best.T.where(best.T.abs() > self.tolerances, 0.0)
 
 
-# Lengths are whole numbers.
-_LENGTH_TOLERANCE = 0.25
+# By length, which is a whole number, and then by earliness.
+_TIE_BREAKS = ((1, 0.25), (2, 0.0))
 
 
 class ShortestHead(LinearHead):
@@ -131,17 +131,24 @@ class ShortestHead(LinearHead):
     @property
     def tiers(self) -> Tiers:
         """Among tried actions."""
-        return [(3, self.tolerance), (1, _LENGTH_TOLERANCE), (2, 0.0)]
+        return [(3, self.tolerance), *_TIE_BREAKS]
 
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
-        leading = outputs[0].abs() <= self.span_tolerance
-        leading |= ~leading.any(dim=1, keepdim=True)
-        for column, tolerance in self.tiers:
+        positions = self.best(outputs, self.span_tolerance, self.tolerance)
+        return outputs_at(outputs, positions), positions
+
+    @staticmethod
+    def best(
+        outputs: Tensor, span_tolerance: Tensor | float, q_tolerance: Tensor | float
+    ) -> Tensor:
+        """The positions (n,) that `select` takes. Each state may have its own tolerances (n, 1)."""
+        leading = outputs[0].abs() <= span_tolerance
+        leading = leading | ~leading.any(dim=1, keepdim=True)
+        for column, tolerance in ((3, q_tolerance), *_TIE_BREAKS):
             scores = outputs[column].where(leading, -math.inf)
             best = scores.amax(dim=1, keepdim=True)
             leading = scores >= best - (tolerance + ROUNDING * best.abs())
-        positions = leading.max(dim=1).indices
-        return outputs_at(outputs, positions), positions
+        return leading.float().argmax(dim=1)
 
     def values(self, best: Tensor) -> Tensor:
         probe, brevity, earliness, q = best

@@ -121,9 +121,11 @@ class ActionSet(Cache):
         return state.allowed is None or state.position(action) is not None
 
     def flags(self, allowed: Tensor | None) -> Tensor:
-        """The mask (…, mask_size) that has just some `allowed` places (…, C) set."""
+        """The mask (…, mask_size) with some `allowed` places (…, C) set. A mask stays as it is."""
         if allowed is None:
             return self.low.new_ones(self.mask_size, dtype=torch.bool)
+        if allowed.dtype == torch.bool:
+            return allowed
         flags = allowed.new_zeros(*allowed.shape[:-1], self.mask_size, dtype=torch.bool)
         return flags.scatter(-1, allowed, True)
 
@@ -184,13 +186,8 @@ class ActionSet(Cache):
 
     def scaled(self, rows: Tensor) -> Tensor:
         """Entries (n, m), each from −1 to 1."""
-
-        def scaling() -> tuple[Tensor, Tensor]:
-            radius = (self.high - self.low) / 2
-            return self.low + radius, radius.reciprocal().where(radius > 0, 0.0)
-
-        middle, inverse_radius = self.cached("scaling", None, scaling)
-        return (rows - middle) * inverse_radius
+        radius = (self.high - self.low) / 2
+        return (rows - (self.low + radius)) * radius.reciprocal().where(radius > 0, 0.0)
 
     def coordinates(self, actions: Tensor) -> Tensor:
         """Actions as inputs (n, ·) of about unit size to a regression."""
@@ -228,7 +225,7 @@ class ActionSet(Cache):
     def _blocks(self, actions: Tensor, dtype: torch.dtype | None = None) -> Iterator[Tensor]:
         """Each leaf's part (n, *shape) of some actions."""
         for leaf, block in zip(self.leaves, actions.split(self.widths, dim=1), strict=True):
-            yield block.reshape(len(block), *(leaf.shape or ())).to(dtype or torch_dtype(leaf))
+            yield block.reshape(block.shape[0], *(leaf.shape or ())).to(dtype or torch_dtype(leaf))
 
 
 class ContinuousActions(ActionSet):
@@ -327,9 +324,11 @@ class FiniteActions(ActionSet):
         return mask.ravel() != 0
 
     def _blocks(self, actions: Tensor, dtype: torch.dtype | None = None) -> Iterator[Tensor]:
-        several = len(self.sizes) > 1
-        entries = torch.unravel_index(actions, self.sizes) if several else (actions,)
-        return super()._blocks(torch.stack(entries, dim=1) + self.low.long(), torch.long)
+        entries = actions[:, None]
+        if len(sizes := self.sizes) > 1:
+            strides = [math.prod(sizes[at + 1 :]) for at in range(len(sizes))]
+            entries = entries // actions.new_tensor(strides) % actions.new_tensor(sizes)
+        return super()._blocks(entries + self.low.long(), torch.long)
 
 
 def checked_mask(mask: Any) -> np.ndarray:

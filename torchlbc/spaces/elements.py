@@ -118,11 +118,9 @@ def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
     """The observations of a batch, or None if this is a single one."""
     if isinstance(observations, list) and observations and isinstance(space, spaces.Dict):
         return observations
-    pairs = list(zip(leaves(space), parts(space, observations), strict=True))
-    # An array's axes leave no doubt, while a batch of empty sequences looks like one sequence.
-    telling = [both for both in pairs if both[0].shape is not None][:1] or pairs
-    if not any(_is_batch(*both) for both in telling):
+    if not is_batch(space, observations):
         return None
+    pairs = list(zip(leaves(space), parts(space, observations), strict=True))
     columns = [on_host(part) for _, part in pairs]
     for (leaf, _), column in zip(pairs, columns, strict=True):
         if leaf.shape is not None:
@@ -133,6 +131,14 @@ def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
                 "entry for each observation in every part."
             )
     return [structured(space, iter(row)) for row in zip(*columns, strict=True)]
+
+
+def is_batch(space: spaces.Space, observations: Any) -> bool:
+    """Whether each of the space's parts comes as a batch."""
+    pairs = list(zip(leaves(space), parts(space, observations), strict=True))
+    # An array's axes leave no doubt, while a batch of empty sequences looks like one sequence.
+    telling = [both for both in pairs if both[0].shape is not None][:1] or pairs
+    return any(_is_batch(*both) for both in telling)
 
 
 def _is_batch(leaf: spaces.Space, part: Any) -> bool:

@@ -57,7 +57,7 @@ def entries(space: spaces.Space, batch: Any) -> Tensor:
 
 
 def torch_dtype(space: spaces.Space) -> torch.dtype:
-    return torch.from_numpy(np.empty(0, space.dtype)).dtype
+    return getattr(torch, np.dtype(space.dtype).name)
 
 
 def without_mask(space: spaces.Space) -> spaces.Space:
@@ -195,7 +195,7 @@ def batch_size(space: spaces.Space, batch: Any, what: str, count: int | None = N
                 f"The batch of {what} has shape {shape}, expected ({expected}) for {leaf}. Give "
                 "one row for each observation, with the space's shape."
             )
-    return count or 0
+    return 0 if count is None else count
 
 
 class ObservationCodec:
@@ -229,6 +229,26 @@ class ObservationCodec:
         if not np.isfinite(row).all():
             raise InputError(f"The observation {observation} is not finite. Check the environment.")
         return torch.from_numpy(row)
+
+    def flatten_batch(self, batch: Any) -> Tensor:
+        """Rows (n, k) for a batch of arrays."""
+        try:
+            arrays = [np.asarray(on_host(each), np.float64) for each in parts(self.space, batch)]
+        except (TypeError, ValueError):
+            raise InputError(f"The observations {short(repr(batch))} are not numbers.") from None
+        count = batch_size(self.space, structured(self.space, iter(arrays)), "observations")
+        rows = np.concatenate([*map(np.reshape, arrays, ((count, k) for k in self.widths))], axis=1)
+        if not np.isfinite(rows).all():
+            raise InputError(
+                f"The observations {short(batch)} are not finite. Check the environment."
+            )
+        return torch.from_numpy(rows)
+
+    def element(self, row: np.ndarray) -> Any:
+        """The inverse of `flatten`, for spaces of arrays."""
+        blocks = zip(self.leaves, np.split(row, np.cumsum(self.widths)[:-1]), strict=True)
+        typed = (block.reshape(leaf.shape or ()).astype(leaf.dtype) for leaf, block in blocks)
+        return structured(self.space, (each if each.ndim else each.item() for each in typed))
 
     def batch(self, rows: Tensor, dtype: torch.dtype | None = None) -> Any:
         """The batch for rows (n, k). Floating-point parts get `dtype`, or else their space's."""
@@ -268,7 +288,7 @@ def on_host(value: Any) -> Any:
 def _batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:
     if not isinstance(leaf, ARRAY_SPACES):
         return ["".join(chr(int(code)) for code in row if code >= 0) for row in block.tolist()]
-    block = block.reshape(len(block), *(leaf.shape or ()))
+    block = block.reshape(block.shape[0], *(leaf.shape or ()))
     if not isinstance(leaf, spaces.Box):
         return block.long()
     own = torch_dtype(leaf)

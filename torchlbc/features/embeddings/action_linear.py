@@ -43,7 +43,7 @@ class Coordinates(Rebuildable):
         blocks = [
             nn.functional.one_hot(part - int(leaf.start), int(leaf.n)).double()
             if isinstance(leaf, spaces.Discrete)
-            else part.reshape(len(part), -1).double()
+            else part.unsqueeze(-1).flatten(1).double()
             for leaf, part in zip(leaves(self.space), parts(self.space, batch), strict=True)
         ]
         if isinstance(self.space, spaces.Discrete):
@@ -117,16 +117,16 @@ class ActionLinear(DenseFeatures):
 
     def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
         if not isinstance(self.actions, OfferedTexts):
-            return self._as_paired(super().encode_actions(values, count))
+            return self.as_paired(super().encode_actions(values, count))
         assert self.action_module is not None
         with torch.no_grad():
             output = called(self.action_module, list(values))
         return checked_output(output, len(values), None, lambda row: repr(values[row])).double()
 
     def sample_actions(self, count: int) -> Tensor:
-        return self._as_paired(super().sample_actions(count))
+        return self.as_paired(super().sample_actions(count))
 
-    def _as_paired(self, actions: Tensor) -> Tensor:
+    def as_paired(self, actions: Tensor) -> Tensor:
         return self._action_features(actions).double() if self.embeds_offers else actions
 
     def embed_actions(self, actions: Tensor) -> Tensor:
@@ -162,7 +162,10 @@ class ActionLinear(DenseFeatures):
         with torch.set_grad_enabled(getattr(first, "requires_grad", False)):
             output = called(self.states, batch)
         return checked_output(
-            output, len(first), self.state_dim or None, lambda row: f"observation {first[row]}"
+            output,
+            first.shape[0] if isinstance(first, Tensor) else len(first),
+            self.state_dim or None,
+            lambda row: f"observation {first[row]}",
         )
 
     def _action_features(self, actions: Tensor) -> Tensor:
@@ -172,7 +175,10 @@ class ActionLinear(DenseFeatures):
         with torch.set_grad_enabled(actions.requires_grad):
             output = called(self.action_module, values)
         return checked_output(
-            output, len(actions), None, lambda row: f"action {self.actions.to_env(actions[row])}"
+            output,
+            actions.shape[0],
+            None,
+            lambda row: f"action {self.actions.to_env(actions[row])}",
         )
 
     def _list_items(self, given: Any) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchlbc.errors import InputError
 from torchlbc.spaces.layout import batch_size, entries, entry_bounds
+from torchlbc.support.recording import recording
 
 #: One number for all entries, or one for each; None keeps the space's own bound.
 Bounds = float | Sequence[float | None] | None
@@ -61,7 +62,9 @@ class UnitCube(nn.Module):
             return ((numbers - self.low) / self.width).clamp(0, 1)
         cosines, sines = numbers[:, self.pairs].unbind(dim=2)
         plain = ((numbers[:, self.others] - self.low) / self.width).clamp(0, 1)
-        return torch.cat([sines.atan2(cosines) / math.tau % 1, plain], dim=1)
+        if recording():  # onnxruntime has no arctangent in float64.
+            cosines, sines = cosines.float(), sines.float()
+        return torch.cat([sines.atan2(cosines).double() / math.tau % 1, plain], dim=1)
 
 
 def _bounds(name: str, given: Any, own: Tensor) -> Tensor:

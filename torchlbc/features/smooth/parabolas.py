@@ -47,7 +47,7 @@ class Parabolas(Rebuildable):
         count = len(self.middle)
         linear, square = _LINEAR * slopes[:, 1 : 1 + count], _SQUARE * slopes[:, 1 + count :]
         inside = linear.abs() < -2 * square
-        best = torch.where(inside, linear / (-2 * square), torch.ones_like(linear).copysign(linear))
+        best = torch.where(inside, linear / (-2 * square), 1 - 2 * (linear < 0).double())
         best = best * (self.radius > 0)
         gains = linear * best + square * (best.square() - _MEAN_SQUARE)
         return self.middle + self.radius * best, _CONSTANT * slopes[:, 0] + gains.sum(dim=1)

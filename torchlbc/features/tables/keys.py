@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Hashable, Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from torchlbc.spaces.layout import on_host
 from torchlbc.support.hashing import digest
 
 # Longer arrays, such as images, are known by their digest.
-_LONGEST_KEY = 16
+LONGEST_KEY = 16
 _ARRAYS = (np.ndarray, np.generic, Tensor)
 
 
@@ -55,7 +56,7 @@ def _freeze_array(array: np.ndarray) -> Hashable:
         return freeze(array.item())
     if array.dtype.kind not in "biuf":
         return freeze(array.ravel().tolist())
-    if array.size <= _LONGEST_KEY:
+    if array.size <= LONGEST_KEY:
         entries = array.ravel().tolist()
         return tuple(map(freeze, entries) if array.dtype.kind == "f" else entries)
     # Equal numbers must have equal bytes, whatever their type; adding zero turns −0.0 into 0.0.
@@ -86,6 +87,17 @@ def leaves_of(value: Any) -> Iterator[Any]:
 def numbers_in(observation: Any) -> np.ndarray:
     numbers = [leaf for leaf in leaves_of(observation) if not isinstance(leaf, str)]
     return np.concatenate([*numbers, []], axis=None, dtype=np.float64)
+
+
+@functools.lru_cache(maxsize=16)
+def signature_weights(count: int) -> np.ndarray:
+    """No sum of whole multiples of these is 0. Checkpoints hold signatures, so they must stay."""
+    return np.sin(np.arange(1.0, count + 1) ** 2)
+
+
+def signature_of(numbers: np.ndarray) -> float:
+    """One number that tells an observation's from others, and that tensor operations can give."""
+    return float(numbers @ signature_weights(len(numbers)))
 
 
 def has_fraction(observation: Any) -> bool:

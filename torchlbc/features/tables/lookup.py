@@ -11,6 +11,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, precision_of
 from torchlbc.spaces.actions import FiniteActions
 from torchlbc.support.machine import require_memory
+from torchlbc.support.recording import recording
 
 
 def _discrete_states(features: DenseFeatures) -> spaces.Discrete:
@@ -48,7 +49,7 @@ class Lookup(DenseFeatures):
 
     def codes_of(self, flattened: Tensor) -> Tensor:
         # A negative index would quietly take a row from the table's end.
-        if not all(
+        if not recording() and not all(
             row[0] % 1 == 0 and int(row[0]) in self.observations for row in flattened.tolist()
         ):
             raise InputError(

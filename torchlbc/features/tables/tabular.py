@@ -103,7 +103,8 @@ class Tabular(FeatureMap):
 
     def encode(self, observation: Any) -> Hashable:
         if type(observation) is int:
-            return observation
+            # It may stand for an array of one entry.
+            return (observation,) if (observation,) in self._numbers else observation
         if self.unrounded and (earlier := self._key(observation, rounded=False)) in self._numbers:
             return earlier
         return self._key(observation, rounded=True)

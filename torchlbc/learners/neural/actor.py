@@ -7,7 +7,7 @@ from torchlbc.learners.neural.choices import perturbed
 from torchlbc.learners.neural.features import Learned, drawn
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead
-from torchlbc.spaces.actions import States
+from torchlbc.spaces.actions import ActionSet, States
 from torchlbc.spaces.combinations import Entries
 
 
@@ -29,9 +29,16 @@ class Actor(ArgmaxOracle):
         steps = codes.new_full((len(codes),), step, dtype=torch.long)
         outputs = self.features.actor(model.inputs(self.features.states(codes), steps))
         draws = None if draws is None else draws.to(outputs)
-        scaled = (drawn(outputs, draws) * model.reach).double().tanh()
-        if isinstance(box, Entries):
-            logits = perturbed(outputs[:, : box.width], draws)[:, : box.mask_size]
-            return box.best(torch.cat([logits, scaled[:, box.mask_size :]], dim=1), states.allowed)
-        middle, half = (box.low + box.high) / 2, (box.high - box.low) / 2
-        return (middle + half * scaled).clamp(box.low, box.high)
+        return actions_of(box, outputs, model.reach, draws, states.allowed)
+
+
+def actions_of(
+    box: ActionSet, outputs: Tensor, reach: Tensor, draws: Tensor | None, allowed: Tensor | None
+) -> Tensor:
+    """(n, m) for an actor's outputs."""
+    scaled = (drawn(outputs, draws) * reach).double().tanh()
+    if isinstance(box, Entries):
+        logits = perturbed(outputs[:, : box.width], draws)[:, : box.mask_size]
+        return box.best(torch.cat([logits.double(), scaled[:, box.mask_size :]], dim=1), allowed)
+    low, high = box.low, box.high
+    return ((low + high) / 2 + (high - low) / 2 * scaled).clamp(low, high)

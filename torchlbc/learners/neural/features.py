@@ -102,8 +102,11 @@ class Learned(DenseFeatures):
         return self.model.scale(self.readings(codes))
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
-        model, steps = self.model, codes.new_full((len(codes),), self.step, dtype=torch.long)
-        states, controls = self.states(codes), self.controls(actions)
+        steps = codes.new_full((len(codes),), self.step, dtype=torch.long)
+        return self.pair_at(codes, actions, steps)
+
+    def pair_at(self, codes: Tensor, actions: Tensor, steps: Tensor) -> Tensor:
+        model, states, controls = self.model, self.states(codes), self.controls(actions)
         with torch.set_grad_enabled(actions.requires_grad):
             inputs = model.inputs(states, steps)
             _, following, hidden = model.step(states, inputs, controls, steps, None)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.spaces.layout import ObservationCodec
 from torchlbc.spaces.pictures import SHORTEST_SIDE, frames_of, is_picture
@@ -45,14 +45,17 @@ class Frames(Stateful):
 
     plain = ("fitted_at",)
     directions: Tensor
+    projection: Tensor | None
 
     def __init__(self, codec: ObservationCodec, embedding: nn.Module | None) -> None:
         super().__init__()
         self.codec, self.embedding = codec, embedding or Shades()
         self.pictured = list(map(is_picture, codec.leaves))
         self.numbers = sum(codec.widths) - sum(itertools.compress(codec.widths, self.pictured))
-        self.narrowed = Frozen(nn.Identity(), _WIDEST, cache_size=0)
-        self.width = (self.codes_of(torch.zeros(1, sum(codec.widths))).shape[1] - self.numbers) // 2
+        self.register_buffer("projection", None, persistent=False)
+        width = (self.codes_of(torch.zeros(1, sum(codec.widths))).shape[1] - self.numbers) // 2
+        self.width = min(width, _WIDEST)
+        self.projection = random_projection(width, _WIDEST) if width > _WIDEST else None
         self.register_zeros(directions=(self.width, 0))
         #: The steps that there had been at the last fit.
         self.fitted_at = 0
@@ -69,11 +72,15 @@ class Frames(Stateful):
         for at, block in enumerate(flattened.split(self.codec.widths, dim=1)):
             if self.pictured[at]:
                 leaf: Any = self.codec.leaves[at]
-                frames = frames_of(block.float().unflatten(1, leaf.shape) / leaf.high.flat[0])
-                embedded.append(self.embedding(frames.flatten(0, 1)).view(len(block), -1))
+                frames = frames_of(
+                    block.float().unflatten(1, leaf.shape) / float(leaf.high.flat[0])
+                )
+                each = self.embedding(frames.flatten(0, 1))
+                embedded.append(each.reshape(-1, frames.shape[1] * each.shape[1]))
             else:
                 numbers.append(block)
-        now = self.narrowed(torch.cat(embedded, dim=1)).double()
+        now = torch.cat(embedded, dim=1).double()
+        now = now if self.projection is None else now @ self.projection
         return torch.cat([*numbers, now, now], dim=1)
 
     def in_sequence(self, codes: Tensor) -> Tensor:

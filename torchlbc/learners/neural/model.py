@@ -21,6 +21,14 @@ _ACTION_REACH = 5.0
 _RIDGE = 1e-6
 
 
+def net_inputs(states: Tensor, steps: Tensor | None, horizon: int) -> Tensor:
+    """What the nets get (n, k + 1) for states, at steps (n,) if those matter."""
+    if steps is None:
+        return nn.functional.pad(squash(states), (0, 1))
+    clock = (4 * steps / horizon - 2).clamp(max=2)
+    return torch.cat([squash(states), clock[:, None].float()], dim=1)
+
+
 class Step(NamedTuple):
     """The predicted states (n, k), the same as a net takes them, and the model's last layer."""
 
@@ -75,11 +83,7 @@ class Model(Stateful):
         self.register_buffer("reach", torch.ones(controls, dtype=torch.float32))
 
     def inputs(self, states: Tensor, steps: Tensor) -> Tensor:
-        """What the nets get (n, k + 1) for states at steps (n,)."""
-        if not self.timed:
-            return nn.functional.pad(squash(states), (0, 1))
-        clock = (4 * steps / self.horizon - 2).clamp(max=2)
-        return torch.cat([squash(states), clock[:, None].float()], dim=1)
+        return net_inputs(states, steps if self.timed else None, self.horizon)
 
     def step(
         self, states: Tensor, inputs: Tensor, controls: Tensor, steps: Tensor, noise: Tensor | None

@@ -67,12 +67,12 @@ class CommandSearch(Search):
         return CommandExplorer(*self._for_explorer(seed, episodes), self.verbs, trial)
 
     def _exploiting(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
-        plan = self._plans().policy(start, generator, episodes)
+        plan = self.plans().policy(start, generator, episodes)
         paid = self.scripted and self.rewards.lowest < self.rewards.highest
         return CommandPlan(self.features, lambda: plan, self.script if paid else None)
 
     def _exact_policy(self) -> Policy:
-        return CommandPlan(self.features, lambda: self._plans().greedy, self._deployed_script)
+        return CommandPlan(self.features, lambda: self.plans().greedy, self._deployed_script)
 
     def usual_step(self, state: State) -> int:
         return self.script.useful_step(self.features, state.code) if self._deployed_script else 0

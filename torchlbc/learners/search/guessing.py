@@ -9,7 +9,7 @@ from torchlbc.experience.rollout import Policy
 from torchlbc.learners.search.stand_in import StandIn
 from torchlbc.spaces.actions import State
 
-_TINY = 1e-9
+LEAST_VALUE = 1e-9
 
 
 class Guessing(Policy):
@@ -53,7 +53,7 @@ class Guessing(Policy):
             exact = row[np.minimum(slots, len(row) - 1)]
             q = np.where(np.isfinite(exact), exact, q)
         repeats = np.array([self.memory.get((state.code, name), 0) for name in names])
-        q, circling = q.clip(min=_TINY), self.stand_in.circling
+        q, circling = q.clip(min=LEAST_VALUE), self.stand_in.circling
         q = np.minimum(q, circling + (q - circling) * rules.repeat_factor**repeats)
         at = int((q * factors + bonuses).argmax())
         self.memory[state.code, names[at]] = int(repeats[at]) + 1

@@ -108,13 +108,18 @@ class Search(Learner):
         needed = self.contradicted or self.new_starts > rules.new_start_share
         return needed and 0 < rules.fewest_starts <= len(self.starts) and bool(self.stand_in.states)
 
+    @property
+    def graph_lacks(self) -> bool:
+        """Whether the stand-in is deployed even where the graph has a plan."""
+        return bool(self.generalises and (self.contradicted or self.graph.untried))
+
     def explorer(self, seed: int, episodes: int) -> Explorer:
         return Explorer(*self._for_explorer(seed, episodes))
 
     def deployed(self, episodes: int) -> Policy:
         if self.stand_in.net is None:
             return self._exact_policy()
-        graph_lacks = self.generalises and (self.contradicted or self.graph.untried)
+        graph_lacks = self.graph_lacks
         key = (self.revision, self.stand_in.revision)
         return Guessing(
             self.stand_in,
@@ -125,7 +130,7 @@ class Search(Learner):
         )
 
     def weights(self, episodes: int) -> Tensor:
-        plans, table = self._plans(), self.features
+        plans, table = self.plans(), self.features
         weights = np.zeros((self.recipe.horizon, table.dim))
         for step, q, _ in plans.greedy.layers():
             weights[step, plans.edges.pairs] = q
@@ -195,10 +200,10 @@ class Search(Learner):
         return self.known, generator, exploit, guessing
 
     def _exploiting(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
-        return self._plans().policy(start, generator, episodes)
+        return self.plans().policy(start, generator, episodes)
 
     def _exact_policy(self) -> Policy:
-        return self._plans().greedy
+        return self.plans().greedy
 
     def _tried_in(self, state: State) -> bool:
         table = self.features
@@ -336,7 +341,7 @@ class Search(Learner):
 
     def _promised(self) -> float | None:
         """The mean over those starts from which the graph has a whole episode."""
-        values = self._plans().certain_values[self.starts] if self.starts else np.zeros(0)
+        values = self.plans().certain_values[self.starts] if self.starts else np.zeros(0)
         return float(known.mean()) if len(known := values[np.isfinite(values)]) else None
 
     def _believable(self, promised: float | None) -> float | None:
@@ -348,6 +353,6 @@ class Search(Learner):
     def _revisions(self) -> list[int]:
         return [each.revision for each in (self.features, self.graph, self.rewards)]
 
-    def _plans(self) -> GraphPlans:
+    def plans(self) -> GraphPlans:
         parts = (self.recipe, self.features, self.graph, self.rewards)
         return self.cached("plans", self.revision, lambda: GraphPlans(*parts, self.constants))

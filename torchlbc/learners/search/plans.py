@@ -66,7 +66,7 @@ class TablePlan(Policy):
         """−1 if none of the allowed ones has been tried."""
         if not self.table.knows(code) or (number := self.table.number(code)) >= self.edges.states:
             return -1
-        action = int(self._choices[step][number])
+        action = int(self.choices[step][number])
         if allowed is not None and action not in allowed:
             return self._best_of(number, step, allowed)
         return action
@@ -92,7 +92,7 @@ class TablePlan(Policy):
         return [q for _, q, _ in self.layers()][::-1]
 
     @cached_property
-    def _choices(self) -> list[np.ndarray]:
+    def choices(self) -> list[np.ndarray]:
         """The action (S,) at each step, or −1 where none was tried. Equal layers are shared."""
         edges = self.edges
         choices: list[np.ndarray] = []

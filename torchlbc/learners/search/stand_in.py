@@ -154,9 +154,13 @@ class StandIn(Arrays):
         """The net's Q (C,) for some actions, by their `Tabular.action_name`."""
         assert self.net is not None
         net, key = self.net, (self.revision, tuple(actions))
-        heads = self.cached("heads", key, lambda: self._heads(self._parts(actions)))
+        heads = self.cached("heads", key, lambda: self.heads(actions))
         inputs = self._inputs(self.of_states.numbers(atoms_of(observation))[None])
         return (heads @ net.states(inputs)[0]).sigmoid().numpy()
+
+    def heads(self, actions: Sequence[Any]) -> Tensor:
+        """The weights (C, ·) of some actions on the net's last layer."""
+        return self._heads(self._parts(actions))
 
     def recognises(self, observation: Any) -> bool:
         """Whether the net has been fitted on every atom of an observation."""

@@ -17,7 +17,7 @@ from torchlbc.oracles.ascent import ascend_from_best
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import States
 
-_MOST_SWEEPS = 200
+MOST_SWEEPS = 200
 _CONVERGED = 1e-12
 
 
@@ -52,7 +52,7 @@ class ClosedForm(ArgmaxOracle):
         split, box = self.features.split, self.features.actions
         curvature = self.features.matrix(head.weights)[split:, split:]
         coupling = curvature / curvature.diag()[:, None]
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(MOST_SWEEPS):
             before = actions.clone()
             for index, row in enumerate(coupling):
                 best = actions[:, index] - (actions - free) @ row

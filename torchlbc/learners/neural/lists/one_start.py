@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchlbc.experience.rollout import Episode
 from torchlbc.experience.step_rewards import REWARD_PRECISION
+from torchlbc.features.tables.keys import signature_weights
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.spaces.actions import State
 from torchlbc.support.hashing import hash64
@@ -18,6 +19,19 @@ def key_of(state: State | None) -> int:
     if state is None or state.allowed is None:
         return 0
     return hash64(state.code, b"".join(sorted(map(bytes, state.allowed.cpu().numpy()))))
+
+
+def _signature(state: State) -> Tensor:
+    assert state.allowed is not None
+    items = state.allowed[None]
+    return signature_terms(state.code[None], items, torch.ones_like(items[:, :, 0])).sum()
+
+
+def signature_terms(codes: Tensor, items: Tensor, offered: Tensor) -> Tensor:
+    """Numbers (n, ·) whose sum tells a state and its list (n, C, m) from others, in any order."""
+    weights = codes.new_tensor(signature_weights(codes.shape[1] + 2 * items.shape[2]))
+    described = torch.cat([items, items.abs().sqrt()], dim=2) * offered[:, :, None]
+    return torch.cat([codes, described.sum(dim=1)], dim=1) * weights
 
 
 class OneStart(Stateful):
@@ -33,13 +47,15 @@ class OneStart(Stateful):
     returns: Tensor
     #: The items (h, m) of the best episode, whose states have these `keys`.
     actions: Tensor
+    #: Of those states (h,), by which a policy in tensor operations knows them.
+    signatures: Tensor
 
     def __init__(self, dim: int, constants: NeuralConstants) -> None:
         super().__init__()
         self.constants, self.holds, self.draws, self.best = constants, True, 0, -math.inf
         self.keys: list[int] = []
         self.rewards: list[float] = []
-        self.register_zeros(elite=(0, dim), returns=(0,), actions=(0, 0))
+        self.register_zeros(elite=(0, dim), returns=(0,), actions=(0, 0), signatures=(0,))
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """Unit weights (d,)."""
@@ -61,6 +77,7 @@ class OneStart(Stateful):
         if earned > self.best:
             self.best, self.keys, self.rewards = earned, keys, list(episode.rewards)
             self.actions = torch.stack(episode.actions)
+            self.signatures = torch.stack([_signature(s) for s in episode.states[:-1] if s])
 
     def action(self, state: State, step: int) -> Tensor | None:
         """The best episode's in a state: at this step, or else on its last visit."""

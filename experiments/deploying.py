@@ -1,0 +1,72 @@
+"""How long the policy of `neural` takes to act, beside Stable-Baselines3's `predict`.
+
+Each call is timed in turns with the others, and the median counts. It needs the `onnx` extra.
+"""
+
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+from experiments.common import number, parse, table
+from torchlbc import AssumptionWarning, fit, make_agent
+
+TASKS, ROWS = ("Pendulum-v1", "Acrobot-v1"), 200
+
+
+def microseconds(calls: dict[str, Callable], turns: int) -> dict[str, float]:
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(turns):
+        for name, call in calls.items():
+            start = time.perf_counter()
+            for _ in range(10):
+                call()
+            times[name].append(1e5 * (time.perf_counter() - start))
+    return {name: float(np.median(each)) for name, each in times.items()}
+
+
+def measured(task: str, turns: int) -> list:
+    import onnxruntime
+    from stable_baselines3 import DQN, SAC
+
+    agent = make_agent(env := gym.make(task), learner="neural")
+    fit(agent, env, steps=200)
+    peer = (DQN if agent.features.actions.count else SAC)("MlpPolicy", env, buffer_size=1)
+    options, rows = onnxruntime.SessionOptions(), np.array([env.reset()[0] for _ in range(ROWS)])
+    options.intra_op_num_threads = 1
+    with tempfile.TemporaryDirectory() as folder:
+        agent.export(path := Path(folder) / "policy.onnx")
+        session, size = onnxruntime.InferenceSession(path, options), path.stat().st_size
+    calls = {
+        "theirs": lambda: peer.predict(rows[0], deterministic=True),
+        "act": lambda: agent.act(rows[0]),
+        "onnx": lambda: session.run(None, {"observations": rows[:1]}),
+        "one": lambda: agent.predict(rows[:1]),
+        "many": lambda: agent.predict(rows),
+    }
+    found = microseconds(calls, turns)
+    ratios = [found["act"] / found["theirs"], found["onnx"] / found["theirs"]]
+    figures = [found["theirs"], *ratios, found["many"] / found["one"], size / 1000]
+    return [task, type(peer).__name__, *map(number, figures)]
+
+
+def main() -> None:
+    options = parse(__doc__)
+    warnings.simplefilter("ignore", AssumptionWarning)
+    header = ["task", "peer", "its µs", "`act` over that", "ONNX over that"]
+    options.write(
+        "deploying",
+        "One observation on one thread. The peers have their default nets.",
+        table(
+            [*header, f"`predict` of {ROWS} rows over one", "kB of the ONNX file"],
+            [measured(task, options.pick(200, 2)) for task in options.pick(TASKS, TASKS[:1])],
+        ),
+    )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from gymnasium import spaces
+from gymnasium.utils.env_checker import check_env
+
+import torchlbc
+from torchlbc import InputError
+from torchlbc.envs import from_functions
+
+
+def walk(x, move):
+    return min(max(x + move, 0), 6), -1.0, x + move == 6
+
+
+def test_listed_actions_reach_the_function_and_whole_numbers_get_a_table():
+    env = from_functions(lambda rng: int(rng.integers(3)), walk, [-1, 2, 1], horizon=8)
+    torchlbc.fit(agent := torchlbc.make_agent(env), env, 30)
+    assert agent.learner.name == "search" and agent.act(0) == agent.act(4) == 1
+
+
+@pytest.mark.filterwarnings("ignore:.*(infinity|normalized|symmetric)")
+@pytest.mark.parametrize(
+    ("state", "kind", "dtypes"),
+    [
+        (1.5, spaces.Box, ["float64"]),
+        ((1, 2, True), spaces.Box, ["int64"]),
+        (np.zeros((2, 3), np.float32), spaces.Box, ["float64"]),
+        ({"at": [0.5, 1], "keys": 2}, spaces.Dict, ["float64", "int64"]),
+        ((np.zeros(2), 3), spaces.Tuple, ["float64", "int64"]),
+    ],
+)
+def test_the_observation_space_follows_the_states(state, kind, dtypes):
+    env = from_functions(lambda: state, lambda x, u: (x, 0.0), {"low": -1, "high": [1, 2]}, 5)
+    check_env(env, skip_render_check=True)
+    assert isinstance(env.observation_space, kind) and env.action_space.shape == (2,)
+    assert [each.dtype for each in torchlbc.spaces.layout.leaves(env.observation_space)] == dtypes
+
+
+def test_a_start_on_whole_numbers_and_a_step_in_place_do_no_harm():
+    origin = np.zeros(2)
+
+    def step(x, u):
+        x += u
+        return x, -x @ x, False
+
+    env = from_functions(lambda: origin, step, {"low": [-1, -1], "high": 1}, 3)
+    env.reset(seed=0)
+    assert env.step(np.array([0.5, 0.25]))[0].tolist() == [0.5, 0.25] and not origin.any()
+
+
+def test_a_late_fraction_is_refused_and_not_cut_off():
+    env = from_functions(lambda: 0, lambda x, u: (x + (1 if x < 20 else 0.5), 0), 2, 30)
+    with pytest.raises(InputError, match="as a float from the start"):
+        torchlbc.fit(torchlbc.make_agent(env, "tabular"), env, 1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((0, walk, 2), "two functions"),
+        ((lambda: 0, lambda x, u: x, 2), "Return the next state"),
+        ((lambda: 0, lambda x, u: (x, 0, False, False, {}), 2), "Return the next state"),
+        ((lambda: "here", lambda x, u: (x, 0), 2), "not numbers of one shape"),
+        ((lambda: [0], lambda x, u: ([*x, u], 0), 2), "not numbers of one shape"),
+        ((lambda: 0, walk, []), "number of actions"),
+        ((lambda: 0, walk, {"low": 1, "high": 0}), "low at most high"),
+        ((lambda: 0, walk, 0.5), "Give their number"),
+    ],
+)
+def test_what_makes_no_environment_is_explained(arguments, message):
+    with pytest.raises(InputError, match=message):
+        from_functions(*arguments)
+
+
+def test_a_bare_function_is_refused_with_the_way_in():
+    with pytest.raises(InputError, match="from_functions"):
+        torchlbc.make_agent(walk)

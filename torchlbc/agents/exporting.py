@@ -1,0 +1,96 @@
+"""An agent's policy as a module and as a file."""
+
+import copy
+import warnings
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils._pytree import tree_map
+
+from torchlbc.deploying.choice import decider_for
+from torchlbc.deploying.decider import Inputs
+from torchlbc.deploying.export import ENDINGS, export
+from torchlbc.deploying.module import PolicyModule, has_masks
+from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.spaces.elements import batched
+from torchlbc.spaces.layout import MASK, sample_space
+from torchlbc.spaces.offers import CANDIDATES, OfferedActions
+
+_OFFERED, _ALLOWED_SHARE = 5, 0.7
+
+
+def policy_of(agent: Any, step: bool, mask: bool, memory: bool) -> PolicyModule:
+    features, learner = agent.features, agent.learner
+    inputs = Inputs(
+        bool(step), bool(mask), isinstance(features.actions, OfferedActions), bool(memory)
+    )
+    if mask and not (features.actions.mask_size or inputs.candidates):
+        raise InputError("These actions take no mask. Leave mask=True out.")
+    masked = inputs._replace(mask=inputs.mask or has_masks(features.observation_space))
+    decider = decider_for(learner, agent.episodes, masked, agent.samples.table_signatures)
+    if memory and not decider.memory_size:
+        raise InputError("This policy remembers nothing. Leave memory=True out.")
+    lacks = {
+        "remembers its episode": decider.memory_size
+        and decider.needs_memory
+        and not memory
+        and "memory",
+        "depends on the step": decider.timed and not step and "step",
+        "had masks in training": agent.masked
+        and not (masked.mask or isinstance(features, Tabular))
+        and "mask",
+    }
+    for fact, name in lacks.items():
+        if name:
+            message = f"This policy {fact}, and may act badly without that. Ask for {name}=True."
+            warnings.warn(message, AssumptionWarning, stacklevel=4)
+    module = copy.deepcopy(PolicyModule(decider, features, inputs))
+    return module.to(features.device).requires_grad_(False).eval()
+
+
+def write(agent: Any, path: str | PathLike[str], step: bool, mask: bool, memory: bool) -> None:
+    if Path(path).suffix.lower() not in ENDINGS:
+        raise InputError(
+            f"{path} must end in {' or '.join(ENDINGS)}. For a checkpoint, use agent.save."
+        )
+    policy = policy_of(agent, step, mask, memory).to("cpu")
+    trial = _trial(agent, policy)
+    batches = {
+        "observations": batched(policy.observation_space, trial.pop("observations")),
+        **{name: np.array(column) for name, column in trial.items() if name != "actions"},
+    }
+    expected = batched(policy.actions.space, trial["actions"])
+    export(policy, Path(path), tree_map(torch.as_tensor, batches), expected)
+
+
+def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
+    """Stored observations, the policy's further inputs at random, and the `actions` that
+    `evaluate_policy` would take. Those come by another way than the module's."""
+    features, learner, rng = agent.features, agent.learner, np.random.default_rng(0)
+    trial: dict[str, list[Any]] = {"observations": agent.samples.observations()}
+    box, inputs = features.actions, policy.inputs
+    for number, observation in enumerate(trial["observations"]):
+        given: dict[str, Any] = {}
+        if inputs.step:
+            given["step"] = int(rng.integers(agent.horizon))
+        if inputs.mask:
+            given["mask"] = rng.random(box.mask_size or _OFFERED) < _ALLOWED_SHARE
+            given["mask"][getattr(box, "parts", np.zeros((1, 1), dtype=int))[:, 0].tolist()] = True
+        if inputs.candidates:
+            given["candidates"] = np.array(sample_space(box.space, _OFFERED, number))
+        if inputs.memory:
+            given["memory"] = np.zeros(policy.memory_size)
+        info = {MASK: given.get("mask"), CANDIDATES: given.get("candidates")}
+        state = features.perceive(observation, info)
+        if state.allowed is None and agent.masked:
+            state = state._replace(allowed=features.known_mask(state.code))
+        with warnings.catch_warnings(action="ignore"):
+            step = given["step"] if inputs.step else learner.usual_step(state)
+        given["actions"] = box.to_env(learner.deployed(agent.episodes).choose(state, step), state)
+        for name, value in given.items():
+            trial.setdefault(name, []).append(value)
+    return trial

@@ -1,0 +1,76 @@
+"""Which decider stands for a learner's deployed policy."""
+
+from collections.abc import Callable
+
+from torch import Tensor
+
+from torchlbc.deploying import tabulating
+from torchlbc.deploying.decider import Decider, Inputs, refusal
+from torchlbc.deploying.nets import Acting, Dispatching, Foreseeing
+from torchlbc.deploying.scores import Gains, Peaks, Probing, Scores
+from torchlbc.errors import InputError, short
+from torchlbc.features.base import DenseFeatures
+from torchlbc.features.pretrained.frozen import Frozen
+from torchlbc.features.quadratic import Quadratic
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.base import Learner
+from torchlbc.learners.kernel.learner import Kernel
+from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.neural.learner import Neural
+from torchlbc.learners.neural.lists.learner import ListNeural
+from torchlbc.learners.search.learner import Search
+from torchlbc.spaces.layout import ARRAY_SPACES, count_of, gives_text, leaves, without_mask
+
+_MOST_OBSERVATIONS = 4096
+
+
+def decider_for(
+    learner: Learner, episodes: int, inputs: Inputs, signatures: Callable[[], Tensor]
+) -> Decider:
+    """`signatures` gives those (S,) of a table's states."""
+    features, space = learner.features, learner.features.observation_space
+    for leaf in (*leaves(space), *features.actions.leaves):
+        if not isinstance(leaf, ARRAY_SPACES):
+            raise refusal("text" if gives_text(leaf) else f"the space {short(leaf)}")
+    if isinstance(features, Tabular) and isinstance(learner, LSVI | Search) and _is_ours(learner):
+        return tabulating.of_table(learner, episodes, inputs, signatures())
+    few = count_of(space) <= _MOST_OBSERVATIONS and without_mask(space) is space
+    if few and isinstance(learner, LSVI) and not (inputs.mask or inputs.candidates):
+        return tabulating.of_few_observations(learner, episodes, inputs)
+    return computing(learner, episodes, inputs)
+
+
+def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
+    """One that works its actions out, and shares the learner's features."""
+    features, recipe = learner.features, learner.recipe
+    if not _is_ours(learner) or not isinstance(features, DenseFeatures):
+        raise refusal("a learner of your own")
+    if recipe.argmax.kind == "module":
+        raise refusal("an argmax oracle of your own")
+    if any(isinstance(part, Frozen) for part in features.modules()):
+        raise refusal("a pretrained net", "Apply the net in a wrapper of the environment, or: ")
+    if isinstance(learner, ListNeural):
+        return Dispatching(learner.features, learner.one_start)
+    if isinstance(learner, Neural):
+        return (Foreseeing if features.actions.listable else Acting)(learner.features)
+    assert isinstance(learner, LSVI | Kernel)
+    if recipe.layers > 1 and features.actions.count and not inputs.step:
+        raise InputError("This policy has data for each step apart. Ask for step=True.")
+    heads = learner.deployed(episodes).heads
+    heads = [heads[0], *heads * inputs.step]
+    if features.actions.listable and recipe.argmax.kind != "index":
+        return Scores(features, heads)
+    if isinstance(learner, Kernel):
+        return Probing(features, heads)
+    if isinstance(features, Quadratic) and recipe.argmax.kind == "lqr":
+        return Gains(features, heads)
+    if recipe.argmax.kind == "parabola":
+        return Peaks(features, heads)
+    raise refusal(
+        f"oracle/argmax={recipe.argmax.kind}",
+        f"With at most {_MOST_OBSERVATIONS:,} observations and no mask it can be a table. Or: ",
+    )
+
+
+def _is_ours(learner: Learner) -> bool:
+    return type(learner).__module__.startswith("torchlbc.")

@@ -1,0 +1,146 @@
+"""Writing a policy as a file that runs without torchlbc, once it has passed a trial."""
+
+import contextlib
+import io
+import logging
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+from torch.utils._pytree import tree_leaves, tree_map
+
+from torchlbc.deploying.module import PolicyModule
+from torchlbc.errors import InputError, short
+from torchlbc.spaces.layout import is_continuous
+from torchlbc.support.atomic import replacing
+
+ENDINGS = (".pt2", ".onnx")
+# A continuous entry agrees within this share of its range, or of its size if that is less.
+_AGREEMENT = 1e-4
+#: From the inputs by name to the arrays that come out.
+Runner = Callable[[dict[str, Any]], list[np.ndarray]]
+
+
+def export(policy: PolicyModule, path: Path, trial: dict[str, Any], expected: Any) -> None:
+    """`trial` has a batch of each input, for which the agent's own actions are `expected`."""
+    try:
+        with _quietly():
+            write = _as_onnx if path.suffix.lower() == ".onnx" else _as_program
+            content, run = write(policy, _recorded(policy, trial))
+            batches = [run(trial), run(tree_map(lambda each: each[:1], trial))]
+    except InputError:
+        raise
+    except Exception as error:  # A user's module or the exporter may raise anything.
+        cause = " ".join(str(error.__cause__ or error).split())[:300]
+        raise InputError(
+            f"The policy could not be written as {path.suffix} ({type(error).__name__}: {cause}). "
+            "A module of yours must not branch on its inputs or take their len(); use shape[0]. "
+            "Try the other format, or deploy with agent.save and torchlbc.load."
+        ) from error
+    for found in batches:
+        _require_agreement(policy.actions.leaves, found, tree_leaves(expected))
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as file:
+            file.write(content)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error}. Name a file on a writable disk."
+        ) from error
+
+
+@contextlib.contextmanager
+def _quietly() -> Iterator[None]:
+    """The exporters remark on their own workings, and the trial says all that matters."""
+    before = logging.root.manager.disable
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings(action="ignore"), torch.no_grad():
+            yield
+    finally:
+        logging.disable(before)
+
+
+def _recorded(policy: PolicyModule, trial: dict[str, Any]) -> Any:
+    """A program whose inputs are the trial's, in order and at any batch size."""
+    free = torch.export.Dim.DYNAMIC
+
+    def sizes(name: str) -> Any:
+        listed = name == "candidates" or (name == "mask" and "candidates" in trial)
+        return tree_map(lambda _: dict.fromkeys(range(1 + listed), free), trial[name])
+
+    shapes = (tuple(map(sizes, trial)),)
+    program = torch.export.export(
+        _InOrder(policy, list(trial)), tuple(trial.values()), None, dynamic_shapes=shapes
+    )
+    for node in program.graph.nodes:  # It would name the folders of whoever exports.
+        node.meta.pop("stack_trace", None)
+    return program
+
+
+class _InOrder(torch.nn.Module):
+    def __init__(self, policy: PolicyModule, names: list[str]) -> None:
+        super().__init__()
+        self.policy, self.names = policy, names
+
+    def forward(self, *inputs: Any) -> Any:
+        return self.policy(**dict(zip(self.names, inputs, strict=True)))
+
+
+def _as_program(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
+    # The example is training data.
+    program.example_inputs, file = None, io.BytesIO()
+    torch.export.save(program, file)
+    loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
+    return file.getvalue(), lambda given: [x.numpy() for x in tree_leaves(loaded(*given.values()))]
+
+
+def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
+    try:
+        import onnxruntime
+        import onnxscript  # noqa: F401
+    except ImportError as error:
+        raise InputError(
+            f'An .onnx file needs {error.name}. Install it with pip install ".[onnx]", or use .pt2.'
+        ) from error
+    further = [name for name, has in policy.inputs._asdict().items() if has]
+    inputs = [*_names("observations", policy.observation_space), *further]
+    outputs = [*_names("actions", policy.actions.space), *["next_memory"] * policy.inputs.memory]
+    made = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
+    assert made is not None
+    content, options = made.model_proto.SerializeToString(), onnxruntime.SessionOptions()
+    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
+
+    def run(given: dict[str, Any]) -> list[np.ndarray]:
+        arrays = (each.numpy() for each in tree_leaves(given))
+        return session.run(None, dict(zip(inputs, arrays, strict=True)))
+
+    return content, run
+
+
+def _names(name: str, space: spaces.Space) -> Iterator[str]:
+    """One for each leaf, such as observations.goal."""
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, part in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
+            yield from _names(f"{name}.{key}", part)
+    else:
+        yield name
+
+
+def _require_agreement(leaves: list[Any], found: list[np.ndarray], expected: list[Any]) -> None:
+    for leaf, ours, theirs in zip(leaves, found, expected, strict=False):
+        size = np.abs(theirs).max() if is_continuous(leaf) else 0
+        theirs = theirs[: len(ours)]
+        close = np.abs(ours.astype(float) - theirs) <= _AGREEMENT * size
+        if len(wrong := np.flatnonzero(~close.reshape(len(ours), -1).all(axis=1))):
+            raise InputError(
+                f"The exported policy acted unlike the agent in {len(wrong)} of {len(ours)} "
+                f"observations, first with {short(ours[wrong[0]])} for {short(theirs[wrong[0]])}, "
+                "so nothing was written. Try the other format, or deploy with agent.save and "
+                "torchlbc.load."
+            )

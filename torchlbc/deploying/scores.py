@@ -1,0 +1,142 @@
+"""Policies that maximise a Q which is linear in fixed features."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchlbc.deploying.decider import Layered, Situation, taken
+from torchlbc.features.base import DenseFeatures
+from torchlbc.features.embeddings.action_linear import ActionLinear, Product
+from torchlbc.features.quadratic import Quadratic
+from torchlbc.features.smooth.parabolas import Parabolas
+from torchlbc.learners.kernel.probes import Probes
+from torchlbc.oracles.argmax.continuous import MOST_SWEEPS
+from torchlbc.oracles.heads import LinearHead, ShortestHead
+from torchlbc.support.recording import recording
+
+# What the sweeps within the bounds may leave of the distance to the best input.
+_LEFT_OVER = 1e-10
+
+
+class _Linear(Layered):
+    weights: Tensor
+
+    def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
+        super().__init__()
+        self.features, heads = features, self.distinct(heads)
+        self.register_buffer("weights", torch.stack([head.weights for head in heads]))
+        shortest = (head for head in heads if isinstance(head, ShortestHead))
+        tolerances = [[head.span_tolerance, head.tolerance] for head in shortest]
+        self.register_buffer("tolerances", self.weights.new_tensor(tolerances))
+
+    def codes_of(self, rows: Tensor) -> Tensor:
+        return self.features.codes_of(rows)
+
+    def outputs(self, now: Situation, actions: Tensor) -> Tensor:
+        """(K, n, C) of C actions (n, C, …) in each state."""
+        codes = now.codes[:, None].expand(-1, actions.shape[1], -1).flatten(0, 1)
+        rows = self.features.pair(codes, actions.flatten(0, 1))
+        rows = rows.unflatten(0, actions.shape[:2])
+        return (rows @ self.weights[self.layers(now)]).permute(2, 0, 1)
+
+    def slopes(self, now: Situation) -> Tensor:
+        """(K, n, m) on e(a), for φ = ψ(s) ⊗ e(a)."""
+        weights = self.weights[self.layers(now)].unflatten(1, (now.codes.shape[1], -1))
+        return (now.codes[:, :, None, None] * weights).sum(dim=1).permute(2, 0, 1)
+
+
+class Scores(_Linear):
+    """Scores every action, or every offered one."""
+
+    tolerances: Tensor
+
+    def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
+        super().__init__(features, heads)
+        each = self.weights.shape[2] if isinstance(features, Product) else features.dim
+        self.numbers = features.actions.count * each + self.weights[0].numel()
+
+    def forward(self, now: Situation) -> Tensor:
+        outputs = self._outputs(now)
+        if now.flags is not None:
+            # A forbidden action stands for the first that is allowed.
+            first = now.flags.float().argmax(dim=1, keepdim=True)
+            options = torch.arange(outputs.shape[2], device=first.device).where(now.flags, first)
+            outputs = outputs.gather(2, options.expand_as(outputs))
+        if self.tolerances.ndim == 1:
+            positions = outputs[0].argmax(dim=1)
+        else:
+            positions = ShortestHead.best(outputs, *self.tolerances[self.layers(now)].chunk(2, 1))
+        if now.flags is not None:
+            positions = options.gather(1, positions[:, None])[:, 0]
+        return positions if now.offers is None else taken(now.offers, positions)
+
+    def _outputs(self, now: Situation) -> Tensor:
+        features, actions = self.features, now.offers
+        if actions is None and isinstance(features, Product):
+            return self.slopes(now) @ features.items.T
+        if actions is None:
+            every = torch.arange(features.actions.count, device=now.codes.device)
+            actions = every.expand(now.codes.shape[0], -1)
+        elif isinstance(features, ActionLinear):
+            embedded = features.as_paired(actions.flatten(0, 1))
+            actions = embedded.unflatten(0, actions.shape[:2])
+        return self.outputs(now, actions)
+
+
+class Peaks(_Linear):
+    """Takes each entry to the peak of its parabola."""
+
+    def forward(self, now: Situation) -> Tensor:
+        basis, box = self.features.action_module, self.features.actions
+        assert isinstance(basis, Parabolas)
+        return basis.maximise(self.slopes(now)[0])[0].clamp(box.low, box.high)
+
+
+class Probing(_Linear):
+    """Climbs by the probes of `kernel`."""
+
+    def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
+        super().__init__(features, heads)
+        self.probes = Probes().attach(features)
+        self.numbers = len(self.probes.offsets) * features.dim
+
+    def forward(self, now: Situation) -> Tensor:
+        return self.probes.climb(now.codes, lambda actions: self.outputs(now, actions)[0])[0]
+
+
+class Gains(Layered):
+    """u = −Kx − k. Where that passes a bound, sweeps of coordinate ascent move the other inputs."""
+
+    feedback: Tensor
+    couplings: Tensor
+    bounds: Tensor
+
+    def __init__(self, features: Quadratic, heads: Sequence[LinearHead]) -> None:
+        super().__init__()
+        weights, split = [head.weights for head in self.distinct(heads)], features.split
+        curvatures = torch.stack([features.matrix(each)[split:, split:] for each in weights])
+        couplings = curvatures / curvatures.diagonal(dim1=1, dim2=2)[:, :, None]
+        self.register_buffer("feedback", torch.stack(list(map(features.feedback, weights))))
+        self.register_buffer("couplings", couplings)
+        self.register_buffer("bounds", torch.stack([features.actions.low, features.actions.high]))
+        sweep = torch.linalg.solve(couplings.tril(), couplings.triu(1)).cpu()
+        rate, self.sweeps = float(torch.linalg.eigvals(sweep).abs().max()), 0
+        if rate and self.bounds.isfinite().any():
+            needed = math.log(_LEFT_OVER) / math.log(min(rate, 0.999)) + 2 * len(sweep[0])
+            self.sweeps = min(math.ceil(needed), MOST_SWEEPS)
+
+    def forward(self, now: Situation) -> Tensor:
+        layers, (low, high) = self.layers(now), self.bounds.unbind()
+        feedback = self.feedback[layers]
+        free = -((feedback[:, :, :-1] @ now.codes[:, :, None])[:, :, 0] + feedback[:, :, -1])
+        actions = free.clamp(low, high)
+        if not recording() and actions.equal(free):
+            return actions
+        couplings, entries = self.couplings[layers].unbind(1), torch.eye(low.shape[0]).to(low) > 0
+        for _ in range(self.sweeps):
+            for row, entry in zip(couplings, entries.unbind(), strict=True):
+                best = actions - ((actions - free) * row).sum(dim=1, keepdim=True)
+                actions = best.clamp(low, high).where(entry, actions)
+        return actions

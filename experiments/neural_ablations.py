@@ -14,16 +14,22 @@ from torchlbc import AssumptionWarning
 _NO_BONUS = {"optimism": 0.0, "sparse_optimism": 0.0, "sparse_costs": 0.0}
 #: For each task its steps, and the constants that turn each heuristic off.
 SWITCHES = {
-    "cartpole-swingup-sparse": (6250, {"the bonus for the unknown": _NO_BONUS}),
+    "cartpole-swingup-sparse": (
+        6250,
+        {
+            "the bonus for the unknown": _NO_BONUS,
+            "earned returns as a floor": {"floor_weight": 0.0},
+            "surprising steps drawn more often": {"surprising_share": 0.0},
+        },
+    ),
     "MountainCarContinuous-v0": (
         3000,
         {
             "the bonus for the unknown": _NO_BONUS,
             "a bonus that outweighs the cost of acting": {"sparse_costs": 0.0},
-            "earned returns as a floor": {"floor_weight": 0.0},
-            "surprising steps drawn more often": {"surprising_share": 0.0},
         },
     ),
+    "Pendulum-v1": (2000, {"a floor under the units": {"finest_unit": 0.0}}),
     "he1": (
         1500,
         {
@@ -33,7 +39,7 @@ SWITCHES = {
         },
     ),
     "walker-walk": (
-        6250,
+        5000,
         {
             "real steps in the value's fit": {"anchor_weight": 0.0},
             "λ by the model's error": {"least_trace": 0.95},
@@ -45,7 +51,7 @@ SWITCHES = {
         {"draws that persist": {"persistence": 0.0}, "trials": {"trial_share": 0.0}},
     ),
     "reacher-easy": (
-        4000,
+        3000,
         {
             "dropping the reward's inputs": {"input_penalty": 0.0},
             "starts that are moved": {"jitter": 0.0},

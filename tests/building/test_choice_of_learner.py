@@ -85,6 +85,8 @@ TABLE = [
     (only(TWO, spaces.MultiDiscrete([10] * 4)), {}, "search", "tabular", "numbered"),
     (only(TWO, spaces.MultiBinary(14)), {}, "lsvi", "additive", "combinations of choices"),
     (only(TWO, spaces.MultiBinary(14)), {"learner": "neural"}, "neural", "learned", "as asked"),
+    (only(TWO, spaces.Box(0, 20_000, (1,), int)), {}, "search", "tabular", "numbered"),
+    (only(TWO, spaces.Box(0, 999, (3,), int)), {}, "neural", "learned", "that many"),
     (only(TWO, torchlbc.Slate(9, 2)), {}, "lsvi", "additive", "slates"),
     (only(floats(2), spaces.MultiBinary(40)), {}, "neural", "learned", "that many"),
     (only(floats(2), spaces.MultiBinary(40)), {"kind": "rlsvi"}, "lsvi", "additive", "rlsvi"),

@@ -250,6 +250,12 @@ def test_the_net_learns_a_masked_choice_beside_an_amount():
     assert result.mean > -1.5 > -5 > result.baselines["random"]
 
 
+def test_the_net_rounds_wide_integer_entries():
+    env = Bandit(spaces.Box(0, 999, (3,), np.int32), lambda action: -abs(action - 700).sum())
+    fit(agent := make_agent(env, learner=SMALL), env, steps=400)
+    assert abs(agent.act(0) - 700).max() < 100 and agent.act(0).dtype == np.int32
+
+
 RESUMED = {
     "dials": (lambda: Dials(5, noise=0.1), {}),
     "assignment": (lambda: Assignment(3), {}),

@@ -144,6 +144,11 @@ class Unstacked(gym.Wrapper):
         return *results, {"action_candidates": list(info["action_candidates"])}
 
 
+def test_a_net_of_ones_own_is_refused_and_not_ignored():
+    with pytest.raises(InputError, match="takes no net"):
+        make_agent(Tour(4), torch.nn.Linear(2, 3), learner="neural")
+
+
 def test_one_item_alone_has_no_features():
     with pytest.raises(InputError, match="whole list"):
         make_agent(Tour(4)).features(torch.zeros(1, 2), torch.zeros(1, 4))

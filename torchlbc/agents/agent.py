@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.agents import exporting, saving
+from torchlbc.agents import exporting, predicting, saving
 from torchlbc.agents.batches import Batches
 from torchlbc.agents.description import require_alike, sketches
 from torchlbc.agents.logged import logged_episodes
@@ -25,23 +25,13 @@ from torchlbc.features.tables.keys import has_fraction
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.settings import whole_number
-from torchlbc.spaces.actions import State
-from torchlbc.spaces.elements import batched, step_counters, unbatched
-from torchlbc.spaces.layout import MASK, on_host
+from torchlbc.spaces.layout import MASK
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.recording import recording
 from torchlbc.support.signals import held
 from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
 
 FIRST_EPISODES = 10
-_NO_MASK = (
-    "Training had action masks, but the agent does not know this observation's, so its action may "
-    "be forbidden. Pass mask= or candidates=."
-)
-
-
-def _is_clockless(state: Any, episode_start: Any) -> bool:
-    return state is None and (episode_start is None or not np.all(episode_start))
 
 
 def _refuse_recording() -> None:
@@ -50,12 +40,6 @@ def _refuse_recording() -> None:
             "act and predict leave torch, so a trace or an export of them would repeat one action "
             "whatever it is given. Use agent.policy() or agent.export(path)."
         )
-
-
-class _Progress(np.ndarray):
-    """The steps (n,) of some episodes, with what a policy remembers of each."""
-
-    memories: list[dict]
 
 
 class Agent(Stateful):
@@ -160,7 +144,7 @@ class Agent(Stateful):
         if state.allowed is None and self.masked:
             state = state._replace(allowed=self.features.known_mask(state.code))
             if state.allowed is None:
-                warnings.warn(_NO_MASK, AssumptionWarning, stacklevel=3)
+                warnings.warn(predicting.NO_MASK, AssumptionWarning, stacklevel=3)
         if (batches := self._batches) and candidates is None:
             step = self.learner.usual_step(state) if step is None else step
             return batches.one(state, step)
@@ -197,43 +181,10 @@ class Agent(Stateful):
         `candidates` has a list for each.
         """
         _refuse_recording()
+        given = (observations, state, episode_start, action_masks)
         if (batches := self._batches) and candidates is None and batches.takes(observations):
-            return self._in_one_pass(batches, observations, state, episode_start, action_masks)
-        batch = unbatched(self.features.observation_space, observations)
-        listed = [observations] if batch is None else batch
-        masks = [None] * len(listed)
-        if action_masks is not None:
-            masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
-        steps = step_counters(state, episode_start, len(listed))
-        clockless = _is_clockless(state, episode_start)
-        lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
-        if len(lists) != len(listed):
-            raise InputError(
-                f"There are {len(listed)} observations and {len(lists)} lists of candidates. Give "
-                "one list for each observation."
-            )
-        carried = getattr(state, "memories", None) or [None] * len(listed)
-        actions, following = [], (steps + 1).view(_Progress)
-        following.memories = []
-        for seen, at, mask, offer, old in zip(listed, steps, masks, lists, carried, strict=True):
-            memory = None if clockless or (at and old is None) else dict(old or {})
-            step = None if clockless or at >= self.horizon else at
-            actions.append(self.act(seen, step, mask, candidates=offer, memory=memory))
-            following.memories.append(memory or {})
-        if batch is None:
-            return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following
-        return batched(self.features.actions.space, actions), following
-
-    def _in_one_pass(
-        self, batches: Batches, observations: Any, state: Any, episode_start: Any, masks: Any
-    ) -> tuple[Any, np.ndarray]:
-        codes, flags = batches.read(observations, masks)
-        if flags is None and self.masked:
-            warnings.warn(_NO_MASK, AssumptionWarning, stacklevel=3)
-        steps = step_counters(state, episode_start, len(codes))
-        unknown = _is_clockless(state, episode_start) | (steps >= self.horizon)
-        usual = self.learner.usual_step(State(codes[0])) if unknown.any() else 0
-        return batches.many(codes, np.where(unknown, usual, steps), flags), steps + 1
+            return predicting.in_one_pass(self, batches, *given)
+        return predicting.one_by_one(self, *given, candidates)
 
     @property
     def _batches(self) -> Batches | None:

@@ -50,7 +50,12 @@ class Batches:
 
     def takes(self, observations: Any) -> bool:
         listed = isinstance(observations, list)
-        return not listed and is_batch(self.features.observation_space, observations)
+        space = self.features.observation_space
+        return (
+            not listed
+            and is_batch(space, observations)
+            and len(next(parts(space, observations))) > 0
+        )
 
     def read(self, observations: Any, masks: Any) -> tuple[Tensor, Tensor | None]:
         """The codes (n, k) of a batch, and the flags (n, ·) of any masks."""

@@ -21,7 +21,7 @@ from torchlbc.learners.neural.features import MOST_ACTIONS as MOST_LISTED_ACTION
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
 from torchlbc.settings import FeatureSettings, Recipe
-from torchlbc.spaces.combinations import Entries, is_factored
+from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.layout import (
     ARRAY_SPACES,
@@ -99,8 +99,9 @@ def _few_actions(problem: Problem) -> bool:
 
 
 def _combined(problem: Problem) -> bool:
-    return isinstance(problem.actions, Entries) or is_factored(
-        problem.actions.space, _MOST_COMBINATIONS
+    actions = problem.actions
+    return isinstance(actions, Entries) or (
+        len(actions.low) > 1 and actions.count > _MOST_COMBINATIONS
     )
 
 

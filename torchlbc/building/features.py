@@ -190,6 +190,10 @@ def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     if kind in ("action_embedding", "linear") and not writes:
         return (Concatenation if kind == "linear" else Product)(observations, actions)
     if kind == "learned" and not writes:
+        if callable(settings.module):
+            raise InputError(
+                "With offered lists, learner=neural takes no net. Leave one of them out."
+            )
         return ListFeatures(observations, actions)
     if kind not in ("encoder", "sentence") or (kind == "encoder" and not nets_in(settings)):
         usable = ("tabular", "module", "encoder") if writes else ("action_embedding", "linear")

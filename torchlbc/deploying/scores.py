@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchlbc.deploying.decider import Layered, Situation, taken
 from torchlbc.features.base import DenseFeatures
-from torchlbc.features.embeddings.action_linear import ActionLinear, Product
+from torchlbc.features.embeddings.action_linear import ActionLinear, Concatenation, Product
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.learners.kernel.probes import Probes
@@ -54,7 +54,9 @@ class Scores(_Linear):
 
     def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
         super().__init__(features, heads)
-        each = self.weights.shape[2] if isinstance(features, Product) else features.dim
+        each = (
+            self.weights.shape[2] if isinstance(features, Product | Concatenation) else features.dim
+        )
         self.numbers = features.actions.count * each + self.weights[0].numel()
 
     def forward(self, now: Situation) -> Tensor:
@@ -76,6 +78,10 @@ class Scores(_Linear):
         features, actions = self.features, now.offers
         if actions is None and isinstance(features, Product):
             return self.slopes(now) @ features.items.T
+        if actions is None and isinstance(features, Concatenation):
+            weights = self.weights[self.layers(now)].permute(2, 0, 1)
+            of_state, of_action = weights.split([features.state_dim, features.action_dim], dim=2)
+            return of_action @ features.items.T + (of_state * now.codes).sum(dim=2, keepdim=True)
         if actions is None:
             every = torch.arange(features.actions.count, device=now.codes.device)
             actions = every.expand(now.codes.shape[0], -1)

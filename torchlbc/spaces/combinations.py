@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.spaces.actions import ActionSet, State, joined_mask
 from torchlbc.spaces.layout import ARRAY_SPACES, count_of, entry_bounds, is_continuous, leaves
+from torchlbc.support.machine import require_memory
 
 #: A whole-numbered entry of a Box with more values than this is an amount, and no choice.
 MOST_VALUES = 256
@@ -65,6 +66,10 @@ class Entries(Combinations):
         sizes = sizes[chosen].long()
         #: How many values each choice has.
         self.sizes: list[int] = sizes.tolist()
+        remedy = "Give such an entry as an integer Box, which is taken as an amount."
+        require_memory(
+            4 * len(sizes) * max(self.sizes, default=0), f"The actions {short(space)}", remedy
+        )
         self.mask_size, values = sum(self.sizes), torch.arange(max(self.sizes, default=1))
         found = {"choices": chosen.nonzero()[:, 0], "amounts": (~chosen).nonzero()[:, 0]}
         found["parts"] = (sizes.cumsum(0) - sizes)[:, None] + values * (values < sizes[:, None])
@@ -139,6 +144,13 @@ class Entries(Combinations):
 
     def _parts_of(self, actions: Tensor) -> Tensor:
         return (actions - self.low)[:, self.choices].long() + self.parts[:, 0]
+
+
+def largest_choice(leaf: spaces.Space) -> int:
+    """The most values of any entry that stands for no amount."""
+    if isinstance(leaf, spaces.MultiDiscrete):
+        return int(leaf.nvec.max(initial=0))
+    return int(leaf.n) if isinstance(leaf, spaces.Discrete) else 0
 
 
 def is_factored(space: spaces.Space, most: int) -> bool:

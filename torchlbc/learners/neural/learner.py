@@ -24,6 +24,7 @@ from torchlbc.oracles.argmax.enumerate import Enumerate
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.settings import AgentSettings, Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
+from torchlbc.spaces.combinations import largest_choice
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.spaces.slates import Slates
@@ -48,8 +49,9 @@ class Neural(Learner):
             "a list of text actions": isinstance(actions, OfferedTexts),
             "an argmax oracle of your own": isinstance(actions, OfferedActions)
             and argmax != "auto",
-            f"a set of more than {MOST_ACTIONS} actions": actions.count > MOST_ACTIONS
-            and bool((actions.high - actions.low >= MOST_ACTIONS).any()),
+            f"a set of more than {MOST_ACTIONS} actions": any(
+                largest_choice(leaf) > MOST_ACTIONS for leaf in actions.leaves
+            ),
             "a slate": isinstance(actions, Slates),
             "a constraint": isinstance(actions, ConstrainedEntries),
             "a guide": recipe.guide is not None,

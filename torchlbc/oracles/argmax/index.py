@@ -59,7 +59,9 @@ class Index(ArgmaxOracle, Stateful):
         if few or isinstance(head, ShortestHead):
             return self._among(prepared, head)
         slopes = self.features.slopes(codes, head.weights)[0].expand(-1, len(codes), -1)
-        queries = torch.stack([self._merged(each, head.tiers) for each in slopes.unbind(1)])
+        queries = slopes[0]
+        if len(tiers := head.tiers) > 1:
+            queries = torch.stack([self._merged(each, tiers) for each in slopes.unbind(1)])
         found = self._search(queries, allowed)
         if (found[:, 0] < 0).any():  # Those clusters had nothing that is allowed.
             return self._among(prepared, head)
@@ -89,8 +91,6 @@ class Index(ArgmaxOracle, Stateful):
 
     def _merged(self, slopes: Tensor, tiers: Tiers) -> Tensor:
         """One direction (m,) that ranks a sample of the items as slopes (K, m) do tier by tier."""
-        if len(tiers) == 1:
-            return slopes[0]
         items, direction, gap = self.features.items, torch.zeros_like(slopes[0]), 1.0
         leaders = items[torch.randint(len(items), (_SAMPLE,), generator=_generator())]
         for column, tolerance in tiers:

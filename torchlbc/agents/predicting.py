@@ -1,0 +1,73 @@
+"""`predict`, by Stable-Baselines3's protocol: its state counts each episode's steps."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from torchlbc.agents.batches import Batches
+from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.spaces.actions import State
+from torchlbc.spaces.elements import batched, step_counters, unbatched
+from torchlbc.spaces.layout import on_host
+
+NO_MASK = (
+    "Training had action masks, but the agent does not know this observation's, so its action may "
+    "be forbidden. Pass mask= or candidates=."
+)
+
+
+class _Progress(np.ndarray):
+    """The steps (n,) of some episodes, with what a policy remembers of each."""
+
+    memories: list[dict]
+
+
+def in_one_pass(
+    agent: Any, batches: Batches, observations: Any, state: Any, episode_start: Any, masks: Any
+) -> tuple[Any, np.ndarray]:
+    codes, flags = batches.read(observations, masks)
+    if flags is None and agent.masked:
+        warnings.warn(NO_MASK, AssumptionWarning, stacklevel=3)
+    steps = step_counters(state, episode_start, len(codes))
+    unknown = _is_clockless(state, episode_start) | (steps >= agent.horizon)
+    usual = agent.learner.usual_step(State(codes[0])) if unknown.any() else 0
+    return batches.many(codes, np.where(unknown, usual, steps), flags), steps + 1
+
+
+def one_by_one(
+    agent: Any,
+    observations: Any,
+    state: Any,
+    episode_start: Any,
+    action_masks: Any,
+    candidates: Any,
+) -> tuple[Any, np.ndarray]:
+    batch = unbatched(agent.features.observation_space, observations)
+    listed = [observations] if batch is None else batch
+    masks = [None] * len(listed)
+    if action_masks is not None:
+        masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
+    steps = step_counters(state, episode_start, len(listed))
+    clockless = _is_clockless(state, episode_start)
+    lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
+    if len(lists) != len(listed):
+        raise InputError(
+            f"There are {len(listed)} observations and {len(lists)} lists of candidates. Give "
+            "one list for each observation."
+        )
+    carried = getattr(state, "memories", None) or [None] * len(listed)
+    actions, following = [], (steps + 1).view(_Progress)
+    following.memories = []
+    for seen, at, mask, offer, old in zip(listed, steps, masks, lists, carried, strict=True):
+        memory = None if clockless or (at and old is None) else dict(old or {})
+        step = None if clockless or at >= agent.horizon else at
+        actions.append(agent.act(seen, step, mask, candidates=offer, memory=memory))
+        following.memories.append(memory or {})
+    if batch is None:
+        return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following
+    return batched(agent.features.actions.space, actions), following
+
+
+def _is_clockless(state: Any, episode_start: Any) -> bool:
+    return state is None and (episode_start is None or not np.all(episode_start))

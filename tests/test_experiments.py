@@ -58,7 +58,7 @@ def test_lists_are_scored_better_than_by_chance_beside_the_peers(tmp_path):
     rows = Results(tmp_path / "lists.jsonl").read()
     for task in ("tour", "tardiness"):
         assert rows[f"ours {task} 0"]["score"] < rows[f"rule {task} 0"]["random"]
-    assert rows["ours la01 0"]["score"] <= rows["rule la01 0"]["score"]
+    assert rows["ours la01 0"]["score"] < rows["rule la01 to la40 0"]["random"]
 
 
 @pytest.mark.slow

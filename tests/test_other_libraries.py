@@ -125,7 +125,7 @@ def test_a_replay_keeps_pictures_in_their_own_type_and_counts_them(dtype, tmp_pa
     env = seen_as(Graph([[0, 0, -1]], [[0, 1, 0]]), space, lambda _: space.sample())
     agent = make_agent(env, corner, 6, memory="replay", capacity=30)
     stored = min(30, sum(fit(agent, env, 30).steps))
-    size = sum(each.nbytes for each in agent.state_dict().values())
+    size = sum(each.nbytes for each in agent.learner.state_dict().values())
     assert 2 <= size / (stored * space.low.nbytes) < 2.1
     agent.save(tmp_path / "agent.pt")
     assert torch.equal(load(tmp_path / "agent.pt", corner).weights(), agent.weights())

@@ -297,7 +297,7 @@ gym.register("Switches-v0", lambda: Bandit(spaces.MultiBinary(3), lambda a: a @ 
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
-        ("env=catalog env.slate=5 episodes=3", "3 episodes"),
+        ("env=catalog env.slate=5 env.dim=6 horizon=3 episodes=3", "3 episodes"),
         ("env=catalog env.items=100000 episodes=1", "oracle/argmax=index would be faster"),
         ("env=catalog oracle/argmax=index oracle.argmax.probes=2 episodes=3", "3 episodes"),
         (

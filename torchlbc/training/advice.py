@@ -9,7 +9,7 @@ import numpy as np
 from torchlbc.agents.agent import FIRST_EPISODES, Agent
 from torchlbc.oracles.argmax.index import Index
 
-# The size of a catalogue from which experiments/catalog.py finds the index clearly faster.
+# From this many items, scoring them takes most of an episode's time.
 _INDEX_PAYS = 100_000
 _ADVICE = (
     "The run ended no better than its first episodes. Unless those were already good: train longer "

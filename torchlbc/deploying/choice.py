@@ -48,7 +48,7 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
     if recipe.argmax.kind == "module":
         raise refusal("an argmax oracle of your own")
     if any(isinstance(part, Frozen) for part in features.modules()):
-        raise refusal("a pretrained net", "Apply the net in a wrapper of the environment, or: ")
+        raise refusal("a pretrained net", "Apply the net in a wrapper of the environment")
     if isinstance(learner, ListNeural):
         return Dispatching(learner.features, learner.one_start)
     if isinstance(learner, Neural):
@@ -68,7 +68,7 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
         return Peaks(features, heads)
     raise refusal(
         f"oracle/argmax={recipe.argmax.kind}",
-        f"With at most {_MOST_OBSERVATIONS:,} observations and no mask it can be a table. Or: ",
+        f"Give it at most {_MOST_OBSERVATIONS:,} observations and no mask, to make it a table",
     )
 
 

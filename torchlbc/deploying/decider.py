@@ -97,7 +97,8 @@ def taken(offers: Tensor, positions: Tensor) -> Tensor:
 
 
 def refusal(what: str, alternative: str = "") -> InputError:
+    deploy = f"{alternative}, or deploy" if alternative else "Deploy"
     return InputError(
-        f"A policy with {what} cannot be made of tensor operations. {alternative}"
-        "Deploy it with agent.save, torchlbc.load and act."
+        f"A policy with {what} cannot be made of tensor operations. {deploy} it with agent.save, "
+        "torchlbc.load and act."
     )

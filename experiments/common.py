@@ -150,6 +150,22 @@ def learned_episode(agent: Agent, env: gym.Env) -> Episode:
     return rollout.episode
 
 
+def time_over_dqn(agent: Agent, env: gym.Env, theirs: gym.Env, steps: int) -> float:
+    """Our CPU time for a step over that of DQN with its defaults, as they train in turns."""
+    from stable_baselines3 import DQN
+
+    dqn, spent = DQN("MlpPolicy", theirs, buffer_size=steps), np.zeros((2, 2))
+    turns = (
+        lambda: sum(fit(agent, env, steps=steps // 5).steps),
+        lambda: dqn.learn(steps // 5, reset_num_timesteps=False) and steps // 5,
+    )
+    for who in (0, 1) * 5:
+        start = time.process_time()
+        spent[who] += turns[who](), time.process_time() - start
+    paces = spent[:, 1] / spent[:, 0]
+    return float(paces[0] / paces[1])
+
+
 def number(value: float) -> str:
     if 100 <= abs(value) < 1e6:
         return f"{value:,.0f}"

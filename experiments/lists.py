@@ -10,7 +10,6 @@ sb3-contrib.
 """
 
 import json
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -19,7 +18,15 @@ from statistics import fmean, median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import Results, extremes, number, options_from, parser_for, table
+from experiments.common import (
+    Results,
+    extremes,
+    number,
+    options_from,
+    parser_for,
+    table,
+    time_over_dqn,
+)
 from experiments.list_tasks import JobShop, Listed, Shop, Tardiness, Tour, random_shop
 from torchlbc import AssumptionWarning, fit, make_agent
 
@@ -102,22 +109,6 @@ def trained(part: str, env: Listed, steps: int, seed: int, judge: Callable, slot
         model.learn(max(1, total - model.num_timesteps), reset_num_timesteps=False)
         figures[figure] = judge(choose)
     return figures
-
-
-def beside_dqn(make: Callable[[], Listed], steps: int) -> float:
-    """Our CPU time for a step over that of DQN with its defaults, as they train in turns."""
-    from stable_baselines3 import DQN
-
-    env, spent = make(), np.zeros((2, 2))
-    agent, dqn = make_agent(env), DQN("MlpPolicy", Slots(make(), _SLOTS), buffer_size=steps)
-    turns = (
-        lambda: sum(fit(agent, env, steps=steps // 5).steps),
-        lambda: dqn.learn(steps // 5, reset_num_timesteps=False) and steps // 5,
-    )
-    for who in (0, 1) * 5:
-        start = time.process_time()
-        spent[who] += turns[who](), time.process_time() - start
-    return float(np.divide(*spent[:, 1] / spent[:, 0]))
 
 
 def tasks_of(shops: dict, steps: int, starts: int) -> dict[str, tuple[Callable, int, Callable]]:
@@ -206,7 +197,8 @@ def main() -> None:
                     score = judge(lambda env, _: env.rule())
                     results.add(run, score=score, random=by_chance(name, tasks[name]))
                 elif part == "DQN" and not seed:
-                    results.add(run, score=beside_dqn(make, steps // 5))
+                    env, padded = make(), Slots(make(), _SLOTS)
+                    results.add(run, score=time_over_dqn(make_agent(env), env, padded, steps // 5))
                 elif part not in ("rule", "DQN"):
                     slots = len(shops[name][0].machines) if name in ALONE else _SLOTS
                     results.add(run, **trained(part, make(), steps, seed, judge, slots))

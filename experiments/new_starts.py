@@ -12,7 +12,7 @@ from statistics import fmean, median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import Results, number, options_from, parser_for, table
+from experiments.common import Results, number, options_from, parser_for, table, time_over_dqn
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 from torchlbc.support.hashing import hash32
@@ -81,23 +81,8 @@ def ppo(name: str, steps: int, starts: int, seed: int) -> dict:
 
 
 def beside_dqn(name: str, steps: int, seed: int) -> dict:
-    """Our CPU time for a step over that of DQN with its defaults, as they train in turns."""
-    from stable_baselines3 import DQN
-
-    env, spent = level(name), np.zeros((2, 2))
-    agent, dqn = (
-        make_agent(env, seed=seed),
-        DQN("MlpPolicy", OneHot(level(name)), buffer_size=steps),
-    )
-    turns = (
-        lambda: sum(fit(agent, env, steps=steps // 5).steps),
-        lambda: dqn.learn(steps // 5, reset_num_timesteps=False) and steps // 5,
-    )
-    for who in (0, 1) * 5:
-        start = time.process_time()
-        spent[who] += turns[who](), time.process_time() - start
-    paces = spent[:, 1] / spent[:, 0]
-    return {"ratio": round(paces[0] / paces[1], 3)}
+    agent = make_agent(env := level(name), seed=seed)
+    return {"ratio": round(time_over_dqn(agent, env, OneHot(level(name)), steps), 3)}
 
 
 def measured(part: str, name: str, steps: int, starts: int, seed: int) -> dict:

@@ -1,8 +1,10 @@
+import gymnasium as gym
 import numpy as np
 import pytest
 
 import torchlbc
 from tests.support import Graph, one_hot
+from torchlbc.features import Product
 
 every_path = pytest.mark.parametrize("path", ["guided", "tiered", "dense"])
 
@@ -78,3 +80,28 @@ def test_noisy_rewards_that_were_declared_exact_are_reported_once(path):
     with pytest.warns(torchlbc.AssumptionWarning, match="reward_noise is 0") as caught:
         torchlbc.fit(agent, env, 10)
     assert len(caught) == 1
+
+
+class Shelves(gym.Env):
+    """Offers 5 of 30 items at each step, so that no step is followed by the same list twice."""
+
+    horizon, observation_space, action_space = 4, gym.spaces.Discrete(1), gym.spaces.Discrete(30)
+
+    def __init__(self, noise):
+        self.noise = noise
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {"action_candidates": self.np_random.choice(30, 5, replace=False)}
+
+    def step(self, action):
+        reward = action / 30 + self.noise * self.np_random.normal()
+        return 0, reward, False, False, self.reset()[1]
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.1])
+def test_a_replay_retests_a_reward_whatever_list_follows_it(noise):
+    env, items = Shelves(noise), np.column_stack([np.arange(30) / 30, np.ones(30)])
+    features = Product(env.observation_space, env.action_space, actions=items)
+    torchlbc.fit(agent := torchlbc.make_agent(env, features, memory="replay"), env, 60)
+    assert agent.learner.reward_sigma(60) == pytest.approx(noise, rel=0.3)

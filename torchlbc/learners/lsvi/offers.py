@@ -45,6 +45,7 @@ class OfferMemory(ReplayMemory):
         super().__init__(basis, recipe.agent, constants, "guessed")
         self.budget, dim = constants.list_budget // recipe.layers, self.dim
         self.longest = self.count = 0
+        self.continuous = False  # Errors of prediction retest a reward even if no state recurs.
         self.register_zeros(gram=(dim, dim), moments=(dim, 1), active=(dim,), ranking=(dim, 0))
 
     @derived
@@ -58,15 +59,6 @@ class OfferMemory(ReplayMemory):
         sizes = sizes.where(known, sizes[known].median() if known.any() else 1.0)
         length = float(self.active.sum() / self.count) if known.any() else len(sizes)
         return 1 / (sizes[:, None] * length**0.5)
-
-    @derived
-    def repeats(self) -> Tensor:
-        """Of each distinct pair. Each pair beyond the rank is one retest of the others."""
-        if not self.store.size:
-            return self.counts
-        pairs = torch.cat([self.store.codes, self.store.actions], dim=1)
-        counts = pairs.unique(dim=0, return_inverse=True)[1].bincount(self.counts)
-        return torch.cat([counts - 1, counts.new_ones(max(0, len(counts) - self.rank))])
 
     def successors(self) -> tuple[States, Tensor]:
         """A guessed list gives way to one that the same state has really offered."""
@@ -98,8 +90,8 @@ class OfferMemory(ReplayMemory):
         self._shorten_lists(store.size + len(rows), transitions.actions.shape[1])
         guessed = [bool(state and state.offer is None) for state in transitions.successors]
         cut = [s and State(s.code, self._cut(s.code, s.allowed)) for s in transitions.successors]
-        at = self._place(transitions._replace(successors=cut), guessed=rewards.new_tensor(guessed))
-        self._average_in(at, rewards)
+        transitions = transitions._replace(successors=cut)
+        self._average_in(self._place(transitions, guessed=rewards.new_tensor(guessed))[0], rewards)
         if store.size > self.capacity:
             leverages = (self.rows @ self._covered.inverse[0] * self.rows).sum(dim=1)
             self._thin(leverages, math.ceil(self.constants.thinned_share * self.capacity))

@@ -1,6 +1,7 @@
 """The memory for features that are only nearly Bellman complete, and for the baselines."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections import defaultdict
+from collections.abc import Hashable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
@@ -124,9 +125,14 @@ class ReplayMemory(Memory):
     def counts(self) -> Tensor:  # type: ignore[override]
         return self.store.counts
 
-    @property
+    @derived
     def repeats(self) -> Tensor:
-        return self.counts[:0] if self.continuous else self.counts - 1
+        """Of each distinct pair. Each pair beyond the rank is one retest of the others."""
+        if self.continuous or not self.store.size:
+            return self.counts[:0]
+        pairs = torch.column_stack([self.store.codes, self.store.actions])
+        counts = pairs.unique(dim=0, return_inverse=True)[1].bincount(self.counts)
+        return torch.cat([counts - 1, counts.new_ones(max(0, len(counts) - self.rank))])
 
     @derived
     def unknown_part(self) -> Tensor:
@@ -158,9 +164,9 @@ class ReplayMemory(Memory):
     def add(self, transitions: Transitions) -> Comparison:
         before, rewards = self._regression, transitions.rewards
         comparison = self._compare_to_span(transitions.rows)
-        at = self._place(transitions)
-        errors, counts = rewards - self.store.rewards[at], self.counts[at]
-        real = errors.abs() > REWARD_PRECISION * self.store.rewards[at].abs()
+        at, first = self._place(transitions)
+        errors, counts = rewards - self.store.rewards[first], self.counts[first]
+        real = errors.abs() > REWARD_PRECISION * self.store.rewards[first].abs()
         comparison.note_errors(errors / (1 + 1 / counts.clamp(min=1)).sqrt(), real)
         self._average_in(at, rewards)
         if self.store.size > self.capacity:
@@ -201,20 +207,24 @@ class ReplayMemory(Memory):
         return unexplored > share * squares.sum(dim=0)
 
     def _place(self, transitions: Transitions, **columns: Tensor) -> Tensor:
-        """Each transition's row (n,) in the store. New ones are appended with a count of 0."""
+        """(2, n): each transition's row in the store, and the first row of its pair, which may have
+        led to another state or list. New rows are appended with a count of 0."""
         store, codes, actions = self.store, transitions.codes, transitions.actions
 
-        def rows_by_key() -> dict[Hashable, int]:
-            keys = _keys(store.codes, store.actions, store.keys)
-            return {key: row for row, key in enumerate(keys)}
+        def rows_by_pair() -> dict[Hashable, dict[int, int]]:
+            rows = defaultdict[Hashable, dict[int, int]](dict)
+            for row, pair in enumerate(_pairs(store.codes, store.actions)):
+                rows[pair][store.keys[row]] = row
+            return rows
 
-        rows, places = self.cached("rows", self.thinnings, rows_by_key), []
+        rows, places = self.cached("rows", self.thinnings, rows_by_pair), []
         fresh: list[int] = []
-        for index, key in enumerate(_keys(codes, actions, map(state_key, transitions.successors))):
-            if key not in rows:
-                rows[key] = store.size + len(fresh)
+        for index, pair in enumerate(_pairs(codes, actions)):
+            outcomes, outcome = rows[pair], state_key(transitions.successors[index])
+            if outcome not in outcomes:
+                outcomes[outcome] = store.size + len(fresh)
                 fresh.append(index)
-            places.append(rows[key])
+            places.append((outcomes[outcome], next(iter(outcomes.values()))))
         if fresh:
             columns |= {"codes": codes, "actions": actions, "rewards": transitions.rewards}
             new = {name: column[fresh] for name, column in columns.items()}
@@ -222,7 +232,7 @@ class ReplayMemory(Memory):
             store.append(
                 successors, codes.shape[1], counts=self.counts.new_zeros(len(fresh)), **new
             )
-        return torch.tensor(places, device=codes.device)
+        return torch.tensor(places, device=codes.device).T
 
     def _average_in(self, rows: Tensor, rewards: Tensor) -> None:
         errors = rewards - self.store.rewards[rows]
@@ -244,12 +254,12 @@ class ReplayMemory(Memory):
         self.revise()
 
 
-def _keys(codes: Tensor, actions: Tensor, next_keys: Iterable[int]) -> Iterator[Hashable]:
-    rows = zip(codes.cpu().numpy(), actions.cpu().numpy(), next_keys, strict=True)
+def _pairs(codes: Tensor, actions: Tensor) -> Iterator[Hashable]:
+    rows = zip(codes.cpu().numpy(), actions.cpu().numpy(), strict=True)
     name = (
         np.ndarray.tobytes if codes.shape[-1] < _LONGEST_KEY else lambda x: digest(x.astype(float))
     )
-    return ((name(code), action.tobytes(), key) for code, action, key in rows)
+    return ((name(code), action.tobytes()) for code, action in rows)
 
 
 def _is_one_hot(features: Any) -> bool:

@@ -16,7 +16,13 @@ from torchlbc.support.machine import cache_folder
 from torchlbc.support.sentences import sentences_of
 
 TRAINING_GAMES, UNSEEN_GAMES, EPISODES, HORIZON, SEEDS = 40, 20, 300, 15, 3
-AGENTS = {"random": "random play", "shuffled": "shuffled embeddings", "minilm": "MiniLM features"}
+AGENTS = {
+    "random": "random play",
+    "words": "a table and its stand-in, on words (the default)",
+    "guide": "the same on words and MiniLM (`guide=sentence`)",
+    "shuffled": "no table, shuffled embeddings",
+    "minilm": "no table, MiniLM (`features=sentence`)",
+}
 _WIDTH = 128
 _RANDOM_TRIES = 3
 
@@ -118,7 +124,8 @@ def measure(results: Results, options: Options, model: str, first_game: int = 0)
                 if name == "shuffled":
                     both = [Shuffled(model, sorted(texts), seed)] * 2
                     features = Matching(training.observation_space, training.action_space, *both)
-                agent = make_agent(training, features, seed=seed)
+                own = {"words": {}, "guide": {"guide": features}}.get(name, {"features": features})
+                agent = make_agent(training, seed=seed, **own)
                 fit(agent, training, options.pick(EPISODES, 2))
                 played = {
                     split: [evaluate_policy(agent, env, 1).mean for env in envs]

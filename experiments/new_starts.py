@@ -44,7 +44,7 @@ class OneHot(gym.ObservationWrapper):
         self.observation_space = gym.spaces.Box(0, 1, (49 * sum(_CHANNELS) + 4 + _WORDS,))
 
     def observation(self, seen: dict) -> np.ndarray:
-        cells = [np.eye(count)[seen["image"][..., at]] for at, count in enumerate(_CHANNELS)]
+        cells = [seen["image"][..., [at]] == np.arange(count) for at, count in enumerate(_CHANNELS)]
         words = np.bincount([hash32(w) % _WORDS for w in seen["mission"].split()], None, _WORDS)
         return np.concatenate([*cells, np.eye(4)[seen["direction"]], words > 0], None, dtype="f")
 

@@ -6,7 +6,7 @@ import torch
 
 from tests.offers.tasks import TEXT, VERBS, Commands, Items
 from tests.support import same_state
-from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.features.pretrained.text import Passages
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
@@ -47,35 +47,53 @@ def test_minilm_gives_the_same_numbers_in_any_batch(minilm):
     assert torch.equal(together, torch.cat([alone([each]) for each in texts]))
 
 
-@pytest.mark.slow
-def test_minilm_features_choose_well_among_commands_never_seen(minilm):
-    class Meal(Commands):
-        horizon = 1
-        foods = ["apple", "bread", "cheese", "carrot", "soup", "rice", "cake", "sausage"]  # noqa: RUF012
-        tools = ["hammer", "wrench", "nail", "saw", "drill", "bolt", "shovel", "chisel"]  # noqa: RUF012
-
-        def reset(self, *, seed=None, options=None):
-            rng = np.random.default_rng(seed)
-            offer = [f"eat the {rng.choice(each)}" for each in (self.foods, self.tools)]
-            return "You are hungry.", {"action_candidates": offer}
-
-        def step(self, action):
-            return "Done.", float(action.split()[-1] in self.foods), True, False, {}
-
-        def optimal_value(self, observation, horizon):
-            return 1.0
-
-    agent = make_agent(Meal(), {"kind": "sentence", "model": minilm})
-    fit(agent, Meal(), 80)
-    foods, tools = ["pasta", "banana", "pizza", "potato"], ["screwdriver", "pliers", "axe", "screw"]
-    pairs = [[f"eat the {food}", f"eat the {tool}"] for food in foods for tool in tools]
-    right = [agent.act("You are hungry.", candidates=pair) == pair[0] for pair in pairs]
-    assert np.mean(right) >= 0.9
-
-
 @pytest.mark.parametrize("kind", ["auto", "sentence"])
 def test_a_net_for_items_joins_the_model_for_observations(kind, embedded):
     env = Items()
     env.observation_space = TEXT
     features = make_agent(env, {"kind": kind, "action_encoder": torch.nn.Linear(7, 2)}).features
     assert features.dim == (12 + 1) * (2 + 1)
+
+
+class Pantry(Commands):
+    """Eat the food and not the tool, in a room that is new each time."""
+
+    horizon = 1
+    foods = ("apple", "bread", "cheese", "carrot", "soup", "rice", "cake", "sausage")
+    tools = ("hammer", "wrench", "nail", "saw", "drill", "bolt", "shovel", "chisel")
+
+    def reset(self, *, seed=None, options=None):
+        rng = np.random.default_rng(seed)
+        offer = [f"eat the {rng.choice(each)}" for each in (self.foods, self.tools)]
+        return f"Room {rng.integers(10**6)}.", {
+            "action_candidates": rng.permutation(offer).tolist()
+        }
+
+    def step(self, action):
+        return "Done.", float(action.split()[-1] in self.foods), True, False, {}
+
+    def optimal_value(self, observation, horizon):
+        return 1.0
+
+
+def share_of_new_foods_eaten(agent):
+    foods, tools = ["pasta", "banana", "pizza", "potato"], ["screwdriver", "pliers", "axe", "screw"]
+    pairs = [[f"eat the {tool}", f"eat the {food}"] for food in foods for tool in tools]
+    return np.mean([agent.act("Room 1.", candidates=pair, memory={}) == pair[1] for pair in pairs])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("use", ["features", "guide"])
+def test_minilm_chooses_well_among_commands_never_seen(use, minilm):
+    agent = make_agent(Pantry(), **{use: {"kind": "sentence", "model": minilm}})
+    fit(agent, Pantry(), 300)
+    assert share_of_new_foods_eaten(agent) >= 0.9
+
+
+def test_a_stand_in_that_was_fitted_with_a_guide_says_so_when_loaded_without(embedded, tmp_path):
+    fit(agent := make_agent(Pantry(), guide="sentence"), Pantry(), 200)
+    agent.save(tmp_path / "agent.pt")
+    assert evaluate_policy(load(tmp_path / "agent.pt", guide="sentence"), Pantry(), 20).mean == 1
+    with pytest.warns(AssumptionWarning) as warned:
+        found = evaluate_policy(load(tmp_path / "agent.pt"), Pantry(), 20)
+    assert "guide='sentence'" in str(warned[0].message) and found.unknown_share == 1

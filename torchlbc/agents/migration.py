@@ -134,7 +134,7 @@ def _from_version_2(stored: _State) -> _State:
         state.update_plain("", learner="kernel")
     elif "learner.graph.visits" in state:
         state.update_plain("", learner="search")
-        state.update_plain("learner.stand_in.")
+        state.update_plain("learner.stand_in.", embeds=False)
         for name in ("states", "entries", "ends", "values", "means"):
             state[f"learner.stand_in.{name}"] = zeros(0)
         for name in ("of_states", "of_actions"):

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -11,6 +12,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from torchlbc.errors import AssumptionWarning
 from torchlbc.experience.counts import Atoms
 from torchlbc.experience.graph import END, UNTRIED, Graph
 from torchlbc.experience.novelty import Leverage, Novelty
@@ -117,7 +119,15 @@ class Search(Learner):
         return Explorer(*self._for_explorer(seed, episodes))
 
     def deployed(self, episodes: int) -> Policy:
-        if self.stand_in.net is None:
+        if not self.stand_in.usable:
+            if self.stand_in.net is not None:
+                warnings.warn(
+                    "This agent acts in new states by a sentence model, which a checkpoint does "
+                    "not hold, so it now knows only the states that it has met. Load it with "
+                    "torchlbc.load(path, guide='sentence').",
+                    AssumptionWarning,
+                    stacklevel=2,
+                )
             return self._exact_policy()
         graph_lacks = self.graph_lacks
         key = (self.revision, self.stand_in.revision)

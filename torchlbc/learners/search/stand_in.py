@@ -13,9 +13,11 @@ from torch import Tensor, nn
 from torchlbc.experience.fitted_q import FittedQ
 from torchlbc.experience.graph import Graph
 from torchlbc.experience.rollout import STAND_IN_STREAM, Episode, episode_seed
-from torchlbc.experience.vocabulary import Vocabulary, atoms_of, indicators, padded
+from torchlbc.experience.vocabulary import Vocabulary, indicators, padded
+from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.search.constants import SearchConstants
+from torchlbc.learners.search.meanings import action_atoms, reads_text, state_atoms
 from torchlbc.learners.search.plans import Edges
 from torchlbc.settings import Recipe
 from torchlbc.support.nets import Adam
@@ -52,6 +54,7 @@ class StandIn(Arrays):
         "informed",
         "fitted_pairs",
         "columns",
+        "embeds",
     )
     states: array
     entries: array
@@ -79,6 +82,8 @@ class StandIn(Arrays):
         #: Whether any action has been better than another.
         self.informed = False
         self.fitted_pairs, self.columns = 0, 1
+        #: Whether its atoms include those of the guide's sentence model.
+        self.embeds = reads_text(recipe.guide)
 
     def note(self, episode: Episode, numbers: list[int]) -> None:
         """Take an episode that the graph has, with the numbers of its states."""
@@ -94,6 +99,11 @@ class StandIn(Arrays):
             self.first_reward = rewards[0]
         ending_counts = episode.states[-1] is None and any(rewards) and self.highest > self.lowest
         self.informed |= ending_counts or any(each != self.first_reward for each in rewards)
+
+    @property
+    def usable(self) -> bool:
+        """Whether the net has been fitted, and any sentence model that it needs was loaded too."""
+        return self.net is not None and not (self.embeds and isinstance(self.recipe.guide, str))
 
     @property
     def circling(self) -> float:
@@ -155,7 +165,7 @@ class StandIn(Arrays):
         assert self.net is not None
         net, key = self.net, (self.revision, tuple(actions))
         heads = self.cached("heads", key, lambda: self.heads(actions))
-        inputs = self._inputs(self.of_states.numbers(atoms_of(observation))[None])
+        inputs = self._inputs(self.of_states.numbers(state_atoms(observation, self._guide))[None])
         return (heads @ net.states(inputs)[0]).sigmoid().numpy()
 
     def heads(self, actions: Sequence[Any]) -> Tensor:
@@ -164,14 +174,18 @@ class StandIn(Arrays):
 
     def recognises(self, observation: Any) -> bool:
         """Whether the net has been fitted on every atom of an observation."""
-        if self.net is None:
+        if not self.usable:
             return False
-        numbers = self.of_states.numbers(atoms_of(observation))
+        numbers = self.of_states.numbers(state_atoms(observation, self._guide))
         return bool(((numbers >= 0) & (numbers < len(self.means))).all())
+
+    @property
+    def _guide(self) -> FeatureMap | None:
+        return self.recipe.guide if self.embeds else None
 
     def _describe(self, observation: Any) -> bool:
         """False if it has too many atoms, as a picture has, or if the store is full."""
-        atoms, rules = np.unique(atoms_of(observation)), self.constants
+        atoms, rules = np.unique(state_atoms(observation, self._guide)), self.constants
         if 2 * len(atoms) > rules.most_atoms or len(self.entries) >= rules.most_entries:
             return False
         self.of_states.add(atoms)
@@ -183,7 +197,7 @@ class StandIn(Arrays):
         """The net with an input for every atom, and as it was for those that it had."""
         net = self.net = self.net or FittedQ(self.constants.width, generator)
         _, actions = self.table.named_actions(self.states)
-        self.of_actions.add(np.concatenate(list(map(atoms_of, actions))))
+        self.of_actions.add(np.concatenate([action_atoms(each, self._guide) for each in actions]))
         counts = np.bincount(view(self.entries) + 1, minlength=self.of_states.size + 1)[1:]
         means = torch.from_numpy(counts / len(self.states)).float()
         with torch.no_grad():
@@ -208,7 +222,9 @@ class StandIn(Arrays):
         return _Rows(atoms, actions, self._parts(names))
 
     def _parts(self, actions: Sequence[Any]) -> np.ndarray:
-        return padded([self.of_actions.numbers(atoms_of(each)) for each in actions])
+        return padded(
+            [self.of_actions.numbers(action_atoms(each, self._guide)) for each in actions]
+        )
 
     @derived
     def _centre(self) -> Tensor:

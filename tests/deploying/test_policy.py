@@ -1,6 +1,7 @@
 """Each kind of policy as a module and as a file, against the agent's own episodes."""
 
 import functools
+import os
 import pickle
 import subprocess
 import sys
@@ -147,37 +148,67 @@ def test_any_mask_at_any_step_gives_acts_action(kind):
     assert found.tolist() == list(map(agent.act, seen, steps, masks))
 
 
-_ALONE = """
+@pytest.mark.parametrize(
+    "kind",
+    ["table", "masked table", "board", "stand-in", "pictures", "offers", "lists", "one list"],
+)
+def test_predict_plays_several_episodes_in_one_pass_for_each_step(kind, monkeypatch):
+    agent, envs = trained(kind)[0], [KINDS[kind][0]() for _ in range(3)]
+    expected = evaluate_policy(agent, envs[0], 3).returns
+    monkeypatch.setattr(agent, "act", None)
+    now = [env.reset(seed=episode_seed(0, EVALUATION_STREAM, at)) for at, env in enumerate(envs)]
+    state, returns, going = None, np.zeros(3), np.ones(3, dtype=bool)
+    for step in range(agent.horizon):
+        seen, infos = zip(*now, strict=True)
+        keys = {"action_masks": "action_mask", "candidates": "action_candidates"}
+        given = {name: [x[key] for x in infos] for name, key in keys.items() if key in infos[0]}
+        batch = batched(envs[0].observation_space, seen)
+        actions, state = agent.predict(batch, state, [step == 0] * 3, **given)
+        for at in np.flatnonzero(going):
+            seen, reward, *ends, info = envs[at].step(actions[at])
+            returns[at], going[at] = returns[at] + reward, not any(ends)
+            now[at] = (seen, info) if going[at] else now[at]
+    assert returns == pytest.approx(expected, rel=1e-5)
+
+
+#: For each ending, a program that repeats the calls with that library alone.
+_ALONE = {
+    "onnx": """
 import pickle, sys
-sys.modules.update(dict.fromkeys(["torchlbc", "gymnasium", *["torch"] * (sys.argv[2] == "onnx")]))
-import numpy as np
-for path, calls in pickle.load(open(sys.argv[1], "rb")):
-    if sys.argv[2] == "onnx":
-        import onnxruntime
-        session = onnxruntime.InferenceSession(path)
-        names = [each.name for each in session.get_inputs()]
-        run = lambda given, flat: session.run(None, dict(zip(names, flat, strict=True)))
-    else:
-        import torch
-        from torch.utils._pytree import tree_leaves, tree_map
-        module = torch.export.load(path).module()
-        run = lambda given, flat: tree_leaves(module(*tree_map(torch.as_tensor, given)))
-    for given, flat, expected in calls:
-        for found, own in zip(run(given, flat), expected, strict=True):
-            np.testing.assert_allclose(found, own, rtol=1e-3, atol=1e-4, err_msg=path, strict=True)
-"""
+sys.modules.update(torchlbc=None, gymnasium=None, torch=None)
+import numpy, onnxruntime
+session = onnxruntime.InferenceSession("policy.onnx")
+for given, expected in pickle.load(open("calls", "rb")):
+    found = session.run(None, dict(zip([x.name for x in session.get_inputs()], given, strict=True)))
+    for ours, own in zip(found, expected, strict=True):
+        numpy.testing.assert_allclose(ours, own, rtol=1e-3, atol=1e-4, strict=True)
+""",
+    "pt2": """
+import sys
+sys.modules.update(torchlbc=None, gymnasium=None)
+import torch
+module = torch.export.load("policy.pt2").module()
+for given, expected in torch.load("calls"):
+    torch.testing.assert_close(module(*given), expected, rtol=1e-3, atol=1e-4)
+""",
+}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("ending", ["pt2", "onnx"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_file_repeats_those_episodes_without_torchlbc(kind, ending, tmp_path):
+    """PYTHON_FOR_ONNX and PYTHON_FOR_PT2 may name interpreters that have nothing else installed."""
     agent, asked = trained(kind)
     agent.export(path := tmp_path / f"policy.{ending}", **asked)
-    calls = tree_map(torch.Tensor.numpy, play(kind, agent.policy(**asked), 2)[1])
-    calls = [(list(given.values()), tree_leaves(given), tree_leaves(out)) for given, out in calls]
-    (tmp_path / "calls").write_bytes(pickle.dumps([(str(path), calls)]))
-    subprocess.run([sys.executable, "-c", _ALONE, tmp_path / "calls", ending], check=True)
+    calls = [([*given.values()], out) for given, out in play(kind, agent.policy(**asked), 2)[1]]
+    if ending == "pt2":
+        torch.save(calls, tmp_path / "calls")
+    else:
+        arrays = [[[x.numpy() for x in tree_leaves(each)] for each in call] for call in calls]
+        (tmp_path / "calls").write_bytes(pickle.dumps(arrays))
+    python = os.environ.get(f"PYTHON_FOR_{ending.upper()}", sys.executable)
+    subprocess.run([python, "-I", "-c", _ALONE[ending]], check=True, cwd=tmp_path)
     assert b"torchlbc/deploying" not in path.read_bytes()
 
 

@@ -145,7 +145,7 @@ class Agent(Stateful):
             state = state._replace(allowed=self.features.known_mask(state.code))
             if state.allowed is None:
                 warnings.warn(predicting.NO_MASK, AssumptionWarning, stacklevel=3)
-        if (batches := self._batches) and candidates is None:
+        if candidates is None and (batches := self._batches).for_one is not None:
             step = self.learner.usual_step(state) if step is None else step
             return batches.one(state, step)
         policy = self.learner.deployed(self.episodes)
@@ -155,13 +155,7 @@ class Agent(Stateful):
             memory.clear()
         action = policy.choose(state, self.learner.usual_step(state) if step is None else step)
         if memory is None and policy.memory:
-            warnings.warn(
-                "This policy remembers its episode, and without that it may do far worse than "
-                "evaluate_policy finds. Pass the same memory={} to act at each step of an episode, "
-                "or give predict the state that it returned.",
-                AssumptionWarning,
-                stacklevel=3,
-            )
+            warnings.warn(predicting.NO_MEMORY, AssumptionWarning, stacklevel=3)
         return self.features.actions.to_env(action, state)
 
     def predict(
@@ -181,16 +175,15 @@ class Agent(Stateful):
         `candidates` has a list for each.
         """
         _refuse_recording()
-        given = (observations, state, episode_start, action_masks)
-        if (batches := self._batches) and candidates is None and batches.takes(observations):
-            return predicting.in_one_pass(self, batches, *given)
-        return predicting.one_by_one(self, *given, candidates)
+        if found := self._batches.read(observations, action_masks, candidates):
+            return predicting.in_one_pass(self, self._batches, *found, state, episode_start)
+        given = (observations, state, episode_start, action_masks, candidates)
+        return predicting.one_by_one(self, *given)
 
     @property
-    def _batches(self) -> Batches | None:
-        return self.cached(
-            "batches", self.episodes, lambda: Batches.of(self.learner, self.episodes)
-        )
+    def _batches(self) -> Batches:
+        given = (self.learner, self.episodes, self.samples.table_signatures)
+        return self.cached("batches", self.episodes, lambda: Batches(*given))
 
     @torch.inference_mode(False)
     def policy(

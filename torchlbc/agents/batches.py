@@ -1,82 +1,146 @@
 """`act` and `predict` through the policy's module, so that a batch is one pass."""
 
-from collections.abc import Mapping
-from contextlib import suppress
-from typing import Any, Self
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from gymnasium import spaces
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
 
-from torchlbc.deploying.choice import computing
+from torchlbc.deploying.choice import computing, decider_for
 from torchlbc.deploying.decider import Decider, Inputs, Situation
+from torchlbc.deploying.module import space_read_by
 from torchlbc.errors import InputError
-from torchlbc.features.base import DenseFeatures
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.elements import is_batch
-from torchlbc.spaces.layout import MASK, is_continuous, on_host, parts, structured
+from torchlbc.spaces.layout import (
+    MASK,
+    ObservationCodec,
+    is_continuous,
+    leaves,
+    on_host,
+    parts,
+    structured,
+)
 from torchlbc.spaces.offers import OfferedActions
 
 _NUMBERS_PER_PASS = 2**24
 
 
 class Batches:
-    def __init__(self, decider: Decider, features: DenseFeatures) -> None:
-        self.decider, self.features, self.actions = decider, features, features.actions
-        self.codec, self.device = features.codec, features.device
+    """Serves a learner as it is after some `episodes`. `signatures` are as for `decider_for`."""
 
-    @classmethod
-    def of(cls, learner: Learner, episodes: int) -> Self | None:
-        """None where looking a state up is faster, or each has a list or a memory of its own."""
-        features = learner.features
-        looked_up = learner.name == "lsvi" and not is_continuous(features.observation_space)
-        if looked_up or isinstance(features.actions, OfferedActions):
-            return None
-        if learner.recipe.layers > 1 and features.actions.count and learner.name == "lsvi":
-            return None  # With no step, it must find the one at which a state was tried.
-        with suppress(InputError):
-            decider = computing(learner, episodes, Inputs(step=True))
-            fitting = not decider.memory_size and decider.numbers <= _NUMBERS_PER_PASS
-            if fitting and isinstance(features, DenseFeatures):
-                return cls(decider, features)
-        return None
+    def __init__(self, learner: Learner, episodes: int, signatures: Callable[[], Tensor]) -> None:
+        self.learner, self.episodes, self.signatures = learner, episodes, signatures
+        self.features, self.actions = learner.features, learner.features.actions
+        self.table = isinstance(self.features, Tabular)
+        self.offered = isinstance(self.actions, OfferedActions)
+        self._deciders: dict[bool, Decider | None] = {}
+
+    @functools.cached_property
+    def for_one(self) -> Decider | None:
+        """None where one state is looked up faster, or has a list or a memory of its own."""
+        decider = None if self.table or self.offered else self._decider(masked=False)
+        return None if decider is None or decider.memory_size else decider
 
     @torch.no_grad()
     def one(self, state: State, step: int) -> Any:
+        assert self.for_one is not None
         flags = None if state.allowed is None else self.actions.flags(state.allowed[None])
         now = Situation(state.code[None], self.actions.index(step)[None], flags)
-        return self.actions.to_env(self.decider(now)[0])
+        return self.actions.to_env(self.for_one(now)[0])
 
-    def takes(self, observations: Any) -> bool:
-        listed = isinstance(observations, list)
+    def read(
+        self, observations: Any, masks: Any, candidates: Any
+    ) -> tuple[Decider, Situation] | None:
+        """A batch's decider and its states, without steps and memory. None if it must go row by
+        row, which is also how its faults are named."""
         space = self.features.observation_space
-        return (
-            not listed
-            and is_batch(space, observations)
-            and len(next(parts(space, observations))) > 0
-        )
-
-    def read(self, observations: Any, masks: Any) -> tuple[Tensor, Tensor | None]:
-        """The codes (n, k) of a batch, and the flags (n, ·) of any masks."""
-        codes = self.features.codes_of(self.codec.flatten_batch(observations).to(self.device))
+        if isinstance(observations, list) or not is_batch(space, observations):
+            return None
+        count = len(next(parts(space, observations)))
         if masks is None and isinstance(observations, Mapping):
             masks = observations.get(MASK)
-        if masks is None:
-            return codes, None
-        rows, box = np.reshape(on_host(masks), (len(codes), -1)), self.actions
-        states = (box.state(None, row, None, self.features.encode_actions) for row in rows)
-        return codes, torch.stack([box.flags(state.allowed) for state in states])
+        lists = [None] * count if candidates is None else candidates
+        if not count or len(lists) != count or self.offered == (candidates is None):
+            return None
+        # Writing a table out is not worth it for one row.
+        if self.table and (count == 1 or not _is_as_declared(space, observations)):
+            return None
+        if (decider := self._decider(self.table and masks is not None)) is None:
+            return None
+        try:
+            rows = ObservationCodec(space_read_by(decider, self.features)).flatten_batch(
+                observations
+            )
+        except InputError:
+            return None
+        now = Situation(decider.codes_of(rows.to(self.features.device)))
+        return decider, self._with_choices(now, masks, lists)
 
     @torch.no_grad()
-    def many(self, codes: Tensor, steps: np.ndarray, flags: Tensor | None) -> Any:
-        """A batch of actions in NumPy arrays."""
-        size, box = _NUMBERS_PER_PASS // self.decider.numbers, self.actions
-        clock, cuts = torch.as_tensor(steps, device=self.device), range(0, len(codes), size)
-        spans = (slice(at, at + size) for at in cuts)
+    def many(self, decider: Decider, now: Situation) -> tuple[Any, Tensor | None]:
+        """A batch of actions in NumPy arrays, and the next memory."""
+        listed = 1 if now.offers is None else now.offers.shape[1] * self.features.dim
+        size, box = max(1, _NUMBERS_PER_PASS // (decider.numbers + listed)), self.actions
         passes = (
-            Situation(codes[at], clock[at], None if flags is None else flags[at]) for at in spans
+            tree_map_only(Tensor, lambda each, at=at: each[at : at + size], now)
+            for at in range(0, len(now.codes), size)
         )
-        values = parts(box.space, box.values(torch.cat(list(map(self.decider, passes)))))
-        typed = (on_host(x).astype(leaf.dtype) for x, leaf in zip(values, box.leaves, strict=True))
-        return structured(box.space, typed)
+        chosen = torch.cat([decider(now)] if len(now.codes) <= size else [*map(decider, passes)])
+        values = zip(parts(box.space, box.values(chosen)), box.leaves, strict=True)
+        actions = structured(box.space, (on_host(x).astype(leaf.dtype) for x, leaf in values))
+        return actions, None if now.memory is None else decider.remembered(now, chosen)
+
+    def _decider(self, masked: bool) -> Decider | None:
+        if masked not in self._deciders:
+            self._deciders[masked] = self._built(Inputs(True, masked, self.offered))
+        return self._deciders[masked]
+
+    def _built(self, inputs: Inputs) -> Decider | None:
+        learner, features = self.learner, self.features
+        # It keeps each state's best action, or with no step finds the one at which it was tried.
+        kept = not (self.offered or is_continuous(features.observation_space))
+        by_step = learner.recipe.layers > 1 and not features.actions.continuous
+        try:
+            if self.table:
+                decider = decider_for(learner, self.episodes, inputs, self.signatures)
+                return decider.to(features.device)
+            if learner.name == "lsvi" and (kept or by_step):
+                return None
+            decider = computing(learner, self.episodes, inputs)
+        except InputError:  # It cannot be made of tensor operations.
+            return None
+        return decider if decider.numbers <= _NUMBERS_PER_PASS else None
+
+    def _with_choices(self, now: Situation, masks: Any, lists: Sequence[Any]) -> Situation:
+        if masks is None and not self.offered:
+            return now
+        box = self.actions
+        rows = (
+            [None] * len(lists) if masks is None else np.reshape(on_host(masks), (len(lists), -1))
+        )
+        states = [box.state(None, *each, box.from_values) for each in zip(rows, lists, strict=True)]
+        if not self.offered:
+            return now._replace(flags=torch.stack([box.flags(each.allowed) for each in states]))
+        for state in states:
+            box.require_choice(state, "in the batch")
+        offers = nn.utils.rnn.pad_sequence([each.allowed for each in states], batch_first=True)
+        lengths = offers.new_tensor([len(each.allowed) for each in states])
+        flags = torch.arange(offers.shape[1], device=offers.device) < lengths[:, None]
+        return now._replace(flags=flags, offers=offers)
+
+
+def _is_as_declared(space: spaces.Space, batch: Any) -> bool:
+    """Whether a table would neither round nor refuse any of it."""
+    for leaf, part in zip(leaves(space), parts(space, batch), strict=True):
+        if not isinstance(part, np.ndarray) or part.dtype != leaf.dtype:
+            return False
+        if isinstance(leaf, spaces.Discrete) and not (part.min() in leaf and part.max() in leaf):
+            return False
+    return True

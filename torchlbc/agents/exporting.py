@@ -34,22 +34,19 @@ def policy_of(agent: Any, step: bool, mask: bool, memory: bool) -> PolicyModule:
     decider = decider_for(learner, agent.episodes, masked, agent.samples.table_signatures)
     if memory and not decider.memory_size:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
-    lacks = {
-        "remembers its episode": decider.memory_size
-        and decider.needs_memory
-        and not memory
-        and "memory",
-        "depends on the step": decider.timed and not step and "step",
-        "had masks in training": agent.masked
-        and not (masked.mask or isinstance(features, Tabular))
-        and "mask",
-    }
-    for fact, name in lacks.items():
-        if name:
-            message = f"This policy {fact}, and may act badly without that. Ask for {name}=True."
-            warnings.warn(message, AssumptionWarning, stacklevel=4)
+    if decider.memory_size and decider.needs_memory and not memory:
+        _warn("remembers its episode", "memory")
+    if decider.timed and not step:
+        _warn("depends on the step", "step")
+    if agent.masked and not (masked.mask or isinstance(features, Tabular)):
+        _warn("had masks in training", "mask")
     module = copy.deepcopy(PolicyModule(decider, features, inputs))
     return module.to(features.device).requires_grad_(False).eval()
+
+
+def _warn(fact: str, name: str) -> None:
+    message = f"This policy {fact}, and may act badly without that. Ask for {name}=True."
+    warnings.warn(message, AssumptionWarning, stacklevel=5)
 
 
 def write(agent: Any, path: str | PathLike[str], step: bool, mask: bool, memory: bool) -> None:

@@ -4,8 +4,10 @@ import warnings
 from typing import Any
 
 import numpy as np
+import torch
 
 from torchlbc.agents.batches import Batches
+from torchlbc.deploying.decider import Decider, Situation
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.elements import batched, step_counters, unbatched
@@ -15,24 +17,42 @@ NO_MASK = (
     "Training had action masks, but the agent does not know this observation's, so its action may "
     "be forbidden. Pass mask= or candidates=."
 )
+NO_MEMORY = (
+    "This policy remembers its episode, and without that it may do far worse than evaluate_policy "
+    "finds. Pass the same memory={} to act at each step of an episode, or give predict the state "
+    "that it returned."
+)
 
 
 class _Progress(np.ndarray):
-    """The steps (n,) of some episodes, with what a policy remembers of each."""
+    """The steps (n,) of some episodes, with what a policy remembers of them: `memories` for `act`,
+    or the `rows` (n, ·) of a decider's memory."""
 
-    memories: list[dict]
+    memories: list[dict] | None = None
+    rows: np.ndarray | None = None
 
 
 def in_one_pass(
-    agent: Any, batches: Batches, observations: Any, state: Any, episode_start: Any, masks: Any
+    agent: Any, batches: Batches, decider: Decider, now: Situation, state: Any, episode_start: Any
 ) -> tuple[Any, np.ndarray]:
-    codes, flags = batches.read(observations, masks)
-    if flags is None and agent.masked:
+    steps = step_counters(state, episode_start, len(now.codes))
+    clockless = _is_clockless(state, episode_start)
+    if agent.masked and now.flags is None and not decider.knows_masks(now):
         warnings.warn(NO_MASK, AssumptionWarning, stacklevel=3)
-    steps = step_counters(state, episode_start, len(codes))
-    unknown = _is_clockless(state, episode_start) | (steps >= agent.horizon)
-    usual = agent.learner.usual_step(State(codes[0])) if unknown.any() else 0
-    return batches.many(codes, np.where(unknown, usual, steps), flags), steps + 1
+    unknown = clockless | (steps >= agent.horizon)
+    if unknown.any() and decider.timed:
+        agent.learner.usual_step(State(now.codes[0]))  # It warns.
+    now = now._replace(steps=torch.as_tensor(np.where(unknown, -1, steps)).to(now.codes.device))
+    if decider.memory_size:
+        rows = getattr(state, "rows", None)
+        if rows is None and (clockless or steps.any()) and decider.misses_memory(now):
+            warnings.warn(NO_MEMORY, AssumptionWarning, stacklevel=3)
+        rows = np.zeros((1, decider.memory_size)) if rows is None else rows
+        now = now._replace(memory=now.codes.new_tensor(rows * (steps > 0)[:, None]))
+    actions, memory = batches.many(decider, now)
+    following = (steps + 1).view(_Progress)
+    following.rows = None if memory is None else on_host(memory)
+    return actions, following
 
 
 def one_by_one(

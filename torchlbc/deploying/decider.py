@@ -24,7 +24,7 @@ class Situation(NamedTuple):
 
     Attributes:
         codes: (n, k), as the decider's `codes_of` gives them.
-        steps: (n,), or None if nobody counts them.
+        steps: (n,), with −1 or else None where nobody counts them.
         flags: (n, ·) of the allowed actions or candidates, or None for all.
         offers: The offered items (n, C, m).
         memory: (n, `memory_size`), which is all zeros at an episode's start.
@@ -39,7 +39,9 @@ class Situation(NamedTuple):
     @property
     def clock(self) -> Tensor:
         """The steps, or else the first."""
-        return torch.zeros_like(self.codes[:, 0]).long() if self.steps is None else self.steps
+        if self.steps is None:
+            return torch.zeros_like(self.codes[:, 0]).long()
+        return self.steps.clamp(min=0)
 
 
 class Decider(nn.Module):
@@ -64,6 +66,14 @@ class Decider(nn.Module):
     def remembered(self, now: Situation, actions: Tensor) -> Tensor | None:
         """The next step's memory."""
         return now.memory
+
+    def knows_masks(self, now: Situation) -> bool:
+        """Whether it has met all these states, with their masks."""
+        return False
+
+    def misses_memory(self, now: Situation) -> bool:
+        """Whether it would go by its memory in any of these states."""
+        return self.memory_size > 0
 
 
 class Layered(Decider):

@@ -25,9 +25,7 @@ class PolicyModule(nn.Module):
         self.decider, self.actions, self.inputs = decider, features.actions, inputs
         self.observation_space, self.memory_size = features.observation_space, decider.memory_size
         #: The part of an observation that the decider reads.
-        self.space = features.observation_space
-        if isinstance(features, DenseFeatures) and not decider.reads_whole_observations:
-            self.space = features.codec.space
+        self.space = space_read_by(decider, features)
 
     def forward(
         self,
@@ -91,6 +89,12 @@ class PolicyModule(nn.Module):
         if not all(isinstance(each, Tensor) for each in parts(self.space, observations)):
             raise InputError("The policy takes tensors. Use torch.as_tensor, or agent.predict.")
         batch_size(self.space, observations, "observations")
+
+
+def space_read_by(decider: Decider, features: FeatureMap) -> spaces.Space:
+    if isinstance(features, DenseFeatures) and not decider.reads_whole_observations:
+        return features.codec.space
+    return features.observation_space
 
 
 def has_masks(space: spaces.Space) -> bool:

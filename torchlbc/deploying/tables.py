@@ -71,6 +71,9 @@ class Table(Layered):
     def forward(self, now: Situation) -> Tensor:
         return self.planned(now, self.finder(now.codes * self.weights))
 
+    def knows_masks(self, now: Situation) -> bool:
+        return bool((self.finder(now.codes * self.weights) < self.finder.count).all())
+
     def planned(self, now: Situation, states: Tensor) -> Tensor:
         found = self.entries[self.layers(now), states]
         if self.allowed is None:
@@ -119,6 +122,9 @@ class Guesser(Table):
             q = q.minimum(self.circling + (q - self.circling) * self.factor**repeats)
         guessed = best_allowed(q, self.usual[states] if now.flags is None else now.flags)
         return self.planned(now, states).where(self.sure[states], guessed)
+
+    def misses_memory(self, now: Situation) -> bool:
+        return not self.sure[self.finder(now.codes * self.weights)].all()
 
     def remembered(self, now: Situation, actions: Tensor) -> Tensor:
         assert now.memory is not None

@@ -35,7 +35,7 @@ SIZES = [(10, 5), (15, 5), (20, 5), (10, 10), (15, 10), (6, 6)]
 LAWRENCE = [f"la{at:02}" for at in range(1, 41)]
 ALONE = ["ft06", "la01", "la16", "ft10", "ta01"]
 OTHERS = {"tour": Tour, "tardiness": Tardiness}
-PARTS, SEEDS, _SLOTS = ("ours", "linear", "PPO", "DQN"), range(3), 30
+PARTS, SEEDS, _SLOTS = ("ours", "PPO", "DQN"), range(3), 30
 #: From an environment and its observation to a row of its list.
 Chooser = Callable[[Listed, np.ndarray], np.ndarray]
 
@@ -94,7 +94,7 @@ class Slots(gym.Wrapper):
 def trained(part: str, make: Callable, steps: int, seed: int, judge: Callable, slots: int) -> dict:
     env = make()
     if part != "PPO":
-        agent = make_agent(env, "action_embedding" if part == "linear" else None, seed=seed)
+        agent = make_agent(env, seed=seed)
         fit(agent, env, steps=steps)
         return {"score": judge(lambda env, seen: agent.act(seen, candidates=env.rows))}
     from sb3_contrib import MaskablePPO
@@ -146,7 +146,7 @@ def report(rows: dict[str, dict], tasks: dict) -> list[str]:
         spread = f" ({extremes(found)})" if len(found) > 1 else ""
         return number(median(found)) + spread if found else "not run"
 
-    keys = [("ours", "score"), ("rule", "score"), ("rule", "random"), ("linear", "score")]
+    keys = [("ours", "score"), ("rule", "score"), ("rule", "random")]
     keys += [("PPO", "score"), ("PPO", "later")]
     lines = [
         [
@@ -159,7 +159,7 @@ def report(rows: dict[str, dict], tasks: dict) -> list[str]:
     ]
     columns = [[column(part, name, figure) for name in ALONE] for part, figure in keys]
     means = [number(fmean(map(median, each))) if all(each) else "" for each in columns]
-    header = ["task", "steps", "ours", "rule", "random", "linear features", "MaskablePPO"]
+    header = ["task", "steps", "ours", "rule", "random", "MaskablePPO"]
     return [
         "One pass of the deployed policy, with no option set: the median and range over seeds. "
         "Less is better. Tours of 20 cities give their length and 20 jobs their weighted "

@@ -25,7 +25,7 @@ HELD_OUT |= dict.fromkeys(
 TUNING = {"BabyAI-GoToObj": 10_000} | dict.fromkeys(
     ["MiniGrid-DoorKey-8x8", "MiniGrid-Unlock", "MiniGrid-LavaCrossingS9N1"], 50_000
 )
-STEPS, STARTS, SEEDS = HELD_OUT | TUNING, 100, range(3)
+STEPS, STARTS, SEEDS = HELD_OUT | TUNING, 100, range(3, 6)
 #: The constants that turn each heuristic off, on the tuning levels.
 SWITCHES = {"may repeat": {"repeat_factor": 1.0}, "no curiosity": {"curiosity": 0.0}}
 PARTS = ("ours", "PPO", "DQN", *SWITCHES)

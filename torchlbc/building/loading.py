@@ -51,7 +51,7 @@ def load(
         path: A checkpoint, or a folder that holds one.
         features: Your module, or the options that name a net.
         device: The torch device.
-        guide: Likewise. It is needed only to train on.
+        guide: Likewise. It is needed to train on, and by a stand-in that reads text through it.
         learner: Your class, or a new instance of it.
         argmax: Likewise.
         regression: Likewise.

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchlbc.deploying.decider import Layered, Situation, best_allowed, refusal
 from torchlbc.features.tables.keys import signature_weights
 from torchlbc.learners.search.guessing import LEAST_VALUE
-from torchlbc.learners.search.stand_in import StandIn
+from torchlbc.learners.search.learner import Search
 
 # What a signature may lose to rounding, as a share of its terms.
 _ROUNDING = 1e-14
@@ -93,11 +93,12 @@ class Guesser(Table):
     sure: Tensor
     usual: Tensor
 
-    def stand_in_for(self, stand_in: StandIn, order: Tensor, sure: Tensor, usual: Tensor) -> None:
+    def stand_in_for(self, learner: Search, order: Tensor, sure: Tensor, usual: Tensor) -> None:
         """`usual` (S + 1, A) are the flags that hold where no mask is given."""
+        stand_in, self.needs_memory = learner.stand_in, learner.graph_lacks
         places, values = stand_in.of_states.entries(len(order), len(stand_in.means))
         exact = np.full(usual.shape, -np.inf, dtype=np.float32)
-        found = stand_in.exact_values()
+        found = learner.trusted_values()
         exact[: len(found)] = found
         tensors = {"places": order[places], "values": values, "means": np.array(stand_in.means)}
         tensors |= {"heads": stand_in.heads(range(usual.shape[1])).detach(), "exact": exact}

@@ -57,8 +57,7 @@ def of_table(learner: LSVI | Search, episodes: int, inputs: Inputs, signatures: 
         return Table(*parts)
     sure = torch.zeros(len(usual), dtype=torch.bool)
     sure[learner.plans().edges.owners] = not learner.graph_lacks
-    (guesser := Guesser(*parts)).stand_in_for(learner.stand_in, order, sure, usual)
-    guesser.needs_memory = learner.graph_lacks
+    (guesser := Guesser(*parts)).stand_in_for(learner, order, sure, usual)
     return guesser
 
 

@@ -130,14 +130,21 @@ class Search(Learner):
                 )
             return self._exact_policy()
         graph_lacks = self.graph_lacks
-        key = (self.revision, self.stand_in.revision)
         return Guessing(
             self.stand_in,
-            lambda: self.cached("exact values", key, self.stand_in.exact_values),
+            self.trusted_values,
             lambda state: (
                 None if graph_lacks or not self._tried_in(state) else self._exact_policy()
             ),
         )
+
+    def trusted_values(self) -> np.ndarray:
+        """`StandIn.exact_values`, or no rows if unlike states look alike: one node then mixes them
+        up, and the net, which has seen many such nodes, does better."""
+        if self.contradicted:
+            return np.zeros((0, self.graph.actions), dtype=np.float32)
+        key = (self.revision, self.stand_in.revision)
+        return self.cached("exact values", key, self.stand_in.exact_values)
 
     def weights(self, episodes: int) -> Tensor:
         plans, table = self.plans(), self.features
@@ -199,7 +206,8 @@ class Search(Learner):
         self.novelty.prepare(self.graph, self.features)
         generator, guessing = np.random.default_rng(seed), None
         if self.stand_in.net is not None and self.generalises:
-            guessing = Guessing(self.stand_in, self.stand_in.fitted_values)
+            values = self.trusted_values if self.contradicted else self.stand_in.fitted_values
+            guessing = Guessing(self.stand_in, values)
 
         def exploit(start: int) -> Policy:
             # A plan would trust the short cuts between states that only look alike.

@@ -5,10 +5,11 @@ neural_ablations.jsonl, and a later run goes on from there.
 """
 
 import warnings
+from collections.abc import Iterator
 from statistics import median
 
+from experiments import neural
 from experiments.common import Results, extremes, number, options_from, parser_for, table
-from experiments.neural import STARTS, measured
 from torchlbc import AssumptionWarning
 
 _NO_BONUS = {"optimism": 0.0, "sparse_optimism": 0.0, "sparse_costs": 0.0}
@@ -22,76 +23,79 @@ SWITCHES = {
             "surprising steps drawn more often": {"surprising_share": 0.0},
         },
     ),
-    "MountainCarContinuous-v0": (
-        3000,
-        {
-            "the bonus for the unknown": _NO_BONUS,
-            "a bonus that outweighs the cost of acting": {"sparse_costs": 0.0},
-        },
-    ),
-    "Pendulum-v1": (2000, {"a floor under the units": {"finest_unit": 0.0}}),
+    "MountainCarContinuous-v0": (3000, {"the bonus for the unknown": _NO_BONUS}),
     "he1": (
         1500,
         {
             "setting runaway steps aside": {"runaway": 1e30},
             "the linear path": {"linear_misfit": 0.0},
-            "late starts": {"recency": 1.0},
         },
     ),
-    "walker-walk": (
-        5000,
-        {
-            "real steps in the value's fit": {"anchor_weight": 0.0},
-            "λ by the model's error": {"least_trace": 0.95},
-            "noise on predicted states": {"noise": 0.0},
-        },
-    ),
-    "cartpole-swingup": (
-        3000,
-        {"draws that persist": {"persistence": 0.0}, "trials": {"trial_share": 0.0}},
-    ),
-    "reacher-easy": (
-        3000,
-        {
-            "dropping the reward's inputs": {"input_penalty": 0.0},
-            "starts that are moved": {"jitter": 0.0},
-        },
-    ),
+    "walker-walk": (5000, {"noise on predicted states": {"noise": 0.0}}),
 }
 SEEDS = range(200, 203)
+#: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned
+#: off together, on the budgets and seeds of experiments/neural.py, which has the defaults' returns.
+SMALL = {"sparse_costs": 0.0, "finest_unit": 0.0, "recency": 1.0, "anchor_weight": 0.0}
+SMALL |= {"least_trace": 0.95, "persistence": 0.0, "trial_share": 0.0}
+SMALL |= {"input_penalty": 0.0, "jitter": 0.0}
+TOGETHER = ("Hopper-v5", "walker-walk", "cheetah-run", "reacher-easy", "Pusher-v5", "he1")
+
+
+def runs_of(task: str) -> Iterator[tuple[str, int, int, dict]]:
+    """The name, steps, seed and constants of each."""
+    steps, own = SWITCHES.get(task, (0, {}))
+    for seed in SEEDS if own else ():
+        for name, constants in ({"defaults": {}} | own).items():
+            yield name, steps, seed, constants
+    for seed in neural.SEEDS if task in TOGETHER else ():
+        yield "together", neural.STEPS[task], seed, SMALL
+
+
+def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
+    def cell(found: dict[str, dict], prefix: str) -> str:
+        means = [row["mean"] for run, row in found.items() if run.startswith(prefix)]
+        return f"{number(median(means))} ({extremes(means)})" if means else "not run"
+
+    alone = [
+        [name, task, f"{steps:,}", *(cell(rows, f"{task}/{x}/") for x in ("defaults", name))]
+        for task, (steps, own) in SWITCHES.items()
+        for name in own
+    ]
+    together = [
+        [
+            task,
+            f"{neural.STEPS[task]:,}",
+            cell(defaults, f"{task} "),
+            cell(rows, f"{task}/together/"),
+        ]
+        for task in TOGETHER
+    ]
+    return [
+        f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds.",
+        table(["heuristic", "task", "steps", "with it", "without"], alone),
+        f"With these turned off together: {', '.join(f'`{name}`' for name in SMALL)}.",
+        table(["task", "steps", "with them", "without"], together),
+    ]
 
 
 def main() -> None:
-    parser = parser_for(__doc__)
-    parser.add_argument("--tasks", nargs="*", choices=SWITCHES, default=SWITCHES)
+    parser, tasks = parser_for(__doc__), dict.fromkeys([*SWITCHES, *TOGETHER])
+    parser.add_argument("--tasks", nargs="*", choices=tasks, default=tasks)
     arguments = parser.parse_args()
     options = options_from(arguments)
     results = Results(options.out / "neural_ablations.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
-    switches = options.pick(SWITCHES, {"Pendulum-v1": (2, {"the bonus": _NO_BONUS})})
-    for task in options.pick(arguments.tasks, switches):
-        steps, own = switches[task]
-        for seed in options.pick(SEEDS, SEEDS[:1]):
-            for name, constants in ({"defaults": {}} | own).items():
-                if (run := f"{task}/{name}/{seed}") not in results.read():
-                    learner, starts = {"kind": "neural"} | constants, options.pick(STARTS, 1)
-                    results.add(run, mean=measured(task, steps, starts, seed, learner)["mean"])
-
-    def cell(task: str, name: str) -> str:
-        rows = results.read().items()
-        means = [row["mean"] for run, row in rows if run.startswith(f"{task}/{name}/")]
-        return f"{number(median(means))} ({extremes(means)})" if means else "not run"
-
-    lines = [
-        [name, task, f"{steps:,}", cell(task, "defaults"), cell(task, name)]
-        for task, (steps, own) in switches.items()
-        for name in own
-    ]
-    options.write(
-        "neural_ablations",
-        f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds.",
-        table(["heuristic", "task", "steps", "with it", "without"], lines),
-    )
+    for task in options.pick(arguments.tasks, ["Pendulum-v1"]):
+        for name, steps, seed, constants in options.pick(
+            runs_of(task), [("together", 2, 0, SMALL)]
+        ):
+            if (run := f"{task}/{name}/{seed}") not in results.read():
+                sizes = steps, options.pick(neural.STARTS, 1)
+                figures = neural.measured(task, *sizes, seed, {"kind": "neural"} | constants)
+                results.add(run, mean=figures["mean"])
+    defaults = Results(options.out / "neural.jsonl").read()
+    options.write("neural_ablations", *report(results.read(), defaults))
 
 
 if __name__ == "__main__":

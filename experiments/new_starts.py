@@ -121,15 +121,16 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--part", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--levels", nargs="*", choices=STEPS, default=STEPS)
+    parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     arguments = parser.parse_args()
     options = options_from(arguments)
     results = Results(options.out / "new_starts.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
     steps = options.pick(STEPS, {"MiniGrid-Empty-Random-5x5": 200})
-    for seed in options.pick(SEEDS, SEEDS[:1]):
+    for seed in options.pick(arguments.seeds, SEEDS[:1]):
         for part in arguments.part:
             for name in options.pick(arguments.levels, steps):
-                idle = (part in SWITCHES and name not in TUNING) or (part == "DQN" and seed)
+                idle = name not in TUNING if part in SWITCHES else part == "DQN" and seed > SEEDS[0]
                 if not idle and (run := f"{part} {name} {seed}") not in results.read():
                     starts = options.pick(STARTS, 5)
                     results.add(run, **measured(part, name, steps[name], starts, seed))

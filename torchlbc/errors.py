@@ -3,6 +3,8 @@
 import re
 import sys
 import textwrap
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TextIO
 
 # Control characters but for the line feed and the tab, and those that reorder a line.
@@ -38,6 +40,17 @@ class OptionWarning(_Quoting, UserWarning):
 
 class RunError(_Quoting, RuntimeError):
     """A command-line run stopped on an error, after saving what it had done."""
+
+
+@contextmanager
+def needing(extra: str, what: str) -> Iterator[None]:
+    """For the imports of an optional library."""
+    try:
+        yield
+    except ImportError as error:
+        raise InputError(
+            f'{what} needs the {extra} extra ({error}). Run pip install ".[{extra}]".'
+        ) from error
 
 
 def short(value: Any) -> str:

@@ -263,3 +263,9 @@ def test_a_control_preset_has_its_grid_once_a_part_of_the_agent_is_set(overrides
     agent = build_agent(config, build_env(config))
     assert (agent.learner.name, agent.recipe.agent.sigma) == (learner, sigma)
     assert ("on rbf features" in agent.reason) == (learner == "lsvi")
+
+
+def test_an_option_that_the_guide_does_not_read_is_named():
+    guide = {"kind": "rbf", "centres": 3, "degree": 7}
+    with pytest.warns(OptionWarning, match=r"does not read guide\.degree\."):
+        make_agent("MountainCar-v0", guide=guide)

@@ -315,3 +315,23 @@ def test_the_command_line_runs_and_resumes(overrides, words, tmp_path):
 
     assert words in run(*overrides.split(), f"hydra.run.dir={tmp_path}")
     assert "32 episodes" in run(f"resume={tmp_path}", "episodes=32")
+
+
+class Budget(gym.Env):
+    observation_space, action_space, horizon = spaces.Discrete(1), spaces.MultiDiscrete([5] * 3), 4
+    action_constraints = LinearConstraint([[2, 1, 1]], ub=7)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        assert action @ [2, 1, 1] <= 7
+        return 0, float(action**0.5 @ [3, 2, 1]), False, False, {}
+
+
+def test_constraints_hold_beneath_a_vector_wrapper_unless_it_changes_the_actions():
+    copies, wrappers = gym.vector.SyncVectorEnv([Budget] * 2), gym.wrappers.vector
+    fit(agent := make_agent(env := wrappers.TransformReward(copies, np.positive)), env, 12)
+    assert agent.act(0).tolist() == [2, 2, 1]
+    with pytest.raises(InputError, match="a wrapper changes its actions"):
+        make_agent(wrappers.TransformAction(copies, np.flip))

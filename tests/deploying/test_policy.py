@@ -1,6 +1,7 @@
 """Each kind of policy as a module and as a file, against the agent's own episodes."""
 
 import functools
+import itertools
 import os
 import pickle
 import subprocess
@@ -23,7 +24,7 @@ from tests.neural.test_neural_agent import TINY
 from tests.offers.tasks import Commands, Items, masked_graph
 from tests.search.test_new_starts import SMALL, Corridor
 from tests.stored.kinds import Hurry, Ledge, net
-from tests.support import Cart, Line, filmed, seen_as
+from tests.support import Cart, Graph, Line, filmed, seen_as
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, make_agent
 from torchlbc.deploying import tables
 from torchlbc.envs import LQR, Catalog, DeepSea, LinearSystem
@@ -289,3 +290,27 @@ def test_the_command_exports_a_run(tmp_path):
     run("export", "run=run", "to=out/policy.pt2")
     found = torch.export.load(tmp_path / "out/policy.pt2").module()(torch.ones(1, 4).double())
     np.testing.assert_allclose(found[0], torchlbc.load(tmp_path / "run").act(np.ones(4)))
+
+
+def test_a_tables_module_knows_its_states_in_any_float_type():
+    chain = Graph([[0, 1], [0, 2], [0, 3], [0, -1]], [[0, 0], [0, 0], [0, 0], [0, 1]])
+    env = seen_as(chain, spaces.Box(0, 1, (1,), np.float32), lambda x: np.float32([x / 10]))
+    fit(agent := make_agent(env, "tabular", horizon=6), env, 12)
+    rows = torch.arange(4, dtype=torch.float64)[:, None] / 10
+    assert agent.policy()(rows).tolist() == agent.policy()(rows.float()).tolist() == [1] * 4
+
+
+@pytest.mark.parametrize("kind", ["rlsvi", "lsvi_ucb"])
+def test_a_baselines_table_breaks_ties_under_a_mask_as_act_does(kind):
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    fit(agent := make_agent(env, horizon=10, kind=kind), env, 15)
+    masks = np.array(list(itertools.product([False, True], repeat=4))[1:] * 16)
+    cells = np.arange(16).repeat(15)
+    acted = [agent.act(cell, None, mask) for cell, mask in zip(cells, masks, strict=True)]
+    assert agent.predict(cells, action_masks=masks)[0].tolist() == acted
+
+
+def test_continuous_actions_with_data_for_each_step_ask_for_the_step():
+    agent = make_agent(Line(), {"kind": "rbf", "low": -9, "high": 9}, share_layers=False)
+    with pytest.warns(AssumptionWarning, match="step=True"):
+        agent.policy()

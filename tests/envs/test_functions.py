@@ -75,3 +75,10 @@ def test_what_makes_no_environment_is_explained(arguments, message):
 def test_a_bare_function_is_refused_with_the_way_in():
     with pytest.raises(InputError, match="from_functions"):
         torchlbc.make_agent(walk)
+
+
+def test_states_told_as_bare_numbers_are_those_of_the_environment():
+    env = from_functions(lambda rng: 0, walk, [-1, 1], horizon=8)
+    agent = torchlbc.make_agent(env)
+    agent.learn_from([[(x, 1, -1.0, x + 1, x == 5) for x in range(6)]])
+    assert torchlbc.evaluate_policy(agent, env, 1).mean == -6

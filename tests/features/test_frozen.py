@@ -1,10 +1,13 @@
 import copy
 
+import numpy as np
 import pytest
 import torch
+from gymnasium import spaces
 from torch import nn
 
-from torchlbc import InputError
+from tests.support import Cart, seen_as
+from torchlbc import AssumptionWarning, InputError, make_agent
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.pretrained.frozen import Frozen
 
@@ -115,3 +118,11 @@ def test_principal_components_keep_distances_and_add_no_rank():
     assert projected.shape == (20, 3)
     torch.testing.assert_close(torch.pdist(projected), torch.pdist(items))
     assert (projected.var(dim=0).diff() < 0).all()
+
+
+def test_a_board_of_bytes_is_not_taken_for_a_picture_in_silence():
+    env = seen_as(Cart(), spaces.Box(0, 1, (8, 8, 2), np.uint8), lambda _: np.ones((8, 8, 2), "B"))
+    with pytest.warns(AssumptionWarning, match="images=False"):
+        make_agent(env, {"encoder": nn.Flatten()})
+    agent = make_agent(env, {"encoder": Frozen(nn.Flatten(), images=False)})
+    assert agent.features.dim == 3 * 128

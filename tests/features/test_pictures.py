@@ -122,3 +122,12 @@ def test_what_cannot_be_read_is_named(folder, tmp_path):
     ):
         with pytest.raises(InputError, match=cause):
             embed_pictures(tmp_path / name)
+
+
+def test_no_picture_is_skipped_for_its_ending(tmp_path):
+    for name in ("1.png", "2.pnm"):
+        Image.new("RGB", (4, 4)).save(tmp_path / name)
+    assert [each.name for each in picture_paths(tmp_path)] == ["1.png", "2.pnm"]
+    (tmp_path / "3.arw").write_bytes(b"raw")
+    with pytest.raises(InputError, match=r"3\.arw"):
+        embed_pictures(tmp_path)

@@ -37,7 +37,7 @@ def test_a_cached_run_needs_no_model(embedded, write, monkeypatch):
     assert embedded == ITEMS
     monkeypatch.setitem(sys.modules, "sentence_transformers", None)
     assert np.array_equal(embed_file(path, "a/model", 5), first)
-    with pytest.raises(InputError, match="Install the text extra"):
+    with pytest.raises(InputError, match="needs the text extra"):
         embed_file(path, "another/model")
 
 

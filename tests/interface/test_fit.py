@@ -10,6 +10,7 @@ import torchlbc
 from tests.runs.reading import rows, scalars
 from tests.support import Faulty, Graph, random_graph, same_state
 from torchlbc import InputError, fit, make_agent
+from torchlbc.commands.jobs import ExportSettings, export_run
 from torchlbc.envs import DeepSea
 from torchlbc.reports.groups import group_runs
 from torchlbc.reports.output import write_report
@@ -129,3 +130,36 @@ def test_a_report_tells_logged_features_apart_and_a_failed_run_from_a_finished_o
         True: True,
         False: False,
     }
+
+
+def test_a_report_tells_apart_tasks_and_features_of_one_name(tmp_path):
+    lakes = [gym.make("FrozenLake-v1", map_name=x, is_slippery=False) for x in ("4x4", "8x8")]
+    runs = [(lake, None) for lake in (*lakes, lakes[0])]
+    runs += [("MountainCar-v0", {"kind": "rbf", "width": width}) for width in (0.5, 2.0, 2.0)]
+    for seed, (env, features) in enumerate(runs):
+        fit(make_agent(env, features, horizon=3, seed=seed), env, 1, log_dir=tmp_path / str(seed))
+    groups, _ = group_runs(find_runs([tmp_path])[0])
+    assert sorted(len(group.runs) for group in groups) == [1, 1, 2, 2]
+
+
+def test_a_run_that_began_at_its_best_gets_no_advice_in_a_new_folder(tmp_path):
+    env = gym.make("FrozenLake-v1", is_slippery=False)
+    env = gym.wrappers.TransformReward(env, float)  # So that its regret is unknown.
+    fit(agent := make_agent(env, horizon=8, reward_noise=0), env, 60)
+    fit(agent, env, 20, log_dir=tmp_path)
+    assert "advice" not in json.loads((tmp_path / "summary.json").read_text("utf-8"))
+
+
+def test_the_home_folder_means_the_same_to_all_that_read_and_write(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    fit(agent := make_agent(env := DeepSea(3)), env, 2, log_dir="~/run")
+    agent.save("~/sea.pt")
+    export_run(ExportSettings(run="~/run", to="~/sea.pt2"))
+    assert torchlbc.load("~/run").episodes == torchlbc.load("~/sea.pt").episodes == 2
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["run", "sea.pt", "sea.pt2"]
+
+
+def test_the_best_known_return_is_undiscounted_as_all_returns_are():
+    fit(agent := make_agent("CliffWalking-v1", horizon=30, discount=0.9), "CliffWalking-v1", 40)
+    assert agent.best_known_return == -13

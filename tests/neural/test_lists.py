@@ -152,3 +152,14 @@ def test_a_net_of_ones_own_is_refused_and_not_ignored():
 def test_one_item_alone_has_no_features():
     with pytest.raises(InputError, match="whole list"):
         make_agent(Tour(4)).features(torch.zeros(1, 2), torch.zeros(1, 4))
+
+
+def test_a_log_that_stops_early_is_not_taken_for_the_best_tour():
+    fit(agent := make_agent(env := OneTour(6)), env, 10)
+    best, (start, offered) = agent.best_known_return, env.reset()
+    action = offered["action_candidates"][-1]
+    after, reward, *_, info = env.step(action)
+    log = {"observations": [start, after], "actions": [action], "rewards": [reward]}
+    agent.learn_from([log | {"terminations": [False], "infos": [offered, info]}])
+    assert reward > best == agent.best_known_return
+    assert evaluate_policy(agent, env, 1).mean == pytest.approx(best)

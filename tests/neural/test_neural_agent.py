@@ -288,3 +288,12 @@ def test_the_models_error_on_new_episodes_is_reported_and_falls():
     fit(agent, "Pendulum-v1", 14, callback=lambda each: errors.append(each.diagnostics.model_error))
     assert errors[:2] == [None, None]
     assert np.mean(errors[-3:]) < np.mean(errors[2:5])
+
+
+def test_an_episode_in_flight_follows_the_nets_when_another_ends_a_round():
+    fit(agent := make_agent(env := Cart(), learner=TINY), env, steps=120)
+    policy = agent.learner.explorer(0, agent.episodes)
+    before = policy.head().weights
+    fit(agent, env, steps=60)
+    now = policy.features.head(exploring=hasattr(policy, "generator")).weights
+    assert policy.head().weights.equal(now) and not now.equal(before)

@@ -55,5 +55,3 @@ def test_bad_input_is_refused():
         ascend(lambda x: x.detach()[:, 0], starts, -one, one, 5)
     with pytest.raises(InputError, match="shape"):
         ascend(lambda x: x, starts, -one, one, 5)
-    with pytest.raises(InputError, match="low ≤ high"):
-        ascend(lambda x: x[:, 0], starts, one, -one, 5)

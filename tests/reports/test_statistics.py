@@ -6,14 +6,13 @@ from torchlbc.errors import InputError
 from torchlbc.support.intervals import bootstrap_interval
 
 
-@pytest.mark.parametrize("statistic", [np.mean, np.median])
-def test_the_interval_agrees_with_scipy(statistic):
+def test_the_interval_agrees_with_scipy():
     samples = np.random.default_rng(0).exponential(size=200)
     reference = scipy.stats.bootstrap(
-        (samples,), statistic, method="percentile", rng=np.random.default_rng(1)
+        (samples,), np.mean, method="percentile", rng=np.random.default_rng(1)
     ).confidence_interval
     width = reference.high - reference.low
-    assert bootstrap_interval(samples, statistic) == pytest.approx(reference, abs=0.06 * width)
+    assert bootstrap_interval(samples) == pytest.approx(reference, abs=0.06 * width)
 
 
 def test_a_column_gets_the_same_interval_alone_as_among_others():

@@ -203,3 +203,43 @@ def test_a_vocabulary_numbers_atoms_until_it_is_full():
     numbers = vocabulary.numbers(np.array([9, 5, 7, -2, 6]))
     assert numbers.tolist() == [-1, 2, 1, 0, -1]
     assert indicators(padded([numbers[:3], numbers[3:4]]), 2).tolist() == [[0, 1], [1, 0]]
+
+
+class Corner(gym.Env):
+    """A walk on a grid from a random cell to the far corner."""
+
+    horizon, observation_space, action_space = (
+        30,
+        spaces.MultiDiscrete([12, 12]),
+        spaces.Discrete(4),
+    )
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell = self.np_random.integers(0, 11, 2)
+        return self.cell, {}
+
+    def step(self, action):
+        self.cell = np.clip(self.cell + [(-1, 0), (0, -1), (1, 0), (0, 1)][action], 0, 11)
+        won = bool((self.cell == 11).all())
+        return self.cell, float(won), won, False, {}
+
+
+def test_an_experts_logs_outweigh_guesses_that_no_play_has_tested():
+    env = Corner()
+
+    def played(choose, seed):
+        (cell, _), steps = env.reset(seed=seed), []
+        while len(steps) < env.horizon and not (steps and steps[-1][-1]):
+            after, reward, won, *_ = env.step(action := choose(cell, len(steps)))
+            steps.append((cell, action, reward, after, won))
+            cell = after
+        return steps
+
+    agent, memory = make_agent(env), {}
+    agent.learn_from([played(lambda cell, _: 2 + int(cell[0] >= cell[1]), s) for s in range(40)])
+    for _ in range(2):
+        assert agent.learner.stand_in.usable
+        ends = [played(lambda *x: agent.act(*x, memory=memory), seed)[-1] for seed in range(40)]
+        assert all(won for *_, won in ends)
+        fit(agent, env, 1)

@@ -84,7 +84,7 @@ class Agent(Stateful):
         #: Whether an action has ever been forbidden.
         self.masked = False
         #: False while an episode is being committed, and for good if that fails.
-        self.whole = True
+        self.consistent = True
         self._asked: Rollout | None = None
 
     @property
@@ -288,13 +288,17 @@ class Agent(Stateful):
         except Exception as error:
             with held():
                 self.load_state_dict(before)
-                self.whole = True
+                self.consistent = True
             error.add_note("Nothing was learned from the data.")
             raise
 
     @torch.inference_mode(False)
     def weights(self) -> Tensor:
-        """(H, d): the deployed Q at step h is `weights[h] @ φ(s, a)`. The paper's θ̂_h + ω̂_h."""
+        """(H, d): the deployed Q at step h is `weights[h] @ φ(s, a)`. The paper's θ̂_h + ω̂_h.
+
+        For lists of work these are only the linear part of the score. `search` gives its graph's
+        plan, with 0 for untried pairs.
+        """
         return self.learner.weights(self.episodes)
 
     def gains(self) -> tuple[Tensor, Tensor]:
@@ -343,11 +347,11 @@ class Agent(Stateful):
             else ()
         )
         unmet = [each for state, each in seen if state and not self.features.knows(state.code)]
-        self.whole = False
+        self.consistent = False
         try:
             diagnostics = self.learner.commit(episode, explorer) or Diagnostics()
         except InputError:
-            self.whole = True  # A learner refuses an episode before it changes anything.
+            self.consistent = True  # A learner refuses an episode before it changes anything.
             raise
         finally:
             if explorer:
@@ -360,7 +364,7 @@ class Agent(Stateful):
             self.first_returns = [*self.first_returns, math.fsum(episode.rewards)]
         self.episodes, self.new_starts = self.episodes + 1, self.new_starts + new_start
         self.out_of_span_episodes += diagnostics.out_of_span
-        self.whole, complaints = True, diagnostics.complaints
+        self.consistent, complaints = True, diagnostics.complaints
         if explorer and episode.cut_short(self.horizon):
             complaints["time"] = (
                 f"the environment truncated after {len(episode.rewards)} steps. The horizon "

@@ -1,6 +1,7 @@
 """`act` and `predict` through the policy's module, so that a batch is one pass."""
 
 import functools
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -87,14 +88,19 @@ class Batches:
     def many(self, decider: Decider, now: Situation) -> tuple[Any, Tensor | None]:
         """A batch of actions in NumPy arrays, and the next memory."""
         listed = 1 if now.offers is None else now.offers.shape[1] * self.features.dim
-        size, box = max(1, _NUMBERS_PER_PASS // (decider.numbers + listed)), self.actions
-        passes = (
-            tree_map_only(Tensor, lambda each, at=at: each[at : at + size], now)
-            for at in range(0, len(now.codes), size)
+        size, action_set = max(1, _NUMBERS_PER_PASS // (decider.numbers + listed)), self.actions
+
+        def part(at: int) -> Situation:
+            return tree_map_only(Tensor, operator.itemgetter(slice(at, at + size)), now)
+
+        passes = [now] if len(now.codes) <= size else map(part, range(0, len(now.codes), size))
+        chosen = torch.cat([*map(decider, passes)])
+        values = zip(
+            parts(action_set.space, action_set.values(chosen)), action_set.leaves, strict=True
         )
-        chosen = torch.cat([decider(now)] if len(now.codes) <= size else [*map(decider, passes)])
-        values = zip(parts(box.space, box.values(chosen)), box.leaves, strict=True)
-        actions = structured(box.space, (on_host(x).astype(leaf.dtype) for x, leaf in values))
+        actions = structured(
+            action_set.space, (on_host(x).astype(leaf.dtype) for x, leaf in values)
+        )
         return actions, None if now.memory is None else decider.remembered(now, chosen)
 
     def _decider(self, masked: bool) -> Decider | None:
@@ -104,14 +110,15 @@ class Batches:
 
     def _built(self, inputs: Inputs) -> Decider | None:
         learner, features = self.learner, self.features
-        # It keeps each state's best action, or with no step finds the one at which it was tried.
-        kept = not (self.offered or is_continuous(features.observation_space))
+        # lsvi goes row by row where it memoises each discrete state's action, or must look up the
+        # step at which a state was tried.
+        memoised = not (self.offered or is_continuous(features.observation_space))
         by_step = learner.recipe.layers > 1 and not features.actions.continuous
         try:
             if self.table:
                 decider = decider_for(learner, self.episodes, inputs, self.signatures)
                 return decider.to(features.device)
-            if learner.name == "lsvi" and (kept or by_step):
+            if learner.name == "lsvi" and (memoised or by_step):
                 return None
             decider = computing(learner, self.episodes, inputs)
         except InputError:  # It cannot be made of tensor operations.
@@ -121,17 +128,23 @@ class Batches:
     def _with_choices(self, now: Situation, masks: Any, lists: Sequence[Any]) -> Situation:
         if masks is None and not self.offered:
             return now
-        box = self.actions
+        action_set = self.actions
         rows = (
             [None] * len(lists) if masks is None else np.reshape(on_host(masks), (len(lists), -1))
         )
-        states = [box.state(None, *each, box.from_values) for each in zip(rows, lists, strict=True)]
+        states = [
+            action_set.state(None, *each, action_set.from_values)
+            for each in zip(rows, lists, strict=True)
+        ]
         if not self.offered:
-            return now._replace(flags=torch.stack([box.flags(each.allowed) for each in states]))
+            return now._replace(
+                flags=torch.stack([action_set.flags(each.allowed) for each in states])
+            )
         for state in states:
-            box.require_choice(state, "in the batch")
-        offers = nn.utils.rnn.pad_sequence([each.allowed for each in states], batch_first=True)
-        lengths = offers.new_tensor([len(each.allowed) for each in states])
+            action_set.require_choice(state, "in the batch")
+        items = [each.allowed for each in states if each.allowed is not None]
+        offers = nn.utils.rnn.pad_sequence(items, batch_first=True)
+        lengths = offers.new_tensor(list(map(len, items)))
         flags = torch.arange(offers.shape[1], device=offers.device) < lengths[:, None]
         return now._replace(flags=flags, offers=offers)
 

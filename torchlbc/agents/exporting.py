@@ -19,8 +19,10 @@ from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.layout import MASK, sample_space
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
+from torchlbc.support.atomic import absolute
 
-_OFFERED, _ALLOWED_SHARE = 5, 0.7
+_OFFERED = 5  # The length of a trial's list.
+_ALLOWED_SHARE = 0.7  # The chance that a trial's mask allows an action.
 
 
 def policy_of(agent: Any, step: bool, mask: bool, memory: bool) -> PolicyModule:
@@ -36,7 +38,8 @@ def policy_of(agent: Any, step: bool, mask: bool, memory: bool) -> PolicyModule:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
     if decider.memory_size and decider.needs_memory and not memory:
         _warn("remembers its episode", "memory")
-    if decider.timed and not step:
+    by_layer = agent.recipe.layers > 1 and not features.actions.count
+    if (decider.timed or by_layer) and not step:
         _warn("depends on the step", "step")
     if agent.masked and not (masked.mask or isinstance(features, Tabular)):
         _warn("had masks in training", "mask")
@@ -61,24 +64,26 @@ def write(agent: Any, path: str | PathLike[str], step: bool, mask: bool, memory:
         **{name: np.array(column) for name, column in trial.items() if name != "actions"},
     }
     expected = batched(policy.actions.space, trial["actions"])
-    export(policy, Path(path), tree_map(torch.as_tensor, batches), expected)
+    export(policy, absolute(path), tree_map(torch.as_tensor, batches), expected)
 
 
 def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
     """Stored observations, the policy's further inputs at random, and the `actions` that
-    `evaluate_policy` would take. Those come by another way than the module's."""
+    `evaluate_policy` would take. Those come from the learner, since `act` may use the module."""
     features, learner, rng = agent.features, agent.learner, np.random.default_rng(0)
     trial: dict[str, list[Any]] = {"observations": agent.samples.observations()}
-    box, inputs = features.actions, policy.inputs
+    action_set, inputs = features.actions, policy.inputs
     for number, observation in enumerate(trial["observations"]):
         given: dict[str, Any] = {}
         if inputs.step:
             given["step"] = int(rng.integers(agent.horizon))
         if inputs.mask:
-            given["mask"] = rng.random(box.mask_size or _OFFERED) < _ALLOWED_SHARE
-            given["mask"][getattr(box, "parts", np.zeros((1, 1), dtype=int))[:, 0].tolist()] = True
+            given["mask"] = rng.random(action_set.mask_size or _OFFERED) < _ALLOWED_SHARE
+            given["mask"][
+                getattr(action_set, "parts", np.zeros((1, 1), dtype=int))[:, 0].tolist()
+            ] = True
         if inputs.candidates:
-            given["candidates"] = np.array(sample_space(box.space, _OFFERED, number))
+            given["candidates"] = np.array(sample_space(action_set.space, _OFFERED, number))
         if inputs.memory:
             given["memory"] = np.zeros(policy.memory_size)
         info = {MASK: given.get("mask"), CANDIDATES: given.get("candidates")}
@@ -87,7 +92,9 @@ def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
             state = state._replace(allowed=features.known_mask(state.code))
         with warnings.catch_warnings(action="ignore"):
             step = given["step"] if inputs.step else learner.usual_step(state)
-        given["actions"] = box.to_env(learner.deployed(agent.episodes).choose(state, step), state)
+        given["actions"] = action_set.to_env(
+            learner.deployed(agent.episodes).choose(state, step), state
+        )
         for name, value in given.items():
             trial.setdefault(name, []).append(value)
     return trial

@@ -20,8 +20,8 @@ from torchlbc.support.stateful import Arrays
 
 # The observations that are kept, unless they would have more than this many numbers.
 _MOST_ROWS, _MOST_NUMBERS, _FEWEST_ROWS = 64, 2**15, 4
-# An episode gives this many. Once there are enough, only one in this many episodes gives any.
-_FROM_AN_EPISODE, _SPACING = 4, 16
+_FROM_AN_EPISODE = 4  # The most that are kept from one episode.
+_SPACING = 16  # Once there are enough, one episode in this many adds to them.
 
 
 class Samples(Arrays):

@@ -1,9 +1,8 @@
-"""Writing a checkpoint. docs/formats.md describes the format."""
+"""Writing a checkpoint. docs/files.md describes the format."""
 
 import dataclasses
 from collections import OrderedDict
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -15,7 +14,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.layout import sample_space
-from torchlbc.support.atomic import replacing
+from torchlbc.support.atomic import absolute, replacing
 
 FILE_NAME = "checkpoint.pt"
 FORMAT = "torchlbc.checkpoint"
@@ -33,7 +32,7 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
         "version": VERSION,
         "learner": {
             "name": learner.name,
-            "ours": type(learner).__module__.startswith("torchlbc."),
+            "ours": learner.ours,
             "constants": dataclasses.asdict(learner.constants),
         },
         "reason": agent.reason,
@@ -50,8 +49,8 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
     }
     _require_plain(content, "")
     try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with replacing(Path(path)) as file:
+        absolute(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(absolute(path)) as file:
             torch.save(content, file)
     except (OSError, RuntimeError) as error:
         raise InputError(

@@ -1,6 +1,5 @@
 """Putting an agent together from what its user asked for."""
 
-import inspect
 import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, replace
@@ -46,6 +45,7 @@ from torchlbc.settings import (
 from torchlbc.spaces.layout import is_continuous
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import usable_device
+from torchlbc.support.signatures import accepts
 
 Part = TypeVar("Part")
 _SELECTORS = {"oracle.argmax.kind", "oracle.regression.kind"}
@@ -79,7 +79,7 @@ def new_agent(
     name = constants.pop("kind", "auto") if isinstance(learner, dict) else learner
     named = None if name == "auto" else learner_from(name, constants)
     features = for_learner(features, None if named is None else named.name)
-    settings = _settings_of(features)
+    settings = settings_for(features)
     chosen = choose(Request(problem, settings, recipe.guide is not None), recipe, named)
     read: set[str] = set()
     if features is None or isinstance(features, str | dict):
@@ -179,25 +179,32 @@ def for_learner(features: Any, name: str | None) -> Any:
 
 def fixed_features(
     problem: Problem, given: Any, device: torch.device | None = None, dense: bool = False
-) -> FeatureMap:
-    """The map that `make_agent`'s `features` names, where no learner has a say in it."""
+) -> tuple[FeatureMap, set[str]]:
+    """The map that `make_agent`'s `features` names, where no learner has a say in it, and the
+    options that went into it."""
     if given is None or isinstance(given, str | dict):
-        settings = _settings_of(given)
+        settings = settings_for(given)
         kind = fixed_kind(Request(problem, settings), dense)
-        return build_features(problem, kind, settings, device)[0]
-    return as_feature_map(given, problem, device)
+        return build_features(problem, kind, settings, device)
+    return as_feature_map(given, problem, device), set()
 
 
 def guide_for(problem: Problem, guide: Any, device: torch.device) -> FeatureMap:
     """From all that `features` takes, or from a net for observations alone."""
-    if isinstance(guide, nn.Module) and not isinstance(guide, FeatureMap) and _takes_one(guide):
+    net = isinstance(guide, nn.Module) and not isinstance(guide, FeatureMap)
+    if net and accepts(guide.forward, 1):
         if isinstance(problem.actions, OfferedActions):
             raise InputError(
                 "A guide for text actions must embed them too. Use guide=sentence, or a module "
                 "that takes observations and actions."
             )
         guide = Product(*problem.spaces, guide if isinstance(guide, Frozen) else Frozen(guide))
-    features = fixed_features(problem, guide, device, dense=True)
+    features, read = fixed_features(problem, guide, device, dense=True)
+    # The command line always passes a model.
+    given = guide.keys() - {"kind", "model"} if isinstance(guide, dict) else ()
+    if unread := sorted(f"guide.{name}" for name in given if f"features.{name}" not in read):
+        message = f"This guide does not read {' or '.join(unread)}. Leave that out."
+        warnings.warn(message, OptionWarning, stacklevel=4)
     if isinstance(features, Afterstates | Learned):
         raise InputError("These features need training, so they are no guide. Use guide=grid.")
     if not isinstance(features, DenseFeatures):
@@ -205,16 +212,8 @@ def guide_for(problem: Problem, guide: Any, device: torch.device) -> FeatureMap:
     return features
 
 
-def _settings_of(features: Any) -> FeatureSettings:
+def settings_for(features: Any) -> FeatureSettings:
     if features is None or isinstance(features, str | dict):
         return FeatureSettings.from_choice(features or "auto")
     kinds = {"tabular": Tabular, "adaptive": Afterstates, "learned": Learned, "module": object}
     return FeatureSettings(kind=next(k for k, own in kinds.items() if isinstance(features, own)))
-
-
-def _takes_one(net: nn.Module) -> bool:
-    try:
-        inspect.signature(net.forward).bind("observations")
-    except TypeError:
-        return False
-    return True

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from gymnasium import spaces
 
-from torchlbc.building.features import lists_sentences, names_a_model, nets_in
+from torchlbc.building.features import FOR_COMBINATIONS, lists_sentences, names_a_model, nets_in
 from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.embeddings.additive import MOST_STATES
@@ -114,7 +114,8 @@ def _texts(problem: Problem) -> bool:
     return isinstance(problem.actions, OfferedTexts)
 
 
-RULES = (
+#: Those in which the user has named the features.
+_USERS_RULES = (
     Rule("the features were given", lambda r: r.features.kind != "auto", (GIVEN,)),
     Rule("features.module was given", lambda r: callable(r.features.module), ("module",)),
     Rule("a net was given for the features", lambda r: nets_in(r.features), ("encoder",)),
@@ -125,6 +126,9 @@ RULES = (
     ),
     Rule("features.file lists texts", lambda r: lists_sentences(r.features), ("sentence",)),
     Rule("features.file was given", lambda r: r.features.file is not None, ("action_embedding",)),
+)
+RULES = (
+    *_USERS_RULES,
     Rule("a guide was given", lambda r: r.guided, ("tabular",)),
     Rule(
         "the actions are texts and the observations discrete",
@@ -237,7 +241,7 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
     when, pairs = rule.when, [(each, kind) for kind in kinds for each in _learners(kind, named)]
     if named is not None and not pairs:
         own = [kind for kind in LEARNERS_OF_KIND if _learners(kind, named)]
-        if rule in RULES[:6]:
+        if rule in _USERS_RULES:
             raise InputError(
                 f"learner={named.name} cannot take features={kinds[0]}. Leave one of them out."
             )
@@ -263,7 +267,8 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
         f"{option} cannot be used with {' or '.join(what for _, what in same)}"
         for option, same in groupby(refused, key=lambda each: each[0])
     )
-    raise InputError(f"Here {causes}. Leave that out, or use features={other}.")
+    helps = not request.guided and other != request.features.kind
+    raise InputError(f"Here {causes}. Leave that out{f', or use features={other}' * helps}.")
 
 
 _INSTEAD = {"tabular": "dense_one_hot", "adaptive": "grid", "learned": "grid"}
@@ -279,13 +284,19 @@ def fixed_kind(request: Request, dense: bool = False) -> str:
     return next(fitting, kinds[-1])
 
 
+def would_learn(request: Request) -> bool:
+    """Whether the features are learned, where no option rules that out."""
+    return any(kind in LEARNED_KINDS for kind in _first_rule(request)[1][:1])
+
+
 def _first_rule(request: Request) -> tuple[Rule, list[str]]:
     rule = next(each for each in RULES if each.holds(request))
     if rule.kinds == (DECLARED,):
         return rule, [request.problem.declared_kind or ""]
     kinds = [request.features.kind if kind == GIVEN else kind for kind in rule.kinds]
     if isinstance(request.problem.actions, Entries) and len(kinds) > 1:
-        kinds = [kind for kind in kinds if kind in ("learned", "additive")]
+        # They cannot be listed, so no refusal should speak of a table or a grid.
+        kinds = [kind for kind in kinds if kind in FOR_COMBINATIONS]
     return rule, kinds
 
 

@@ -1,23 +1,25 @@
 """Building each kind of feature map for a problem."""
 
 import copy
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import kept
-from torchlbc.errors import InputError, short
+from torchlbc.errors import AssumptionWarning, InputError, short
 from torchlbc.features.base import FeatureMap, checked_output
 from torchlbc.features.embeddings.action_linear import Concatenation, Matching, Product
 from torchlbc.features.embeddings.additive import MOST_STATES, Additive, OneHot
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.module import ModuleFeatures
-from torchlbc.features.pretrained.frozen import Fingerprint, Frozen
+from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, counts_as_picture
 from torchlbc.features.pretrained.text import Passages, SentenceEncoder, embed_file
 from torchlbc.features.pretrained.vision import ImageEncoder, embed_pictures
 from torchlbc.features.quadratic import Quadratic
@@ -32,14 +34,15 @@ from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import FeatureSettings, image_model
 from torchlbc.spaces.combinations import Combinations
 from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.kinds import action_set
 from torchlbc.spaces.layout import count_of, gives_text, leaves, same_layout, without_mask
-from torchlbc.spaces.offers import OfferedActions, OfferedTexts, action_set
+from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.spaces.slates import Slates
 from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH, _MOST_TABLE_ACTIONS = 1024, 10**6
-_FOR_COMBINATIONS = ("additive", "action_embedding", "learned", "module")
+FOR_COMBINATIONS = ("additive", "action_embedding", "learned", "module")
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32
 
@@ -66,6 +69,8 @@ def build_features(
             "features.file lists actions that are known in advance, but these are offered at each "
             "step. Leave it out."
         )
+    if callable(settings.encoder) and not isinstance(settings.encoder, Frozen):
+        _warn_of_boards(problem.observations)
     features = (_for_offers if offered else _for_any)(problem, kind, watched)
     if settings.file is not None and "file" not in watched.read:
         raise InputError(
@@ -129,7 +134,7 @@ def lists_sentences(settings: FeatureSettings) -> bool:
 def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     both = problem.spaces
     match kind:
-        case _ if isinstance(problem.actions, Combinations) and kind not in _FOR_COMBINATIONS:
+        case _ if isinstance(problem.actions, Combinations) and kind not in FOR_COMBINATIONS:
             raise InputError(
                 f"features={kind} needs actions that can be listed or that are continuous, but "
                 f"these are {short(problem.actions.space)}, taken part by part. Use features=auto."
@@ -320,6 +325,18 @@ def _action_embeddings(problem: Problem, settings: FeatureSettings) -> Tensor | 
         return items
     # The constant lets a state have a value whatever the action.
     return nn.functional.pad(principal_components(items, settings.projection), (0, 1), value=1.0)
+
+
+def _warn_of_boards(space: spaces.Space) -> None:
+    for leaf in leaves(without_mask(space)):
+        small = isinstance(leaf, spaces.Box) and leaf.dtype == np.uint8 and leaf.high.max() < 255
+        if small and counts_as_picture(leaf.shape or ()):
+            warnings.warn(
+                f"The encoder gets {short(leaf)} as a picture, divided by 255 and with its "
+                "channels first. If it is a board, give Frozen(net, images=False) as the encoder.",
+                AssumptionWarning,
+                stacklevel=2,
+            )
 
 
 def _frozen(net: Any, projection: int | None, **options: Any) -> nn.Module:

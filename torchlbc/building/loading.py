@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -29,6 +28,7 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.learners.base import Learner
 from torchlbc.settings import AgentSettings, Recipe
+from torchlbc.support.atomic import absolute
 from torchlbc.support.machine import usable_device
 
 
@@ -61,7 +61,8 @@ def load(
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:
-    path = Path(path) / FILE_NAME if Path(path).is_dir() else Path(path)
+    path = absolute(path)
+    path = path / FILE_NAME if path.is_dir() else path
     if not path.is_file():
         raise InputError(f"There is no checkpoint at {path}. Name a checkpoint or a run folder.")
     try:
@@ -158,7 +159,7 @@ def _features(content: dict[str, Any], problem: Problem, given: Any) -> FeatureM
         features = as_feature_map(rebuild(content["features"]), problem)
     else:
         given = for_learner(_asked_for("features", "module", given), content["learner"]["name"])
-        features = fixed_features(problem, given, dense=True)
+        features = fixed_features(problem, given, dense=True)[0]
         if features.dim not in (0, content["dim"]):  # Learned features have no size yet.
             raise InputError(
                 f"The feature module gives {features.dim} features, but the agent was trained with "

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
-from torchlbc.envs.labels import labelled_array
+from torchlbc.envs.labels import declared_constraints, labelled_array
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import RandomPolicy, played
 from torchlbc.features.embeddings.action_linear import Product
@@ -20,8 +20,9 @@ from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
 from torchlbc.spaces.actions import ActionSet, FiniteActions, joined_mask
 from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.constraints import constraint_arrays
+from torchlbc.spaces.kinds import action_set
 from torchlbc.spaces.layout import MASK, is_continuous, leaves, without_mask
-from torchlbc.spaces.offers import CANDIDATES, Offered, action_set
+from torchlbc.spaces.offers import CANDIDATES, Offered
 from torchlbc.spaces.slates import Slate
 
 _STARTS = 8
@@ -29,9 +30,9 @@ _STARTS = 8
 _WALK, _MOST_FRACTIONS = 40, 10
 # States recur if this share of its steps come to one that it has met.
 _LEAST_RETURNS = 0.25
-# Lists are state if they differ by this share between some of these walks. Longer ones than this
-# would make a net slow.
-_OTHER_ITEMS, _WALKS, _LONGEST_LIST = 0.25, range(4), 256
+_OTHER_ITEMS = 0.25  # Lists are state if two walks' lists differ in over this share of their items.
+_WALKS = range(4)  # The seeds of those walks.
+_LONGEST_LIST = 256  # A longer one would make the net slow.
 
 
 class Problem:
@@ -45,12 +46,7 @@ class Problem:
         """With these `constraints` on its actions, or else any that it declares."""
         actions = env.action_space
         if constraints is None:
-            constraints = labelled_array(env, "action_constraints")
-            if constraints is None and attribute(env, "action_constraints") is not None:
-                raise InputError(
-                    "The environment has action_constraints, but a wrapper changes its actions. "
-                    "Give the outermost wrapper its own, or pass constraints=."
-                )
+            constraints = declared_constraints(env)
         if constraints is not None:
             if isinstance(actions, Slate) or env.metadata.get(CANDIDATES):
                 raise InputError(

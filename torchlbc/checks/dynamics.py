@@ -102,9 +102,8 @@ def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
 _THINNING = 8
 _QUERIES = 1000
 _MOST_ONE_HOT_ACTIONS, _MOST_ENTRIES = 16, 32
-# Thinning must widen the squared distances by this much for the test to have any power, and
-# an error that grows by less than the second is noise.
-_LEAST_WIDENING, _LEAST_GROWTH = 1.5, 1.15
+_LEAST_WIDENING = 1.5  # The test has power only if thinning widens squared distances by this.
+_LEAST_GROWTH = 1.15  # An error that thinning raises by less than this factor is noise.
 _MOST_EXACT_ERROR = 8 * FLOAT32_EPS
 
 

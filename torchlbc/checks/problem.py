@@ -7,7 +7,8 @@ import gymnasium as gym
 import torch
 
 from torchlbc.agents.recurrence import lack_of_recurrence
-from torchlbc.building.assembly import fixed_features
+from torchlbc.building.assembly import fixed_features, settings_for
+from torchlbc.building.choice import Request, would_learn
 from torchlbc.building.problem import Problem
 from torchlbc.checks import DEFAULT_STEPS, linearity
 from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_on_step
@@ -57,7 +58,7 @@ def _report(
     env = problem.env
     horizon = horizon_for(env, horizon)
     seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
-    feature_map = fixed_features(problem, features)
+    feature_map = fixed_features(problem, features)[0]
     if isinstance(feature_map, Afterstates | Learned | ListFeatures):
         raise InputError(
             "Adaptive and learned features exist only once an agent has data, so the check cannot "
@@ -97,10 +98,12 @@ def _report(
     recurrence = _recurrence(feature_map, taken) if isinstance(feature_map, Tabular) else None
     if recurrence and verdict != "stochastic":
         verdict = "no recurrence"
-    overrides = [] if offered else _memory_overrides(verdict, feature_map)
+    # Options for these fixed features would rule out a learner that has its own.
+    learned = would_learn(Request(problem, settings_for(features)))
+    overrides = [] if offered or learned else _memory_overrides(verdict, feature_map)
     if quadratic := linearity.is_linear_quadratic(feature_map, taken, _LEAST_TOLERANCE):
         overrides = ["features=quadratic"]
-    if verdict != "not enough data":
+    if verdict != "not enough data" and (quadratic or not learned):
         # Rewards that were always zero may yet be rare and random.
         known = figures.reward_noise is not None and any(step.reward for step in taken)
         # Only under auto does a table fetch a reward again at another step.
@@ -124,6 +127,7 @@ def _report(
         rewards_by_step=timed_rewards,
         recurrence=recurrence,
         linear_quadratic=quadratic,
+        learned=learned and not quadratic,
         rewarded=any(step.reward for step in taken + searched),
         **dataclasses.asdict(figures),
     )

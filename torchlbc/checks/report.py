@@ -20,6 +20,10 @@ _NOISE_UNKNOWN = (
     "The values fit. Too few actions recurred, so the rewards' error may be noise alone: the "
     "features fit if it is no more than the noise that you expect."
 )
+_LEARNED = (
+    "That is so for the fixed features which were tested, and is no obstacle: with no option, the "
+    "agent learns its own."
+)
 _LINEAR_QUADRATIC = (
     "The dynamics are exactly linear and the reward is quadratic. With features=quadratic the "
     "agent finds the optimal feedback in a few episodes."
@@ -60,6 +64,8 @@ class Report:
     recurrence: str | None = None
     #: Whether the dynamics are exactly linear and the reward quadratic, unknown to the features.
     linear_quadratic: bool = False
+    #: Whether the agent would learn its features, so that fixed ones were tested in their place.
+    learned: bool = False
 
     def __str__(self) -> str:
         dynamics = {True: "deterministic", False: "stochastic", None: "not enough data"}
@@ -72,6 +78,7 @@ class Report:
         noise_unknown = self.reward_noise is None and (self.reward_error or 0) > self.tolerance
         undecided = noise_unknown and self.verdict == "not enough data"
         meaning = _NOISE_UNKNOWN if undecided else _MEANINGS[self.verdict]
+        meaning = _LEARNED if self.learned and self.verdict == "inexact" else meaning
         lines = {
             "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
             "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",

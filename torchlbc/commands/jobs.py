@@ -45,7 +45,7 @@ from torchlbc.support.atomic import absolute
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import BASELINES, evaluate, record_gif
-from torchlbc.training.folder import CONFIG, flattened
+from torchlbc.training.folder import ORIGIN, flattened
 
 _ABSENT = object()
 _BUDGETS = ("episodes", "steps")
@@ -97,14 +97,14 @@ def start(
         with folder.locked():
             if folder.holds(origin):
                 del agent  # Two may not fit in memory.
-                agent, progress = _last_state(folder, config, env)
+                agent, noted = _last_state(folder, config, env)
                 # The job's script may have gone on to resume the run for longer.
                 config.episodes = config.episodes and max(config.episodes, agent.episodes)
             else:
                 folder.require_unused()
-                progress = {}
+                noted = {}
             folder.write(config, origin)
-            return run_training(folder, config, env, agent, progress)
+            return run_training(folder, config, env, agent, noted)
 
 
 def _keep_one_budget(config: Config, overrides: Sequence[str]) -> None:
@@ -136,14 +136,14 @@ def resume(folder: StoredRun, overrides: Sequence[str]) -> float:
     _keep_one_budget(config, overrides)
     torch.set_num_threads(config.run.threads)
     with folder.locked(), training_env(config) as env:
-        agent, progress = _last_state(folder, config, env)
+        agent, noted = _last_state(folder, config, env)
         if config.episodes is not None and config.episodes < agent.episodes:
             raise InputError(
                 f"episodes={config.episodes} counts episodes in all, and the run already has "
                 f"{agent.episodes}. Ask for more than that."
             )
         folder.write(config, origin)
-        return run_training(folder, config, env, agent, progress)
+        return run_training(folder, config, env, agent, noted)
 
 
 def evaluate_run(settings: EvaluationSettings) -> None:
@@ -177,7 +177,7 @@ def export_run(settings: ExportSettings) -> None:
     """It builds no environment."""
     torch.set_num_threads(1)
     path, target = absolute(settings.run), absolute(settings.to)
-    if (path / CONFIG).is_file():
+    if (path / ORIGIN).is_file():
         parts = user_parts(StoredRun(settings.run).read()[0])
         agent = loading.restore(loading.read(path), parts, "cpu")
     else:
@@ -191,13 +191,13 @@ def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dic
     if not (folder.path / FILE_NAME).exists():
         folder.require_replayable(config.episodes)
         return build_agent(config, env), {}
-    agent, progress = _stored_agent(folder, config, env)
-    if progress is None:
+    agent, noted = _stored_agent(folder, config, env)
+    if noted is None:
         raise InputError(
             f"The checkpoint in {folder.path} was written by agent.save, not by this run. "
             "Go on from Python with torchlbc.load and torchlbc.fit."
         )
-    return agent, progress
+    return agent, noted
 
 
 def _stored_agent(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, Any]:

@@ -17,6 +17,7 @@ from torchlbc.support.hashing import path_digest
 from torchlbc.training.folder import (
     CONFIG,
     EPISODES,
+    ORIGIN,
     RunFolder,
     flattened,
     read_settings,
@@ -119,12 +120,9 @@ def _contents(config: Config) -> dict[str, str | None]:
     return contents
 
 
-_ORIGIN = "origin.json"
-
-
 class StoredRun(RunFolder):
     def write(self, config: Config, origin: Origin) -> None:
-        replace_text(self.path / _ORIGIN, origin.to_json())
+        replace_text(self.path / ORIGIN, origin.to_json())
         write_settings(self.path / CONFIG, dataclasses.asdict(config))
 
     def read(self) -> tuple[Config, Origin]:
@@ -137,7 +135,7 @@ class StoredRun(RunFolder):
             raise
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             raise InputError(
-                f"{self.path} is not a run folder with its {CONFIG} and {_ORIGIN} intact "
+                f"{self.path} is not a run folder with its {CONFIG} and {ORIGIN} intact "
                 f"({type(error).__name__}). Name the folder that training printed. One that fit "
                 "wrote as its log_dir opens with torchlbc.load."
             ) from error
@@ -155,7 +153,7 @@ class StoredRun(RunFolder):
         return begun and self.read()[1] == origin
 
     def _stored_origin(self) -> dict[str, Any]:
-        stored = json.loads((self.path / _ORIGIN).read_text(encoding="utf-8"))
+        stored = json.loads((self.path / ORIGIN).read_text(encoding="utf-8"))
         if stored["version"] > VERSION:
             raise InputError(f"A newer torchlbc wrote {self.path}. Upgrade to open it.")
         return stored

@@ -32,7 +32,7 @@ def decider_for(
     for leaf in (*leaves(space), *features.actions.leaves):
         if not isinstance(leaf, ARRAY_SPACES):
             raise refusal("text" if gives_text(leaf) else f"the space {short(leaf)}")
-    if isinstance(features, Tabular) and isinstance(learner, LSVI | Search) and _is_ours(learner):
+    if isinstance(features, Tabular) and isinstance(learner, LSVI | Search) and learner.ours:
         return tabulating.of_table(learner, episodes, inputs, signatures())
     few = count_of(space) <= _MOST_OBSERVATIONS and without_mask(space) is space
     if few and isinstance(learner, LSVI) and not (inputs.mask or inputs.candidates):
@@ -43,7 +43,7 @@ def decider_for(
 def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
     """One that works its actions out, and shares the learner's features."""
     features, recipe = learner.features, learner.recipe
-    if not _is_ours(learner) or not isinstance(features, DenseFeatures):
+    if not learner.ours or not isinstance(features, DenseFeatures):
         raise refusal("a learner of your own")
     if recipe.argmax.kind == "module":
         raise refusal("an argmax oracle of your own")
@@ -53,7 +53,8 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
         return Dispatching(learner.features, learner.one_start)
     if isinstance(learner, Neural):
         return (Foreseeing if features.actions.listable else Acting)(learner.features)
-    assert isinstance(learner, LSVI | Kernel)
+    if not isinstance(learner, LSVI | Kernel):
+        raise refusal(f"learner={learner.name}")
     if recipe.layers > 1 and features.actions.count and not inputs.step:
         raise InputError("This policy has data for each step apart. Ask for step=True.")
     heads = learner.deployed(episodes).heads
@@ -70,7 +71,3 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
         f"oracle/argmax={recipe.argmax.kind}",
         f"Give it at most {_MOST_OBSERVATIONS:,} observations and no mask, to make it a table",
     )
-
-
-def _is_ours(learner: Learner) -> bool:
-    return type(learner).__module__.startswith("torchlbc.")

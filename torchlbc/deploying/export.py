@@ -14,12 +14,12 @@ from gymnasium import spaces
 from torch.utils._pytree import tree_leaves, tree_map
 
 from torchlbc.deploying.module import PolicyModule
-from torchlbc.errors import InputError, short
+from torchlbc.errors import InputError, needing, short
 from torchlbc.spaces.layout import is_continuous
 from torchlbc.support.atomic import replacing
 
 ENDINGS = (".pt2", ".onnx")
-# A continuous entry agrees within this share of its range, or of its size if that is less.
+# A continuous action agrees within this share of the trial's largest entry, and others exactly.
 _AGREEMENT = 1e-4
 #: From the inputs by name to the arrays that come out.
 Runner = Callable[[dict[str, Any]], list[np.ndarray]]
@@ -100,13 +100,9 @@ def _as_program(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
 
 
 def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
-    try:
+    with needing("onnx", "An .onnx file"):
         import onnxruntime
         import onnxscript  # noqa: F401
-    except ImportError as error:
-        raise InputError(
-            f'An .onnx file needs {error.name}. Install it with pip install ".[onnx]", or use .pt2.'
-        ) from error
     further = [name for name, has in policy.inputs._asdict().items() if has]
     inputs = [*_names("observations", policy.observation_space), *further]
     outputs = [*_names("actions", policy.actions.space), *["next_memory"] * policy.inputs.memory]

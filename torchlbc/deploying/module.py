@@ -48,8 +48,10 @@ class PolicyModule(nn.Module):
         given = Inputs(*(each is not None for each in (step, mask, candidates, memory)))
         if not recording():
             self._check(observations, given)
-        if mask is None and self.masked_by_observations:
+        if mask is None and has_masks(self.observation_space):
             mask = observations[MASK]
+        if self.decider.reads_whole_observations:  # A table rounds to the space's type.
+            observations = _typed(self.space, observations)
         now = Situation(
             self.decider.codes_of(entries(self.space, observations)),
             None if step is None else step.long(),
@@ -58,23 +60,17 @@ class PolicyModule(nn.Module):
             memory,
         )
         chosen = self.decider(now)
-        values = parts(self.actions.space, self.actions.values(chosen))
-        typed = map(Tensor.to, values, map(torch_dtype, leaves(self.actions.space)))
-        actions = structured(self.actions.space, typed)
+        actions = _typed(self.actions.space, self.actions.values(chosen))
         return actions if memory is None else (actions, self.decider.remembered(now, chosen))
-
-    @property
-    def masked_by_observations(self) -> bool:
-        return has_masks(self.observation_space)
 
     def _flags(self, flags: Tensor) -> Tensor:
         """Listed actions may have a mask for each entry."""
-        box = self.actions
-        if not isinstance(box, FiniteActions) or len(box.sizes) == 1:
+        action_set = self.actions
+        if not isinstance(action_set, FiniteActions) or len(action_set.sizes) == 1:
             return flags
-        if flags.shape[1] != sum(box.sizes):
+        if flags.shape[1] != sum(action_set.sizes):
             return flags
-        whole, *others = flags.split(box.sizes, dim=1)
+        whole, *others = flags.split(action_set.sizes, dim=1)
         for each in others:
             whole = (whole[:, :, None] & each[:, None, :]).flatten(1)
         return whole
@@ -89,6 +85,10 @@ class PolicyModule(nn.Module):
         if not all(isinstance(each, Tensor) for each in parts(self.space, observations)):
             raise InputError("The policy takes tensors. Use torch.as_tensor, or agent.predict.")
         batch_size(self.space, observations, "observations")
+
+
+def _typed(space: spaces.Space, batch: Any) -> Any:
+    return structured(space, map(Tensor.to, parts(space, batch), map(torch_dtype, leaves(space))))
 
 
 def space_read_by(decider: Decider, features: FeatureMap) -> spaces.Space:

@@ -43,14 +43,14 @@ class Acting(_Seeing):
 
     def __init__(self, features: Learned) -> None:
         super().__init__(features)
-        model, self.actor, self.box = features.model, features.actor, features.actions
+        model, self.actor, self.action_set = features.model, features.actor, features.actions
         self.scale, self.horizon = model.scale, model.horizon * model.timed
         self.register_buffer("reach", model.reach)
 
     def forward(self, now: Situation) -> Tensor:
         readings = self.frames(self.moving(now)) if self.frames else now.codes
         inputs = net_inputs(self.scale(readings), now.clock if self.horizon else None, self.horizon)
-        return actions_of(self.box, self.actor(inputs), self.reach, None, now.flags)
+        return actions_of(self.action_set, self.actor(inputs), self.reach, None, now.flags)
 
 
 class Foreseeing(_Seeing):

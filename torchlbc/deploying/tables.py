@@ -95,7 +95,7 @@ class Guesser(Table):
 
     def stand_in_for(self, learner: Search, order: Tensor, sure: Tensor, usual: Tensor) -> None:
         """`usual` (S + 1, A) are the flags that hold where no mask is given."""
-        stand_in, self.needs_memory = learner.stand_in, learner.graph_lacks
+        stand_in, self.needs_memory = learner.stand_in, learner.stand_in_leads
         places, values = stand_in.of_states.entries(len(order), len(stand_in.means))
         exact = np.full(usual.shape, -np.inf, dtype=np.float32)
         found = learner.trusted_values()

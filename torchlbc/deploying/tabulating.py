@@ -56,7 +56,7 @@ def of_table(learner: LSVI | Search, episodes: int, inputs: Inputs, signatures: 
     if not isinstance(learner, Search) or learner.stand_in.net is None:
         return Table(*parts)
     sure = torch.zeros(len(usual), dtype=torch.bool)
-    sure[learner.plans().edges.owners] = not learner.graph_lacks
+    sure[learner.plans().edges.owners] = not learner.stand_in_leads
     (guesser := Guesser(*parts)).stand_in_for(learner, order, sure, usual)
     return guesser
 
@@ -105,7 +105,11 @@ def _of_heads(
         planned = options.gather(1, positions[:, None])
         if not ranked:
             return planned[:, 0].numpy().astype(_smallest_type(width))
-        tiers = [outputs[column].numpy() for column, _ in head.tiers]
+        # Outputs within a tier's tolerance are a tie.
+        tiers = [
+            ((outputs[column] / (2 * gap)).round() if gap else outputs[column]).numpy()
+            for column, gap in head.tiers
+        ]
         return _ranks([(torch.arange(width) == planned).numpy(), (outputs[0] == 0).numpy(), *tiers])
 
     layers = list(map(layer, steps))

@@ -7,7 +7,7 @@ import numpy as np
 from gymnasium import spaces
 
 from torchlbc.envs.arguments import action_index
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, needing
 from torchlbc.settings import whole_number
 
 # Skiing pays for missed gates only at the finish, so its last step lets the run end.
@@ -28,12 +28,8 @@ class Atari(gym.Env):
         frames: int = 30,
         render_mode: str | None = None,
     ) -> None:
-        try:
+        with needing("atari", "Atari"):
             import ale_py.roms
-        except ImportError as error:
-            raise InputError(
-                'Atari games are not installed. Run pip install ".[atari]".'
-            ) from error
         self.horizon = whole_number("horizon", horizon, 1)
         self.frames, self.render_mode = whole_number("frames", frames, 1), render_mode
         names = {name.replace("_", ""): name for name in ale_py.roms.get_all_rom_ids()}

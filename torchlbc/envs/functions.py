@@ -1,6 +1,5 @@
 """An environment from two functions."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -13,6 +12,7 @@ from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError, short
 from torchlbc.settings import whole_number
 from torchlbc.spaces.layout import leaves, on_host, parts, sample_space, structured
+from torchlbc.support.signatures import accepts
 
 # The observation space follows from this many random walks of at most this many steps.
 _WALKS, _STEPS = 8, 8
@@ -46,7 +46,7 @@ class _Functions(gym.Env):
                 "from_functions takes two functions, start and step, then the actions."
             )
         self._start, self._step = start, step
-        self._takes_generator = _takes_one(start)
+        self._takes_generator = accepts(start, 1)
         self._listed = list(actions) if isinstance(actions, list | tuple | range) else None
         self.action_space = _action_space(actions if self._listed is None else len(self._listed))
         self.horizon = None if horizon is None else whole_number("horizon", horizon, 1)
@@ -101,14 +101,6 @@ class _Functions(gym.Env):
                 )
             arrays.append(array.astype(leaf.dtype))
         return structured(space, iter(arrays))
-
-
-def _takes_one(function: Callable) -> bool:
-    try:
-        inspect.signature(function).bind("generator")
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _action_space(actions: Any) -> spaces.Space:

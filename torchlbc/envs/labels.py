@@ -6,17 +6,18 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils.env_checker import data_equivalence
 
-from torchlbc.envs.conventions import wrapping
+from torchlbc.envs.conventions import attribute, wrapping
 from torchlbc.envs.optimum import TRANSPARENT_WRAPPERS
+from torchlbc.errors import InputError
 from torchlbc.spaces.layout import sample_space
 
 _PROBES = 1024
 
 
 def labelled_array(env: gym.Env, name: str, by_observation: bool = False) -> Any:
-    """The outermost attribute `name`, whose rows are by action and perhaps by observation.
+    """The outermost attribute `name`, which refers to actions and perhaps to observations.
 
-    None if there is none, or if a wrapper outside it changes what those rows mean.
+    None if there is none, or if a wrapper outside it changes what those mean.
     """
     outside: list[Any] = []
     for layer in wrapping(env):
@@ -28,23 +29,39 @@ def labelled_array(env: gym.Env, name: str, by_observation: bool = False) -> Any
     return None
 
 
+def declared_constraints(env: gym.Env) -> Any:
+    """Its `action_constraints`, or None."""
+    changed = labelled_array(env, "action_constraints") is None
+    return unless_changed(attribute(env, "action_constraints"), changed)
+
+
+def unless_changed(constraints: Any, actions_changed: bool) -> Any:
+    """To drop constraints that no longer fit would send actions that break them."""
+    if constraints is not None and actions_changed:
+        raise InputError(
+            "The environment has action_constraints, but a wrapper changes its actions. "
+            "Give the outermost wrapper its own, or pass constraints=."
+        )
+    return constraints
+
+
 def _changes(wrapper: gym.Wrapper) -> tuple[bool, bool]:
-    """Whether it changes observations, and actions. A copy of it is tried on a stand-in."""
+    """Whether it changes observations, and actions. A copy of it is tried on a dummy."""
     inner = wrapper.env
     observations = wrapper.observation_space != inner.observation_space
     actions = wrapper.action_space != inner.action_space
     if actions or type(wrapper) in TRANSPARENT_WRAPPERS:
         return observations, actions
     try:
-        stand_in = _StandIn(inner)
-        twin = copy.deepcopy(wrapper, {id(inner): stand_in})
+        dummy = _Dummy(inner)
+        twin = copy.deepcopy(wrapper, {id(inner): dummy})
         twin.reset(seed=0)
         for sent, shown in zip(
             _probes(inner.action_space), _probes(inner.observation_space), strict=True
         ):
-            stand_in.shown = shown
+            dummy.shown = shown
             observations |= not data_equivalence(_plain(twin.step(sent)[0]), _plain(shown))
-            actions |= not data_equivalence(_plain(stand_in.received), _plain(sent))
+            actions |= not data_equivalence(_plain(dummy.received), _plain(sent))
     except Exception:  # The wrapper is the user's, and may need the real thing. Go by its kind.
         observations |= isinstance(wrapper, gym.ObservationWrapper)
         actions |= isinstance(wrapper, gym.ActionWrapper)
@@ -61,7 +78,7 @@ def _plain(value: Any) -> Any:
     return value.tolist() if hasattr(value, "tolist") else value
 
 
-class _StandIn(gym.Env):
+class _Dummy(gym.Env):
     """Shows what it is told to, and notes the action that reached it."""
 
     def __init__(self, env: gym.Env) -> None:

@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from torchlbc.envs.arguments import action_index
 from torchlbc.envs.conventions import make
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, needing
 from torchlbc.settings import whole_number
 
 
@@ -29,11 +29,9 @@ class MiniGrid(gym.Env):
         horizon: int = 100,
         render_mode: str | None = None,
     ) -> None:
-        try:
+        with needing("minigrid", "MiniGrid"):
             from minigrid.core.constants import COLOR_TO_IDX, OBJECT_TO_IDX
             from minigrid.envs import GoToDoorEnv, GoToObjectEnv
-        except ImportError as error:
-            raise InputError('MiniGrid is not installed. Run pip install ".[minigrid]".') from error
         self.layout = whole_number("layout", layout, 0)
         self.horizon, self.render_mode = whole_number("horizon", horizon, 1), render_mode
         name = level if level.startswith(("MiniGrid-", "BabyAI-")) else f"MiniGrid-{level}"

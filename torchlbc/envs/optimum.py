@@ -1,6 +1,5 @@
 """An episode's regret, wherever the optimum can be computed."""
 
-import inspect
 import itertools
 import math
 import operator
@@ -12,6 +11,7 @@ import numpy as np
 from gymnasium import spaces, wrappers
 
 from torchlbc.settings import whole_number
+from torchlbc.support.signatures import accepts
 
 
 class OptimalValues:
@@ -144,8 +144,9 @@ class RegretMeter:
             env = env.env
         # Wrappers do not forward attributes, so any other wrapper hides the model beneath it.
         method = getattr(env, "optimal_value", None)
+        # An environment may have a method of this name that means something else.
         self._optimal_value: Callable[[Any, int], float | None] | None = (
-            method if _takes_two_arguments(method) else None
+            method if accepts(method, 2) else None
         )
         self._table = None if self._optimal_value else _table_of(env)
 
@@ -157,7 +158,10 @@ class RegretMeter:
         infos: Sequence[Mapping[str, Any]],
         first_info: Mapping[str, Any] | None = None,
     ) -> float | None:
-        """The regret of n steps, given with their n + 1 observations; None where it is unknown."""
+        """The regret of n steps, given with their n + 1 observations; None where it is unknown.
+
+        An episode that is shorter than the horizon must have terminated.
+        """
         if len(actions) > self.horizon:
             return None
         means = [
@@ -204,15 +208,6 @@ class RegretMeter:
                     return None
             regret += _flushed(best - chosen, scale=abs(best) + abs(chosen))
         return regret
-
-
-def _takes_two_arguments(method: Any) -> bool:
-    """An environment may have an `optimal_value` of its own that means something else."""
-    try:
-        inspect.signature(method).bind("observation", "horizon")
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _table_of(env: gym.Env) -> ListedModel | None:

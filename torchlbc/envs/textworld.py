@@ -10,7 +10,7 @@ import gymnasium as gym
 from filelock import FileLock
 from gymnasium import spaces
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, needing
 from torchlbc.settings import whole_number
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.atomic import absolute
@@ -90,10 +90,8 @@ def _seen(state: Any) -> tuple[str, dict[str, Any]]:
 
 
 def _library() -> Any:
-    try:
+    with needing("textworld", "TextWorld"):
         import textworld
-    except ImportError as error:
-        raise InputError('TextWorld is not installed. Run pip install ".[textworld]".') from error
     return textworld
 
 

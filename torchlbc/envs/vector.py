@@ -6,11 +6,19 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
+from gymnasium.vector import (
+    AsyncVectorEnv,
+    AutoresetMode,
+    SyncVectorEnv,
+    VectorActionWrapper,
+    VectorEnv,
+    VectorWrapper,
+)
 from gymnasium.vector.utils import iterate
 from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
+from torchlbc.envs.labels import declared_constraints, unless_changed
 from torchlbc.errors import InputError
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.layout import leaves
@@ -164,6 +172,16 @@ class _FirstCopy(gym.Env):
         ]
         self.max_steps = shortest(own) if inner is None else time_limit(inner)
         self.horizon = inner and attribute(inner, "horizon")
+        self._inner = inner
+
+    @property
+    def action_constraints(self) -> Any:
+        changed = False
+        for layer in (*_wrappers(self._env), self._env.unwrapped):
+            if (own := getattr(layer, "action_constraints", None)) is not None:
+                return unless_changed(own, changed)
+            changed |= isinstance(layer, VectorActionWrapper)
+        return self._inner and unless_changed(declared_constraints(self._inner), changed)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Observed:
         with _ragged_candidates(self._env):

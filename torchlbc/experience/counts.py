@@ -12,7 +12,7 @@ from torchlbc.experience.graph import Graph
 from torchlbc.experience.novelty import Novelty, Tries
 from torchlbc.features.tables.keys import leaves_of
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.support.hashing import hash32
+from torchlbc.support.hashing import MIX, hash32
 from torchlbc.support.sentences import sentences_of, words_of
 from torchlbc.support.stateful import view
 
@@ -22,7 +22,6 @@ _MOST_ATOMS = 256
 # A state with at most this many atoms counts them in pairs.
 _MOST_PAIRED = 12
 _CHANNELS = 257.0 ** np.arange(4)
-_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
 class Counts(Novelty):
@@ -85,10 +84,10 @@ class Atoms(Counts):
         else:
             at = np.arange(len(numbers))
         hashes = numbers[at].view(np.uint64)
-        hashes = (hashes ^ hashes >> 32) + (at.astype(np.uint64) + 1) * _MIX[0]
+        hashes = (hashes ^ hashes >> 32) + (at.astype(np.uint64) + 1) * MIX[0]
         rest = np.array([0, *sorted(set(words).difference(usual))], dtype=np.uint64)
-        hashes = np.concatenate([rest, hashes]) * _MIX[1]
-        atoms = ((hashes ^ hashes >> 29) * _MIX[0] >> 64 - _BITS).astype(np.int32)
+        hashes = np.concatenate([rest, hashes]) * MIX[1]
+        atoms = ((hashes ^ hashes >> 29) * MIX[0] >> 64 - _BITS).astype(np.int32)
         return atoms if len(atoms) <= _MOST_ATOMS else np.sort(atoms)[:_MOST_ATOMS]
 
     def keep(self, description: np.ndarray, first: Any) -> None:

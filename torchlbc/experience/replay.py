@@ -1,5 +1,6 @@
 """Raw transitions, for learners whose features change."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,6 +21,11 @@ class RecentReplay(TransitionStore):
     def __init__(self, actions: ActionSet, capacity: int, *columns: str) -> None:
         super().__init__(actions, "codes", "actions", "rewards", "numbers", "priorities", *columns)
         self.capacity, self.steps = capacity, 0
+
+    def generator(self, seed: int, stream: int) -> torch.Generator:
+        """One that follows from the count of steps, so that a resumed run draws the same."""
+        seeds = np.random.SeedSequence([seed, self.steps, stream])
+        return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
 
     def add_steps(
         self,

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -66,8 +67,8 @@ class RewardNoise(Stateful):
         self.lowest, self.highest = min(self.lowest, *rewards), max(self.highest, *rewards)
         for error in filter(None, errors):
             size = math.log(abs(error))
-            self.log_squares = _log_add(self.log_squares, 2 * size)
-            self.log_fourths = _log_add(self.log_fourths, 4 * size)
+            self.log_squares = float(np.logaddexp(self.log_squares, 2 * size))
+            self.log_fourths = float(np.logaddexp(self.log_fourths, 4 * size))
         if before != (self.lowest, self.highest, self.varied):
             self.revise()
 
@@ -101,7 +102,3 @@ def _retested(repeats: Tensor, episodes: int) -> bool:
     if repeats.clamp(max=REPEATS_THAT_COUNT).sum() >= 50 + 5 * math.sqrt(episodes):
         return True
     return bool((repeats >= REPEATS_THAT_COUNT * math.ceil(math.sqrt(episodes / 1000))).all())
-
-
-def _log_add(first: float, second: float) -> float:
-    return max(first, second) + math.log1p(math.exp(-abs(first - second)))

@@ -51,6 +51,13 @@ class Episode:
         """Whether the environment truncated it before the horizon."""
         return len(self.rewards) < horizon and self.states[-1] is not None
 
+    def is_whole(self, horizon: int) -> bool:
+        """Whether its return compares with a played episode's. A log may stop anywhere."""
+        return len(self.rewards) <= horizon and not self.cut_short(horizon)
+
+    def discounted_return(self, discount: float) -> float:
+        return float(np.polyval(self.rewards[::-1], discount))
+
     def quote(self, step: int) -> str:
         here, there = map(short, self.observations[step : step + 2])
         there += "" if self.states[step + 1] else " (terminal)"

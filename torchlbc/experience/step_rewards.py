@@ -12,7 +12,7 @@ from torchlbc.support.stateful import Stateful
 REWARD_PRECISION = 1e-9
 #: Where rewards are compared with a fit: environments often compute them in float32.
 FLOAT32_REWARDS = 1e-6
-# The chance that noise is granted of putting a reward on the line through two others.
+# The probability that a noisy reward falls on the line through two others.
 _CHANCE_OF_A_LINE = 1e-3
 # Rewards depend on the step once noise would have had less than this chance of their pattern.
 _CHANCE_RULED_OUT = 2e-6
@@ -44,7 +44,7 @@ class StepRewards(Stateful):
             self.seen.setdefault(pair, {})[step] = (reward, count)
 
     @property
-    def settled_size(self) -> int | None:
+    def convincing_size(self) -> int | None:
         """How many pairs and steps it has. None while repeats too can change what it concludes."""
         return sum(map(len, self.seen.values())) if self.convincing else None
 

@@ -11,23 +11,22 @@ import torch
 from torch import Tensor
 
 from torchlbc.features.tables.keys import leaves_of, numbers_in
-from torchlbc.support.hashing import hash64
+from torchlbc.support.hashing import MIX, hash64
 from torchlbc.support.sentences import words_of
 from torchlbc.support.stateful import Arrays, derived, view
-
-_MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
 
 
 def atoms_of(observation: Any) -> np.ndarray:
     """A hash (n,) of each entry's place with its value, and of each word with its text's place.
 
-    They are the same for a list as for an array, and for any type of number.
+    They are the same for a list as for an array, and for any type of number. They feed the
+    stand-in. Novelty has other atoms, `counts.Atoms`, which merge a cell's channels.
     """
     leaves = list(leaves_of(observation))
     texts = [each for each in leaves if isinstance(each, str)]
     # Adding zero turns −0.0 into 0.0.
     bits = (numbers_in(leaves).astype(np.float32) + 0).view(np.uint32)
-    hashes = bits.astype(np.uint64) * _MIX[0] ^ _places(len(bits))
+    hashes = bits.astype(np.uint64) * MIX[0] ^ _places(len(bits))
     return np.concatenate([hashes.view(np.int64), *itertools.starmap(_words, enumerate(texts))])
 
 
@@ -38,8 +37,8 @@ def _words(part: int, text: str) -> np.ndarray:
 
 @functools.lru_cache(maxsize=256)
 def _places(count: int) -> np.ndarray:
-    places = np.arange(1, count + 1, dtype=np.uint64) * _MIX[1]
-    return (places ^ places >> 29) * _MIX[0]
+    places = np.arange(1, count + 1, dtype=np.uint64) * MIX[1]
+    return (places ^ places >> 29) * MIX[0]
 
 
 class Vocabulary(Arrays):
@@ -73,7 +72,7 @@ class Vocabulary(Arrays):
         """The place and the value (count,) that each of the first atoms stands for, in observations
         of `width` numbers and no text."""
         hashes = view(self.atoms)[:count].view(np.uint64)
-        bits = (hashes[:, None] ^ _places(width)) * np.uint64(pow(int(_MIX[0]), -1, 2**64))
+        bits = (hashes[:, None] ^ _places(width)) * np.uint64(pow(int(MIX[0]), -1, 2**64))
         return bits.argmin(axis=1), bits.min(axis=1).astype(np.uint32).view(np.float32)
 
     @derived
@@ -91,7 +90,7 @@ def padded(sets: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def indicators(numbers: np.ndarray, size: int) -> Tensor:
-    """(n, size), which is 1 at those of each row's numbers (n, ·) that are from 0 to below it."""
+    """Multi-hot rows (n, size) of numbers (n, ·), without padding (−1) and any from `size` on."""
     rows = np.zeros((len(numbers), size + 1), dtype=np.float32)
     rows[np.arange(len(numbers))[:, None], np.minimum(numbers, size)] = 1
     return torch.from_numpy(rows[:, :size])

@@ -14,8 +14,9 @@ from torch.utils._pytree import tree_map_only
 from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError
 from torchlbc.spaces.actions import State
+from torchlbc.spaces.kinds import action_set
 from torchlbc.spaces.layout import MASK, ObservationCodec, batch_size, is_continuous
-from torchlbc.spaces.offers import CANDIDATES, action_set
+from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.recording import recording
 from torchlbc.support.stateful import Stateful
 
@@ -79,8 +80,8 @@ class FeatureMap(Stateful, Rebuildable):
     def noise_share(self) -> float:
         """The share of the rewards' scatter that the automatic σ_R starts from.
 
-        The luckiest of many actions is several deviations above its mean, and is always played.
-        Further actions only lie between the others, and less noise would write whole kinds off.
+        The best of A noisy estimates lies several deviations above its mean, so the share falls
+        like 1/log A. It stops at 1,000 actions, since further ones are near-copies of those.
         """
         count = self.actions.count or (_DISTINCT_ACTIONS if self.actions.mask_size else 1)
         return 2 / max(2.0, math.log(min(count, _DISTINCT_ACTIONS)))

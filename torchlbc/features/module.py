@@ -20,7 +20,8 @@ from torchlbc.spaces.layout import sample_space
 from torchlbc.support.recording import recording
 
 _PROBES = 7
-_PICTURE_SIZE, _NUMBERS_PER_CALL = 1024, 2**24
+_PICTURE_SIZE = 1024  # A code this long is kept in the smallest exact type.
+_NUMBERS_PER_CALL = 2**24  # The most input numbers in one call of the module.
 
 
 class ModuleFeatures(DenseFeatures):

@@ -56,7 +56,8 @@ def _read_safetensors(path: Path) -> Archive:
 
 
 def _read_mat(path: Path) -> Archive:
-    matlab = optional("scipy.io.matlab", path)
+    from scipy.io import matlab
+
     if matlab.matfile_version(str(path))[0] == 2:
         raise InputError(
             f"{path} is in MATLAB's format 7.3, which SciPy does not read. Save it with "

@@ -6,17 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, needing
 
 
 def optional(module: str, path: Path) -> Any:
-    try:
+    with needing("files", f"A {path.suffix} file"):
         return importlib.import_module(module)
-    except ImportError as error:
-        raise InputError(
-            f"{path.suffix} files need {module.partition('.')[0]}. Install it with "
-            'pip install ".[files]".'
-        ) from error
 
 
 @contextmanager

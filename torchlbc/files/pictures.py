@@ -9,9 +9,10 @@ from PIL import Image, ImageOps
 from torchlbc.errors import InputError
 
 _READ = {".png", ".jpg", ".jpeg", ".jfif", ".bmp", ".gif", ".tif", ".tiff", ".webp", ".avif"}
-_READ |= {".pbm", ".pgm", ".ppm"}
+_READ |= {".pbm", ".pgm", ".ppm", ".pnm"}
 # To skip one of these would give each later action the wrong picture.
-_UNREAD = {".heic", ".heif", ".svg", ".jxl", ".psd", ".dng", ".cr2", ".nef"}
+_UNREAD = {".heic", ".heif", ".svg", ".jxl", ".psd"}
+_UNREAD |= {".arw", ".cr2", ".cr3", ".dng", ".nef", ".orf", ".pef", ".raf", ".raw", ".rw2"}
 
 
 def picture_paths(folder: str | Path) -> list[Path]:
@@ -37,13 +38,8 @@ def read_picture(path: Path) -> np.ndarray:
             picture = ImageOps.exif_transpose(opened)
         if picture.mode.startswith(("I", "F")):  # Converting would cut these off at 255.
             grey = np.asarray(picture, dtype=np.float64)
-            white = (
-                1
-                if picture.mode == "F" and grey.max() <= 1
-                else 255
-                if grey.max() <= 255
-                else 65535
-            )
+            whites = (1, 255) if picture.mode == "F" else (255,)
+            white = next((each for each in whites if grey.max() <= each), 65535)
             picture = Image.fromarray((grey * (255 / white)).round().clip(0, 255).astype(np.uint8))
         ground = Image.new("RGBA", picture.size, "white")
         return np.array(Image.alpha_composite(ground, picture.convert("RGBA")).convert("RGB"))

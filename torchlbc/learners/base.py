@@ -56,12 +56,14 @@ class Learner(Stateful):
 
     name: ClassVar[str]
     Constants: ClassVar[Any] = dataclasses.make_dataclass("Constants", (), frozen=True)
+    ours: ClassVar[bool]
     features: FeatureMap
     recipe: Recipe
 
     def __init_subclass__(cls) -> None:
+        cls.ours = cls.__module__.startswith("torchlbc.")
         # A checkpoint must not take a user's subclass of one of ours for its parent.
-        if "name" not in vars(cls) and not cls.__module__.startswith("torchlbc."):
+        if "name" not in vars(cls) and not cls.ours:
             cls.name = cls.__name__
 
     def __init__(self, **constants: Any) -> None:

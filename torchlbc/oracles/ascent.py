@@ -22,13 +22,6 @@ def ascend(
     times. Bounds may be infinite. Each row learns its own curvature (BFGS, q² numbers a row) and
     step length, so there is no learning rate, and a row moves only where its value rises.
     """
-    if starts.ndim != 2 or not low.shape == high.shape == starts.shape[1:]:
-        raise InputError(
-            "Ascent needs starts (n, q) and bounds (q,), got "
-            f"{tuple(starts.shape)}, {tuple(low.shape)} and {tuple(high.shape)}."
-        )
-    if not (low <= high).all():
-        raise InputError(f"Ascent needs low ≤ high, got {low.tolist()} and {high.tolist()}.")
     points = starts.double()
     low, high = low.to(points), high.to(points)
     points = points.clamp(low, high)
@@ -101,7 +94,7 @@ def _learn(
     """Updates minus the Hessian (n, q, q) from a move and the fall in gradient along it (n, q)."""
     bend = (move * change).sum(1)
     concave = bend > 1e-8 * move.norm(dim=1) * change.norm(dim=1)
-    # The first concave move replaces the guessed scale with Barzilai and Borwein's.
+    # A concave move after the start or a non-concave one sets the scale to Barzilai and Borwein's.
     measured = torch.diag_embed((bend / move.square().sum(1))[:, None].expand_as(move))
     prior = torch.where(calibrated[:, None, None], curvature, measured)
     image = (prior @ move[:, :, None])[:, :, 0]

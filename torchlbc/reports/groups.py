@@ -149,10 +149,9 @@ def named_runs(roots: Sequence[Path]) -> dict[str, Path]:
     return named
 
 
-def link_runs(roots: Sequence[Path], view: Path) -> int:
-    """Bring the links in `view` up to date with the runs under `roots`, and count them."""
+def link_runs(roots: Sequence[Path], view: Path) -> None:
+    """Bring the links in `view` up to date with the runs under `roots`."""
     wanted = named_runs(roots)
-    count = len(wanted)
     for link in view.iterdir():
         if wanted.get(link.name) == link.readlink():
             del wanted[link.name]
@@ -160,4 +159,3 @@ def link_runs(roots: Sequence[Path], view: Path) -> int:
             link.unlink()
     for name, folder in wanted.items():
         (view / name).symlink_to(folder, target_is_directory=True)
-    return count

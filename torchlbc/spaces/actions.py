@@ -130,7 +130,7 @@ class ActionSet(Cache):
         return flags.scatter(-1, allowed, True)
 
     def dead_end(self, code: Any) -> State | None:
-        """An episode's last state, if it leaves no action. As a rule it is terminal."""
+        """The state to store when the last observation allows no action. None makes it terminal."""
         return None
 
     def require_choice(self, state: State, observation: Any) -> None:

@@ -15,7 +15,7 @@ from torchlbc.settings import plain
 
 _LONGEST_SAMPLE = 128
 # Environments write "no bound" as infinity or as the largest float32.
-_NO_BOUND = 1e30
+NO_BOUND = 1e30
 UNDECLARED_TEXT_LENGTH = 256
 MASK = "action_mask"
 ARRAY_SPACES = (spaces.Box, spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary)
@@ -25,7 +25,7 @@ def box_bounds(space: spaces.Box) -> tuple[Tensor, Tensor]:
     """Flat float64 (low, high), with every way of writing "no bound" turned into ±inf."""
     low = torch.tensor(space.low, dtype=torch.float64).flatten()
     high = torch.tensor(space.high, dtype=torch.float64).flatten()
-    return low.where(low > -_NO_BOUND, -math.inf), high.where(high < _NO_BOUND, math.inf)
+    return low.where(low > -NO_BOUND, -math.inf), high.where(high < NO_BOUND, math.inf)
 
 
 def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
@@ -89,8 +89,8 @@ def sample_space(space: spaces.Space, count: int, seed: int = 0) -> list[Any]:
     space = copy.deepcopy(space)
     for leaf in leaves(space):
         if isinstance(leaf, spaces.Box):
-            leaf.bounded_below &= leaf.low.astype(float) > -_NO_BOUND
-            leaf.bounded_above &= leaf.high.astype(float) < _NO_BOUND
+            leaf.bounded_below &= leaf.low.astype(float) > -NO_BOUND
+            leaf.bounded_above &= leaf.high.astype(float) < NO_BOUND
         elif isinstance(leaf, spaces.Text):
             # A sentence model takes half a second for thousands of random characters.
             leaf.max_length = min(leaf.max_length, max(leaf.min_length, _LONGEST_SAMPLE))

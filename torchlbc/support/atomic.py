@@ -25,6 +25,6 @@ def replace_text(path: Path, text: str) -> None:
         file.write(text.encode())
 
 
-def absolute(path: str | Path) -> Path:
+def absolute(path: str | os.PathLike[str]) -> Path:
     """Links are not followed, since a target's name may lack the suffix that tells its format."""
     return Path(os.path.expanduser(path)).absolute()  # noqa: PTH111  Path's raises for ~nobody.

@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
+#: Odd multipliers that spread the bits of a 64-bit number.
+MIX = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9], dtype=np.uint64)
+
 
 def digest(*parts: Any) -> bytes:
     """SHA-256 of some bytes, strings, arrays and tensors, laid end to end."""

@@ -1,7 +1,5 @@
 """Uncertainty over seeds."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from torchlbc.errors import InputError
@@ -10,14 +8,11 @@ _RESAMPLES = 2000
 _CHUNK_NUMBERS = 2**22
 
 
-def bootstrap_interval(
-    samples: np.ndarray, statistic: Callable[..., np.ndarray] = np.mean
-) -> tuple[np.ndarray, np.ndarray]:
-    """The 95% percentile-bootstrap interval (low, high), each (...), of samples (seeds, ...).
+def bootstrap_interval(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The 95% percentile-bootstrap interval (low, high) of the mean of samples (seeds, ...).
 
-    `statistic` must take `axis`, as np.mean and np.median do. Whole seeds are resampled, by a
-    fixed generator, so equal samples give equal intervals. One seed gives an interval of no width,
-    and a handful give one that is too narrow.
+    Whole seeds are resampled, by a fixed generator, so equal samples give equal intervals. One seed
+    gives an interval of no width, and a handful give one that is too narrow.
     """
     samples = np.asarray(samples, dtype=np.float64)
     if samples.ndim == 0 or not len(samples):
@@ -32,7 +27,7 @@ def bootstrap_interval(
         # Started afresh, so that every column is resampled with the same seeds.
         generator = np.random.default_rng(0)
         estimates = [
-            statistic(block[generator.integers(seeds, size=(min(batch, left), seeds))], axis=1)
+            block[generator.integers(seeds, size=(min(batch, left), seeds))].mean(axis=1)
             for left in range(_RESAMPLES, 0, -batch)
         ]
         bounds[:, start : start + width] = np.quantile(np.vstack(estimates), [0.025, 0.975], axis=0)

@@ -21,6 +21,8 @@ from torchlbc.support.atomic import absolute, replace_text
 
 EPISODES, EVALUATIONS, EVENTS = "episodes.csv", "evaluations.csv", "events.out.tfevents"
 CONFIG = "config.yaml"
+#: Only the command line writes this, and `resume=` needs it.
+ORIGIN = "origin.json"
 _RESULTS = ("checkpoint.pt", "summary.json", "regret.png", "error.txt")
 
 

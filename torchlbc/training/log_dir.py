@@ -6,10 +6,12 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 import torch
 from torch import Tensor
 
 from torchlbc.agents.agent import Agent
+from torchlbc.agents.description import ForeignPartError, describe
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
 from torchlbc.errors import InputError
@@ -17,6 +19,7 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import RunSettings, declarations
+from torchlbc.support.hashing import hash32
 from torchlbc.support.signals import raising_on_signals
 from torchlbc.support.stateful import from_bytes
 from torchlbc.training.dashboard import hyperparameters
@@ -28,10 +31,9 @@ from torchlbc.training.run_log import RunLog
 def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[RunLog]:
     """A new folder, or the one whose checkpoint is this very agent."""
     folder, recipe = RunFolder(Path(path)), agent.recipe
-    name = env.spec.id if env.spec else type(env.unwrapped).__name__
     options = recipe.as_data()
     oracles = {key: options.pop(key) for key in ("argmax", "regression")}
-    settings = {"env": {"name": name}, "learner": _learner(agent), **options, "oracle": oracles}
+    settings = {"env": _task(env), "learner": _learner(agent), **options, "oracle": oracles}
     settings["features"] = {"name": _name(agent.features)}
     if isinstance(recipe.guide, FeatureMap):
         settings["guide"] = _name(recipe.guide)
@@ -58,6 +60,25 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
             yield log
 
 
+def _task(env: Any) -> dict[str, Any]:
+    """With the plain arguments that it was made with, so that a report tells tasks apart."""
+    if not env.spec:
+        return {"name": type(env.unwrapped).__name__}
+    usual = gym.registry[env.spec.id].kwargs if env.spec.id in gym.registry else {}
+    given = {
+        key: repr(value)
+        for key, value in env.spec.kwargs.items()
+        if key != "render_mode" and _is_plain(value) and value != usual.get(key)
+    }
+    return given | {"name": env.spec.id}
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return value is None or isinstance(value, bool | int | float | str)
+
+
 def _learner(agent: Agent) -> Any:
     """As `learner=` would name it."""
     name, usual = agent.learner.name, agent.learner.Constants
@@ -72,7 +93,16 @@ def _name(features: FeatureMap) -> str:
     parts = [type(each).__name__ for each in features.children() if each is not features.actions]
     if not isinstance(features, Tabular | Afterstates):  # These grow.
         parts.append(f"d={features.dim}")
+    with suppress(ForeignPartError):
+        parts.append(f"{hash32(repr(_plain_arguments(describe(features)))):08x}")
     return f"{type(features).__name__}({', '.join(parts)})"
+
+
+def _plain_arguments(description: Any) -> Any:
+    """Without the tensors, which may be drawn from the seed."""
+    if isinstance(description, dict):
+        return {key: _plain_arguments(each) for key, each in description.items()}
+    return description if _is_plain(description) else None
 
 
 def _noted_for(agent: Agent, folder: RunFolder) -> dict[str, Any] | None:

@@ -124,7 +124,7 @@ class RunLog(Listener):
                 (self.folder.path / "error.txt").write_text(printable(text), "utf-8", "replace")
             try:
                 # A checkpoint would be wrong while the agent and the logs disagree.
-                if self.agent.whole and self.logged == self.agent.episodes:
+                if self.agent.consistent and self.logged == self.agent.episodes:
                     self.save()
             except InputError:
                 status = "failed"

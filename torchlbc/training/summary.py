@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchlbc.agents.agent import FIRST_EPISODES, Agent
+from torchlbc.agents.agent import Agent
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.support.atomic import replace_text, replacing
 from torchlbc.training import advice
-from torchlbc.training.folder import RunFolder
+from torchlbc.training.folder import ORIGIN, RunFolder
 from torchlbc.training.history import draw_curves
 
 
@@ -40,17 +40,21 @@ def write_summary(
         "warnings": list(agent.contradictions.values()),
         **results,
     }
-    if agent.whole and (best := advice.trusted_best(agent)) is not None:
+    if agent.consistent and (best := advice.trusted_best(agent)) is not None:
         summary["best_known_return"] = best
     judged = status == "finished" and not results.get("won")
-    first, best = returns[:FIRST_EPISODES].tolist(), summary.get("best_known_return")
-    if judged and advice.got_nowhere(first, len(returns), returns, regrets, best):
-        summary["advice"] = advice.FOR_COMMANDS
+    best = summary.get("best_known_return")
+    if judged and advice.got_nowhere(agent.first_returns, agent.episodes, returns, regrets, best):
+        resumable = (folder.path / ORIGIN).is_file()
+        summary["advice"] = advice.FOR_COMMANDS if resumable else advice.FOR_PYTHON
     if status == "finished" and isinstance(agent.features, Quadratic):
         summary["gains"] = agent.gains()[0].tolist()
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
     task = described.get("env.id", described["env.name"])
-    title = f"{task}, {agent.recipe.agent.kind}, seed {agent.recipe.seed}"
+    kind = agent.recipe.agent.kind
+    title = (
+        f"{task}, {agent.learner.name if kind == 'null_space' else kind}, seed {agent.recipe.seed}"
+    )
     with replacing(folder.path / "regret.png") as file:
         figure = draw_curves(Figure(), returns, regrets)
         figure.suptitle(title, parse_math=False)

@@ -74,19 +74,19 @@ class Additive(Product):
         return gains.index_copy(-1, self.columns, slopes[..., :-1])
 
     def _take_actions(self, given: Any) -> tuple[int, float]:
-        box = self.actions
-        if isinstance(box, Slates):
-            items = checked_items(given, box.space.items, self.device)
+        action_set = self.actions
+        if isinstance(action_set, Slates):
+            items = checked_items(given, action_set.space.items, self.device)
             self.register_buffer("items", items.double(), persistent=False)
-            return self.embed_actions(box.first(None)[None]).shape[1], precision_of(items)
-        if given is not None or not isinstance(box, Entries):
+            return self.embed_actions(action_set.first(None)[None]).shape[1], precision_of(items)
+        if given is not None or not isinstance(action_set, Entries):
             raise InputError(
                 "features=additive takes slates, or actions with several entries and no "
-                f"embeddings, but these are {short(box.space)}. Use features=auto."
+                f"embeddings, but these are {short(action_set.space)}. Use features=auto."
             )
-        box.require_bounds()
-        kept = torch.ones(box.width, dtype=torch.bool, device=self.device)
-        kept[box.parts[:, 0]] = False
+        action_set.require_bounds()
+        kept = torch.ones(action_set.width, dtype=torch.bool, device=self.device)
+        kept[action_set.parts[:, 0]] = False
         self.register_buffer("columns", kept.nonzero()[:, 0], persistent=False)
-        rounded = any(leaf.dtype != "float64" and is_continuous(leaf) for leaf in box.leaves)
+        rounded = any(leaf.dtype != "float64" and is_continuous(leaf) for leaf in action_set.leaves)
         return len(self.columns) + 1, FLOAT32_EPS if rounded else FLOAT64_EPS

@@ -110,8 +110,8 @@ class Frozen(nn.Module):
         if not isinstance(leaf, Tensor):
             return leaf
         dtype = input_dtype(self.module)
-        if self.images and (pictures := _channels_first(leaf)) is not None:
-            return pictures.to(dtype or torch.float32) / 255
+        if self.images and leaf.dtype == torch.uint8 and counts_as_picture(leaf.shape[1:]):
+            return frames_of(leaf).flatten(1, 2).to(dtype or torch.float32) / 255
         return leaf.to(dtype) if dtype and leaf.is_floating_point() else leaf
 
     def _projected(self, output: Tensor) -> Tensor:
@@ -133,13 +133,9 @@ class Frozen(nn.Module):
         return super()._apply(fn, recurse)
 
 
-def _channels_first(batch: Tensor) -> Tensor | None:
-    """Pictures as (n, C, H, W), with stacked frames among the channels; None for other data."""
-    if batch.dtype != torch.uint8 or not 3 <= batch.ndim <= 5:
-        return None
-    if batch.ndim == 3 and min(batch.shape[1:]) < SHORTEST_SIDE:
-        return None
-    return frames_of(batch).flatten(1, 2)
+def counts_as_picture(shape: tuple[int, ...]) -> bool:
+    """Whether `Frozen` takes a uint8 array of this shape for a picture, or a stack of them."""
+    return len(shape) in (3, 4) or (len(shape) == 2 and min(shape) >= SHORTEST_SIDE)
 
 
 @contextmanager

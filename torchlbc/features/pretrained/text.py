@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlbc.errors import InputError
+from torchlbc.errors import needing
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.pretrained.disk_cache import DiskCache
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, columns_of
@@ -51,13 +51,8 @@ class SentenceModel(nn.Module):
     def __init__(self, model: str) -> None:
         super().__init__()
         model = located(model, "sentence")
-        try:
+        with needing("text", "Embedding text"):
             from sentence_transformers import SentenceTransformer
-        except ImportError as error:
-            raise InputError(
-                f"Embedding text needs sentence-transformers ({error}). Install the text extra: "
-                'pip install ".[text]".'
-            ) from error
         with loading(model, "sentence"):
             self.net = SentenceTransformer(
                 model, device="cpu", local_files_only=Path(model).is_dir()

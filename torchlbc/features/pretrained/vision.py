@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, needing
 from torchlbc.features.base import device_of
 from torchlbc.features.pretrained.disk_cache import DiskCache
 from torchlbc.features.pretrained.frozen import Frozen
@@ -61,13 +61,8 @@ class ImageModel(nn.Module):
 
     def __init__(self, model: str, size: int | None) -> None:
         super().__init__()
-        try:
+        with needing("vision", "Embedding pictures"):
             from transformers import AutoModel, ImageProcessingMixin
-        except ImportError as error:
-            raise InputError(
-                f"Embedding pictures needs transformers ({error}). Install the vision extra: "
-                'pip install ".[vision]".'
-            ) from error
         # Loading draws the weights of any layer that the file lacks.
         with loading(model, "image"), torch.random.fork_rng([]):
             # Only its numbers are read, as the processor itself may need torchvision.

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
-from torchlbc.spaces.layout import batch_size, entries, entry_bounds
+from torchlbc.spaces.layout import NO_BOUND, batch_size, entries, entry_bounds
 from torchlbc.support.recording import recording
 
 #: One number for all entries, or one for each; None keeps the space's own bound.
@@ -79,7 +79,7 @@ def _bounds(name: str, given: Any, own: Tensor) -> Tensor:
             f"features.{name} is {given!r}, expected one number, or {len(own)} of them: one for "
             "each entry of the observation."
         ) from None
-    return bounds.where(bounds.abs() < 1e30, math.inf)
+    return bounds.where(bounds.abs() < NO_BOUND, math.inf)
 
 
 def is_list(value: Any) -> bool:

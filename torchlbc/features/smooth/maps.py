@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap, Rebuildable
-from torchlbc.features.smooth.cube import Angles, Bounds, UnitCube
+from torchlbc.features.smooth.cube import Angles, Bounds, UnitCube, is_list
 from torchlbc.settings import positive_number, whole_number
 from torchlbc.support.machine import require_memory
 
@@ -182,7 +182,7 @@ def _outer(factors: list[Tensor]) -> Tensor:
 
 
 def _counts(name: str, given: Any, dim: int, least: int) -> list[int]:
-    counts = list(given) if isinstance(given, Sequence) else [given] * dim
+    counts = list(given) if is_list(given) else [given] * dim
     if len(counts) != dim:
         raise InputError(
             f"features.{name} is {given!r}, expected one number, or {dim} of them: one for each "

@@ -13,7 +13,8 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.actions import State
-from torchlbc.spaces.offers import OfferedTexts, action_set
+from torchlbc.spaces.kinds import action_set
+from torchlbc.spaces.offers import OfferedTexts
 from torchlbc.support.hashing import hash64
 
 _MOST_COMMANDS = 10**5

@@ -91,7 +91,7 @@ def numbers_in(observation: Any) -> np.ndarray:
 
 @functools.lru_cache(maxsize=16)
 def signature_weights(count: int) -> np.ndarray:
-    """No sum of whole multiples of these is 0. Checkpoints hold signatures, so they must stay."""
+    """Linearly independent over the integers. Checkpoints hold signatures, so these must stay."""
     return np.sin(np.arange(1.0, count + 1) ** 2)
 
 

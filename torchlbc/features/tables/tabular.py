@@ -85,7 +85,7 @@ class Tabular(FeatureMap):
 
     @property
     def noise_share(self) -> float:
-        """No other action's reward can speak for one that has had bad luck."""
+        """All of it: a table shares no data between actions, so only noise retries one."""
         return 1.0
 
     @property
@@ -104,7 +104,8 @@ class Tabular(FeatureMap):
     def encode(self, observation: Any) -> Hashable:
         if type(observation) is int:
             # It may stand for an array of one entry.
-            return (observation,) if (observation,) in self._numbers else observation
+            single = self.observation_space.shape == (1,) and observation not in self._numbers
+            return (observation,) if single or (observation,) in self._numbers else observation
         if self.unrounded and (earlier := self._key(observation, rounded=False)) in self._numbers:
             return earlier
         return self._key(observation, rounded=True)
@@ -216,7 +217,7 @@ class Tabular(FeatureMap):
         if isinstance(actions, Tensor):
             ones = (codes * count + actions).flatten()
             return lambda weights: weights.index_select(0, ones).T.reshape(-1, *actions.shape)
-        # Callers ask for one state or for all of them, and either is a view of the weights.
+        # Consecutive states are a view of the weights. Others are gathered.
         first, length = int(codes[0, 0]), len(codes)
         if length > 1 and not (codes[:, 0].diff() == 1).all():
             return self.scorer(

@@ -21,7 +21,7 @@ class KernelConstants:
 
     # The features and the fit of values.
     centres: int = 300  # Nyström centres of the Matérn kernel.
-    width: float = 2.0  # The kernel's width, in halves of a typical distance.
+    width: float = 2.0  # The kernel's length scale, in units of √(half the states' total variance).
     ridge: float = 0.01  # `agent.ridge` if that is null, in units of one visit.
     lookahead: int = 150  # `agent.lookahead` if that is null.
     discount: float = 0.99  # Of a plan that looks ahead less far than the horizon.
@@ -58,10 +58,13 @@ class KernelConstants:
 
     # Judging plans.
     recent_episodes: int = 20  # The returns that are kept, and as many of the best plan's.
-    steepest_correction: float = 1.5  # The most that a start's value is taken off its return.
+    steepest_correction: float = (
+        1.5  # The greatest factor on a start's value, taken off its return.
+    )
     data_credit: float = 0.7  # What each e-fold of data is worth, in standard deviations,
     most_e_folds: float = 1.5  # up to this many.
 
-    # Where episodes can fail, every second plan after one that loses is of the other kind.
+    # Where episodes can fail, every second plan after one that loses switches between risk-neutral
+    # and risk-averse.
     slip: float = 0.5  # The ε of the ε-greedy policy whose values a risk-averse plan has.
     variant_margin: float = 0.25  # What the other kind must win by, in standard deviations.

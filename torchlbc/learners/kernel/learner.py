@@ -89,7 +89,7 @@ class Kernel(Learner):
         return int((_nearness(self.best, episode) < self.constants.unknown_bump).sum())
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        self.replay.add(episode, self._generator())
+        self.replay.add(episode, self.replay.generator(self.recipe.seed, 0))
         self.revise()
         if explorer is None:
             return Diagnostics()
@@ -152,7 +152,14 @@ class Kernel(Learner):
         sigma, averse = self._sigma(last.number + 1, sparse), best.risk_averse
         if (lost or last.sigma) and not sigma and self.replay.can_fail():
             averse, self.variations = averse ^ (self.variations % 2 == 0), self.variations + 1
-        this_round = Round(self.recipe, self.replay, last, averse, self._generator(1), logged)
+        this_round = Round(
+            self.recipe,
+            self.replay,
+            last,
+            averse,
+            self.replay.generator(self.recipe.seed, 1),
+            logged,
+        )
         self.trial = this_round.plan(sigma, sparse)
         if not record.count(best.number):
             best.load_state_dict((this_round.plan(0.0) if sigma else self.trial).state_dict())
@@ -167,10 +174,6 @@ class Kernel(Learner):
         if (given := self.recipe.agent.sigma) is not None:
             return given
         return (rules.sparse_sigma if sparse else rules.sigma) * (self.replay.reward_size() or 1.0)
-
-    def _generator(self, stream: int = 0) -> torch.Generator:
-        seeds = np.random.SeedSequence([self.recipe.seed, self.replay.steps, stream])
-        return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
 
 
 def _leaves_span(plan: KernelPlan, episode: Episode) -> bool:

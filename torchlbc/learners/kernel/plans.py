@@ -45,8 +45,6 @@ class Sample(Memory):
     the ridge governs and the data does not: I − P is softened to √(λ·(G + λI)⁻¹).
     """
 
-    exact = False
-
     def __init__(
         self,
         features: Afterstates,

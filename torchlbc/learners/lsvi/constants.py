@@ -36,4 +36,5 @@ class LSVIConstants:
     total_cost: float = 150.0  # and with all that follows from it.
     step_precision: float = 0.1  # It ends once the deviation is this share of an input's own cost,
     total_precision: float = 0.005  # or this share of that cost with all that follows.
-    prior_width: float = 1000.0  # The costs met say little of inputs a hundred times as large.
+    # The factor on the width of the cost's prior. Costs met say little of far larger inputs.
+    prior_width: float = 1000.0

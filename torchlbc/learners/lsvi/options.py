@@ -53,7 +53,7 @@ _BASELINE_OPTIONS = {
 }
 # Python objects behind each layer of a plan, counted as float64 numbers.
 _NUMBERS_PER_LAYER = 1000
-# A transition has two, and appending and planning each make copies.
+# A transition has two codes, and appending and planning each copy them.
 _COPIES_OF_A_CODE = 5
 
 

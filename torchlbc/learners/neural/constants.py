@@ -12,8 +12,8 @@ class NeuralConstants:
     model_depth: int = 3  # and its hidden layers.
     width: int = 128  # The units in each of the two hidden layers of the other nets.
     model_updates: float = 1.1  # For each new step,
-    model_batch: int = 128  # on this many transitions.
-    surprising_share: float = 0.0625  # Of those for the reward, drawn by its error.
+    model_batch: int = 128  # on this many transitions. Also the batch for offered lists.
+    surprising_share: float = 0.0625  # Of the reward net's batch, this is drawn by squared error.
     model_rate: float = 6e-3  # Adam's, which falls to nothing in the second half of a round.
     model_decay: float = 0.3  # Of its weights. The data is scarce, and this much generalises best.
     input_penalty: float = 0.2  # The group lasso by which the reward's net drops inputs.
@@ -21,7 +21,7 @@ class NeuralConstants:
     clock_share: float = 0.5  # The step is an input once it explains this share of the misfit,
     clock_rounds: int = 3  # in this many rounds in a row.
     runaway: float = 100.0  # A step with this many times a first step's cost has run away.
-    finest_unit: float = 0.25  # Of a deviation. Finer ones lose sight of the way to a setpoint.
+    finest_unit: float = 0.25  # An entry's least unit, as a share of its standard deviation.
 
     # Rollouts.
     policy_updates: float = 0.85  # For each new step there are this many batches
@@ -42,13 +42,13 @@ class NeuralConstants:
     foresight: float = 0.2  # 1/(1 − γ) is this share of the horizon,
     least_discount: float = 0.97  # with γ from this
     most_discount: float = 0.99  # to this.
-    value_share: float = 0.2  # Values are squashed beyond this share of the rewards in sight.
+    value_share: float = 0.2  # Values are squashed beyond this share of 1/(1 − γ) typical rewards.
     value_rate: float = 2e-3
     value_averaging: float = 0.1  # The share by which the slow copy follows at each update.
     value_updates: int = 2  # For each batch of rollouts,
     anchors: int = 96  # with an actor also on this many real transitions,
     anchor_weight: float = 3.5  # which weigh this times 1 − λ.
-    floor_weight: float = 1.0  # Of a real step, of as many more, that earned more than its value.
+    floor_weight: float = 1.0  # The weight of a stored step whose real return exceeds its value.
 
     # The actor.
     actor_rate: float = 6e-4
@@ -83,7 +83,7 @@ class NeuralConstants:
     list_width: int = 48  # The units in each hidden layer.
     list_round: int = 500  # The steps between rounds,
     list_epochs: float = 6.0  # in which each is trained on this many times,
-    logged_rounds: int = 10  # and a logged one this many times as often.
+    logged_rounds: int = 10  # and a logged one this many times as many.
     list_rate: float = 1e-3
     list_trace: float = 0.9  # λ of the returns.
     list_clip: float = 0.15  # The share by which a round may change an item's chance.

@@ -28,8 +28,8 @@ def drawn(outputs: Tensor, draws: Tensor | None) -> Tensor:
 
 
 class Learned(DenseFeatures):
-    """φ(s, a) = (c·ψ(f̂), c, u, r̂), for the predicted next state f̂, chance c to go on and reward r̂,
-    and the model's ignorance u of the step.
+    """φ(s, a) = (c·k·ψ(f̂), c·k, c, u, r̂), for the predicted next state f̂, chance c to go on and
+    reward r̂, and the model's ignorance u of the step. k undoes the value's squashing.
 
     ψ is the last layer of the `value` net, which for continuous actions also sees the `actor`'s
     action. If the model is right, the backup of any value that is linear in ψ is linear in φ. `net`
@@ -147,8 +147,8 @@ class Learned(DenseFeatures):
 
     @property
     def value_unit(self) -> float:
-        sight = min(1 / (1 - self.discount), self.model.horizon)
-        return self.value_share * sight * (1 + abs(self.reward_offset) + max(self.bonus, 0))
+        lookahead = min(1 / (1 - self.discount), self.model.horizon)
+        return self.value_share * lookahead * (1 + abs(self.reward_offset) + max(self.bonus, 0))
 
     def acted_on(self, inputs: Tensor) -> Tensor:
         """What the value's net takes: the nets' inputs, with any actor's controls for them."""

@@ -32,8 +32,8 @@ class Backups(NamedTuple):
 
 
 class Rollouts(NamedTuple):
-    """For each of h steps of n rollouts, (h, n): what the value's net takes (h, n, ·), the reward,
-    the discount with the chance to go on, and the value where it leads."""
+    """For each of h steps of n rollouts, (h, n): what the value's net takes (h + 1, n, ·), the
+    reward, the discount with the chance to go on, and the value where it leads."""
 
     inputs: Tensor
     rewards: Tensor

@@ -1,11 +1,12 @@
 """Rounds: play with the latest nets, deploy them if they have done well, and train them on."""
 
 import copy
+import functools
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -110,13 +111,14 @@ class Neural(Learner):
         if not self.trainer.learned:  # Fresh draws at every step would cancel.
             return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
         if not self.record.trial_due:
-            return _Exploring(self.trial_argmax, generator, self.constants)
+            head = functools.partial(self._trial_head, exploring=True)
+            return _Exploring(self.trial_argmax, head, generator, self.constants)
         if self.record.retest_due:
             return self.deployed(episodes)
-        return _Greedy(self.trial_argmax, self.trainer.features.head())
+        return _Greedy(self.trial_argmax, self._trial_head)
 
     def deployed(self, episodes: int) -> Policy:
-        return _Greedy(self.argmax, self.cached("head", self.deployed_at, self.features.head))
+        return _Greedy(self.argmax, self._deployed_head)
 
     def usual_step(self, state: State) -> int:
         if self.features.model.timed:
@@ -137,7 +139,9 @@ class Neural(Learner):
         return int((_ignorance(self.features, episode) > _UNKNOWN).sum())
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        self.replay.add(episode, type(explorer) is _Greedy, self._generator(0))
+        self.replay.add(
+            episode, type(explorer) is _Greedy, self.replay.generator(self.recipe.seed, 0)
+        )
         found, rules, trial = Diagnostics(out_of_span=True), self.constants, self.trainer.features
         due = min(rules.random_steps, rules.random_episodes * self.recipe.horizon)
         if self.trainer.learned:
@@ -150,7 +154,7 @@ class Neural(Learner):
             self.record.count(len(episode.rewards), trial=type(explorer) is _Greedy)
         if isinstance(explorer, _Greedy):
             note = self.record.add_retest if explorer.argmax is self.argmax else self.record.add
-            note(float(np.polyval(episode.rewards[::-1], self.recipe.agent.discount)))
+            note(episode.discounted_return(self.recipe.agent.discount))
         if explorer is not None and self.replay.steps >= max(due, rules.fewest_steps):
             self._end_round(logged=False)
         return found
@@ -164,7 +168,7 @@ class Neural(Learner):
         if not untested and self.record.accepts(self._variety()):
             self._deploy()
         with torch.inference_mode(False), torch.enable_grad():
-            self.trainer.learn(self.replay, logged, self._generator(1))
+            self.trainer.learn(self.replay, logged, self.replay.generator(self.recipe.seed, 1))
         if untested:
             self._deploy()
 
@@ -181,15 +185,21 @@ class Neural(Learner):
         self.features.load_state_dict(self.trainer.features.state_dict())
         self.deployed_at = self.trainer.learned
 
-    def _generator(self, stream: int) -> torch.Generator:
-        seeds = np.random.SeedSequence([self.recipe.seed, self.replay.steps, stream])
-        return torch.Generator().manual_seed(int(seeds.generate_state(1)[0]))
+    def _deployed_head(self) -> LinearHead:
+        return self.cached("head", self.deployed_at, self.features.head)
+
+    def _trial_head(self, exploring: bool = False) -> LinearHead:
+        trainer, name = self.trainer, ("trial head", exploring)
+        return self.cached(name, trainer.learned, lambda: trainer.features.head(exploring))
 
 
 class _Greedy(Policy):
-    """Takes an oracle's action. With pictures its `memory` keeps the last, to see the motion."""
+    """Takes an oracle's action. With pictures its `memory` keeps the last, to see the motion.
 
-    def __init__(self, argmax: Any, head: LinearHead) -> None:
+    It asks for the `head` at each step, since another episode may end a round and so move the nets.
+    """
+
+    def __init__(self, argmax: Any, head: Callable[[], LinearHead]) -> None:
         self.argmax, self.features, self.head = argmax, argmax.features, head
         self.memory = {} if self.features.frames else None
 
@@ -207,7 +217,7 @@ class _Greedy(Policy):
             return self.features.actions.executed(chosen[0])
         self.features.step = step
         try:
-            return self.argmax(self.argmax.prepare(states), self.head).actions[0]
+            return self.argmax(self.argmax.prepare(states), self.head()).actions[0]
         finally:
             self.features.step = 0
 
@@ -218,8 +228,14 @@ class _Greedy(Policy):
 class _Exploring(_Greedy):
     """Seeks the unknown. It scatters an actor's actions, and is ε-greedy among finite ones."""
 
-    def __init__(self, argmax: Any, generator: torch.Generator, constants: NeuralConstants) -> None:
-        super().__init__(argmax, argmax.features.head(exploring=True))
+    def __init__(
+        self,
+        argmax: Any,
+        head: Callable[[], LinearHead],
+        generator: torch.Generator,
+        constants: NeuralConstants,
+    ) -> None:
+        super().__init__(argmax, head)
         self.generator, self.constants = generator, constants
         self.draws = self._normal()
 

@@ -10,7 +10,8 @@ from torchlbc.support.stateful import Stateful
 
 #: The latest episodes that count.
 KEPT = 20
-# The mean absolute difference of two normal draws, in standard deviations.
+# The mean absolute difference of two normal draws, in standard deviations. A median over it
+# is 0.84 of one.
 _DIFFERENCE = 1.13
 
 

@@ -59,7 +59,7 @@ class CommandSearch(Search):
         its short cuts have not been played."""
         if self.scripted or not (self._replayable and len(self.starts) == 1):
             return self.script if self.scripted else None
-        promised = self.cached("promised", self.revision, self._promised)
+        promised = self.cached("promised", self.revision, self._planned_return)
         return self.script if self.script.earns(promised or 0.0) else None
 
     def explorer(self, seed: int, episodes: int) -> CommandExplorer:
@@ -89,8 +89,7 @@ class CommandSearch(Search):
         for step in range(len(episode.rewards)):
             self.verbs.note(episode, step)
         numbers = [END if s is None else self.features.number(s.code) for s in episode.states]
-        whole = not episode.cut_short(self.recipe.horizon)
-        if not numbers[0] and whole and len(episode.rewards) <= self.recipe.horizon:
+        if not numbers[0] and episode.is_whole(self.recipe.horizon):
             trial = explorer.trial if isinstance(explorer, CommandExplorer) else []
             self.script.note(episode, numbers, trial)
         if self.scripted and len(self.starts) == 1:

@@ -49,6 +49,7 @@ class Search(Learner):
         "best_earned",
         "contradicted",
         "new_starts",
+        "logged_lead",
     )
     constants: SearchConstants
     features: Tabular
@@ -91,16 +92,14 @@ class Search(Learner):
         self.unplanned_steps = 0
         #: The share of recent episodes whose start was new.
         self.new_starts = 1.0
+        #: By how many its logged episodes outnumber those that it has played.
+        self.logged_lead = 0
         #: Of a whole episode. Once a pair has led to two states, the graph may promise too much.
         self.best_earned, self.contradicted = -math.inf, False
 
     @property
     def rank(self) -> int:
         return self.graph.tried
-
-    @property
-    def span_bound(self) -> int:
-        return len(self.graph.successor)
 
     @property
     def generalises(self) -> bool:
@@ -111,9 +110,11 @@ class Search(Learner):
         return needed and 0 < rules.fewest_starts <= len(self.starts) and bool(self.stand_in.states)
 
     @property
-    def graph_lacks(self) -> bool:
-        """Whether the stand-in is deployed even where the graph has a plan."""
-        return bool(self.generalises and (self.contradicted or self.graph.untried))
+    def stand_in_leads(self) -> bool:
+        """Whether the stand-in is deployed even where the graph has a plan. Logs do not test its
+        guesses, so they count only once it has played as many episodes."""
+        guesses_count = self.graph.untried and self.logged_lead <= 0
+        return bool(self.generalises and (self.contradicted or guesses_count))
 
     def explorer(self, seed: int, episodes: int) -> Explorer:
         return Explorer(*self._for_explorer(seed, episodes))
@@ -129,12 +130,12 @@ class Search(Learner):
                     stacklevel=2,
                 )
             return self._exact_policy()
-        graph_lacks = self.graph_lacks
+        stand_in_leads = self.stand_in_leads
         return Guessing(
             self.stand_in,
             self.trusted_values,
             lambda state: (
-                None if graph_lacks or not self._tried_in(state) else self._exact_policy()
+                None if stand_in_leads or not self._tried_in(state) else self._exact_policy()
             ),
         )
 
@@ -154,7 +155,7 @@ class Search(Learner):
         return torch.from_numpy(weights).to(table.device)
 
     def best_known_return(self) -> float | None:
-        return self._believable(self._promised())
+        return self._capped_by_earned(self._planned_return())
 
     def unknown_steps(self, episode: Episode) -> int:
         seen = zip(episode.states[:-1], episode.observations, strict=False)
@@ -180,6 +181,7 @@ class Search(Learner):
         if self._revisions() != before:
             self.revise()
         self.contradicted |= bool(comparison.diverted)
+        self.logged_lead += 1 if explorer is None else -1
         self._update_stand_in(numbers, episode)
         if self.generalises and self.stand_in.full:
             audit.complaints["atoms"] = (
@@ -197,7 +199,7 @@ class Search(Learner):
             residual,
             sigma,
             audit.complaints,
-            best_known=self._believable(self.best_known),
+            best_known=self._capped_by_earned(self.best_known),
         )
 
     def _for_explorer(
@@ -244,7 +246,7 @@ class Search(Learner):
         """Put transitions into the graph. Returns how they compare with it, the states whose edges
         have changed, the pairs that were new, and whether a route has been broken."""
         graph, comparison = self.graph, Comparison()
-        sources, tries, rerouted, timed = [], [], False, graph.timed.settled_size
+        sources, tries, rerouted, timed = [], [], False, graph.timed.convincing_size
         for step, (state, following) in enumerate(itertools.pairwise(states)):
             pair = state * graph.actions + actions[step]
             earlier, error = graph.add(pair, following, rewards[step], step)
@@ -258,7 +260,7 @@ class Search(Learner):
                     rerouted |= earlier >= 0 and self.routes.parent[earlier] == pair
             if error:
                 comparison.reward_errors[step] = error
-        retimed = graph.timed.seen and (timed is None or timed != graph.timed.settled_size)
+        retimed = graph.timed.seen and (timed is None or timed != graph.timed.convincing_size)
         if graph.timed.seen:
             comparison.reward_errors = {}
         if sources or comparison.reward_errors or retimed:
@@ -341,14 +343,12 @@ class Search(Learner):
     def _update_best_known(self, episode: Episode, played: bool) -> None:
         self.unplanned_steps += len(episode.rewards)
         backups = self.recipe.horizon * (self.graph.tried + _BACKUPS_PER_LAYER)
-        horizon, settings = self.recipe.horizon, self.recipe.agent
-        whole = len(episode.rewards) <= horizon and not episode.cut_short(horizon)
-        earned = math.fsum(r * settings.discount**at for at, r in enumerate(episode.rewards))
+        whole, earned = episode.is_whole(self.recipe.horizon), math.fsum(episode.rewards)
         if whole or played:  # A log may stop anywhere, but here the environment has ended it.
             self.best_earned = max(self.best_earned, earned)
         unset = self.best_known is None and whole
         if unset or self.unplanned_steps * _BACKUPS_PER_STEP >= backups:
-            self.best_known, self.unplanned_steps = self._promised(), 0
+            self.best_known, self.unplanned_steps = self._planned_return(), 0
         elif (
             whole
             and self.best_known is not None
@@ -357,12 +357,12 @@ class Search(Learner):
         ):
             self.best_known = max(self.best_known, earned)
 
-    def _promised(self) -> float | None:
+    def _planned_return(self) -> float | None:
         """The mean over those starts from which the graph has a whole episode."""
         values = self.plans().certain_values[self.starts] if self.starts else np.zeros(0)
         return float(known.mean()) if len(known := values[np.isfinite(values)]) else None
 
-    def _believable(self, promised: float | None) -> float | None:
+    def _capped_by_earned(self, promised: float | None) -> float | None:
         if promised is not None and not self.contradicted:
             return promised
         most = math.inf if promised is None else promised

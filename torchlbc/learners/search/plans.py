@@ -185,9 +185,9 @@ class GraphPlans:
 
     @cached_property
     def certain_values(self) -> np.ndarray:
-        """V (S + 1,) of whole episodes along tried pairs, and −∞ where there is none."""
+        """V (S + 1,) of whole episodes along tried pairs, undiscounted; −∞ where there is none."""
         shared = (self.edges, self.table, self.recipe.horizon, self.greedy.rewards)
-        return TablePlan(*shared, lambda left: -math.inf, self.recipe.agent.discount).first_values
+        return TablePlan(*shared, lambda left: -math.inf).first_values
 
     def _plan(self, rewards: Callable[[int], np.ndarray]) -> TablePlan:
         lowest, scale = self.rewards.lowest, self.rewards.scale

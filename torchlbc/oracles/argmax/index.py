@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.errors import InputError
+from torchlbc.errors import needing
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.action_linear import ActionLinear
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
@@ -17,10 +17,10 @@ from torchlbc.oracles.heads import LinearHead, ShortestHead, Tiers
 from torchlbc.spaces.actions import State, States
 from torchlbc.support.stateful import Stateful
 
-# The items that a search returns, and those on which tiers are merged into one direction.
-_FOUND, _SAMPLE = 32, 2048
-# The clusters are fitted on this many items each, and the rest are added this many at a time.
-_FITTED_ITEMS, _ITERATIONS, _BATCH = 64, 8, 2**16
+_FOUND = 32  # The items that a search returns.
+_SAMPLE = 2048  # The items on which tiers are merged into one direction.
+_FITTED_ITEMS, _ITERATIONS = 64, 8  # k-means has this many items a cluster, and iterations.
+_BATCH = 2**16  # The items that are added at a time.
 # A check scores every item, so the next comes once the episodes have grown by this share.
 _CHECK_GROWTH, _CHECKED_STEPS = 0.25, 8
 
@@ -151,10 +151,6 @@ def _generator() -> torch.Generator:
 
 
 def _faiss() -> Any:
-    try:
+    with needing("index", "oracle/argmax=index"):
         import faiss
-    except ImportError as error:
-        raise InputError(
-            'oracle/argmax=index needs Faiss. Install it with pip install ".[index]".'
-        ) from error
     return faiss

@@ -40,15 +40,15 @@ class EntryWise(_OverParts):
         return None if fits else "it needs additive features of entries with no constraints"
 
     def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        box = self.features.actions
-        assert isinstance(box, Entries)
-        of_parts, of_amounts = gains.tensor_split([box.mask_size], dim=2)
+        action_set = self.features.actions
+        assert isinstance(action_set, Entries)
+        of_parts, of_amounts = gains.tensor_split([action_set.mask_size], dim=2)
         options = (
-            of_parts.masked_fill(~box.flags(allowed), -math.inf)[:, :, box.parts],
+            of_parts.masked_fill(~action_set.flags(allowed), -math.inf)[:, :, action_set.parts],
             torch.stack([-of_amounts, of_amounts], dim=3),
         )
         values, raised = (head.select(x.flatten(1, 2))[1].view(x.shape[1:3]) for x in options)
-        return box.assembled(values, 2 * raised - 1)
+        return action_set.assembled(values, 2 * raised - 1)
 
 
 class IntegerProgramme(_OverParts):
@@ -59,11 +59,11 @@ class IntegerProgramme(_OverParts):
         return None if fits else "it needs constraints, and additive features"
 
     def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        box, actions = self.features.actions, []
-        assert isinstance(box, ConstrainedEntries)
+        action_set, actions = self.features.actions, []
+        assert isinstance(action_set, ConstrainedEntries)
         for at, own in enumerate(gains.unbind(1)):
             tiers = [(own[column], tolerance) for column, tolerance in head.tiers]
-            actions.append(box.maximum(tiers, None if allowed is None else allowed[at]))
+            actions.append(action_set.maximum(tiers, None if allowed is None else allowed[at]))
         return torch.stack(actions)
 
 
@@ -75,11 +75,11 @@ class TopItems(_OverParts):
         return None if fits else "it needs slates, and additive features"
 
     def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        box, items, slates = self.features.actions, self.features.items, []
-        assert isinstance(box, Slates)
+        action_set, items, slates = self.features.actions, self.features.items, []
+        assert isinstance(action_set, Slates)
         for at, own in enumerate(gains.unbind(1)):
-            flags = None if allowed is None else box.flags(allowed[at])
-            best = _leaders(own, items, flags, head.tiers, box.space.size)
+            flags = None if allowed is None else action_set.flags(allowed[at])
+            best = _leaders(own, items, flags, head.tiers, action_set.space.size)
             if len(best) > 1:
                 pool = best.unique()
                 best = pool[_assignment(own @ items[pool].T, head.tiers)]
@@ -156,20 +156,20 @@ class CoordinateAscent(ArgmaxOracle):
         )
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
-        box, (codes, allowed), starts = self.features.actions, prepared, self.refined
-        assert isinstance(box, Entries)
+        action_set, (codes, allowed), starts = self.features.actions, prepared, self.refined
+        assert isinstance(action_set, Entries)
         codes, generator = codes.repeat_interleave(starts, dim=0), torch.Generator().manual_seed(0)
         allowed = None if allowed is None else allowed.repeat_interleave(starts, dim=0)
-        draws = torch.rand(starts, box.width, generator=generator, dtype=torch.float64)
-        actions = box.best(draws.to(box.low).repeat(len(prepared.codes), 1), allowed)
+        draws = torch.rand(starts, action_set.width, generator=generator, dtype=torch.float64)
+        actions = action_set.best(draws.to(action_set.low).repeat(len(prepared.codes), 1), allowed)
         for _ in range(self.steps):
             before = actions.clone()
-            for entry, size in enumerate(box.sizes):
-                values = box.low[entry] + torch.arange(size).to(box.low)
+            for entry, size in enumerate(action_set.sizes):
+                values = action_set.low[entry] + torch.arange(size).to(action_set.low)
                 trials = actions[:, None].repeat(1, size, 1)
                 trials[:, :, entry] = values
                 outputs = self.features.scorer_of(codes, trials)(head.weights)
-                banned = ~box.flags(allowed)[..., box.parts[entry, :size]]
+                banned = ~action_set.flags(allowed)[..., action_set.parts[entry, :size]]
                 best, positions = head.select(outputs.masked_fill(banned, -math.inf))
                 actions[:, entry] = values[positions]
             if actions.equal(before):

@@ -102,7 +102,7 @@ class CuttingPlaneSolver(nn.Module):
         return Outcome(Status.OUT_OF_BUDGET, None, budget)
 
     def _checked_length(self, normal: Tensor, offset: float) -> Tensor:
-        """‖normal‖. It is 0 only for 0 ≤ offset < 0, a halfspace that holds no point."""
+        """‖normal‖. It may be 0 only with a negative offset, which says that the set is empty."""
         length = normal.double().norm()
         finite = math.isfinite(length) and math.isfinite(offset)
         if normal.shape != (self.dim,) or not finite or (length == 0 and offset >= 0):

@@ -55,9 +55,9 @@ def redraw_along(
     case the faces leave it open.
     """
     rates = normals @ direction
-    room = (offsets - points @ normals.T).clamp(min=0) / rates
-    ahead = torch.where(rates > 0, room, limit).amin(1).clamp(max=limit)
-    behind = torch.where(rates < 0, room, -limit).amax(1).clamp(min=-limit)
+    distances = (offsets - points @ normals.T).clamp(min=0) / rates
+    ahead = torch.where(rates > 0, distances, limit).amin(1).clamp(max=limit)
+    behind = torch.where(rates < 0, distances, -limit).amax(1).clamp(min=-limit)
     fractions = torch.empty_like(ahead).uniform_(generator=generator)
     return points + behind.lerp(ahead, fractions)[:, None] * direction
 

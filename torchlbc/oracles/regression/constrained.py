@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.errors import DivergenceError, InputError
+from torchlbc.errors import DivergenceError, needing
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import Dataset, RegressionOracle
-from torchlbc.oracles.regression.whitened import Program, WhitenedFeatures
+from torchlbc.oracles.regression.whitened import WhitenedFeatures, WhitenedProblem
 
 _SLACK = 1e-9  # The relative violation of W that is put down to rounding.
 
@@ -35,7 +35,7 @@ class ConstrainedRegression(RegressionOracle):
             weights[:, column] = bound * problem.weights(self._fit_within_one(problem))
         return weights
 
-    def _fit_within_one(self, problem: Program) -> Tensor:
+    def _fit_within_one(self, problem: WhitenedProblem) -> Tensor:
         """The best z (r,) in O(1). The design's support keeps even the first program bounded."""
         rows, targets = problem.compressed()
         faces = self.features.support
@@ -78,10 +78,6 @@ def _solve_program(rows: Tensor, targets: Tensor, faces: Tensor) -> Tensor:
 
 
 def _qp_library() -> ModuleType:
-    try:
+    with needing("qp", "oracle/regression=constrained"):
         import daqp
-    except ImportError as error:
-        raise InputError(
-            'oracle/regression=constrained needs the qp extra: run pip install ".[qp]".'
-        ) from error
     return daqp

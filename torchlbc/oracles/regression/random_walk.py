@@ -16,7 +16,7 @@ from torchlbc.oracles.feasibility import (
 )
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import Dataset, RegressionOracle
-from torchlbc.oracles.regression.whitened import Program, WhitenedFeatures
+from torchlbc.oracles.regression.whitened import WhitenedFeatures, WhitenedProblem
 
 MAX_DIM = 24  # One fit costs about d⁵, and an agent needs hundreds.
 MAX_RANGE = 1e14  # The largest W/ε; beyond it, ε is a few rounding errors of W.
@@ -50,7 +50,11 @@ class RandomWalkRegression(RegressionOracle):
 
     @torch.no_grad()
     def _fit_columns(
-        self, fit: Callable[[Program, float], Tensor], data: Dataset, targets: Tensor, bound: float
+        self,
+        fit: Callable[[WhitenedProblem, float], Tensor],
+        data: Dataset,
+        targets: Tensor,
+        bound: float,
     ) -> Tensor:
         rows = data.rows
         self.features.check(rows, targets, bound)
@@ -66,7 +70,7 @@ class RandomWalkRegression(RegressionOracle):
             weights[:, column] = problem.weights(fit(problem, bound))
         return weights
 
-    def _interpolate(self, problem: Program, bound: float) -> Tensor:
+    def _interpolate(self, problem: WhitenedProblem, bound: float) -> Tensor:
         """Algorithm 4: a point z (r,) of K_apx, or the loss's minimiser if K is empty."""
         rows, targets = problem.rows, problem.targets
         if not len(rows):
@@ -85,7 +89,7 @@ class RandomWalkRegression(RegressionOracle):
         point = self._search(separate, self.tolerance / longest, bound).point
         return self._minimise(problem, bound) if point is None else point
 
-    def _minimise(self, problem: Program, bound: float) -> Tensor:
+    def _minimise(self, problem: WhitenedProblem, bound: float) -> Tensor:
         """Algorithm 5 in one search: Δ stays ε/2 under the best loss, until K^Δ is empty."""
         rows, targets = problem.compressed()
         best, best_loss = rows.new_zeros(self.features.rank), float(targets.square().sum())

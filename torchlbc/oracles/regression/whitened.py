@@ -13,7 +13,7 @@ _FLAT = 1e-12  # Φ counts as flat in a direction where it is this much thinner 
 
 
 @dataclass(frozen=True)
-class Program:
+class WhitenedProblem:
     """Minimise ‖rows (n, r) @ z − targets (n,)‖; the weights are θ = origin + basis @ z."""
 
     rows: Tensor
@@ -65,7 +65,7 @@ class WhitenedFeatures(nn.Module):
         """The ±x (r,) with the largest ⟨z, ±x⟩. The point z (r,) is in O(W) if that is ≤ W."""
         return self.extremes((self.basis @ point)[None])[0] @ self.basis
 
-    def problem(self, rows: Tensor, targets: Tensor) -> Program:
+    def problem(self, rows: Tensor, targets: Tensor) -> WhitenedProblem:
         """The regression of targets (n,) on rows (n, d), in terms of z."""
         rows, targets = rows.double(), targets.double()
         # A sampled Φ can miss directions that the data has. Nothing bounds θ there, so that part
@@ -74,7 +74,7 @@ class WhitenedFeatures(nn.Module):
         inverse = torch.linalg.pinv(outside, atol=100 * _FLAT * float(rows.norm()), rtol=0.0)
         free = self.complement @ inverse
         origin, basis = free @ targets, self.basis - free @ (rows @ self.basis)
-        return Program(rows @ basis, targets - rows @ origin, origin, basis)
+        return WhitenedProblem(rows @ basis, targets - rows @ origin, origin, basis)
 
     def check(self, rows: Tensor, targets: Tensor, bound: float) -> None:
         """Raises unless rows (n, d), targets (n, K) and the bound W make a regression problem."""

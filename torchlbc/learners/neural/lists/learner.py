@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -72,7 +71,8 @@ class ListNeural(Learner):
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         features, one_start, trainer = self.features, self.one_start, self.trainer
         if one_start.holds:
-            earned = float(np.polyval(episode.rewards[::-1], self.recipe.agent.discount))
+            counts = explorer is not None or episode.is_whole(self.recipe.horizon)
+            earned = episode.discounted_return(self.recipe.agent.discount) if counts else -math.inf
             one_start.add(episode, earned, explorer.weights if type(explorer) is _Drawn else None)
         if self._draws_policies and explorer is not None:
             lists = [each.allowed for each in episode.states if each and each.allowed is not None]

@@ -86,9 +86,6 @@ class ListTrainer(Stateful):
                 descend(((values - targets[at]).square() - worth).mean(), rules.list_rate)
                 follow()
         self.learned += steps.size
-        self.forget()
-
-    def forget(self) -> None:
         self.steps.keep(self.steps.terminal.new_zeros(0, dtype=torch.long))
 
     def _lists(self) -> Lists:

@@ -38,34 +38,24 @@ nav:
       - how-it-works.md
   - Bring a problem:
       - own-problem.md
-      - learners.md
       - check.md
-      - own-loop.md
+      - learners.md
       - deploying.md
-      - extending.md
   - Kinds of problem:
       - guided.md
-      - neural.md
       - control.md
       - actions.md
       - offers.md
-      - inexact.md
       - pretrained.md
-  - Run it:
-      - configuration.md
-      - runs.md
-      - dashboard.md
-      - sweeps.md
   - Reference:
-      - api.md
+      - command-line.md
       - options.md
+      - api.md
       - environments.md
       - files.md
-      - formulas.md
-      - formats.md
       - changelog.md
   - Study it:
+      - results.md
       - paper.md
       - solvers.md
-      - results.md
       - architecture.md

@@ -18,7 +18,7 @@ _MARK = "<!-- `make docs` writes this table from the code's own. -->"
 _INTRODUCTION = """<!-- `make docs` writes this page from the options' declarations. -->
 # Options
 
-Set an option with `KEY=VALUE`, as [configuration](configuration.md) explains. From Python, the
+Set an option with `KEY=VALUE`, as [the command line](command-line.md) explains. From Python, the
 `agent.*` options are keywords of `make_agent`, and the others go into its dicts `features`,
 `argmax` and `regression`. A preset may change a default: `torchlbc train env=NAME --help` shows the
 values in force. [How it works](how-it-works.md#glossary) explains the terms."""

@@ -40,14 +40,12 @@ def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
 
 def test_the_manual_uses_public_names_only():
     listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
-    # solvers.md, to which the reference links, is where these two are described.
-    homes = ("torchlbc.oracles.design.", "torchlbc.oracles.linear.")
     code = "\n".join(block for page in PAGES for block in blocks(page))
     used = set(re.findall(r"(?<!from )\btorchlbc\.\w+", code))
     for home, names in re.findall(r"^from (torchlbc\S*) import (.+)$", code, re.MULTILINE):
         used |= {f"{home}.{name}" for name in names.split(", ")}
     assert len(used) > 10
-    assert {name for name in used if not name.startswith(homes)} <= set(listed)
+    assert used <= set(listed)
     assert not re.search(r"\._[a-z]", code)
 
 
@@ -93,7 +91,9 @@ def test_the_reference_has_every_public_name():
     listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     packages = [torchlbc, torchlbc.features, torchlbc.envs, torchlbc.files, feasibility]
     packages += [torchlbc.learners, torchlbc.oracles]
-    assert set(listed) == {f"{each.__name__}.{name}" for each in packages for name in each.__all__}
+    homes = ("torchlbc.oracles.design.", "torchlbc.oracles.linear.", "torchlbc.agents.theorem.")
+    exported = {f"{each.__name__}.{name}" for each in packages for name in each.__all__}
+    assert {name for name in listed if not name.startswith(homes)} == exported
 
 
 def test_links_lead_somewhere():

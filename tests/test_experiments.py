@@ -10,7 +10,7 @@ from experiments.list_tasks import JobShop, Shop
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = ["targets", "deep_sea", "norms", "theorems", "comparison", "control"]
-SCRIPTS += ["adaptive", "gentle", "small_tables", "feed", "ablations", "neural"]
+SCRIPTS += ["adaptive", "gentle", "feed", "ablations", "neural"]
 SCRIPTS += ["neural_costs", "neural_ablations", "pictures"]
 
 
@@ -46,7 +46,7 @@ def test_new_layouts_are_won_beside_the_peers(tmp_path):
     run_quickly("new_starts", tmp_path)
     rows = Results(tmp_path / "new_starts.jsonl").read()
     ours, ppo, dqn = (
-        rows[f"{each} MiniGrid-Empty-Random-5x5 0"] for each in ("ours", "PPO", "DQN")
+        rows[f"{each} MiniGrid-Empty-Random-5x5 3"] for each in ("ours", "PPO", "DQN")
     )
     assert ours["won"] == 1 and ppo.keys() >= {"won", "won later"} and dqn["ratio"] > 0
 

@@ -56,7 +56,7 @@ def commands(page):
 @pytest.fixture
 def users_files(tmp_path, monkeypatch):
     """my_module.py has the manual's own classes."""
-    code = "\n".join(blocks(DOCS / "extending.md"))
+    code = "\n".join(blocks(DOCS / "learners.md"))
     classes = re.sub(r"^(agent =|agent\.|torchlbc\.|assert).*", "", code, flags=re.MULTILINE)
     (tmp_path / "my_module.py").write_text(classes + MODULE, "utf-8")
     (tmp_path / "shop.py").write_text("import my_module")
@@ -77,14 +77,12 @@ def users_files(tmp_path, monkeypatch):
 def test_a_pages_commands_run_from_top_to_bottom(page, command, monkeypatch, request, tmp_path):
     monkeypatch.setenv("PYTHONPATH", str(tmp_path))
     command("env=frozen_lake", "episodes=1", "hydra.run.dir=RUN_DIR")
-    Path("FOLDER").mkdir()
-    Path("FOLDER/copy_of_config.yaml").write_text(Path("RUN_DIR/config.yaml").read_text())
     for words in commands(page):
-        line = " ".join(words).replace("srun python -m torchlbc.", "torchlbc ")
+        line = " ".join(words)
         for extra, package in (("minigrid",) * 2, ("atari", "ale_py"), ("textworld",) * 2):
             if f"env={extra}" in line:
                 pytest.importorskip(package)
-        program, name, *arguments = shlex.split(line) if words[0] == "srun" else words
+        program, name, *arguments = words
         assert program == "torchlbc"
         if "my_game.z8" in line:
             request.getfixturevalue("minilm")

@@ -13,16 +13,15 @@ from experiments.common import Results, extremes, number, options_from, parser_f
 from torchlbc import AssumptionWarning
 
 _NO_BONUS = {"optimism": 0.0, "sparse_optimism": 0.0, "sparse_costs": 0.0}
+_FOR_RARE_PRIZES = {
+    "earned returns as a floor": {"floor_weight": 0.0},
+    "surprising steps drawn more often": {"surprising_share": 0.0},
+}
+_FOR_POOR_MODELS = {"noise on predicted states": {"noise": 0.0}}
 #: For each task its steps, and the constants that turn each heuristic off.
 SWITCHES = {
-    "cartpole-swingup-sparse": (
-        6250,
-        {
-            "the bonus for the unknown": _NO_BONUS,
-            "earned returns as a floor": {"floor_weight": 0.0},
-            "surprising steps drawn more often": {"surprising_share": 0.0},
-        },
-    ),
+    "cartpole-swingup-sparse": (6250, {"the bonus for the unknown": _NO_BONUS} | _FOR_RARE_PRIZES),
+    "cup-catch": (3000, _FOR_RARE_PRIZES | _FOR_POOR_MODELS),
     "MountainCarContinuous-v0": (3000, {"the bonus for the unknown": _NO_BONUS}),
     "he1": (
         1500,
@@ -31,7 +30,7 @@ SWITCHES = {
             "the linear path": {"linear_misfit": 0.0},
         },
     ),
-    "walker-walk": (5000, {"noise on predicted states": {"noise": 0.0}}),
+    "walker-walk": (5000, _FOR_POOR_MODELS),
 }
 SEEDS = range(200, 203)
 #: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned

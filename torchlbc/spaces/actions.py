@@ -245,6 +245,11 @@ class ContinuousActions(ActionSet):
         drawn = torch.where(width.isfinite(), self.low + uniform * width, normal)
         return drawn.clamp(self.low, self.high)
 
+    def to_env(self, action: Tensor, state: State | None = None) -> Any:
+        if isinstance(self.space, spaces.Box):  # The general way takes a sixth of a net's `act`.
+            return on_host(action).reshape(self.space.shape).astype(self.space.dtype)
+        return super().to_env(action)
+
     def first(self, allowed: Tensor | None) -> Tensor:
         return torch.zeros_like(self.low).clamp(self.low, self.high)
 

@@ -76,7 +76,7 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
         features: Any = "tabular"
         if embedded:
             features = Product(env.observation_space, env.action_space, encoder)
-        agent = torchlbc.make_agent(env, features, seed=seed, reward_noise=0, **settings)
+        agent = torchlbc.make_agent(env, features, seed=seed, **settings)
         return torchlbc.fit(agent, env, episodes).returns
 
     def guess(seed: int) -> list[float]:
@@ -85,8 +85,8 @@ def main(arguments: list[str] | None = None) -> dict[str, float]:
 
     print(f"{size[0]} rooms, {np.prod(size)} sentences, {episodes} episodes; the best return is 1")
     methods = {
-        "null space": train,
-        "a table, guided": partial(train, embedded=False),
+        "null space": partial(train, reward_noise=0),
+        "a table, guided": partial(train, embedded=False, reward_noise=0),
         "ε-greedy": partial(train, kind="epsilon_greedy"),
         "random": guess,
     }

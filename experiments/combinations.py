@@ -11,6 +11,7 @@ from statistics import median
 import gymnasium as gym
 import numpy as np
 
+from experiments import neural
 from experiments.common import (
     Results,
     extremes,
@@ -21,7 +22,7 @@ from experiments.common import (
     parser_for,
     table,
 )
-from experiments.simulators import FRAMES_PER_STEP, simulator
+from experiments.simulators import simulator
 from experiments.staged_tasks import Assignment, Dials
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
@@ -75,10 +76,14 @@ def noisy(task: str, kind: str, quick: bool, seed: int) -> dict:
     return {"fifths": regrets.reshape(5, -1).sum(axis=1).round(3).tolist()}
 
 
-def levels(task: str, kind: str, seed: int) -> dict:
+def levels(task: str, kind: str, earlier: dict[str, dict], seed: int) -> dict:
+    """On the seeds of experiments/neural.py, whose `earlier` runs serve for continuous actions."""
+    seed += neural.SEEDS[0]
+    if kind == "box" and (run := f"{task} {seed}") in earlier:
+        return {"mean": earlier[run]["mean"]}
     env = ThreeLevels(simulator(task)) if kind == "levels" else simulator(task)
-    fit(agent := make_agent(env, seed=seed), env, steps=25_000 // FRAMES_PER_STEP)
-    return {"mean": round(evaluate_policy(agent, env, 10, seed=seed).mean, 1)}
+    fit(agent := make_agent(env, seed=seed), env, steps=neural.STEPS[task])
+    return {"mean": round(evaluate_policy(agent, env, neural.STARTS, seed=seed).mean, 1)}
 
 
 def report(rows: dict[str, dict], counts: tuple[int, ...]) -> list[str]:
@@ -136,8 +141,9 @@ def main() -> None:
     jobs = {part: {} for part in PARTS} | {"dials": {"dials": (dials, counts)}}
     for task in NOISY:
         jobs[task] = {f"{task} {kind}": (noisy, task, kind, options.quick) for kind in AGENTS}
+    earlier = Results(options.out / "neural.jsonl").read()
     for task in options.pick(ACTUATED, ()):
-        jobs["levels"] |= {f"{task} {kind}": (levels, task, kind) for kind in ("levels", "box")}
+        jobs["levels"] |= {f"{task} {x}": (levels, task, x, earlier) for x in ("levels", "box")}
     for seed in arguments.seeds or options.pick(options.seeds, [0]):
         for part in arguments.part:
             for name, (measure, *given) in jobs[part].items():

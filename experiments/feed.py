@@ -46,7 +46,7 @@ def step_seconds(items: int, episodes: int) -> float:
 
 
 def report(options: Options) -> list[str]:
-    marks = options.pick([100, 300, 1000, 3000, 6000, 10_000], [2, 4])
+    marks = options.pick([100, 300, 1000, 3000, 6000, 10_000], [20, 60])
     seeds, items = range(options.pick(3, 1)), options.pick(1000, 10)
     runs = np.array([long_run(seed, marks, items) for seed in seeds])
     rows = [

@@ -112,11 +112,11 @@ def main() -> None:
     options = options_from(arguments)
     results = Results(options.out / "neural.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
-    steps = options.pick(STEPS, {"Pendulum-v1": 200})
+    steps = options.pick(STEPS, {"Pendulum-v1": 1200})
     for seed in options.pick(SEEDS, SEEDS[:1]):
         for name in options.pick(arguments.tasks, steps):
             if (run := f"{name} {seed}") not in results.read():
-                results.add(run, **measured(name, steps[name], options.pick(STARTS, 1), seed))
+                results.add(run, **measured(name, steps[name], options.pick(STARTS, 3), seed))
     options.write("neural", *report(results.read(), steps))
 
 

@@ -85,10 +85,9 @@ def main() -> None:
     options = options_from(arguments)
     results = Results(options.out / "neural_ablations.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
+    brief = [("defaults", 200, 0, {}), ("together", 200, 0, SMALL)]
     for task in options.pick(arguments.tasks, ["Pendulum-v1"]):
-        for name, steps, seed, constants in options.pick(
-            runs_of(task), [("together", 2, 0, SMALL)]
-        ):
+        for name, steps, seed, constants in options.pick(runs_of(task), brief):
             if (run := f"{task}/{name}/{seed}") not in results.read():
                 sizes = steps, options.pick(neural.STARTS, 1)
                 figures = neural.measured(task, *sizes, seed, {"kind": "neural"} | constants)

@@ -86,7 +86,7 @@ def main() -> None:
         for task in options.pick(arguments.tasks, ["one look"]):
             for embedding in options.pick(arguments.embeddings, ["pixels"]):
                 if (run := f"{task}/{embedding}/{seed}") not in results.read():
-                    sizes = options.pick((STEPS, STARTS), (200, 1))
+                    sizes = options.pick((STEPS, STARTS), (1200, 3))
                     results.add(run, mean=round(measured(task, embedding, *sizes, seed), 1))
 
     def cell(task: str, embedding: str) -> str:

@@ -5,6 +5,8 @@ import numpy as np
 import torch
 from gymnasium import spaces
 
+import torchlbc
+
 #: By which the `image_model` fixture normalises a picture.
 MEAN, SPREAD = [0.2, 0.5, 0.7], [0.1, 0.3, 0.9]
 
@@ -93,6 +95,17 @@ def greedy_return(agent, env, seed=0):
 
 def same_state(first, second):
     return first.keys() == second.keys() and all(torch.equal(first[k], second[k]) for k in first)
+
+
+def assert_resumes_exactly(make, options, before, after, folder):
+    """That a run saved after `before` episodes goes on for `after` more as an unbroken one does."""
+    whole, first = (torchlbc.make_agent(make(), **options) for _ in range(2))
+    expected = torchlbc.fit(whole, make(), before + after).returns
+    torchlbc.fit(first, make(), before)
+    first.save(folder / "agent.pt")
+    resumed = torchlbc.load(folder / "agent.pt")
+    assert torchlbc.fit(resumed, make(), after).returns == expected[before:]
+    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
 
 
 class Faulty(Graph):

@@ -40,7 +40,8 @@ TUNING_GAMES = (
     "phoenix_10 pong_30 qbert_10 qbert_20 wizard_of_wor_20"
 )
 SEEDS = range(3)
-QUICK = ("MiniGrid-LavaGapS5-v0", "qbert_10_fs30")
+#: The quick mode's tasks, with their steps.
+QUICK = {"MiniGrid-LavaGapS5-v0": 150, "qbert_10_fs30": 40}
 
 
 def is_compared(task: Task) -> bool:
@@ -72,7 +73,8 @@ def run(task: Task, agent: str, options: Options, results: Results, memo: Path) 
     with closing(task.make(memo=memo)) as env:
         while median_of(runs) is None:
             seed = runs.index(None)
-            steps, best = steps_to_solve(task, env, seed, AGENTS[agent], options.pick(None, 40))
+            budget = options.pick(None, QUICK.get(task.name))
+            steps, best = steps_to_solve(task, env, seed, AGENTS[agent], budget)
             runs[seed], solved = steps, steps if steps < math.inf else None
             results.add(key_of(task, agent, seed), steps=solved, **{"return": best})
 

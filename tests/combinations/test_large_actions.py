@@ -15,6 +15,7 @@ from scipy.optimize import LinearConstraint
 
 import torchlbc
 from experiments.staged_tasks import Assignment, Dials
+from tests.support import assert_resumes_exactly
 from torchlbc import AssumptionWarning, InputError, Slate, evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
 
@@ -267,14 +268,7 @@ RESUMED = {
 
 @pytest.mark.parametrize("name", RESUMED)
 def test_a_resumed_run_equals_an_unbroken_one(name, tmp_path):
-    make, options = RESUMED[name]
-    whole, first = (make_agent(make(), **options) for _ in range(2))
-    expected = fit(whole, make(), 16).returns
-    fit(first, make(), 9)
-    first.save(tmp_path / "agent.pt")
-    resumed = torchlbc.load(tmp_path / "agent.pt")
-    assert fit(resumed, make(), 7).returns == expected[9:]
-    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    assert_resumes_exactly(*RESUMED[name], 9, 7, tmp_path)
 
 
 @pytest.mark.parametrize("name", RESUMED)

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 import torch
 
-import torchlbc
 from experiments.list_tasks import JobShop, Tardiness, Tour, random_shop
 from experiments.lists import earned
 from tests.offers.tasks import Items
+from tests.support import assert_resumes_exactly
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, make_agent
 from torchlbc.envs import Feed
 from torchlbc.learners.neural.lists.features import Lists, ListScorer
@@ -99,13 +99,7 @@ def test_a_lucky_episode_is_not_kept_once_rewards_prove_noisy():
 
 @pytest.mark.parametrize("make", [lambda: Tour(6), lambda: OneTour(6)])
 def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
-    whole, first = (make_agent(make(), learner=QUICK) for _ in range(2))
-    expected = fit(whole, make(), 40).returns
-    fit(first, make(), 22)
-    first.save(tmp_path / "agent.pt")
-    resumed = torchlbc.load(tmp_path / "agent.pt")
-    assert fit(resumed, make(), 18).returns == expected[22:]
-    torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), rtol=0, atol=0)
+    assert_resumes_exactly(make, {"learner": QUICK}, 22, 18, tmp_path)
 
 
 def test_it_learns_from_logs_of_a_rule():

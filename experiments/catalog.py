@@ -21,6 +21,7 @@ from torchlbc import fit
 from torchlbc.envs import Catalog
 from torchlbc.features import embed_file
 from torchlbc.oracles import States
+from torchlbc.settings import FeatureSettings
 
 ORACLES, _RECALLED_EPISODES = ("enumerate", "index"), 20
 SIZES = [str(10**power) for power in range(3, 8)]
@@ -31,7 +32,7 @@ def definitions() -> np.ndarray:
     texts = [x.partition("|")[2].partition('; "')[0].strip() for x in lines if x[0].isdigit()]
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder) / "definitions.txt").write_text("\n".join(texts), "utf-8")
-        return embed_file(path, projection=28)
+        return embed_file(path, FeatureSettings().model, projection=28)
 
 
 def recall(agent) -> float:

@@ -31,6 +31,7 @@ SWITCHES = {
         },
     ),
     "walker-walk": (5000, _FOR_POOR_MODELS),
+    "Acrobot-v1": (3000, _FOR_POOR_MODELS),
 }
 SEEDS = range(200, 203)
 #: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned

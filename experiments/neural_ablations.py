@@ -50,6 +50,7 @@ def runs_of(task: str) -> Iterator[tuple[str, int, int, dict]]:
             yield name, steps, seed, constants
     for seed in neural.SEEDS if task in TOGETHER else ():
         yield "together", neural.STEPS[task], seed, SMALL
+        yield "no noise", neural.STEPS[task], seed, {"noise": 0.0}
 
 
 def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
@@ -68,14 +69,18 @@ def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
             f"{neural.STEPS[task]:,}",
             cell(defaults, f"{task} "),
             cell(rows, f"{task}/together/"),
+            cell(rows, f"{task}/no noise/"),
         ]
         for task in TOGETHER
     ]
     return [
         f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds.",
         table(["heuristic", "task", "steps", "with it", "without"], alone),
-        f"With these turned off together: {', '.join(f'`{name}`' for name in SMALL)}.",
-        table(["task", "steps", "with them", "without"], together),
+        f"The small heuristics are {', '.join(f'`{name}`' for name in SMALL)}.",
+        table(
+            ["task", "steps", "defaults", "no small heuristics", "no noise on predicted states"],
+            together,
+        ),
     ]
 
 

@@ -17,11 +17,10 @@ _FOR_RARE_PRIZES = {
     "earned returns as a floor": {"floor_weight": 0.0},
     "surprising steps drawn more often": {"surprising_share": 0.0},
 }
-_FOR_POOR_MODELS = {"noise on predicted states": {"noise": 0.0}}
 #: For each task its steps, and the constants that turn each heuristic off.
 SWITCHES = {
     "cartpole-swingup-sparse": (6250, {"the bonus for the unknown": _NO_BONUS} | _FOR_RARE_PRIZES),
-    "cup-catch": (3000, _FOR_RARE_PRIZES | _FOR_POOR_MODELS),
+    "cup-catch": (3000, _FOR_RARE_PRIZES),
     "MountainCarContinuous-v0": (3000, {"the bonus for the unknown": _NO_BONUS}),
     "he1": (
         1500,
@@ -30,8 +29,6 @@ SWITCHES = {
             "the linear path": {"linear_misfit": 0.0},
         },
     ),
-    "walker-walk": (5000, _FOR_POOR_MODELS),
-    "Acrobot-v1": (3000, _FOR_POOR_MODELS),
 }
 SEEDS = range(200, 203)
 #: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned
@@ -50,7 +47,6 @@ def runs_of(task: str) -> Iterator[tuple[str, int, int, dict]]:
             yield name, steps, seed, constants
     for seed in neural.SEEDS if task in TOGETHER else ():
         yield "together", neural.STEPS[task], seed, SMALL
-        yield "no noise", neural.STEPS[task], seed, {"noise": 0.0}
 
 
 def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
@@ -69,7 +65,6 @@ def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
             f"{neural.STEPS[task]:,}",
             cell(defaults, f"{task} "),
             cell(rows, f"{task}/together/"),
-            cell(rows, f"{task}/no noise/"),
         ]
         for task in TOGETHER
     ]
@@ -77,10 +72,7 @@ def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
         f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds.",
         table(["heuristic", "task", "steps", "with it", "without"], alone),
         f"The small heuristics are {', '.join(f'`{name}`' for name in SMALL)}.",
-        table(
-            ["task", "steps", "defaults", "no small heuristics", "no noise on predicted states"],
-            together,
-        ),
+        table(["task", "steps", "defaults", "no small heuristics"], together),
     ]
 
 

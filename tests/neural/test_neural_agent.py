@@ -146,7 +146,7 @@ def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
     codes = torch.stack([features.encode(env.reset(seed=seed)[0]) for seed in range(9)])
     actions, steps = features.sample_actions(9), torch.zeros(9, dtype=torch.long)
     states, controls = model.scale(codes), features.controls(actions)
-    following = model.step(states, inputs := model.inputs(states, steps), controls, steps, None)
+    following = model.step(states, inputs := model.inputs(states, steps), controls, steps)
     rewards, going = model.outcome(inputs, controls, following.inputs)
     spread, centre, discount = (
         model.reward_scale.spread,

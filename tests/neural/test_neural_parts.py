@@ -35,7 +35,7 @@ def test_returns_are_the_mixture_of_n_step_returns(trace):
 
 def test_what_a_step_has_earned_counts_on_the_worst_where_the_data_breaks_off():
     features = make_agent(Line(), learner="neural", discount=0.5).features
-    imagination = Imagination(features, torch.zeros(1), 0.0, NeuralConstants(), generator())
+    imagination = Imagination(features, 0.0, NeuralConstants(), generator())
     # An episode that ends, and one with a gap that is cut off. The worst is -2 at every step.
     steps, episodes = torch.tensor([[0, 1, 0, 1, 3], [7, 7, 9, 9, 9]])
     rewards, ended = torch.tensor([[1.0, 8.0, -2.0, 4.0, 6.0], [0, 1, 0, 0, 0]])

@@ -29,7 +29,6 @@ class NeuralConstants:
     rollout: int = 4  # of this many predicted steps.
     jitter: float = 0.4  # A start is moved by up to this many of each entry's units.
     recency: float = 2.0  # A start's age, as a share of the data, is a uniform draw to this power.
-    noise: float = 0.7  # On each predicted state, in units of the model's error on new data.
     most_trace: float = 0.95  # λ of their returns is 1 less the model's relative error, up to this
     least_trace: float = 0.5  # and down to this. Among finite actions it is always the most.
 

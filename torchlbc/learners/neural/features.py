@@ -109,7 +109,7 @@ class Learned(DenseFeatures):
         model, states, controls = self.model, self.states(codes), self.controls(actions)
         with torch.set_grad_enabled(actions.requires_grad):
             inputs = model.inputs(states, steps)
-            _, following, hidden = model.step(states, inputs, controls, steps, None)
+            _, following, hidden = model.step(states, inputs, controls, steps)
             rewards, going = model.outcome(inputs, controls, following)
             last = self.value.trunk(self.acted_on(following))
             # The net's output is the squashed value, so this factor makes the value itself linear.

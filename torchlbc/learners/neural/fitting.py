@@ -109,15 +109,15 @@ def errors(features: Learned, data: Data) -> Tensor:
     return torch.column_stack([outputs - data.targets, rewards - data.rewards])
 
 
-def latest_errors(features: Learned, replay: Replay, count: int) -> tuple[Tensor, float]:
-    """On the latest transitions: the dynamics' median error (k,), and the mean of that as a share
-    of each entry's mean change."""
+def latest_error(features: Learned, replay: Replay, count: int) -> float:
+    """The dynamics' median error on the latest transitions, as a share of each entry's mean change,
+    and averaged over the entries."""
     model, rows = features.model, slice(-min(count, replay.size), None)
     data = prepared(features, replay, rows)
     medians = errors(features, data)[:, :-1].abs().quantile(0.5, dim=0)
     changes = (features.states(replay.arrivals[rows]) - data.states).abs().mean(dim=0)
     shares = (medians * model.misfit / changes).clamp(max=1)[changes > 1e-6]
-    return medians, float(shares.mean()) if len(shares) else 0.0
+    return float(shares.mean()) if len(shares) else 0.0
 
 
 def train_model(
@@ -162,7 +162,7 @@ def _outcomes(model: Model, transitions: Tensor, ended: Tensor) -> tuple[Tensor,
 @torch.no_grad()
 def _foreseen(model: Model, data: Data) -> Tensor:
     """The `transitions` with the next states that the model predicts."""
-    following = model.step(data.states, data.inputs, data.controls, data.steps, None).inputs
+    following = model.step(data.states, data.inputs, data.controls, data.steps).inputs
     return torch.cat([data.pairs, following], dim=1)
 
 

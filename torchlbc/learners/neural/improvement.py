@@ -54,7 +54,6 @@ class Imagination:
 
     Args:
         features: The model, and the slow copy of the value.
-        noise: The standard deviation (k,) to add to the dynamics' outputs, as they may be wrong.
         trace: λ, the weight of one more predicted step against the value's net.
         constants: The learner's.
         generator: For every draw.
@@ -63,12 +62,11 @@ class Imagination:
     def __init__(
         self,
         features: Learned,
-        noise: Tensor,
         trace: float,
         constants: NeuralConstants,
         generator: torch.Generator,
     ) -> None:
-        self.features, self.model, self.noise = features, features.model, noise
+        self.features, self.model = features, features.model
         self.trace, self.constants, self.generator = trace, constants, generator
         self.offset, self.value_unit = features.reward_offset, features.value_unit
 
@@ -95,13 +93,12 @@ class Imagination:
         features, model = self.features, self.model
         length, count = self.constants.rollout, len(steps)
         draws = self._normal(length + 1, count, len(model.reach))
-        noises = self._normal(length, *states.shape) * self.noise
         seen, taken, lasts, outputs = [model.inputs(states, steps)], [], [], []
         for at in range(length + 1):
             outputs.append(actor(seen[-1]))
             taken.append(features.steered(outputs[-1], draws[at], flags))
             if at < length:
-                step = model.step(states, seen[-1], taken[-1], steps + at, noises[at])
+                step = model.step(states, seen[-1], taken[-1], steps + at)
                 states = step.states
                 seen.append(step.inputs)
                 lasts.append(step.last)
@@ -125,16 +122,13 @@ class Imagination:
         """For finite actions, of which each state scores those `allowed` (n, C) at every step."""
         model, count = self.model, allowed.shape[1]
         controls = self.features.controls(allowed.flatten())
-        noises = self._normal(length, *states.shape) * self.noise
         seen, chosen = [model.inputs(states, steps)], []
         firsts = torch.arange(len(states), device=states.device) * count
         for at in range(length):
-            # One draw for all of a state's actions, or the best would be the luckiest.
-            here, inputs, when, noise = (
-                each.repeat_interleave(count, dim=0)
-                for each in (states, seen[-1], steps + at, noises[at])
+            here, inputs, when = (
+                each.repeat_interleave(count, dim=0) for each in (states, seen[-1], steps + at)
             )
-            step = model.step(here, inputs, controls, when, noise)
+            step = model.step(here, inputs, controls, when)
             outcome = self._judged(inputs, controls, step.inputs, step.last)
             judged = torch.stack([*outcome, self.features.values(step.inputs)])
             best = firsts + judged[0].addcmul(judged[1], judged[2]).view(-1, count).argmax(dim=1)
@@ -226,4 +220,5 @@ class Imagination:
         return (1 + (returns / (2 * self.value_unit)).square()).rsqrt()
 
     def _normal(self, *shape: int) -> Tensor:
-        return torch.randn(shape, generator=self.generator, dtype=torch.float32).to(self.noise)
+        draws = torch.randn(shape, generator=self.generator, dtype=torch.float32)
+        return draws.to(self.model.reach)

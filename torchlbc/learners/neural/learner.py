@@ -16,7 +16,7 @@ from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.actor import Actor
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import MOST_ACTIONS, Learned
-from torchlbc.learners.neural.fitting import latest_errors
+from torchlbc.learners.neural.fitting import latest_error
 from torchlbc.learners.neural.record import KEPT, Record
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.learners.neural.training import Trainer
@@ -147,7 +147,7 @@ class Neural(Learner):
         if self.trainer.learned:
             due = self.trainer.learned + rules.fewest_steps
             found.out_of_span = bool(_ignorance(trial, episode).max() > _UNKNOWN)
-            found.model_error = latest_errors(trial, self.replay, len(episode.rewards))[1]
+            found.model_error = latest_error(trial, self.replay, len(episode.rewards))
             norm = math.log10(float(trial.head().weights.norm()))
             found.log10_norms = lambda step: (norm, norm)
         if explorer is not None:
@@ -263,6 +263,4 @@ def _ignorance(features: Learned, episode: Episode) -> Tensor:
     model, controls = features.model, features.controls(torch.stack(episode.actions))
     states = features.states(features.in_sequence(episode.codes()))
     steps = torch.arange(len(states), device=states.device)
-    return model.ignorance(
-        model.step(states, model.inputs(states, steps), controls, steps, None).last
-    )
+    return model.ignorance(model.step(states, model.inputs(states, steps), controls, steps).last)

@@ -85,13 +85,10 @@ class Model(Stateful):
     def inputs(self, states: Tensor, steps: Tensor) -> Tensor:
         return net_inputs(states, steps if self.timed else None, self.horizon)
 
-    def step(
-        self, states: Tensor, inputs: Tensor, controls: Tensor, steps: Tensor, noise: Tensor | None
-    ) -> Step:
+    def step(self, states: Tensor, inputs: Tensor, controls: Tensor, steps: Tensor) -> Step:
         last = self.dynamics.trunk(torch.cat([inputs, squash(controls)], dim=1))
         expected = self.linear_part(states, controls, steps)
-        outputs = self.dynamics.outputs(last)
-        following = expected.addcmul(outputs if noise is None else outputs + noise, self.misfit)
+        following = expected.addcmul(self.dynamics.outputs(last), self.misfit)
         following = following.clamp(self.state_range[0], self.state_range[1])
         return Step(following, self.inputs(following, steps + 1), last)
 

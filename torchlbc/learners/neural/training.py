@@ -25,8 +25,6 @@ class Trainer(Stateful):
     """The value and the actor of its `features` are slow copies of the `critic` and the `actor`."""
 
     plain = ("learned", "relative_error", "clock_signs")
-    #: The model's median error (k,) on transitions that it had not learned from.
-    error: Tensor
 
     def __init__(self, features: Learned, constants: NeuralConstants) -> None:
         super().__init__()
@@ -37,7 +35,6 @@ class Trainer(Stateful):
         if not features.actions.listable:
             self.actor = copy.deepcopy(features.actor)
             self.actor_adam = Adam(self.actor, _POLICY_MOMENTUM, _POLICY_DECAY)
-        self.register_buffer("error", torch.zeros(features.entries, dtype=torch.float32))
         #: The steps that it has learned from.
         self.learned = 0
         #: The model's error as a share of the states' change.
@@ -50,8 +47,7 @@ class Trainer(Stateful):
         features, rules = self.features, self.constants
         fresh = min(replay.steps - self.learned, rules.most_steps)
         if self.learned:
-            medians, share = fitting.latest_errors(features, replay, fresh)
-            self.error = self.error.lerp(medians.clamp(max=1), 0.5)
+            share = fitting.latest_error(features, replay, fresh)
             self.relative_error = (self.relative_error + share) / 2
         data = self._fit_model(replay, fresh, generator)
         features.bonus = rules.optimism
@@ -60,11 +56,10 @@ class Trainer(Stateful):
         elif replay.rewards_are_sparse(features.actions):
             costs = float(features.model.reward_scale(replay.rewards[:, None]).abs().max())
             features.bonus = rules.sparse_optimism + rules.sparse_costs * costs
-        noise = rules.noise * self.error
         # Only an actor's value has real steps to fall back on where the model is poor.
         trust = 1.0 if features.actions.listable else 1 - self.relative_error
         trace = min(max(trust, rules.least_trace), rules.most_trace)
-        imagination = Imagination(features, noise, trace, rules, generator)
+        imagination = Imagination(features, trace, rules, generator)
         updates = math.ceil(rules.policy_updates * fresh)
         if features.actions.listable:
             self._improve_value(imagination, data, replay, updates)

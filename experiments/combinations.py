@@ -105,7 +105,9 @@ def report(rows: dict[str, dict], counts: tuple[int, ...]) -> list[str]:
 
     def of_levels(task: str, kind: str) -> str:
         means = [row["mean"] for row in runs(task, kind)]
-        return f"{number(median(means))} ({extremes(means)}), {len(means)} seeds" if means else ""
+        if not means:
+            return "not run"
+        return f"{number(median(means))} ({extremes(means)}), {len(means)} seeds"
 
     return [
         "Dials with ten settings each, in four stages at a horizon of 5, with no option set. The "

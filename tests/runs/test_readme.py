@@ -16,7 +16,7 @@ GOOD = {
     "minigrid": ("return", 1),
     "Acrobot-v1": ("return", -100),
     "lqr": ("regret", 1e-6),
-    "catalog": ("regret", 0.6),
+    "catalog": ("regret", 0.3),
     "feed": ("regret", 0.1),
     "textworld": ("return", 1),
     "deep_sea": ("regret", 0),

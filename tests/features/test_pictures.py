@@ -43,6 +43,14 @@ def test_an_embedding_is_the_models_own_on_pictures_normalised_its_way(folder, i
 
 
 @pytest.mark.slow
+def test_a_frames_embedding_changes_in_the_cells_where_the_frame_does(image_model):
+    frames = torch.zeros(2, 3, 64, 64)
+    frames[1, :, :4, -4:] = 1
+    still, lit = vision.ImageEncoder(image_model, 64)(frames).view(2, -1, 4, 4)
+    assert (lit != still).any(dim=0).nonzero().tolist() == [[0, 3]]
+
+
+@pytest.mark.slow
 def test_the_cache_spares_the_model_until_a_picture_changes(folder, image_model, monkeypatch):
     first = embed_pictures(folder, image_model)
     with monkeypatch.context() as patch:

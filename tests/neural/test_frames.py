@@ -128,7 +128,6 @@ def test_an_image_model_embeds_the_frames_and_is_needed_again(image_model, tmp_p
     features, env = {"model": str(image_model), "size": 32}, filmed(Line())
     agent = make_agent(env, features, learner=SMALL)
     fit(agent, env, steps=700)
-    assert agent.features.frames.width == 16
     result = evaluate_policy(agent, env, 20)
     assert result.mean > -6  # Idling: -13.
     agent.save(path := tmp_path / "agent.pt")

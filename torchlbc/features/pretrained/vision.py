@@ -5,6 +5,7 @@ import inspect
 import math
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,6 +21,8 @@ from torchlbc.settings import IMAGE_MODEL, whole_number
 from torchlbc.support.hashing import path_digest
 
 _PICTURES_PER_BATCH = 32
+# An observation's embedding has a grid of this many cells a side. It is wide, so few are cached.
+_CELLS, _CACHED_FRAMES = 4, 1024
 
 
 def embed_pictures(
@@ -81,21 +84,19 @@ class ImageModel(nn.Module):
 
     def forward(self, pictures: Iterable[np.ndarray]) -> Tensor:
         planes = (torch.from_numpy(each).permute(2, 0, 1)[None].float() for each in pictures)
-        return self.hidden(torch.cat(list(map(self.squared, planes)))).mean(dim=2)
+        squares = torch.cat(list(map(self.squared, planes)))
+        return _by_place(self.outputs(squares).last_hidden_state).mean(dim=2)
 
     @torch.no_grad()
-    def hidden(self, squares: Tensor) -> Tensor:
-        """The last hidden states (n, p, places). The last of the places form a square grid."""
+    def outputs(self, squares: Tensor, **options: bool) -> Any:
         pixels = (squares - self.shift.to(squares)) / self.spread.to(squares)
         try:
-            hidden = self.net(pixel_values=pixels, **self.options).last_hidden_state
+            return self.net(pixel_values=pixels, **self.options, **options)
         except (RuntimeError, ValueError) as error:
             raise InputError(
                 f"The image model {self.model} failed on pictures of {self.size} by {self.size} "
                 f"pixels ({error}). Leave out the size, or use another model."
             ) from error
-        # A convolution gives (n, p, h, w), and a transformer (n, tokens, p).
-        return hidden.flatten(2) if hidden.ndim == 4 else hidden.mT
 
     def squared(self, pixels: Tensor) -> Tensor:
         """Pictures (n, 3, H, W) from 0 to 255, at the model's size."""
@@ -105,13 +106,15 @@ class ImageModel(nn.Module):
 
 
 class ImageEncoder(Frozen):
-    """Maps pictures (n, C, H, W) in [0, 1] to where each of a model's features lies, (n, 2p).
+    """Maps pictures (n, C, H, W) in [0, 1] to a model's early features in each cell of a grid.
 
-    The mean over the picture would say what is there, and control needs to know where.
+    The last layer's mean would say what is there. Control needs to know where, and small movements
+    show best a quarter of the way up the model.
     """
 
     def __init__(self, model: str | Path, size: int | None = None) -> None:
-        super().__init__(_Moments(ImageModel(located(str(model), "image"), size)))
+        cells = _Cells(ImageModel(located(str(model), "image"), size))
+        super().__init__(cells, cache_size=_CACHED_FRAMES)
         self.fingerprint.part = f"image model {model}"
 
     def _identity(self) -> Tensor:
@@ -119,18 +122,28 @@ class ImageEncoder(Frozen):
         return self(torch.arange(768.0).sin().abs().view(1, 3, 16, 16).to(device_of(self)))
 
 
-class _Moments(nn.Module):
+class _Cells(nn.Module):
     def __init__(self, model: ImageModel) -> None:
         super().__init__()
         self.model = model
 
     def forward(self, pictures: Tensor) -> Tensor:
-        hidden = self.model.hidden(self.model.squared(255 * pictures.expand(-1, 3, -1, -1)))
+        squares = self.model.squared(255 * pictures.expand(-1, 3, -1, -1))
+        layers = self.model.outputs(squares, output_hidden_states=True).hidden_states
+        hidden = _by_place(layers[len(layers) // 4])
         if (side := math.isqrt(hidden.shape[2])) < 2:
             raise InputError(
                 f"At {self.model.size} pixels the image model {self.model.model} has one place for "
                 "the whole picture, so it cannot say where things are. Raise features.size."
             )
+        hidden = nn.functional.layer_norm(hidden.mT, hidden.shape[1:2]).mT
         grid = hidden[:, :, -side * side :].unflatten(2, (side, side))
-        ramp = torch.linspace(-1, 1, side).to(grid)
-        return torch.cat([grid.mean(dim=2) @ ramp, grid.mean(dim=3) @ ramp], dim=1) / side
+        return nn.functional.adaptive_avg_pool2d(grid, min(side, _CELLS)).flatten(1)
+
+
+def _by_place(hidden: Tensor) -> Tensor:
+    """(n, p, places) from a convolution's (n, p, h, w) or a transformer's (n, tokens, p).
+
+    The last of the places form a square grid.
+    """
+    return hidden.flatten(2) if hidden.ndim == 4 else hidden.mT

@@ -223,7 +223,7 @@ def test_lists_are_scored_better_than_by_chance_beside_the_peers(tmp_path):
 def test_combinations_end_their_regret_within_d_episodes(tmp_path):
     rows = quick_runs("combinations", tmp_path)
     assert rows["dials 0"]["6"]["last"] <= rows["dials 0"]["6"]["d"]
-    first, *_, last = rows["assignment null_space 0"]["fifths"]
+    first, *_, last = rows["assignment null-space 0"]["fifths"]
     assert last < first / 10
 
 

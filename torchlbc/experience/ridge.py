@@ -4,8 +4,9 @@ import copy
 from functools import cached_property
 from typing import Self
 
-import torch
 from torch import Tensor
+
+from torchlbc.support.linalg import eigh
 
 
 class Ridge:
@@ -20,9 +21,7 @@ class Ridge:
 
     def __init__(self, gram: Tensor, penalty: float, scales: Tensor | None = None) -> None:
         gram = gram if gram.ndim == 3 else gram[None]
-        values, self.vectors = torch.linalg.eigh(
-            gram if scales is None else gram * scales * scales.T
-        )
+        values, self.vectors = eigh(gram if scales is None else gram * scales * scales.T)
         self.values, self.penalty = values.clamp(min=0)[:, None, :], penalty
         self.directions = self.vectors if scales is None else scales * self.vectors
 

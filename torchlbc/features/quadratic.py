@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures
+from torchlbc.support.linalg import eigh
 
 # Keeps the action block invertible when the data says nothing about it.
 _SMALLEST_CURVATURE = 1e-12
@@ -59,7 +60,7 @@ class Quadratic(DenseFeatures):
         matrix = self.matrix(weights)
         if not matrix.isfinite().all():
             return weights
-        curvatures, axes = torch.linalg.eigh(matrix[self.split :, self.split :])
+        curvatures, axes = eigh(matrix[self.split :, self.split :])
         least = _SMALLEST_CURVATURE * (float(matrix[self.split :].abs().max()) or 1.0)
         if curvatures[-1] <= -least:
             return weights

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchlbc.errors import DivergenceError, InputError
 from torchlbc.features.base import FLOAT64_EPS
 from torchlbc.oracles.linear import LinearOracle
+from torchlbc.support.linalg import svd
 
 _MAX_ROUNDS = 1000
 
@@ -57,7 +58,7 @@ def row_space(rows: Tensor, precision: float = FLOAT64_EPS) -> tuple[Tensor, Ten
     scaled = (rows / scales / math.sqrt(count)).masked_fill(rounding, 0.0)
     if count > dim:
         scaled = torch.linalg.qr(scaled, mode="r").R
-    _, values, transposed = torch.linalg.svd(scaled)
+    _, values, transposed = svd(scaled)
     # The columns have norm 1, so rounding every entry moves a singular value by at most
     # precision·√d, whatever n is. The floor covers the factorisation's own error.
     noise = math.sqrt(dim) * max(2 * precision, 64 * FLOAT64_EPS)

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.features.base import precision_of
+from torchlbc.support.linalg import eigh
 
 _ROWS_PER_CHUNK = 8192
 
@@ -26,7 +27,7 @@ def principal_components(items: Tensor, dim: int | None) -> Tensor:
     scatter = mean.new_zeros(len(mean), len(mean))
     for chunk in chunks:
         scatter += (chunk - mean).T @ (chunk - mean)
-    variances, axes = torch.linalg.eigh(scatter / len(items))
+    variances, axes = eigh(scatter / len(items))
     # Directions past the items' rank hold only rounding, which whitening would make a feature.
     rounding = (4 * precision_of(items) * float(items.abs().max())) ** 2
     rank = int((variances > max(rounding, 1e-13 * float(variances[-1]))).sum())

@@ -16,6 +16,7 @@ from torchlbc.learners.lsvi.noise import NullSpaceNoise
 from torchlbc.planning.greedy import Greedy
 from torchlbc.planning.memory import Basis, Memory
 from torchlbc.planning.strategy import Layer, Plan
+from torchlbc.support.linalg import eigh
 
 
 class DitheredLSVI(LSVI):
@@ -117,7 +118,7 @@ class _Cautious(NullSpaceNoise):
         # The constant's row holds the linear terms, which may have either sign.
         moving = torch.arange(features.size, device=doubts.device) != features.split - 1
         block = moving.outer(moving)
-        values, axes = torch.linalg.eigh((matrix / units).where(block, 0.0))
+        values, axes = eigh((matrix / units).where(block, 0.0))
         concave = -(axes * (values.abs() + self.caution)) @ axes.T * units
         weights = features.weights_of(concave.where(block, matrix))
         assert basis.whitening is not None

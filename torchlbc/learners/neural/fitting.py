@@ -11,6 +11,7 @@ from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.model import Model
 from torchlbc.learners.neural.replay import Replay
+from torchlbc.support.linalg import eigh
 from torchlbc.support.nets import Descent
 
 # Statistics come from an even sample of about this many transitions.
@@ -220,7 +221,7 @@ def measure_coverage(features: Learned, data: Data, constants: NeuralConstants) 
     """Set the model's `whitening` and `rank` from its last layer on the data."""
     model, some = features.model, data.sample()
     last = model.dynamics.trunk(some.pairs).double()
-    values, axes = torch.linalg.eigh(last.T @ last)
+    values, axes = eigh(last.T @ last)
     whitening = axes * (values.clamp(min=0) + _LEVERAGE_RIDGE).rsqrt()
     usual = constants.usual_leverage * (last @ whitening).square().sum(dim=1).mean()
     model.whitening = (whitening / usual.sqrt().clamp(min=1e-6)).float().contiguous()

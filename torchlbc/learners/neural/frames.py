@@ -10,6 +10,7 @@ from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.spaces.layout import ObservationCodec
 from torchlbc.spaces.pictures import SHORTEST_SIDE, frames_of, is_picture
+from torchlbc.support.linalg import eigh, svd
 from torchlbc.support.stateful import Stateful
 
 # An embedding is projected to at most this many numbers, as the fit is cubic in them.
@@ -103,7 +104,7 @@ class Frames(Stateful):
         found = slow_directions(now, now - before, episodes[some], rules)
         # Any turn of them is as good, and the nearest to the last spares the nets most relearning.
         centred = now - now.mean(dim=0)
-        left, _, right = torch.linalg.svd((centred @ found).T @ (centred @ self.directions))
+        left, _, right = svd((centred @ found).T @ (centred @ self.directions))
         self.directions, self.fitted_at = found @ left @ right, steps
 
     def _parts(self, codes: Tensor) -> tuple[Tensor, ...]:
@@ -123,7 +124,7 @@ def slow_directions(
     ridge = constants.direction_ridge * moved.diag().mean() + 1e-12
     against = moved + constants.look_penalty * between + ridge.expand(len(moved)).diag()
     root = torch.linalg.cholesky(against).inverse()
-    found = root.T @ torch.linalg.eigh(root @ within @ root.T)[1][:, -constants.directions :]
+    found = root.T @ eigh(root @ within @ root.T)[1][:, -constants.directions :]
     deviations = (centred @ found).std(dim=0, correction=0)
     # A direction in which nothing has moved holds only rounding.
     return found * (1 / deviations).where(deviations > 1e-4 * deviations.max(), 0.0)

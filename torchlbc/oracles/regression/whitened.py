@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchlbc.errors import DivergenceError, InputError
 from torchlbc.oracles.design import DOptimalDesign
 from torchlbc.oracles.linear import LinearOracle
+from torchlbc.support.linalg import svd
 
 _FLAT = 1e-12  # Φ counts as flat in a direction where it is this much thinner than at its widest.
 
@@ -27,7 +28,7 @@ class WhitenedProblem:
 
     def compressed(self) -> tuple[Tensor, Tensor]:
         """Independent rows (k, r) and targets (k,) with the same loss, less its free minimum."""
-        left, values, right = torch.linalg.svd(self.rows, full_matrices=False)
+        left, values, right = svd(self.rows, full_matrices=False)
         kept = values > 1e-14 * values.norm()
         return values[kept, None] * right[kept], self.targets @ left[:, kept]
 
@@ -47,7 +48,7 @@ class WhitenedFeatures(nn.Module):
         design = DOptimalDesign(tolerance=1.0).from_oracle(oracle)
         if design.rank == 0:
             raise InputError("Every feature is zero, so nothing can be fitted. Check the features.")
-        _, values, directions = torch.linalg.svd(design.points * design.weights.sqrt()[:, None])
+        _, values, directions = svd(design.points * design.weights.sqrt()[:, None])
         self.oracle = oracle
         self.rank = int((values > _FLAT * values[0]).sum())
         basis = directions[: self.rank].T / values[: self.rank]

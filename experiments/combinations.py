@@ -6,13 +6,19 @@ need DeepMind Control, which experiments/simulators.py says how to install.
 
 import time
 import warnings
+from collections.abc import Callable
 from statistics import median
+from typing import NamedTuple
 
 import gymnasium as gym
 import numpy as np
+from omegaconf import OmegaConf
 
 from experiments import neural
 from experiments.common import (
+    OURS,
+    TUNING_SEEDS,
+    Options,
     Results,
     extremes,
     interval,
@@ -24,22 +30,36 @@ from experiments.common import (
 )
 from experiments.simulators import simulator
 from experiments.staged_tasks import Assignment, Dials
+from experiments.tuning import candidates, shown
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
 
-DIALS, AGENTS = (6, 12, 30), ("null_space", "rlsvi", "epsilon_greedy")
+DIALS, AGENTS, HORIZON = (6, 12, 30), (OURS, "RLSVI", "ε-greedy"), 3
 ACTUATED, PARTS = ("cheetah-run", "walker-stand"), ("dials", "slates", "assignment", "levels")
-#: For each noisy task: its name, how to make it small or not, and its episodes.
+
+
+class Noisy(NamedTuple):
+    name: str
+    make: Callable[[bool, int], gym.Env]  # From whether it is to be small, and a seed.
+    episodes: int
+    largest_reward: float
+    noise: float
+
+
 NOISY = {
-    "slates": (
+    "slates": Noisy(
         "5 of 100,000 items",
-        lambda small, seed: Catalog(100 if small else 100_000, 8, 2, 3, seed, slate=5),
-        1500,
+        lambda small, seed: Catalog(100 if small else 100_000, 8, 2, HORIZON, seed, slate=5),
+        episodes=1500,
+        largest_reward=2,
+        noise=1,
     ),
-    "assignment": (
+    "assignment": Noisy(
         "20 workers to 20 jobs",
-        lambda small, seed: Assignment(3 if small else 20, horizon=3, instance=seed),
-        750,
+        lambda small, seed: Assignment(3 if small else 20, horizon=HORIZON, instance=seed),
+        episodes=750,
+        largest_reward=1,
+        noise=0.02,
     ),
 }
 
@@ -69,11 +89,25 @@ def dials(counts: tuple[int, ...], seed: int) -> dict:
     return figures
 
 
-def noisy(task: str, kind: str, quick: bool, seed: int) -> dict:
-    _, make, episodes = NOISY[task]
-    agent = make_agent(env := make(quick, seed), seed=seed, kind=kind)
-    regrets = np.array(fit(agent, env, 50 if quick else episodes).regrets)
-    return {"fifths": regrets.reshape(5, -1).sum(axis=1).round(3).tolist()}
+def fifths_of(task: str, setting: str, quick: bool, seed: int) -> dict:
+    env = NOISY[task].make(quick, seed)
+    given = OmegaConf.from_dotlist(setting.replace("agent=", "agent.kind=").split())
+    agent = make_agent(env, seed=seed, **given.get("agent", {}))
+    regrets = np.array(fit(agent, env, 50 if quick else NOISY[task].episodes).regrets)
+    return {"setting": setting, "fifths": regrets.reshape(5, -1).sum(axis=1).round(3).tolist()}
+
+
+def noisy(task: str, agent: str, options: Options, results: Results, seed: int) -> dict:
+    """Ours has its defaults. A baseline has the best of its settings on a seed kept for that."""
+
+    def regret(setting: str) -> float:
+        if (run := f"{task} trial {setting}") not in results.read():
+            results.add(run, **fifths_of(task, setting, options.quick, TUNING_SEEDS[0]))
+        return sum(results.read()[run]["fifths"])
+
+    settings = candidates(NOISY[task].largest_reward, NOISY[task].noise, HORIZON)[agent]
+    best = "" if agent == OURS else min(options.pick(settings, settings[:1]), key=regret)
+    return fifths_of(task, best, options.quick, seed)
 
 
 def levels(task: str, kind: str, earlier: dict[str, dict], seed: int) -> dict:
@@ -101,7 +135,8 @@ def report(rows: dict[str, dict], counts: tuple[int, ...]) -> list[str]:
     def of_noisy(task: str, kind: str) -> list:
         fifths = np.array([row["fifths"] for row in runs(task, kind)])
         sums = [interval(fifths.sum(axis=1)), *map(number, fifths.mean(axis=0))]
-        return [NOISY[task][0], NOISY[task][2], kind, len(fifths), *sums]
+        setting = shown(runs(task, kind)[0]["setting"])
+        return [NOISY[task].name, NOISY[task].episodes, kind, setting, len(fifths), *sums]
 
     def of_levels(task: str, kind: str) -> str:
         means = [row["mean"] for row in runs(task, kind)]
@@ -117,10 +152,10 @@ def report(rows: dict[str, dict], counts: tuple[int, ...]) -> list[str]:
             map(of_dials, counts if runs("dials") else ()),
         ),
         "Noisy rewards in two stages at a horizon of 3: the regret in all, with its 95% interval, "
-        "and in each fifth of the run. Items have 8 numbers. All three agents have their defaults "
-        "and the same oracle.",
+        "and in each fifth of the run. Items have 8 numbers, and all three agents have the same "
+        "oracle. Each baseline chose among six settings on another seed.",
         table(
-            ["action", "episodes", "agent", "seeds", "regret", "first fifth", 2, 3, 4, "last"],
+            ["action", "episodes", "agent", "setting", "seeds", "regret", "first", 2, 3, 4, "last"],
             (of_noisy(task, kind) for task in NOISY for kind in AGENTS if runs(task, kind)),
         ),
         "DeepMind Control after 25,000 frames, where each task has 729 combinations of levels: the "
@@ -142,7 +177,7 @@ def main() -> None:
     warnings.simplefilter("ignore", AssumptionWarning)
     jobs = {part: {} for part in PARTS} | {"dials": {"dials": (dials, counts)}}
     for task in NOISY:
-        jobs[task] = {f"{task} {kind}": (noisy, task, kind, options.quick) for kind in AGENTS}
+        jobs[task] = {f"{task} {kind}": (noisy, task, kind, options, results) for kind in AGENTS}
     earlier = Results(options.out / "neural.jsonl").read()
     for task in options.pick(ACTUATED, ()):
         jobs["levels"] |= {f"{task} {x}": (levels, task, x, earlier) for x in ("levels", "box")}

@@ -52,6 +52,7 @@ def test_baselines_play_from_the_same_starts():
     reached = np.array(env.starts[:20]) + pushes.cumsum(axis=1) / 2
     assert result.baselines["random"] == pytest.approx(-np.square(reached).sum() / 20)
     assert (result.unknown_share, result.doubts) == (0, ())
+    assert "random={random:.6g}, zero={zero:.6g})".format(**result.baselines) in repr(result)
 
 
 @pytest.mark.parametrize(

@@ -72,7 +72,8 @@ class Evaluation:
 
     def __repr__(self) -> str:
         low, high = self.interval
-        return f"Evaluation(mean={self.mean:.6g}, interval=({low:.6g}, {high:.6g}))"
+        beside = "".join(f", {name}={mean:.6g}" for name, mean in self.baselines.items())
+        return f"Evaluation(mean={self.mean:.6g}, interval=({low:.6g}, {high:.6g}){beside})"
 
 
 def evaluate(

@@ -25,6 +25,8 @@ from torchlbc.support.intervals import bootstrap_interval
 
 TUNING_SEEDS = (100, 101)
 OURS = "null-space"
+#: PPO's own optimiser, in the form that takes the least time on a CPU.
+FUSED_ADAM = {"optimizer_kwargs": {"eps": 1e-5, "fused": True}}
 _composed = functools.cache(composed)
 
 

@@ -19,6 +19,7 @@ import gymnasium as gym
 import numpy as np
 
 from experiments.common import (
+    FUSED_ADAM,
     Results,
     extremes,
     number,
@@ -102,7 +103,15 @@ def trained(part: str, make: Callable, steps: int, seed: int, judge: Callable, s
 
     padded, figures = Slots(env, slots), {}
     copies = VecNormalize(DummyVecEnv([lambda: Slots(make(), slots)] * 8), gamma=1.0)
-    model = MaskablePPO("MlpPolicy", copies, n_steps=256, gamma=1.0, seed=seed, device="cpu")
+    model = MaskablePPO(
+        "MlpPolicy",
+        copies,
+        n_steps=256,
+        gamma=1.0,
+        policy_kwargs=FUSED_ADAM,
+        seed=seed,
+        device="cpu",
+    )
 
     def choose(env: Listed, observation: np.ndarray) -> np.ndarray:
         seen, mask = copies.normalize_obs(padded.seen(env, observation)), padded.action_masks(env)

@@ -12,7 +12,15 @@ from statistics import fmean, median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import Results, number, options_from, parser_for, table, time_over_dqn
+from experiments.common import (
+    FUSED_ADAM,
+    Results,
+    number,
+    options_from,
+    parser_for,
+    table,
+    time_over_dqn,
+)
 from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 from torchlbc.support.hashing import hash32
@@ -65,7 +73,9 @@ def ppo(name: str, steps: int, starts: int, seed: int) -> dict:
 
     env, figures = OneHot(level(name)), {}
     copies = make_vec_env(lambda: OneHot(level(name)), 8, seed)
-    model = PPO("MlpPolicy", copies, 2.5e-4, n_steps=128, seed=seed, device="cpu")
+    model = PPO(
+        "MlpPolicy", copies, 2.5e-4, n_steps=128, policy_kwargs=FUSED_ADAM, seed=seed, device="cpu"
+    )
 
     def wins(episode: int) -> bool:
         seen, ended = env.reset(seed=episode_seed(seed, EVALUATION_STREAM, episode))[0], False

@@ -18,7 +18,7 @@ from experiments.common import Options, Results, number, options_from, panels, p
 from torchlbc.learners.search.constants import SearchConstants
 from torchlbc.support.hashing import hash32
 
-OURS = "guided"
+OURS, FITTED = "guided", "with the stand-in"
 
 _NO_REWARD = {"most_greed": 0.0, "focus": 0.0, "imitation": 0.0}
 #: The constants of `search` that each changes.
@@ -29,6 +29,7 @@ AGENTS = {
     # The nearest untried pair first, with ties broken at random.
     "R-max, learning at every step": _NO_REWARD
     | {"novelty": 0.0, "time": 1.0, "noise": 1e-6, "persistence": 0.0},
+    FITTED: {"fewest_starts": 1, "new_start_share": -1.0},  # One start would leave it off.
 }
 #: The defaults are chosen on these alone: the levels at layouts 1 and 2, and seeds from 100.
 TUNING_LEVELS = (
@@ -45,8 +46,12 @@ QUICK = {"MiniGrid-LavaGapS5-v0": 150, "qbert_10_fs30": 40}
 
 
 def is_compared(task: Task) -> bool:
-    """Whether all of `AGENTS` run it."""
+    """Whether the variants in `AGENTS` run it."""
     return task.family == "MiniGrid" or task.name.rpartition("_")[0] in TUNING_GAMES.split()
+
+
+def is_run(task: Task, agent: str) -> bool:
+    return agent == OURS or (is_compared(task) and (agent != FITTED or task.family == "Atari"))
 
 
 def key_of(task: Task, agent: str, seed: int) -> str:
@@ -118,7 +123,8 @@ def report(chosen: list[Task], medians: dict[str, dict[Task, float]]) -> list[st
     for family, budget in BUDGETS.items():
         own = [task for task in chosen if task.family == family]
         rows = []
-        groups = [(name, name, own) for name in (*AGENTS, *PEERS)]
+        names = [name for name in AGENTS if any(is_run(task, name) for task in own)] + [*PEERS]
+        groups = [(name, name, own) for name in names]
         if (compared := list(filter(is_compared, own))) != own:
             groups.insert(1, (f"{OURS}, on the tuning tasks", OURS, compared))
         for label, name, group in groups:
@@ -126,10 +132,10 @@ def report(chosen: list[Task], medians: dict[str, dict[Task, float]]) -> list[st
             solved = [sum(each < limit for each in steps) for limit in (budget + 1, math.inf)]
             rows.append([label, len(steps), *solved, cell(median(steps) if steps else None)])
         header = ["agent", "tasks run", f"solved in {budget:,} steps", "solved", "median steps"]
-        each = [[t.name, *(cell(medians[n].get(t)) for n in (*AGENTS, *PEERS))] for t in own]
+        each = [[t.name, *(cell(medians[n].get(t)) for n in names)] for t in own]
         missed = [t.name for t in own if medians[OURS].get(t, math.inf) == math.inf]
         blocks += [f"## {family}", table(header, rows), f"Unsolved: {', '.join(missed) or 'none'}."]
-        blocks += [table(["task", *AGENTS, *PEERS], each)]
+        blocks += [table(["task", *names], each)]
     return blocks
 
 
@@ -149,7 +155,7 @@ def main() -> None:
     runs = sorted(itertools.product(AGENTS, chosen), key=lambda run: "skiing" in run[1].name)
     for agent, task in runs:
         ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
-        if ours and not arguments.report and (agent == OURS or is_compared(task)):
+        if ours and not arguments.report and is_run(task, agent):
             run(task, agent, options, results, memo)
     medians = medians_of(chosen, steps_by_run(results))
     options.save("bridge", figure(medians))

@@ -34,8 +34,8 @@ TUNING = {"BabyAI-GoToObj": 10_000} | dict.fromkeys(
     ["MiniGrid-DoorKey-8x8", "MiniGrid-Unlock", "MiniGrid-LavaCrossingS9N1"], 50_000
 )
 STEPS, STARTS, SEEDS = HELD_OUT | TUNING, 100, range(3, 6)
-#: The constants that turn each heuristic off, on the tuning levels.
-SWITCHES = {"may repeat": {"repeat_factor": 1.0}, "no curiosity": {"curiosity": 0.0}}
+#: The constants that turn a heuristic off, on the tuning levels.
+SWITCHES = {"may repeat": {"repeat_factor": 1.0}}
 PARTS = ("ours", "PPO", "DQN", *SWITCHES)
 _CHANNELS, _WORDS = (11, 6, 3), 64
 
@@ -122,7 +122,7 @@ def report(rows: dict[str, dict], steps: dict[str, int]) -> list[str]:
     return [
         f"The share of {STARTS} fresh layouts that the deployed policy wins, for each seed, with "
         "the 7×7 view and no option set. PPO has the RL Zoo's settings, and sees the same entries "
-        "and words one-hot. The last two columns are ours with one heuristic off.",
+        "and words one-hot. The last column is ours without the rule against loops.",
         table([*header, "our time over DQN's", *SWITCHES], lines),
     ]
 

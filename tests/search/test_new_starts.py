@@ -95,6 +95,33 @@ def test_it_takes_costs_masks_and_commands(env, least):
     assert evaluate_policy(trained(env), env, 100).mean > least
 
 
+class Lever(gym.Env):
+    """Each step flips the lever. Raising it pays 1, every time or only the first."""
+
+    horizon, action_space = 8, spaces.Discrete(1)
+    observation_space = spaces.MultiDiscrete([2, 1000])
+
+    def __init__(self, once):
+        self.once = once
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.flips, self.label = 0, self.np_random.integers(1000)
+        return np.array([0, self.label]), {}
+
+    def step(self, action):
+        self.flips += 1
+        raised = self.flips % 2
+        pays = self.flips == 1 if self.once else raised
+        return np.array([raised, self.label]), float(pays), False, False, {}
+
+
+@pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
+@pytest.mark.parametrize(("once", "mean_reward"), [(True, 0.0), (False, 0.5)])
+def test_a_prize_that_is_paid_once_does_not_make_a_loop_worth_repeating(once, mean_reward):
+    assert trained(Lever(once), 80).learner.stand_in.best_loop == mean_reward
+
+
 def test_an_atom_that_it_was_never_fitted_on_counts_as_unknown(walker):
     shift = np.array([0] * 9 + [7])
     odd = gym.wrappers.TransformObservation(Corridor(), lambda x: x + shift, None)

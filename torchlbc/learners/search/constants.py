@@ -47,7 +47,6 @@ class SearchConstants:
     decay: float = 0.1  # and with this decay of its weights.
     repeat_factor: float = 0.7  # On an action's lead over a loop, for each repeat of it.
     temperature: float = 0.05  # Of the Gumbel noise on the log of a value, while exploring.
-    curiosity: float = 0.02  # Then the root of a pair's novelty, up to 1, adds this to its value.
     most_atoms: int = 4096  # It tells this many apart, and takes a state with up to half as many.
     most_entries: int = 2**26  # It keeps this many atoms of all states together.
     most_actions: int = 1024  # It takes tables of up to this width.

@@ -128,10 +128,8 @@ class Explorer(Policy):
         return self._idle(allowed) if self.tries or here >= _NEW else None
 
     def _guess(self, guessing: Guessing, state: State, allowed: list[int]) -> int:
-        rules = self.constants
-        factors = np.exp(self.generator.gumbel(scale=rules.temperature, size=len(allowed)))
-        bonuses = rules.curiosity * np.exp(np.minimum(self._novelties(self.here, allowed), 0) / 2)
-        return allowed[guessing.position(state, factors, bonuses)]
+        noise = self.generator.gumbel(scale=self.constants.temperature, size=len(allowed))
+        return allowed[guessing.position(state, np.exp(noise))]
 
     def _exploiting_choice(self, state: State, step: int) -> Tensor:
         self.exploiting = self.exploiting or self.exploit(self.here)

@@ -41,10 +41,8 @@ class Guessing(Policy):
         at = self.position(state)
         return self.stand_in.table.actions.index(at) if state.allowed is None else state.allowed[at]
 
-    def position(
-        self, state: State, factors: np.ndarray | float = 1.0, bonuses: np.ndarray | float = 0.0
-    ) -> int:
-        """Of the best among the allowed actions. `factors` and `bonuses` (C,) serve exploring."""
+    def position(self, state: State, factors: np.ndarray | float = 1.0) -> int:
+        """Of the best among the allowed actions. `factors` (C,) on their values serve exploring."""
         table, rules = self.stand_in.table, self.stand_in.constants
         names, slots = table.choices(state)
         q = self.stand_in.guesses(state.observation, names)
@@ -55,6 +53,6 @@ class Guessing(Policy):
         repeats = np.array([self.memory.get((state.code, name), 0) for name in names])
         q, circling = q.clip(min=LEAST_VALUE), self.stand_in.circling
         q = np.minimum(q, circling + (q - circling) * rules.repeat_factor**repeats)
-        at = int((q * factors + bonuses).argmax())
+        at = int((q * factors).argmax())
         self.memory[state.code, names[at]] = int(repeats[at]) + 1
         return at

@@ -76,7 +76,7 @@ class StandIn(Arrays):
         self.of_states, self.of_actions = (Vocabulary(constants.most_atoms) for _ in range(2))
         self.net: FittedQ | None = None
         self.lowest, self.highest = math.inf, -math.inf
-        #: The best mean reward of any steps that have led back to where they began.
+        #: The best mean reward of steps that have led back to where they began, twice in a row.
         self.best_loop = -math.inf
         self.first_reward: float | None = None
         #: Whether any action has been better than another.
@@ -271,10 +271,14 @@ class StandIn(Arrays):
 
 
 def _loop_rewards(states: list[int], rewards: list[float]) -> Iterator[float]:
-    """The mean reward between each visit to a state and the next."""
+    """The lower mean reward of each two loops in a row through one state. A single loop may hold
+    a prize that is paid only once."""
     last: dict[int, tuple[int, float]] = {}
+    means: dict[int, float] = {}
     totals = itertools.accumulate(rewards, initial=0.0)
     for step, (state, total) in enumerate(zip(states, totals, strict=True)):
         if state in last:
-            yield (total - last[state][1]) / (step - last[state][0])
+            mean = (total - last[state][1]) / (step - last[state][0])
+            yield min(mean, means.get(state, -math.inf))
+            means[state] = mean
         last[state] = step, total

@@ -6,6 +6,7 @@ device: cpu
 resume: null
 learner: auto
 guide: linear
+constraints: null
 env:
   name: gym
   kind: gym
@@ -68,6 +69,8 @@ oracle:
     starts: 64
     refined: 4
     steps: 50
+    probes: 16
+    recall: 0.9
   regression:
     kind: least_squares
     module:

@@ -7,8 +7,9 @@ BIN := $(VENV)/bin
 train: $(VENV)/.has-core
 	$(BIN)/python -m torchlbc.train $(ARGS)
 
+# Two workers fill two cores, so they and their subprocesses get one thread each.
 test: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -1,3 +1,4 @@
+import gc
 import importlib.util
 import os
 import sys
@@ -13,6 +14,8 @@ from tests.support import MEAN, SPREAD
 
 # The matrices are small, and pytest-xdist already uses the cores.
 torch.set_num_threads(1)
+# The libraries hold a million objects, which the default threshold has Python scan again and again.
+gc.set_threshold(50_000)
 # Tests move XDG_CACHE_HOME, and the hub's downloads would move with it.
 os.environ.setdefault(
     "HF_HOME", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "huggingface"))

@@ -2,6 +2,7 @@
 
 import gymnasium as gym
 import numpy as np
+import pytest
 import torch
 from gymnasium import spaces
 
@@ -9,6 +10,11 @@ import torchlbc
 
 #: By which the `image_model` fixture normalises a picture.
 MEAN, SPREAD = [0.2, 0.5, 0.7], [0.1, 0.3, 0.9]
+
+
+def slow(*values):
+    """A case of a parametrised test that runs only with --slow."""
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 class Graph(gym.Env):

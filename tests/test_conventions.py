@@ -336,6 +336,7 @@ class Walk(gym.Env):
 
 
 @pytest.mark.parametrize("bounds", [(0, 1), (-1e4, 1e4), (-np.inf, np.inf)])
+@pytest.mark.slow
 def test_bounds_that_do_not_fit_the_data_are_named(bounds):
     env = Walk(*bounds)
     with pytest.warns(AssumptionWarning, match=r"bounds do not fit the data.*features\.low"):

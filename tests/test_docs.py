@@ -33,6 +33,7 @@ WITH_CODE = [page for page in PAGES[1:] if blocks(page) and page.stem != "tutori
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
+@pytest.mark.slow
 def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(blocks(page)), {"__name__": "__main__"})
@@ -56,6 +57,7 @@ def test_the_readme_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
     assert capsys.readouterr().out.splitlines() == promised(code)
 
 
+@pytest.mark.slow
 def test_the_tutorial_prints_what_it_says_and_its_schedule_is_the_best(
     capsys, tmp_path, monkeypatch
 ):

@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +7,13 @@ from PIL import Image
 
 from experiments.common import Results
 from experiments.list_tasks import JobShop, Shop
+from tests.processes import run_python
 
 ROOT = Path(__file__).parents[1]
 
 
 def run_quickly(name, out, *more):
-    arguments = [sys.executable, "-m", f"experiments.{name}", "--quick", "--out", out, *more]
-    subprocess.run(arguments, cwd=ROOT, check=True)
+    run_python("-m", f"experiments.{name}", "--quick", "--out", out, *more, cwd=ROOT)
 
 
 def quick_tables(name, out):

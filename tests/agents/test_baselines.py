@@ -34,6 +34,7 @@ def test_lsvi_ucb_matches_a_plain_implementation(features):
             assert q[state, action] == pytest.approx(q[state].max())
 
 
+@pytest.mark.slow
 def test_rlsvi_draws_from_the_posterior_of_the_ridge_regression():
     table = np.random.default_rng(0).normal(size=(1, 6, 3))
     table /= np.linalg.norm(table, axis=2, keepdims=True)

@@ -55,6 +55,7 @@ def test_a_state_that_never_moves_does_not_keep_it_dithering():
 
 
 @pytest.mark.parametrize("instance", range(4))
+@pytest.mark.slow
 def test_noisy_costs_never_blow_the_system_up(instance):
     env = LQR(instance=instance, cost_noise=0.1)
     regrets = fit(make_agent(env), env, 20).regrets

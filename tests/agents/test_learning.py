@@ -8,7 +8,7 @@ from bsuite.environments.deep_sea import DeepSea as BsuiteDeepSea
 
 import torchlbc
 from experiments.bsuite_env import BsuiteEnv
-from tests.support import Graph, Listed, greedy_return, low_rank_graph, one_hot, random_graph
+from tests.support import Graph, Listed, greedy_return, low_rank_graph, one_hot, random_graph, slow
 from torchlbc import AssumptionWarning, InputError
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem
 
@@ -21,6 +21,7 @@ def regrets(env, episodes, *arguments, **options):
 @pytest.mark.parametrize(
     ("masked", "noise"), [(True, "tiered"), (True, "guided"), (False, "guided")]
 )
+@pytest.mark.slow
 def test_taxi_reaches_the_optimum_from_all_300_starts(masked, noise):
     env = gym.make("Taxi-v4")
     taxi = env.unwrapped
@@ -68,6 +69,7 @@ def test_bsuites_own_deep_sea():
 
 
 @pytest.mark.parametrize("env", [LatentStates(), Catalog(items=200, dim=8)], ids=type)
+@pytest.mark.slow
 def test_regret_flattens_under_noisy_rewards(env):
     found = regrets(env, 400)
     assert found[300:].sum() < found[:100].sum() / 3
@@ -117,9 +119,7 @@ def test_lqr_by_gradient_ascent():
     assert abs(history.regrets[-1] / history.returns[-1]) < 1e-3
 
 
-@pytest.mark.parametrize(
-    "regression", ["constrained", pytest.param("random_walk", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("regression", ["constrained", slow("random_walk")])
 def test_the_constrained_oracles_solve_deep_sea(regression):
     found = regrets(DeepSea(3), 40, regression=regression, reward_noise=0)
     assert found[:10].any()

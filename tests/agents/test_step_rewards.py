@@ -87,6 +87,7 @@ def test_minigrid_ends_on_its_shortest_route(size, steps, episodes):
     assert greedy_return(agent, env) == pytest.approx(1 - 0.9 * steps / (4 * size**2))
 
 
+@pytest.mark.slow
 def test_dense_features_say_what_to_set_and_that_works():
     env = Timed(*RULES["farther_is_better"])
     with pytest.warns(AssumptionWarning, match="depend on the step.*share_layers=false"):
@@ -98,6 +99,7 @@ def test_dense_features_say_what_to_set_and_that_works():
 
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("draw", ["normal", "coin", "die"])
+@pytest.mark.slow
 def test_noise_is_not_taken_for_them(dense, draw, seed=0):
     rng = np.random.default_rng(seed)
     noise = {
@@ -113,6 +115,7 @@ def test_noise_is_not_taken_for_them(dense, draw, seed=0):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.slow
 def test_the_check_names_them(rule):
     env = Timed(*RULES[rule])
     report = torchlbc.check_problem(env, horizon=12, steps=1500)

@@ -101,6 +101,7 @@ def test_the_state_of_an_unlike_agent_is_refused(other, message):
 
 
 @pytest.mark.parametrize("cast", ["float", "half", "double"])
+@pytest.mark.slow
 def test_a_cast_changes_no_action(cast):
     fit(agent := make_agent(Line()), Line(), 8)
     before = conduct(agent, Line())

@@ -224,6 +224,7 @@ def test_bad_input_is_named(env, options, message):
         torchlbc.check_problem(env, **options)
 
 
+@pytest.mark.slow
 def test_the_overrides_never_rule_out_a_learner_that_learns_its_features():
     report = check_problem("Pendulum-v1", steps=1000)
     assert (report.verdict, report.overrides) == ("inexact", ()) and "no obstacle" in str(report)

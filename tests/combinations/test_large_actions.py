@@ -1,8 +1,6 @@
 """Agents on actions that are too many to list."""
 
 import itertools
-import subprocess
-import sys
 import warnings
 
 import gymnasium as gym
@@ -15,7 +13,8 @@ from scipy.optimize import LinearConstraint
 
 import torchlbc
 from experiments.staged_tasks import Assignment, Dials
-from tests.support import assert_resumes_exactly
+from tests.processes import run_python
+from tests.support import assert_resumes_exactly, slow
 from torchlbc import AssumptionWarning, InputError, Slate, evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
 
@@ -98,6 +97,7 @@ def neighbours(stages, actions):
     return torch.cat([actions, actions[:, 1:] * actions[:, :-1], 1 + stages[:, None]], 1).double()
 
 
+@pytest.mark.slow
 def test_entries_that_interact_are_reported_and_the_remedy_works():
     env = Bandit(spaces.MultiBinary(30), lambda a: a.sum() - 3 * (a[::2] * a[1::2]).sum())
     with pytest.warns(AssumptionWarning, match="interact.*their products"):
@@ -121,6 +121,7 @@ def test_moves_that_depend_on_two_entries_are_reported():
 
 
 @pytest.mark.parametrize("chance", [0.03, 0.5, 0.97])
+@pytest.mark.slow
 def test_noise_is_not_taken_for_interaction(chance):
     for seed in range(3):
         rng = np.random.default_rng(seed)
@@ -137,7 +138,7 @@ def test_an_assignment_is_learned_and_no_other_action_is_sent():
     assert evaluate_policy(agent, env, 3, baselines=True).baselines.keys() == {"random"}
 
 
-@pytest.mark.parametrize("kind", ["null_space", "rlsvi", "epsilon_greedy"])
+@pytest.mark.parametrize("kind", ["null_space", slow("rlsvi"), slow("epsilon_greedy")])
 def test_a_budget_with_diminishing_returns(kind):
     gains, costs = np.array([3.0, 2.0, 1.0]), np.array([2, 1, 1])
     env = Bandit(spaces.MultiDiscrete([4] * 3), lambda action: gains @ np.sqrt(action))
@@ -243,6 +244,7 @@ class Thrusters(gym.Env):
         return np.float32([self.x]), {"action_mask": np.array([self.x < 1, self.x > -1, True])}
 
 
+@pytest.mark.slow
 def test_the_net_learns_a_masked_choice_beside_an_amount():
     agent = make_agent(Thrusters(), learner=SMALL | {"policy_updates": 2})
     fit(agent, Thrusters(), steps=500)
@@ -251,6 +253,7 @@ def test_the_net_learns_a_masked_choice_beside_an_amount():
     assert result.mean > -1.5 > -5 > result.baselines["random"]
 
 
+@pytest.mark.slow
 def test_the_net_rounds_wide_integer_entries():
     env = Bandit(spaces.Box(0, 999, (3,), np.int32), lambda action: -abs(action - 700).sum())
     fit(agent := make_agent(env, learner=SMALL), env, steps=400)
@@ -266,7 +269,7 @@ RESUMED = {
 }
 
 
-@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.parametrize("name", [slow(each) if each == "neural" else each for each in RESUMED])
 def test_a_resumed_run_equals_an_unbroken_one(name, tmp_path):
     assert_resumes_exactly(*RESUMED[name], 9, 7, tmp_path)
 
@@ -278,7 +281,7 @@ def test_copies_train_together(name):
     assert len(fit(make_agent(envs, **options), envs, 8).returns) == 8
 
 
-@pytest.mark.parametrize("env", [Dials(5, 7, stages=2), Assignment(5, noise=0.0)])
+@pytest.mark.parametrize("env", [Dials(5, 7, stages=2), slow(Assignment(5, noise=0.0))])
 def test_the_check_passes_additive_tasks(env):
     with warnings.catch_warnings(action="error"):
         assert torchlbc.check_problem(env, steps=300).verdict == "pass"
@@ -303,9 +306,7 @@ gym.register("Switches-v0", lambda: Bandit(spaces.MultiBinary(3), lambda a: a @ 
 )
 def test_the_command_line_runs_and_resumes(overrides, words, tmp_path):
     def run(*arguments):
-        command = [sys.executable, "-m", "torchlbc.train", *arguments]
-        done = subprocess.run(command, capture_output=True, text=True, check=True)
-        return done.stdout + done.stderr
+        return "".join(run_python("-m", "torchlbc.train", *arguments))
 
     assert words in run(*overrides.split(), f"hydra.run.dir={tmp_path}")
     assert "32 episodes" in run(f"resume={tmp_path}", "episodes=32")

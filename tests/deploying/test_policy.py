@@ -5,7 +5,6 @@ import itertools
 import os
 import pickle
 import subprocess
-import sys
 import warnings
 
 import gymnasium as gym
@@ -22,6 +21,7 @@ from tests.combinations.test_large_actions import Thrusters
 from tests.neural.test_lists import OneTour
 from tests.neural.test_neural_agent import TINY
 from tests.offers.tasks import Commands, Items, masked_graph
+from tests.processes import run_python
 from tests.search.test_new_starts import SMALL, Corridor
 from tests.stored.kinds import Hurry, Ledge, net
 from tests.support import Cart, Graph, Line, filmed, seen_as
@@ -208,8 +208,10 @@ def test_a_file_repeats_those_episodes_without_torchlbc(kind, ending, tmp_path):
     else:
         arrays = [[[x.numpy() for x in tree_leaves(each)] for each in call] for call in calls]
         (tmp_path / "calls").write_bytes(pickle.dumps(arrays))
-    python = os.environ.get(f"PYTHON_FOR_{ending.upper()}", sys.executable)
-    subprocess.run([python, "-I", "-c", _ALONE[ending]], check=True, cwd=tmp_path)
+    if python := os.environ.get(f"PYTHON_FOR_{ending.upper()}"):
+        subprocess.run([python, "-I", "-c", _ALONE[ending]], check=True, cwd=tmp_path)
+    else:
+        run_python("-c", _ALONE[ending], cwd=tmp_path)
     assert b"torchlbc/deploying" not in path.read_bytes()
 
 
@@ -283,9 +285,7 @@ def test_a_loaded_table_of_digests_is_found_again(tmp_path):
 
 @pytest.mark.slow
 def test_the_command_exports_a_run(tmp_path):
-    def run(*arguments):
-        subprocess.run([sys.executable, "-m", "torchlbc", *arguments], check=True, cwd=tmp_path)
-
+    run = functools.partial(run_python, "-m", "torchlbc", cwd=tmp_path)
     run("train", "env=lqr", "episodes=5", "hydra.run.dir=run")
     run("export", "run=run", "to=out/policy.pt2")
     found = torch.export.load(tmp_path / "out/policy.pt2").module()(torch.ones(1, 4).double())

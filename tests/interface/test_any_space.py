@@ -21,6 +21,7 @@ from tests.generated_spaces import (
     respelled,
     widened,
 )
+from tests.support import slow
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.spaces.layout import parts, structured
 
@@ -60,7 +61,7 @@ def assert_known_by_every_way(agent, make, exact):
     assert evaluate_policy(agent, make(), 1).mean == evaluate_policy(agent, copies, 2).mean == 1
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(15), *map(slow, range(15, 60))])
 def test_an_observation_is_one_state_by_every_way_in(seed):
     make, exact = lock_for(seed)
     ways = [
@@ -148,7 +149,7 @@ def hashed(observations, actions):
     return torch.eye(3)[actions]
 
 
-@pytest.mark.parametrize("seed", range(80))
+@pytest.mark.parametrize("seed", [*range(20), *map(slow, range(20, 80))])
 def test_whatever_is_saved_opens_and_acts_the_same(seed, tmp_path):
     make, exact = lock_for(seed, ragged=seed % 2 == 0)
     tried, path = 0, tmp_path / "agent.pt"

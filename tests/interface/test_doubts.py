@@ -11,7 +11,7 @@ import scipy.linalg
 import torch
 from gymnasium import spaces
 
-from tests.support import Cart, Graph, Line, one_hot, same_state, seen_as
+from tests.support import Cart, Graph, Line, one_hot, same_state, seen_as, slow
 from torchlbc import AssumptionWarning, InputError, check_problem, evaluate_policy, fit, make_agent
 from torchlbc.envs import LQR, DeepSea
 
@@ -40,6 +40,7 @@ class Recorded(gym.Wrapper):
         return super().step(action)
 
 
+@pytest.mark.slow
 def test_baselines_play_from_the_same_starts():
     fit(agent := make_agent(Line()), Line(), 40)
     with quiet():
@@ -103,7 +104,7 @@ def test_the_share_of_steps_in_unknown_states_is_counted(options):
         assert evaluate_policy(agent, chain(0), 2).unknown_share == 2 / 5
 
 
-@pytest.mark.parametrize("features", ["auto", "grid"])
+@pytest.mark.parametrize("features", [slow("auto"), "grid"])
 def test_states_far_from_the_data_are_unknown_to_smooth_features(features):
     near = seen_as(Line(), spaces.Box(-30, 30, (1,), np.float64), lambda x: x)
     far = seen_as(Line(), near.observation_space, lambda x: x + 22)
@@ -155,6 +156,7 @@ def test_an_id_in_the_observation_does_no_harm_until_it_fills_the_vocabulary():
 @pytest.mark.parametrize(
     "make", [lambda: gym.make("Taxi-v4"), lambda: gym.wrappers.FlattenObservation(DeepSea(25))]
 )
+@pytest.mark.slow
 def test_many_states_that_do_recur_get_no_warning(make):
     with quiet():
         fit(agent := make_agent(make(), horizon=25), make(), 500)
@@ -197,6 +199,7 @@ class Plant(gym.Env):
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_singular_cost_with_unstable_feedback_is_named_and_the_remedy_works(seed, dtype):
     agent = make_agent(env := Plant(0, dtype), "quadratic", seed=seed)
     with pytest.warns(AssumptionWarning, match=r"singular.*unstable.*factor of 1\.6 "):
@@ -222,6 +225,7 @@ def test_a_singular_cost_with_unstable_feedback_is_named_and_the_remedy_works(se
         (Cart(), None, False),
     ],
 )
+@pytest.mark.slow
 def test_check_names_quadratic_features_just_where_they_are_exact(env, features, found):
     bounded = features and {"kind": features, "low": -9, "high": 9, "count": 8}
     report = check_problem(env, bounded or {"centres": 3}, steps=600)
@@ -231,6 +235,7 @@ def test_check_names_quadratic_features_just_where_they_are_exact(env, features,
 
 @pytest.mark.parametrize("features", [None, "dense_one_hot"])
 @pytest.mark.parametrize("jitter", [0, 1e-12, 1e-9, 1e-7, 1e-6, 1e-5])
+@pytest.mark.slow
 def test_what_check_advises_about_rewards_fit_does_not_warn_against(jitter, features):
     env = Graph([[1, 0], [0, 1]], [[0.0, 0.5], [1.0, 2.0]], noise=jitter)
     advice = dict(each.split("=") for each in check_problem(env, features, horizon=5).overrides)

@@ -150,6 +150,7 @@ def test_a_run_that_began_at_its_best_gets_no_advice_in_a_new_folder(tmp_path):
     assert "advice" not in json.loads((tmp_path / "summary.json").read_text("utf-8"))
 
 
+@pytest.mark.slow
 def test_the_home_folder_means_the_same_to_all_that_read_and_write(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.chdir(tmp_path)

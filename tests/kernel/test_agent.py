@@ -120,6 +120,7 @@ def test_logged_random_play_is_enough_for_a_good_policy():
     assert progress(agent, env) > 0.85
 
 
+@pytest.mark.slow
 def test_parallel_copies_learn_too():
     agent, _ = trained(gym.vector.SyncVectorEnv([Puck] * 3), 45)
     assert progress(agent, Puck()) > 0.85

@@ -41,6 +41,7 @@ CHOICES = {
 
 
 @pytest.mark.parametrize("name", CHOICES)
+@pytest.mark.slow
 def test_it_tells_endings_apart_that_the_observation_does_not(name):
     env = Choice(*CHOICES[name])
     fit(agent := make_agent(env, learner="kernel"), env, 250)
@@ -73,6 +74,7 @@ def pushing(gain, scatter):
     ],
     ids=["a controller", "a shaky one", "a poor one", "random"],
 )
+@pytest.mark.slow
 def test_logs_give_a_policy_as_good_as_a_controllers_and_better_than_a_poor_ones(policy, least):
     agent = make_agent(Line(), learner="kernel")
     agent.learn_from(logs_of(policy, Line(), 60))
@@ -87,6 +89,7 @@ def test_logs_of_a_controller_with_finite_actions():
 
 
 @pytest.mark.parametrize("code", [-9999.0, 1e30])
+@pytest.mark.slow
 def test_a_code_for_a_missing_reading_does_not_spoil_the_scale(code):
     env = seen_as(Line(), Line.observation_space, lambda x: np.where(x < -1.7, code, x))
     fit(agent := make_agent(env, learner="kernel"), env, 60)

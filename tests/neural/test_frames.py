@@ -8,7 +8,7 @@ import torch
 from gymnasium import spaces
 
 from tests.neural.test_neural_agent import SMALL, TINY, trained
-from tests.support import Cart, Line, filmed, same_state, seen_as
+from tests.support import Cart, Line, filmed, same_state, seen_as, slow
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.checks.problem import check_problem
 from torchlbc.learners.neural.constants import NeuralConstants
@@ -77,6 +77,7 @@ def test_the_directions_solve_the_generalised_eigenproblem_and_pass_over_looks()
     assert abs(np.corrcoef(rows @ found, sources[0])[0, 1]) > 0.95
 
 
+@pytest.mark.slow
 def test_it_controls_a_system_from_pictures():
     assert evaluate_policy(trained(filmed(Line()), 700), filmed(Line()), 40).mean > -1.2
 
@@ -97,7 +98,7 @@ def test_it_sees_speed_in_successive_frames_and_deploys_that_memory():
         agent.act(frames[0])
 
 
-@pytest.mark.parametrize("make", [lambda: filmed(Line()), cart], ids=["continuous", "finite"])
+@pytest.mark.parametrize("make", [lambda: filmed(Line()), slow(cart)], ids=["continuous", "finite"])
 def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     whole, broken = (make_agent(make(), learner=TINY | {"picture_capacity": 50}) for _ in range(2))
     returns = fit(whole, make(), 8).returns
@@ -109,6 +110,7 @@ def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     assert whole.learner.replay.size == 50
 
 
+@pytest.mark.slow
 def test_pictures_in_which_nothing_moves_leave_the_numbers_beside_them_to_learn_from():
     camera = spaces.Box(0, 255, (16, 16), np.uint8)
     parts = spaces.Dict(camera=camera, x=Line.observation_space)

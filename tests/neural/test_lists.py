@@ -68,6 +68,7 @@ def test_scores_depend_on_the_other_items_but_not_on_their_order_or_on_padding()
     assert (scores([0, 1, 2], 3).diff() - whole[:3].diff()).abs().min() > 1e-3
 
 
+@pytest.mark.slow
 def test_it_tours_new_cities_about_as_well_as_the_rule_and_at_any_length():
     agent = make_agent(Tour(8))
     fit(agent, Tour(8), steps=5000)

@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 from tests.kernel.test_hard_inputs import CHOICES, Choice, logs_of, pushing
-from tests.support import Cart, Line, same_state, seen_as
+from tests.support import Cart, Line, same_state, seen_as, slow
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
@@ -37,7 +37,8 @@ def coded():
 
 
 @pytest.mark.parametrize(
-    ("make", "least"), [(Line, -1), (in_other_units, 3e7 - 1e5), (nested, -1), (coded, -1.5)]
+    ("make", "least"),
+    [(Line, -1), slow(in_other_units, 3e7 - 1e5), slow(nested, -1), slow(coded, -1.5)],
 )
 def test_it_controls_a_system_however_that_is_written(make, least):
     assert evaluate_policy(trained(make()), make(), 40).mean > least
@@ -65,6 +66,7 @@ class Masked(gym.Wrapper):
 
 
 @pytest.mark.parametrize("make", [Cart, lambda: Masked(Cart())], ids=["plain", "masked"])
+@pytest.mark.slow
 def test_finite_actions(make):
     result = evaluate_policy(trained(make(), 800), make(), 30, baselines=True)
     assert result.mean > -12 > -40 > result.baselines["random"]
@@ -121,6 +123,7 @@ def test_a_resumed_run_equals_an_unbroken_one_and_no_global_seed_is_touched(make
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 def test_asking_learns_what_fit_does_and_copies_train():
     class Seen(gym.Wrapper):
         def reset(self, *, seed=None, options=None):
@@ -162,6 +165,7 @@ def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
     torch.testing.assert_close(found, expected.detach(), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_net_of_ones_own_is_trained_saved_and_needed_again(tmp_path):
     def net():
         return torch.nn.Sequential(torch.nn.Linear(2, 24), torch.nn.ReLU())
@@ -222,6 +226,7 @@ class Brink(Line):
         return observation, -60.0 if fallen else -1.0, fallen, False, {}
 
 
+@pytest.mark.slow
 def test_where_an_end_is_in_doubt_its_penalty_counts_by_its_chance():
     features = trained(Brink(), 400).features
     codes = torch.linspace(0.3, 1, 200, dtype=torch.float64)[:, None]
@@ -263,6 +268,7 @@ class OneStart(Line):
         return super().reset(seed=0)
 
 
+@pytest.mark.slow
 def test_from_one_start_more_training_never_leaves_a_much_worse_policy():
     agent, returns = trained(OneStart(), 200), []
     for _ in range(10):
@@ -272,6 +278,7 @@ def test_from_one_start_more_training_never_leaves_a_much_worse_policy():
     assert np.all(returns > np.maximum.accumulate(returns) - 0.1) and returns[-1] > -0.1
 
 
+@pytest.mark.slow
 def test_a_policy_that_has_done_badly_is_not_deployed():
     agent = trained(Line())
     good = evaluate_policy(agent, Line(), 40).mean
@@ -282,6 +289,7 @@ def test_a_policy_that_has_done_badly_is_not_deployed():
     assert evaluate_policy(agent, Line(), 40).mean == good
 
 
+@pytest.mark.slow
 def test_the_models_error_on_new_episodes_is_reported_and_falls():
     errors = []
     agent = make_agent("Pendulum-v1", horizon=50, learner=SMALL)

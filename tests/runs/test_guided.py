@@ -10,6 +10,8 @@ from torchlbc.commands.command import composed
 from torchlbc.commands.config import checked
 from torchlbc.envs import Atari
 
+pytestmark = pytest.mark.usefixtures("no_figure")
+
 
 @pytest.mark.parametrize(
     ("arguments", "noise"),

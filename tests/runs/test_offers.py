@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 from tests.runs.reading import assert_same_training
+from tests.support import slow
 from torchlbc import InputError
 from torchlbc.envs import TextWorld
 
@@ -54,7 +55,7 @@ def test_a_hub_model_loads_without_a_log_of_its_requests(minilm, tmp_path):
 
 
 @pytest.mark.parametrize("task", ["Commands", "Items"])
-@pytest.mark.parametrize("mode", ["sync", pytest.param("async", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("mode", ["sync", slow("async")])
 def test_copies_train(command, task, mode):
     task = ["env=gym", f"env.id=tests.offers.tasks:{task}-v0", "agent.reward_noise=0"]
     command(*task, "vector.copies=2", f"vector.mode={mode}", "episodes=80", "hydra.run.dir=run")
@@ -93,6 +94,7 @@ def test_a_game_that_is_not_won_says_so(command, game):
         (".json", None, "keep its .json beside it"),
     ],
 )
+@pytest.mark.slow
 def test_a_damaged_game_is_named(game, tmp_path, suffix, spoil, message):
     for each in (".z8", ".json"):
         shutil.copy(game.with_suffix(each), tmp_path / f"mine{each}")

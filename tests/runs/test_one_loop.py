@@ -12,6 +12,7 @@ from tests.runs.reading import assert_same_training, rows
 from tests.support import one_hot
 from torchlbc.envs import DeepSea
 
+pytestmark = pytest.mark.usefixtures("no_figure")
 SEA = ("env=deep_sea", "env.size=4", "hydra.run.dir=run")
 
 

@@ -13,6 +13,7 @@ from tests.runs.reading import assert_same_training, rows
 from torchlbc.support.signals import held, raising_on_signals
 from torchlbc.training.folder import RunFolder
 
+pytestmark = pytest.mark.usefixtures("no_figure")
 RUNS = {
     "tabular": ["env=taxi", "horizon=8"],
     "dense": ["env=latent", "env.actions=20", "horizon=5"],

@@ -90,6 +90,7 @@ def test_it_wins_from_starts_that_it_has_never_met_where_a_table_alone_does_not(
     [(Corridor(-1e3, -1e3), -2.3e3), (Corridor(masked=True), 0.99), (Errand(), 0.99)],
     ids=["costs", "masks", "text"],
 )
+@pytest.mark.slow
 def test_it_takes_costs_masks_and_commands(env, least):
     # The corridor's goal is two steps away on average.
     assert evaluate_policy(trained(env), env, 100).mean > least

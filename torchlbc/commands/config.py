@@ -1,5 +1,6 @@
 """The typed configuration of the commands. The files under conf/ fill it in."""
 
+import functools
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, fields, is_dataclass
@@ -95,6 +96,7 @@ class ExportSettings(Settings):
     memory: bool = option(False, "Make the policy's memory an input and an output.")
 
 
+@functools.cache
 def register_schemas() -> None:
     store = ConfigStore.instance()
     store.store(group="schema", name="root", node=Config, package="_global_")

@@ -123,6 +123,7 @@ def test_our_own_features_give_the_same_episodes_there(env):
         (lambda: OneTour(5), {"first_draws": 2}),
     ],
 )
+@pytest.mark.slow
 def test_learned_features_give_the_same_episodes_there(make, learner):
     with Accelerator():
         agent = torchlbc.make_agent(make(), learner=learner, device=REMOTE)

@@ -93,6 +93,7 @@ def saved(tmp_path):
     return agent, tmp_path / "agent.pt"
 
 
+@pytest.mark.slow
 def test_it_opens_with_weights_only_in_a_process_without_torchlbc(saved):
     code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=True)['version'], 'torchlbc' in sys.modules)"  # noqa: E501
     output = subprocess.check_output([sys.executable, "-c", code, saved[1]], text=True)

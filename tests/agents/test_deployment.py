@@ -51,6 +51,7 @@ def every_plan(env, state, steps):
 
 
 @pytest.mark.parametrize("features", [None, "dense_one_hot"])
+@pytest.mark.slow
 def test_the_lake_is_crossed_in_14_steps_with_a_clock_or_without(features):
     env = gym.make("FrozenLake-v1", map_name="8x8", is_slippery=False)
     agent = torchlbc.make_agent(env, features, horizon=30)
@@ -68,6 +69,7 @@ def test_a_replay_wastes_no_step_either():
 @every_kind
 @pytest.mark.parametrize("discount", [1, 0.5])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_of_the_best_plans_it_takes_the_shortest_and_then_the_earliest(kind, discount, seed):
     rng = np.random.default_rng(seed)
     rewards = rng.choice([0, 0, 0, 0.1, 0.2, 0.3, -0.1, -0.3], (6, 3))

@@ -79,6 +79,7 @@ def test_learning_them_survives_a_checkpoint(noise, tmp_path):
     "size, steps, episodes",
     [(5, 5, 40), (6, 7, 40), (8, 11, 40)],
 )
+@pytest.mark.slow
 def test_minigrid_ends_on_its_shortest_route(size, steps, episodes):
     pytest.importorskip("minigrid")
     env = gym.make(f"MiniGrid-Empty-{size}x{size}-v0")

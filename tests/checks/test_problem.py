@@ -101,6 +101,7 @@ def test_mountain_car_with_rbfs_is_deterministic_but_inexact():
 
 
 @pytest.mark.parametrize("items", [1000, 50_000])
+@pytest.mark.slow
 def test_the_catalogue_passes_with_noisy_clicks(items):
     report = check_problem(Catalog(items, dim=12), steps=2000)
     assert report.verdict == "pass"
@@ -123,6 +124,7 @@ def test_process_noise_is_found_though_no_state_repeats():
     assert check_problem(car, "linear", steps=2000).verdict == "stochastic"
 
 
+@pytest.mark.slow
 def test_the_bellman_error_follows_the_environments_own():
     dial = [0.0, 0.001, 0.01, 0.03, 0.1, 0.3]
     reports = [check_problem(LatentStates(bellman_error=each), steps=1500) for each in dial]

@@ -269,12 +269,14 @@ RESUMED = {
 }
 
 
-@pytest.mark.parametrize("name", [slow(each) if each == "neural" else each for each in RESUMED])
+@pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(name, tmp_path):
     assert_resumes_exactly(*RESUMED[name], 9, 7, tmp_path)
 
 
 @pytest.mark.parametrize("name", RESUMED)
+@pytest.mark.slow
 def test_copies_train_together(name):
     make, options = RESUMED[name]
     envs = gym.vector.SyncVectorEnv([make] * 2)

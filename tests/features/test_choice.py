@@ -101,6 +101,7 @@ def test_refusals_name_the_space_and_a_remedy(observations, actions, message):
 
 @pytest.mark.parametrize("kind", ["rbf", "fourier", "random_fourier", "polynomial"])
 @pytest.mark.parametrize("name", ["MountainCar-v0", "Pendulum-v1"])
+@pytest.mark.slow
 def test_resuming_past_the_capacity_is_exact(kind, name, tmp_path):
     env, features = gym.make(name), {"kind": kind, "centres": 4, "order": 2, "count": 12}
     whole, parted = (torchlbc.make_agent(env, features, 12, capacity=30) for _ in range(2))

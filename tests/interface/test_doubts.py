@@ -134,6 +134,7 @@ class Tagged(gym.Wrapper):
 
 
 @pytest.mark.parametrize(("drawn", "cause"), [(True, "Starts do not"), (False, "States do not")])
+@pytest.mark.slow
 def test_fit_and_check_name_what_does_not_recur(drawn, cause):
     with pytest.warns(AssumptionWarning, match=f"{cause} recur.*features that generalise"):
         learner = {"kind": "search", "fewest_starts": 0} if drawn else "auto"
@@ -164,6 +165,7 @@ def test_many_states_that_do_recur_get_no_warning(make):
     assert check_problem(make(), horizon=25).verdict == "pass"
 
 
+@pytest.mark.slow
 def test_the_advice_of_a_run_that_got_nowhere_reaches_python():
     hopeless = seen_as(Line(), spaces.Discrete(1), lambda x: 0)
     hopeless = gym.wrappers.TransformReward(hopeless, lambda reward: 0.0)

@@ -81,6 +81,7 @@ def test_logs_give_a_policy_as_good_as_a_controllers_and_better_than_a_poor_ones
     assert evaluate_policy(agent, Line(), 60).mean > least
 
 
+@pytest.mark.slow
 def test_logs_of_a_controller_with_finite_actions():
     env = gym.make("CartPole-v1", max_episode_steps=200)
     agent = make_agent(env, learner="kernel")

@@ -30,6 +30,7 @@ def test_scores_by_slopes_are_those_of_the_written_features(kind):
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
+@pytest.mark.slow
 def test_the_items_units_do_not_matter(scale):
     env = Items(1, scale)
     agent = make_agent(env, reward_noise=0)
@@ -114,6 +115,7 @@ def test_an_agent_for_a_whole_box_says_how_to_get_one_for_lists():
     ("features", "noise", "verdict"),
     [(None, 0.0, "pass"), (None, 0.1, "not enough data"), ("linear", 0.0, "inexact")],
 )
+@pytest.mark.slow
 def test_the_check_does_not_take_the_luck_of_a_list_for_misfit(features, noise, verdict):
     env = Feed(items=10, dim=6, reward_noise=noise)
     assert check_problem(env, features, steps=500).verdict == verdict

@@ -135,6 +135,7 @@ def test_users_text_stays_text(tmp_path):
     assert figure.render_png(groups).startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_command_runs_without_torch_and_replaces_only_its_own_files(tmp_path, capsys):
     write_run(tmp_path / "run", [1, 0])
     code = "import sys, torchlbc.report as r; sys.exit(r.main() or 'torch' in sys.modules)"

@@ -63,6 +63,7 @@ def test_hparams_has_every_key_of_every_run_and_sorts_by_each(command):
 
 
 @pytest.mark.parametrize("written_by", ["today", "release 1"])
+@pytest.mark.slow
 def test_an_open_tensorboard_drops_the_steps_that_are_run_again(command, written_by):
     if written_by == "today":
         command(*SEA, "episodes=4", "hydra.run.dir=run")
@@ -122,6 +123,7 @@ def test_a_sweeps_runs_are_named_by_what_differs_as_they_begin(command, tmp_path
     }
 
 
+@pytest.mark.slow
 def test_the_board_passes_flags_on_and_names_a_folder_without_runs(tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     assert board.main(["."]) == 1

@@ -126,6 +126,7 @@ def test_a_typed_option_that_is_not_read_gets_a_warning(command):
         command("env=deep_sea", "env.size=3", "episodes=1", "agent.capacity=9")
 
 
+@pytest.mark.slow
 def test_a_regression_oracle_from_outside_finds_the_weights_that_ours_does(command):
     task = ("env=latent", "episodes=40", "agent.noise=flat")
     own = "oracle.regression.module._target_=my_module.Pseudoinverse"

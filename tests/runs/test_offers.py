@@ -9,7 +9,6 @@ from pathlib import Path
 import pytest
 
 from tests.runs.reading import assert_same_training
-from tests.support import slow
 from torchlbc import InputError
 from torchlbc.envs import TextWorld
 
@@ -55,7 +54,8 @@ def test_a_hub_model_loads_without_a_log_of_its_requests(minilm, tmp_path):
 
 
 @pytest.mark.parametrize("task", ["Commands", "Items"])
-@pytest.mark.parametrize("mode", ["sync", slow("async")])
+@pytest.mark.parametrize("mode", ["sync", "async"])
+@pytest.mark.slow
 def test_copies_train(command, task, mode):
     task = ["env=gym", f"env.id=tests.offers.tasks:{task}-v0", "agent.reward_noise=0"]
     command(*task, "vector.copies=2", f"vector.mode={mode}", "episodes=80", "hydra.run.dir=run")

@@ -62,6 +62,7 @@ def test_a_users_environment_with_a_file_of_embeddings(command, tmp_path):
     assert torchlbc.load("run").features.items[0].tolist() == [1.5, 0, 0, 1]
 
 
+@pytest.mark.slow
 def test_own_matrices_give_readable_gains(command, tmp_path):
     system = {"A": [[1.0, 0.2], [0, 1]], "B": [[0.0], [1]], "Q": [[1.0, 0], [0, 1]], "R": [[2.0]]}
     np.savez("system.npz", **system)
@@ -121,6 +122,7 @@ def test_huge_weights_give_finite_curves(command, tmp_path, sigma):
         *([] if torch.cuda.is_available() else [("device=cuda", "Use device=cpu")]),
     ],
 )
+@pytest.mark.slow
 def test_a_mistake_gives_one_line_and_leaves_no_run(command, tmp_path, capsys, arguments, message):
     error = command(*arguments.split(), fails=True)
     assert message in error
@@ -167,6 +169,7 @@ def test_every_option_has_help_and_a_row_in_the_manual(command):
         assert key.startswith("env.") or f"`{key}`" in manual
 
 
+@pytest.mark.slow
 def test_evaluate_gives_the_greedy_return_and_a_gif(command, monkeypatch):
     monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
     monkeypatch.setenv("SDL_AUDIODRIVER", "dummy")

@@ -76,6 +76,7 @@ def test_each_episode_tries_a_new_pair_or_has_no_regret(seed, misled):
 
 @pytest.mark.parametrize("copies", [1, 3])
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.slow
 def test_it_holds_when_most_of_the_frontier_is_in_reserve(seed, copies):
     rng = np.random.default_rng(seed)
     tables = rng.integers(-1, 60, (60, 3)), rng.normal(size=(60, 3))
@@ -165,6 +166,7 @@ def guide_of(name):
 
 
 @pytest.mark.parametrize("name", GUIDES)
+@pytest.mark.slow
 def test_a_guide_changes_no_value_and_survives_a_checkpoint(name, tmp_path):
     env = grid()
     whole, broken = (

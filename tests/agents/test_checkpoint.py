@@ -1,6 +1,4 @@
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +6,7 @@ import pytest
 import torch
 
 import torchlbc
+from tests.processes import run_python
 from tests.stored.agents import AGENTS, LATER_AGENTS
 from tests.support import Listed, one_hot, random_graph, same_state
 from torchlbc import InputError
@@ -96,7 +95,7 @@ def saved(tmp_path):
 @pytest.mark.slow
 def test_it_opens_with_weights_only_in_a_process_without_torchlbc(saved):
     code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=True)['version'], 'torchlbc' in sys.modules)"  # noqa: E501
-    output = subprocess.check_output([sys.executable, "-c", code, saved[1]], text=True)
+    output = run_python("-c", code, saved[1]).out
     assert output.split() == ["3", "False"]
 
 

@@ -2,12 +2,11 @@
 
 import json
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
+from tests.processes import run_python
 from tests.runs.reading import assert_same_training
 from torchlbc import InputError
 from torchlbc.envs import TextWorld
@@ -48,8 +47,7 @@ def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embed
 @pytest.mark.slow
 def test_a_hub_model_loads_without_a_log_of_its_requests(minilm, tmp_path):
     task = ["env=gym", "env.id=tests.offers.tasks:Commands-v0", "guide=sentence", "episodes=2"]
-    arguments = [sys.executable, "-m", "torchlbc.train", *task, f"hydra.run.dir={tmp_path}/run"]
-    printed = subprocess.check_output(arguments, cwd=Path(__file__).parents[2], text=True)
+    printed = run_python("-m", "torchlbc.train", *task, f"hydra.run.dir={tmp_path}/run").out
     assert "Result: 2 episodes" in printed and "[HYDRA]" not in printed
 
 

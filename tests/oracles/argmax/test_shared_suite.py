@@ -13,7 +13,7 @@ from torchlbc.features.module import ModuleFeatures
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.oracles.argmax.continuous import ClosedForm, GradientAscent
 from torchlbc.oracles.argmax.enumerate import Enumerate
-from torchlbc.oracles.heads import LinearHead, TieredHead
+from torchlbc.oracles.heads import HedgedHead, LinearHead, TieredHead
 from torchlbc.spaces.actions import State, States
 
 OBSERVATIONS, FINITE = spaces.Box(-2, 2, (3,), np.float64), spaces.Discrete(50)
@@ -155,3 +155,17 @@ def test_features_without_a_gradient_are_refused():
     features = ModuleFeatures(OBSERVATIONS, BOX, lambda s, a: wavy(s, a.detach()))
     with pytest.raises(InputError, match="not differentiable"):
         choose(GradientAscent().attach(features), LinearHead(normal(0, 4, 1)))
+
+
+@pytest.mark.parametrize("masked", [False, True])
+@pytest.mark.parametrize("name", FINITE_CASES)
+def test_a_hedged_value_is_that_of_epsilon_greedy_among_the_allowed_actions(name, masked):
+    oracle, rng = CASES[name](), np.random.default_rng(0)
+    weights = normal(0, oracle.features.dim, 1)
+    lists = [rng.permutation(50)[:n] if masked else np.arange(50) for n in (1, 2, 7, 8, 19, 20)]
+    padded = torch.tensor([[*each, *[each[0]] * (20 - len(each))] for each in lists])
+    choice = choose(oracle, HedgedHead(weights, (-99, 99), 0.3), padded if masked else None)
+    for state, own, action, value in zip(STATES, lists, *choice, strict=True):
+        found = (written_out(oracle.features, state, torch.tensor(own)) @ weights)[:, 0]
+        assert action == own[found.argmax()]
+        assert value.item() == pytest.approx(float(0.7 * found.max() + 0.3 * found.mean()))

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchlbc.features.base import FeatureMap, Scorer
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
-from torchlbc.oracles.heads import LinearHead
+from torchlbc.oracles.heads import HedgedHead, LinearHead
 from torchlbc.spaces.actions import States
 
 _NUMBERS_PER_CHUNK = 2**24
@@ -64,12 +64,28 @@ class Enumerate(ArgmaxOracle):
         return chunks
 
     def forward(self, prepared: list[_Chunk], head: LinearHead) -> Choice:
+        if isinstance(head, HedgedHead) and head.slip:
+            return _hedged(prepared, head)
         winners = [head.select(chunk.outputs(head)) for chunk in prepared]
         actions = [chunk.actions_at(won[1]) for chunk, won in zip(prepared, winners, strict=True)]
         if len(prepared) == 1:
             return Choice(actions[0], head.values(winners[0][0]))
         best, positions = head.select(torch.stack([won[0] for won in winners], dim=2))
         return Choice(_each_own(torch.stack(actions, dim=1), positions), head.values(best))
+
+
+def _hedged(chunks: list[_Chunk], head: HedgedHead) -> Choice:
+    """This head takes a mean, so it must see each list whole, and with no repeats to sway it."""
+    outputs = torch.cat([chunk.outputs(head) for chunk in chunks], dim=2)
+    if not (parts := [chunk.actions for chunk in chunks if isinstance(chunk.actions, Tensor)]):
+        best, positions = head.select(outputs)
+        return Choice(positions, head.values(best))
+    lists = torch.cat(parts, dim=1)
+    own = lists != lists[:, :1]  # A short list is padded with its first action.
+    own[:, 0] = True
+    means = (outputs * own).sum(dim=2, keepdim=True) / own.sum(dim=1, keepdim=True)
+    best, positions = head.select(outputs.where(own, means))
+    return Choice(_each_own(lists, positions), head.values(best))
 
 
 def _each_own(actions: Tensor, positions: Tensor) -> Tensor:

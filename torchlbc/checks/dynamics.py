@@ -15,6 +15,7 @@ from torchlbc.checks.rollouts import Step, repeats
 from torchlbc.features.base import FLOAT32_EPS, FeatureMap
 from torchlbc.features.embeddings.action_linear import ActionLinear
 from torchlbc.spaces.layout import is_continuous
+from torchlbc.support.linalg import pinv
 
 FEWEST_REPEATS = 20
 # Repeats speak for a continuous system only if they are this share of its steps, and not just
@@ -170,7 +171,7 @@ def _local_errors(
     nearest = distances.topk(count, dim=1, largest=False)
     chosen = pool[nearest.indices]
     offsets = torch.nn.functional.pad(inputs[chosen] - inputs[queries, None], (1, 0), value=1.0)
-    weights = torch.linalg.pinv(offsets, rtol=1e-9)[:, :1]
+    weights = pinv(offsets, rtol=1e-9)[:, :1]
     errors = (weights @ targets[chosen])[:, 0] - targets[queries]
     # The neighbours' own noise is in the prediction, and this takes it out of the error.
     errors /= (1 + weights.square().sum(dim=2)).sqrt()

@@ -8,6 +8,7 @@ from torchlbc.errors import InputError
 from torchlbc.experience.rollout import Episode
 from torchlbc.experience.store import TransitionStore
 from torchlbc.spaces.actions import ActionSet
+from torchlbc.support.linalg import lstsq
 
 # Sums of squares must not overflow.
 LARGEST = 1e100
@@ -67,5 +68,5 @@ class RecentReplay(TransitionStore):
         amounts = actions[:, action_set.mask_size :]
         rows = torch.cat([torch.ones_like(actions[:, :1]), actions, amounts.abs(), amounts**2], 1)
         rewards = self.rewards[:, None].cpu()
-        fitted = rows @ torch.linalg.lstsq(rows, rewards, driver="gelsd").solution
+        fitted = rows @ lstsq(rows, rewards)
         return bool((fitted - rewards).abs().max() <= 1e-3 * size)

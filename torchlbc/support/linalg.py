@@ -32,3 +32,24 @@ def svd(matrix: Tensor, full_matrices: bool = True) -> tuple[Tensor, ...]:
 
         found = scipy.linalg.svd(matrix.numpy(force=True), full_matrices, lapack_driver="gesvd")
         return tuple(map(matrix.new_tensor, found))
+
+
+def pinv(matrices: Tensor, *, atol: float = 0.0, rtol: float = 0.0) -> Tensor:
+    """The pseudo-inverses (..., d, n) of matrices (..., n, d), with tolerances as in torch."""
+    try:
+        return torch.linalg.pinv(matrices, atol=atol, rtol=rtol)
+    except torch.linalg.LinAlgError:
+        inverses = []
+        for matrix in matrices.reshape(-1, *matrices.shape[-2:]):
+            left, values, right = svd(matrix, full_matrices=False)
+            kept = values > max(atol, rtol * float(values[0]))
+            inverses.append(right[kept].T / values[kept] @ left[:, kept].T)
+        return torch.stack(inverses).view(matrices.mT.shape)
+
+
+def lstsq(rows: Tensor, targets: Tensor) -> Tensor:
+    """The least-squares weights (d, K) of rows (n, d) of any rank, on the CPU."""
+    try:
+        return torch.linalg.lstsq(rows, targets, driver="gelsd").solution
+    except torch.linalg.LinAlgError:
+        return pinv(rows, rtol=torch.finfo(rows.dtype).eps * max(rows.shape)) @ targets

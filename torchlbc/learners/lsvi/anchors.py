@@ -11,6 +11,7 @@ from torchlbc.experience.store import TransitionStore
 from torchlbc.oracles.regression.base import Dataset, Rows
 from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
 from torchlbc.spaces.actions import FiniteActions, State, States
+from torchlbc.support.linalg import pinv
 from torchlbc.support.stateful import Stateful, zeros
 
 # Rank-one updates lose about eps times this much before the inverse is computed afresh.
@@ -136,9 +137,7 @@ class AnchorMemory(Memory):
             factor = self.cached("ridged", ridge, lambda: self.factor_with(prior)[: self.dim])
         rows = factor[:, :-1]
         solve = partial(torch.linalg.solve_triangular, rows, upper=True)
-        return Rows(rows, solve if ridge else torch.linalg.pinv(rows, rtol=1e-10).mm), factor[
-            :, -1:
-        ]
+        return Rows(rows, solve if ridge else pinv(rows, rtol=1e-10).mm), factor[:, -1:]
 
     def factor_with(self, rows: Tensor) -> Tensor:
         """The factor (d + 1, d + 1) with more rows. Its last entry is the residual's length."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torchlbc.errors import DivergenceError, InputError
 from torchlbc.oracles.design import DOptimalDesign
 from torchlbc.oracles.linear import LinearOracle
-from torchlbc.support.linalg import svd
+from torchlbc.support.linalg import pinv, svd
 
 _FLAT = 1e-12  # Φ counts as flat in a direction where it is this much thinner than at its widest.
 
@@ -72,7 +72,7 @@ class WhitenedFeatures(nn.Module):
         # A sampled Φ can miss directions that the data has. Nothing bounds θ there, so that part
         # of it is solved for in closed form.
         outside = rows @ self.complement
-        inverse = torch.linalg.pinv(outside, atol=100 * _FLAT * float(rows.norm()), rtol=0.0)
+        inverse = pinv(outside, atol=100 * _FLAT * float(rows.norm()))
         free = self.complement @ inverse
         origin, basis = free @ targets, self.basis - free @ (rows @ self.basis)
         return WhitenedProblem(rows @ basis, targets - rows @ origin, origin, basis)

@@ -14,7 +14,7 @@ from tests.support import MEAN, SPREAD
 
 # The matrices are small, and pytest-xdist already uses the cores.
 torch.set_num_threads(1)
-# The libraries hold a million objects, which the default threshold has Python scan again and again.
+# At the default threshold, Python scans all of the libraries' objects again and again.
 gc.set_threshold(50_000)
 # Tests move XDG_CACHE_HOME, and the hub's downloads would move with it.
 os.environ.setdefault(

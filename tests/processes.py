@@ -1,7 +1,7 @@
 """Python programs in processes of their own, without the seconds that importing torch takes.
 
 Each is forked from a server that has imported the large libraries and nothing of torchlbc. A test
-of start-up, of signals or of which modules are imported needs `subprocess` instead.
+of start-up, of signals or of which libraries are imported needs `subprocess` instead.
 """
 
 import gc

@@ -84,6 +84,7 @@ def _hedged(chunks: list[_Chunk], head: HedgedHead) -> Choice:
     own = lists != lists[:, :1]  # A short list is padded with its first action.
     own[:, 0] = True
     means = (outputs * own).sum(dim=2, keepdim=True) / own.sum(dim=1, keepdim=True)
+    # Padding that equals the list's mean changes neither that mean nor the maximum.
     best, positions = head.select(outputs.where(own, means))
     return Choice(_each_own(lists, positions), head.values(best))
 

@@ -2,23 +2,70 @@
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
+
+T = TypeVar("T")
+
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
 class Terminated(KeyboardInterrupt):
     """SIGTERM, raised like Ctrl-C so that the same code cleans up after both."""
 
 
+class _Hold:
+    """A signal handler that makes signals wait, or while it is `open` passes them on at once."""
+
+    def __init__(self) -> None:
+        self.outer_handlers = {each: signal.getsignal(each) for each in _STOPS}
+        self.waiting: list[signal.Signals] = []
+        self.open = False
+
+    def __call__(self, number: int, frame: Any) -> None:
+        self.waiting.append(signal.Signals(number))
+        if self.open:
+            self.release()
+
+    def release(self) -> None:
+        """Pass the waiting signals on, and stay open unless one of them raises an exception."""
+        self.open = False
+        while self.waiting:
+            number = self.waiting.pop()
+            with _handled(self.outer_handlers[number] or signal.SIG_DFL, number):
+                signal.raise_signal(number)
+        self.open = True
+
+
 @contextmanager
 def held() -> Iterator[None]:
-    """Ctrl-C and SIGTERM wait until the block ends."""
-    waiting: list[int] = []
-    with _handled(lambda number, frame: waiting.append(number), signal.SIGINT, signal.SIGTERM):
+    """Ctrl-C and SIGTERM wait until the block ends, except during `interruptible` work."""
+    hold = _Hold()
+    with _handled(hold, *_STOPS):
         yield
-    if waiting:
-        signal.raise_signal(waiting[-1])
+    if hold.waiting:
+        signal.raise_signal(hold.waiting[-1])
+
+
+def interruptible(work: Callable[[], T], undo: Callable[[BaseException], None]) -> T:
+    """Do long work inside a `held` block, and let Ctrl-C and SIGTERM stop it at once.
+
+    If the work is stopped or fails, `undo` gets the exception with the signals held again, and then
+    it goes on. This is no context manager, since a signal could come while such a block is left.
+    """
+    hold = signal.getsignal(signal.SIGINT)
+    if not (isinstance(hold, _Hold) and _in_main_thread()):
+        hold = _Hold()  # No signal waits here, so there is nothing to let through.
+    try:
+        hold.release()
+        result = work()
+        hold.open = False
+    except BaseException as error:
+        hold.open = False
+        undo(error)
+        raise
+    return result
 
 
 def raising_on_signals() -> AbstractContextManager[None]:
@@ -27,14 +74,17 @@ def raising_on_signals() -> AbstractContextManager[None]:
     def stop(number: int, frame: Any) -> NoReturn:
         raise Terminated if number == signal.SIGTERM else KeyboardInterrupt
 
-    return _handled(stop, signal.SIGINT, signal.SIGTERM)
+    return _handled(stop, *_STOPS)
+
+
+def _in_main_thread() -> bool:
+    """Only the main thread may set handlers, and only it receives signals."""
+    return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
 def _handled(handler: Any, *signals: signal.Signals) -> Iterator[None]:
-    # Only the main thread may set handlers, and only it receives signals.
-    main = threading.current_thread() is threading.main_thread()
-    previous = {each: signal.signal(each, handler) for each in signals if main}
+    previous = {each: signal.signal(each, handler) for each in signals if _in_main_thread()}
     try:
         yield
     finally:

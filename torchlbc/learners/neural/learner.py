@@ -138,14 +138,24 @@ class Neural(Learner):
             return len(episode.rewards)
         return int((_ignorance(self.features, episode) > _UNKNOWN).sum())
 
+    def may_train_after(self, episode: Episode) -> bool:
+        return self.replay.steps + len(episode.rewards) >= self._next_round
+
+    @property
+    def _next_round(self) -> int:
+        """The count of steps at which the nets are next trained."""
+        rules = self.constants
+        if self.trainer.learned:
+            return self.trainer.learned + rules.fewest_steps
+        random_steps = min(rules.random_steps, rules.random_episodes * self.recipe.horizon)
+        return max(random_steps, rules.fewest_steps)
+
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         self.replay.add(
             episode, type(explorer) is _Greedy, self.replay.generator(self.recipe.seed, 0)
         )
-        found, rules, trial = Diagnostics(out_of_span=True), self.constants, self.trainer.features
-        due = min(rules.random_steps, rules.random_episodes * self.recipe.horizon)
+        found, trial = Diagnostics(out_of_span=True), self.trainer.features
         if self.trainer.learned:
-            due = self.trainer.learned + rules.fewest_steps
             found.out_of_span = bool(_ignorance(trial, episode).max() > _UNKNOWN)
             found.model_error = latest_error(trial, self.replay, len(episode.rewards))
             norm = math.log10(float(trial.head().weights.norm()))
@@ -155,7 +165,7 @@ class Neural(Learner):
         if isinstance(explorer, _Greedy):
             note = self.record.add_retest if explorer.argmax is self.argmax else self.record.add
             note(episode.discounted_return(self.recipe.agent.discount))
-        if explorer is not None and self.replay.steps >= max(due, rules.fewest_steps):
+        if explorer is not None and self.replay.steps >= self._next_round:
             self._end_round(logged=False)
         return found
 

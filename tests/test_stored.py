@@ -7,40 +7,74 @@ import pytest
 import torch
 
 import torchlbc
+from tests.processes import run_python
+from tests.stored import further_kinds
 from tests.stored.kinds import KINDS, SINCE_3, conduct
 from torchlbc.envs import DeepSea
 
 STORED = Path(__file__).parent / "stored"
-FOLDERS = ["v2-kinds", "v3-kinds"]
+#: The kinds of agent in each folder.
+SETS = {
+    "v2-kinds": KINDS,
+    "v3-kinds": KINDS | SINCE_3,
+    "v3-further": further_kinds.KINDS,
+}
+#: The library that each kind with a pretrained model needs.
+PRETRAINED = {"sentence": "sentence_transformers", "image_model": "transformers"}
+
+
+def libraries_of(name):
+    return [library for word, library in PRETRAINED.items() if word in name]
 
 
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 @pytest.mark.parametrize(
     ("folder", "name"),
     [
-        pytest.param(folder, name, marks=[pytest.mark.slow] * ("sentence" in name))
-        for folder, kinds in zip(FOLDERS, (KINDS, KINDS | SINCE_3), strict=True)
+        pytest.param(folder, name, marks=[pytest.mark.slow] if libraries_of(name) else [])
+        for folder, kinds in SETS.items()
         for name in kinds
     ],
 )
-def test_an_agent_of_each_kind_acts_as_it_did_and_trains_on(folder, name, request, tmp_path):
-    make, episodes, _, code = (KINDS | SINCE_3)[name]
-    if "sentence" in name:
-        request.getfixturevalue("minilm")
+def test_an_agent_of_each_kind_acts_as_it_did_and_trains_on(folder, name, tmp_path):
+    make, episodes, _, code, *_ = SETS[folder][name]
+    for library in libraries_of(name):
+        pytest.importorskip(library)
     expected = torch.load(STORED / folder / "conduct.pt", weights_only=True)[name]
     agent = torchlbc.load(STORED / folder / f"{name}.pt", **code)
     agent.save(tmp_path / "today.pt")
+    tolerances = {}
+    if libraries_of(name):  # A pretrained model's last bits differ between processors.
+        tolerances = {"atol": 0.05, "rtol": 0.05}
+    elif "neural" in name or "picture" in name:  # These compute in float32.
+        tolerances = {"atol": 1e-3, "rtol": 1e-3}
     for each in (agent, torchlbc.load(tmp_path / "today.pt", **code)):
-        # A sentence model's last bits differ between processors.
-        loosely = {"atol": 0.05, "rtol": 0.05} if "sentence" in name else {}
-        loosely = {"atol": 1e-3, "rtol": 1e-3} if "neural" in name else loosely  # float32
-        torch.testing.assert_close(conduct(each, make()), expected, **loosely)
+        torch.testing.assert_close(conduct(each, make()), expected, **tolerances)
         torchlbc.fit(each, make(), 3)
         assert each.episodes == episodes + 3
 
 
-@pytest.mark.parametrize("folder", FOLDERS)
-def test_a_log_dir_goes_on(folder, tmp_path):
-    log = shutil.copytree(STORED / folder / "log_dir", tmp_path / "log")
+@pytest.mark.parametrize("log", sorted(STORED.glob("*/log_dir")), ids=lambda log: log.parent.name)
+def test_a_log_dir_goes_on(log, tmp_path):
+    log = shutil.copytree(log, tmp_path / "log")
     torchlbc.fit(torchlbc.load(log), DeepSea(3), 2, log_dir=log)
     assert len((log / "episodes.csv").read_text().splitlines()) == 1 + 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "run", sorted(STORED.glob("*/*run")), ids=lambda run: f"{run.parent.name}/{run.name}"
+)
+def test_a_run_folder_resumes(run, tmp_path):
+    copy = shutil.copytree(run, tmp_path / "run")
+    before = (copy / "episodes.csv").read_text().splitlines()
+    run_python("-m", "torchlbc", "train", f"resume={copy}", f"episodes={len(before)}", cwd=tmp_path)
+    after = (copy / "episodes.csv").read_text().splitlines()
+    assert after[:-1] == before
+    assert torchlbc.load(copy, **own_code(run)).episodes == len(before)
+
+
+def own_code(run):
+    if run.name == "own_code_run":
+        return {"features": {"encoder": further_kinds.Encoder()}}
+    return {}

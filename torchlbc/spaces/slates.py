@@ -8,10 +8,14 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError, NoActionError
+from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.settings import whole_number
 from torchlbc.spaces.actions import FiniteActions, State
 from torchlbc.spaces.combinations import Combinations
+
+#: Without embeddings each item has a weight, or one for each place if the slate is ordered. The
+#: agent keeps square matrices over them, so it takes at most this many.
+MOST_ITEM_WEIGHTS = 5000
 
 
 class Slate(spaces.MultiDiscrete):
@@ -33,9 +37,53 @@ class Slate(spaces.MultiDiscrete):
         super().__init__([self.items] * self.size, seed=seed)
 
     def sample(self, mask: Any = None, probability: Any = None) -> np.ndarray:
-        """Uniformly, among the items of a `mask` (items,), or by their `probability`."""
-        among = self.items if mask is None else np.flatnonzero(mask)
-        return self.np_random.choice(among, self.size, replace=False, p=probability)
+        """Draw a slate, uniformly unless a `mask` of allowed items or their `probability` is given.
+
+        Either is one array (items,) for all places, or as for Gymnasium's `MultiDiscrete` a tuple
+        with one such array for each place. The places are filled in order, each from the items
+        that are left and that leave the later places an item.
+        """
+        if mask is None and probability is None:
+            return self.np_random.choice(self.items, self.size, replace=False)
+        if mask is not None and probability is not None:
+            raise InputError("A slate is sampled with a mask or with a probability. Give only one.")
+        if probability is None:
+            weights = self._weights("mask", mask) != 0
+        else:
+            weights = self._weights("probability", probability)
+        if not _can_fill(weights > 0):
+            raise NoActionError(
+                f"Too few items are allowed to fill {self} with distinct ones. Allow more."
+            )
+        return self._fill_places(weights.astype(float))
+
+    def _weights(self, name: str, given: Any) -> np.ndarray:
+        """Return a mask or a probability as an array (size, items)."""
+        try:
+            weights = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            weights = np.empty(0)
+        fits = weights.shape in ((self.items,), (self.size, self.items))
+        if not (fits and np.isfinite(weights).all() and (weights >= 0).all()):
+            raise InputError(
+                f"The {name} {short(given)} does not fit {self}. Give {self.items} numbers that "
+                f"are 0 or more, one for each item, or a tuple of {self.size} such arrays."
+            )
+        return np.broadcast_to(weights, (self.size, self.items))
+
+    def _fill_places(self, weights: np.ndarray) -> np.ndarray:
+        """Draw each place's item by its row of `weights` (size, items), which are used up."""
+        slate: list[int] = []
+        while len(slate) < self.size:
+            own, later = weights[len(slate)], weights[len(slate) + 1 :]
+            item = int(self.np_random.choice(self.items, p=own / own.sum()))
+            own[item] = 0.0
+            left = later > 0
+            left[:, item] = False
+            if _can_fill(left):
+                later[:, item] = 0.0
+                slate.append(item)
+        return np.array(slate, dtype=self.dtype)
 
     def contains(self, x: Any) -> bool:
         return super().contains(x) and len(np.unique(x)) == self.size
@@ -47,6 +95,16 @@ class Slate(spaces.MultiDiscrete):
         return f"Slate({self.items}, {self.size}, ordered={self.ordered})"
 
 
+def _can_fill(allowed: np.ndarray) -> bool:
+    """Whether each place can have an item of its own among those `allowed` (places, items)."""
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import maximum_bipartite_matching
+
+    # A place that allows as many items as there are places finds one, whatever the others take.
+    scarce = allowed[allowed.sum(axis=1) < len(allowed)]
+    return bool((maximum_bipartite_matching(csr_array(scarce), perm_type="column") >= 0).all())
+
+
 class Slates(Combinations):
     """The parts are the items. A mask or a list of candidates says which may be shown."""
 
@@ -55,6 +113,18 @@ class Slates(Combinations):
     def __init__(self, space: Slate) -> None:
         super().__init__(space)
         self.mask_size, self.catalogue = space.items, FiniteActions(spaces.Discrete(space.items))
+
+    def require_few_items(self) -> None:
+        """Refuse a catalogue that is too large to be learned without embeddings."""
+        slate = self.space
+        weights = slate.items * slate.size if slate.ordered else slate.items
+        if weights > MOST_ITEM_WEIGHTS:
+            raise InputError(
+                f"Without embeddings {slate} needs {weights:,} weights, one for each item"
+                f"{' at each place' if slate.ordered else ''}, and the limit is "
+                f"{MOST_ITEM_WEIGHTS:,}. Describe the items in features.file, or in the "
+                "environment's item_embeddings."
+            )
 
     def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
         state = self.catalogue.state(code, mask, candidates, encode_offer)

@@ -35,6 +35,7 @@ from torchlbc.planning.algorithm import backward_pass
 from torchlbc.planning.audit import Audit
 from torchlbc.planning.greedy import Greedy
 from torchlbc.planning.memory import Basis, Memory, Transitions, Whitening
+from torchlbc.planning.oracles import Oracles
 from torchlbc.planning.strategy import Plan, Strategy
 from torchlbc.settings import Recipe
 from torchlbc.spaces.actions import State
@@ -109,7 +110,10 @@ class LSVI(Learner):
             probes, rewards = torch.Generator().manual_seed(0), self.rewards
             # Here σ only sets the ridge, for which the share that is drawn does not matter.
             sigma = rewards.scatter if rewards.varied else self.reward_sigma(episodes)
-            return Greedy(self._plan(self._deployed_strategy(), sigma, probes), self.oracles)
+            oracles = self.oracles
+            if (argmax := oracles.argmax.for_deployment()) is not oracles.argmax:
+                oracles = Oracles(self.recipe, argmax, oracles.regression, oracles.linear)
+            return Greedy(self._plan(self._deployed_strategy(), sigma, probes, oracles), oracles)
 
         return self.cached("deploy", episodes, policy)
 
@@ -193,9 +197,16 @@ class LSVI(Learner):
         parts = (self.features, self.rewards, self.oracles.argmax, *self._distinct)
         return [each.revision for each in parts if isinstance(each, Stateful)]
 
-    def _plan(self, strategy: Strategy, sigma: float, generator: torch.Generator) -> Plan:
+    def _plan(
+        self,
+        strategy: Strategy,
+        sigma: float,
+        generator: torch.Generator,
+        oracles: Oracles | None = None,
+    ) -> Plan:
+        oracles = self.oracles if oracles is None else oracles
         by_step = self._distinct * (self.recipe.horizon // len(self._distinct))
-        plan = backward_pass(by_step, self.oracles, strategy, self.rewards, sigma, generator)
+        plan = backward_pass(by_step, oracles, strategy, self.rewards, sigma, generator)
         plan.revision = self.revision
         return plan
 

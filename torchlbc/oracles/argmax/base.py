@@ -40,6 +40,10 @@ class ArgmaxOracle(nn.Module):
         """Why the oracle cannot work with these features, or None if it can."""
         return None
 
+    def for_deployment(self) -> "ArgmaxOracle":
+        """Return the oracle that plans and acts for the deployed policy, by default this one."""
+        return self
+
     def prepare(self, states: States, share: float = 1.0) -> Any:
         """Do once the work that all heads have in common. By default that is none.
 

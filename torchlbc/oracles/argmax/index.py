@@ -1,14 +1,17 @@
 """The argmax over a large catalogue, by a search of its most promising clusters."""
 
+import importlib.util
 import math
+import sys
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.errors import needing
+from torchlbc.errors import InputError, needing
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.action_linear import ActionLinear
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
@@ -23,13 +26,16 @@ _FITTED_ITEMS, _ITERATIONS = 64, 8  # k-means has this many items a cluster, and
 _BATCH = 2**16  # The items that are added at a time.
 # A check scores every item, so the next comes once the episodes have grown by this share.
 _CHECK_GROWTH, _CHECKED_STEPS = 0.25, 8
+_MIN_CHECKED = 32  # Every episode is checked until this many choices have tested the probes.
+_CHECKED_STATES = 64  # The states of each deployed backup that are checked against every item.
 
 
 class Index(ArgmaxOracle, Stateful):
     """An inverted file of Faiss over √A clusters. What it finds is rescored in float64.
 
     It searches `probes` clusters at first. Now and then it checks an episode's choices against
-    every item, and doubles the probes if fewer than the share `recall` were the best.
+    every item, and doubles the probes if fewer than the share `recall` were the best. The
+    deployed policy does not rely on those checks, which logs never make: see `DeployedIndex`.
     """
 
     plain = ("probes", "episodes", "next_check", "checked", "missed")
@@ -51,41 +57,54 @@ class Index(ArgmaxOracle, Stateful):
         self.__dict__["exact"] = Enumerate().attach(features)
         return super().attach(features)
 
+    def for_deployment(self) -> ArgmaxOracle:
+        return DeployedIndex(self).attach(self.features)
+
     def forward(self, prepared: States, head: LinearHead) -> Choice:
+        return self.search(prepared, head, self.probes)
+
+    def search(self, prepared: States, head: LinearHead, probes: int) -> Choice:
+        """Return each state's best item among those in its `probes` most promising clusters."""
         codes, allowed = prepared
-        searched = self.probes * math.sqrt(len(self.features.items))
+        searched = probes * math.sqrt(len(self.features.items))
         few = searched >= (len(self.features.items) if allowed is None else allowed.shape[1])
         # The tried actions, which a deployed plan keeps to, are no cluster.
         if few or isinstance(head, ShortestHead):
-            return self._among(prepared, head)
+            return self.among(prepared, head)
         slopes = self.features.slopes(codes, head.weights)[0].expand(-1, len(codes), -1)
         queries = slopes[0]
         if len(tiers := head.tiers) > 1:
             queries = torch.stack([self._merged(each, tiers) for each in slopes.unbind(1)])
-        found = self._search(queries, allowed)
+        found = self._candidates(queries, allowed, probes)
         if (found[:, 0] < 0).any():  # Those clusters had nothing that is allowed.
-            return self._among(prepared, head)
+            return self.among(prepared, head)
         found = found.where(found >= 0, found[:, :1]).sort(dim=1).values
-        return self._among(States(codes, found.to(codes.device)), head)
+        return self.among(States(codes, found.to(codes.device)), head)
 
     def review(self, states: Sequence[State], heads: Sequence[LinearHead]) -> None:
         self.episodes += 1
-        if self.episodes < self.next_check:
+        if self.episodes < self.next_check and self.checked >= _MIN_CHECKED:
             return
         self.next_check = math.ceil(self.episodes * (1 + _CHECK_GROWTH))
         for step in range(0, len(states), math.ceil(len(states) / _CHECKED_STEPS)):
             state, head = states[step], heads[step]
             one = States(state.code[None], None if state.allowed is None else state.allowed[None])
-            # Of two that tie, the head takes the first.
-            both = torch.cat([self(one, head).actions, self._among(one, head).actions])[None]
             self.checked += 1
-            self.missed += int(self._among(States(one.codes, both), head).actions != both[:, 0])
+            self.missed += self.count_misses(one, head, self.probes, self.among(one, head).actions)
         if self.missed > 1 + (1 - self.recall) * self.checked:
             self.probes, self.checked, self.missed = 2 * self.probes, 0, 0
             self.next_check = 0
             self.revise()
 
-    def _among(self, states: States, head: LinearHead) -> Choice:
+    def count_misses(self, states: States, head: LinearHead, probes: int, best: Tensor) -> int:
+        """Count the states in which a search finds a worse item than their `best` (n,)."""
+        found = self.search(states, head, probes).actions
+        # Of two that tie, the head takes the first.
+        winners = self.among(States(states.codes, torch.stack([found, best], dim=1)), head).actions
+        return int((winners != found).sum())
+
+    def among(self, states: States, head: LinearHead) -> Choice:
+        """Return each state's best item, by scoring all that it allows."""
         exact = self.__dict__["exact"]
         return exact(exact.prepare(states), head)
 
@@ -105,12 +124,12 @@ class Index(ArgmaxOracle, Stateful):
                 )
         return direction
 
-    def _search(self, queries: Tensor, allowed: Tensor | None) -> Tensor:
+    def _candidates(self, queries: Tensor, allowed: Tensor | None, probes: int) -> Tensor:
         """Some good items (n, ·) for each direction (n, m), and −1 where there are too few."""
         faiss, index, deviations = _faiss(), *self.cached("built", None, self._build)
         rows = torch.nn.functional.normalize(queries.cpu() * deviations, eps=1e-300).float().numpy()
         if allowed is None:
-            index.nprobe = self.probes
+            index.nprobe = probes
             return torch.from_numpy(index.search(rows, _FOUND)[1])
         found = []
         for row, own in zip(rows, allowed.cpu().numpy(), strict=True):
@@ -118,8 +137,8 @@ class Index(ArgmaxOracle, Stateful):
             flags[own] = True
             selector = faiss.IDSelectorBitmap(np.packbits(flags, bitorder="little"))
             # As many allowed items are scored as there would be items without a mask.
-            probes = math.ceil(self.probes * index.ntotal / flags.sum())
-            options = faiss.SearchParametersIVF(sel=selector, nprobe=probes)
+            widened = math.ceil(probes * index.ntotal / flags.sum())
+            options = faiss.SearchParametersIVF(sel=selector, nprobe=widened)
             found.append(index.search(row[None], _FOUND, params=options)[1])
         return torch.from_numpy(np.concatenate(found))
 
@@ -146,11 +165,46 @@ class Index(ArgmaxOracle, Stateful):
         return index, deviations
 
 
+class DeployedIndex(ArgmaxOracle):
+    """An index as the deployed policy uses it. Each action that it takes is the exact argmax.
+
+    Only a backup over many states searches the clusters, and it first doubles the probes until
+    a sample of those very states meets the recall. That changes no state of the index.
+    """
+
+    def __init__(self, index: Index) -> None:
+        super().__init__()
+        self.index = index
+
+    def forward(self, prepared: States, head: LinearHead) -> Choice:
+        return self.index.among(prepared, head)
+
+    def backup(self, prepared: States, head: LinearHead) -> Tensor:
+        index, (codes, allowed) = self.index, prepared
+        if len(codes) <= _CHECKED_STATES:
+            return self(prepared, head).values
+        some = torch.randperm(len(codes), generator=_generator())[:_CHECKED_STATES]
+        sample = States(codes[some], None if allowed is None else allowed[some])
+        best, probes = self(sample, head).actions, index.probes
+        # This ends at the latest when the probes cover every cluster, and the search is exact.
+        while index.count_misses(sample, head, probes, best) > (1 - index.recall) * len(some):
+            probes *= 2
+        return index.search(prepared, head, probes).values
+
+
 def _generator() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
 def _faiss() -> Any:
+    """Import Faiss, unless that alone could crash the process."""
+    spec = importlib.util.find_spec("faiss") if sys.platform == "darwin" else None
+    if spec and spec.origin and any(Path(spec.origin).parent.glob(".dylibs/libomp*")):
+        raise InputError(
+            "oracle/argmax=index cannot use this Faiss. Its macOS wheel brings an OpenMP runtime "
+            "of its own, which can crash the process beside torch's. Use oracle/argmax=enumerate, "
+            "or install both faiss-cpu and pytorch from conda-forge, where they share one."
+        )
     with needing("index", "oracle/argmax=index"):
         import faiss
     return faiss

@@ -64,7 +64,7 @@ def test_a_deployed_backup_meets_the_recall_with_no_episode_checked(masked):
     def recall(oracle):
         return np.isclose(oracle.backup(states, head)[:, 0], best).mean()
 
-    assert recall(index) < 0.85 < recall(index.for_deployment())
+    assert recall(index) < index.recall < recall(index.for_deployment())
     assert index.probes == 1
 
 

@@ -186,8 +186,10 @@ class DeployedIndex(ArgmaxOracle):
         some = torch.randperm(len(codes), generator=_generator())[:_CHECKED_STATES]
         sample = States(codes[some], None if allowed is None else allowed[some])
         best, probes = self(sample, head).actions, index.probes
+        # Half of the misses that the recall allows are a margin for the sample's own error.
+        max_misses = (1 - index.recall) * len(some) / 2
         # This ends at the latest when the probes cover every cluster, and the search is exact.
-        while index.count_misses(sample, head, probes, best) > (1 - index.recall) * len(some):
+        while index.count_misses(sample, head, probes, best) > max_misses:
             probes *= 2
         return index.search(prepared, head, probes).values
 

@@ -16,6 +16,7 @@ from torchlbc.envs.conventions import opened
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.settings import whole_number
+from torchlbc.support.threads import torch_threads
 from torchlbc.training import advice
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import Evaluation, evaluate
@@ -37,6 +38,7 @@ def make_agent(
     device: str | torch.device = "cpu",
     guide: Any = None,
     constraints: Any = None,
+    threads: int = 1,
     **options: Any,
 ) -> Agent:
     """An agent whose parts fit an environment's spaces.
@@ -58,6 +60,8 @@ def make_agent(
         guide: Features, or a net for observations, by which a table orders its untried actions.
         constraints: On the action's entries: SciPy's `LinearConstraint`, a dict of its `A`, `lb`
             and `ub`, or a list of them. By default the environment's `action_constraints`, if any.
+        threads: How many threads torch has while the agent works. More help only with large
+            features or pretrained nets, on free cores. Your own setting holds outside its calls.
         **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or
             `kind="rlsvi"`. One that the agent does not read gets an `OptionWarning`.
     """
@@ -72,8 +76,11 @@ def make_agent(
     arguments = {"features": features, "horizon": horizon, "seed": seed, "device": device}
     arguments |= {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
     arguments["constraints"] = constraints
-    with opened(env) as made, one_copy(made) as single:
-        return new_agent(single, arguments, options, given)
+    threads = whole_number("threads", threads, 1)
+    with opened(env) as made, one_copy(made) as single, torch_threads(threads):
+        agent = new_agent(single, arguments, options, given)
+    agent.threads = threads
+    return agent
 
 
 def fit(
@@ -89,8 +96,8 @@ def fit(
     """Train on, and return the `History` of this call.
 
     With one environment, two calls give exactly the agent that one long call does. After an error
-    or Ctrl-C the agent has its finished episodes, and the exception has their `History` as its
-    attribute `history`.
+    or Ctrl-C the agent has its finished episodes, but for one whose round of training was stopped.
+    The exception has their `History` as its attribute `history`.
 
     Args:
         agent: From `make_agent` or `load`.
@@ -125,7 +132,8 @@ def fit(
                 listeners.append(stack.enter_context(closing(Progress(episodes, steps, True))))
             if callback is not None:
                 listeners.append(_Callback(callback))
-            train(agent, given, episodes, steps, listeners)
+            with torch_threads(agent.threads):
+                train(agent, given, episodes, steps, listeners)
     except BaseException as error:
         vars(error)["history"] = history
         raise
@@ -162,7 +170,7 @@ def evaluate_policy(
             starts.
     """
     episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
-    with opened(env) as given:
+    with opened(env) as given, torch_threads(agent.threads):
         result = evaluate(agent, given, episodes, seed, progress, baselines)
     for doubt in result.doubts:
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
@@ -172,9 +180,11 @@ def evaluate_policy(
 class _Callback(Listener):
     def __init__(self, callback: Callable[[Outcome], bool | None]) -> None:
         self.callback = callback
+        self.callers_threads = torch.get_num_threads()
 
     def after(self, outcome: Outcome) -> bool:
-        answer: Any = self.callback(outcome)
+        with torch_threads(self.callers_threads):
+            answer: Any = self.callback(outcome)
         # A 0 from a function that only logs must not stop it, but NumPy's and torch's False do.
         answer = answer.item() if getattr(answer, "shape", None) == () else answer
         return answer is not False

@@ -96,7 +96,7 @@ def saved(tmp_path):
 def test_it_opens_with_weights_only_in_a_process_without_torchlbc(saved):
     code = "import sys, torch; print(torch.load(sys.argv[1], weights_only=True)['version'], 'torchlbc' in sys.modules)"  # noqa: E501
     output = run_python("-c", code, saved[1]).out
-    assert output.split() == ["3", "False"]
+    assert output.split() == ["4", "False"]
 
 
 def test_a_users_module_is_asked_for_checked_and_restored(saved):
@@ -157,7 +157,7 @@ def flip_a_bit(path):
         (lambda path: torch.save({"weight": torch.ones(2)}, path), "not a torchlbc checkpoint"),
         (lambda path: path.write_bytes(pickle.dumps(Trap(path.parent / "ran"))), "not a torchlbc"),
         (lambda path: torch.save(Trap(path.parent / "ran"), path), "not a torchlbc"),
-        (rewritten(version=4), "format version 4.*Upgrade"),
+        (rewritten(version=5), "format version 5.*Upgrade"),
         (rewritten(features={"part": "os.system", "arguments": {}}), "do not fit together"),
         (rewritten(state={}), "do not fit together"),
     ],

@@ -100,6 +100,22 @@ def test_the_state_of_an_unlike_agent_is_refused(other, message):
         other().load_state_dict(make_agent(Line()).state_dict())
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "message"),
+    [
+        (("CliffWalking-v1",), ("FrozenLake8x8-v1",), "observations 0 to 47, but .* 0 to 63"),
+        (("Taxi-v4",), ("CliffWalking-v1",), "observations"),
+        (("Pendulum-v1", "fourier"), ("Pendulum-v1", "rbf"), "features Product of Fourier"),
+    ],
+)
+def test_a_state_for_other_spaces_or_features_is_refused_unread(first, second, message):
+    fit(source := make_agent(*first, horizon=5), first[0], 2)
+    target = make_agent(*second, horizon=5)
+    with pytest.raises(InputError, match=message):
+        target.load_state_dict(source.state_dict())
+    assert target.episodes == 0
+
+
 @pytest.mark.parametrize("cast", ["float", "half", "double"])
 @pytest.mark.slow
 def test_a_cast_changes_no_action(cast):

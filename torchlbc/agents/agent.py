@@ -3,8 +3,10 @@
 import copy
 import math
 import warnings
+from collections.abc import Callable
+from functools import partial, wraps
 from os import PathLike
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -12,7 +14,7 @@ from torch import Tensor
 
 from torchlbc.agents import exporting, predicting, saving
 from torchlbc.agents.batches import Batches
-from torchlbc.agents.description import require_alike, sketches
+from torchlbc.agents.identity import identity_of, require_alike
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrated_state
 from torchlbc.agents.recurrence import lack_of_recurrence
@@ -28,10 +30,26 @@ from torchlbc.settings import whole_number
 from torchlbc.spaces.layout import MASK
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.recording import recording
-from torchlbc.support.signals import held
+from torchlbc.support.signals import held, interruptible
 from torchlbc.support.stateful import Stateful, as_bytes, from_bytes
+from torchlbc.support.threads import torch_threads
+
+T = TypeVar("T")
+Method = TypeVar("Method", bound=Callable[..., Any])
 
 FIRST_EPISODES = 10
+
+
+def _entry_point(method: Method) -> Method:
+    """Run a public method on the agent's threads, and outside any inference mode of the caller's,
+    whose tensors could not be trained later."""
+
+    @wraps(method)
+    def wrapper(agent: "Agent", *args: Any, **kwargs: Any) -> Any:
+        with torch_threads(agent.threads), torch.inference_mode(False):
+            return method(agent, *args, **kwargs)
+
+    return cast(Method, wrapper)
 
 
 def _refuse_recording() -> None:
@@ -56,6 +74,7 @@ class Agent(Stateful):
         episodes: How many episodes it has learned from.
         out_of_span_episodes: How many of them met something that the data did not cover.
         contradictions: The first evidence against each assumption that the data has broken.
+        threads: How many threads torch has while the agent works. A checkpoint does not store it.
     """
 
     plain = (
@@ -86,6 +105,7 @@ class Agent(Stateful):
         #: False while an episode is being committed, and for good if that fails.
         self.consistent = True
         self._asked: Rollout | None = None
+        self.threads = 1
 
     @property
     def rank(self) -> int:
@@ -107,7 +127,7 @@ class Agent(Stateful):
             )
         return best
 
-    @torch.inference_mode(False)
+    @_entry_point
     def act(
         self,
         observation: Any,
@@ -158,6 +178,7 @@ class Agent(Stateful):
             warnings.warn(predicting.NO_MEMORY, AssumptionWarning, stacklevel=3)
         return self.features.actions.to_env(action, state)
 
+    @_entry_point
     def predict(
         self,
         observations: Any,
@@ -185,7 +206,7 @@ class Agent(Stateful):
         given = (self.learner, self.episodes, self.samples.table_signatures)
         return self.cached("batches", self.episodes, lambda: Batches(*given))
 
-    @torch.inference_mode(False)
+    @_entry_point
     def policy(
         self, *, step: bool = False, mask: bool = False, memory: bool = False
     ) -> PolicyModule:
@@ -201,7 +222,7 @@ class Agent(Stateful):
         """
         return exporting.policy_of(self, step, mask, memory)
 
-    @torch.inference_mode(False)
+    @_entry_point
     def export(
         self,
         path: str | PathLike[str],
@@ -220,7 +241,7 @@ class Agent(Stateful):
     def forward(self, *inputs: Any) -> None:
         raise InputError("An agent is not called. Use act, agent.policy() or agent.export(path).")
 
-    @torch.inference_mode(False)
+    @_entry_point
     def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
         """The action to explore with. The first call after an episode's end begins the next."""
         info = {MASK: mask, CANDIDATES: candidates}
@@ -235,7 +256,7 @@ class Agent(Stateful):
             self._asked.look_again(observation, info)
         return self._asked.choose()
 
-    @torch.inference_mode(False)
+    @_entry_point
     def tell(
         self,
         observation: Any,
@@ -267,7 +288,7 @@ class Agent(Stateful):
             self._asked.policy.abandon()
             self._asked = None
 
-    @torch.inference_mode(False)
+    @_entry_point
     def learn_from(self, data: Any) -> None:
         """Learn from a Minari data set or a list of episodes, or from none if any does not fit."""
         self.require_idle("learn_from")
@@ -278,21 +299,28 @@ class Agent(Stateful):
                 f"A logged episode has {longest} steps, but the agent keeps data by step for a "
                 f"horizon of {self.horizon}. Cut the episodes there; nothing was learned."
             )
-        before = copy.deepcopy(self.state_dict())
-        try:
-            for episode in episodes:
-                with held():
-                    self._keep(episode, None)
-            with held():
-                self.learner.finish_batch()
-        except Exception as error:
-            with held():
-                self.load_state_dict(before)
-                self.consistent = True
-            error.add_note("Nothing was learned from the data.")
-            raise
 
-    @torch.inference_mode(False)
+        def learn() -> None:
+            for episode in episodes:
+                self._keep(episode, None)
+            self.learner.finish_batch()
+
+        with held():
+            self._all_or_nothing(learn, "Nothing was learned from the data.")
+
+    def _all_or_nothing(self, work: Callable[[], T], note: str) -> T:
+        """Do long work that signals may stop. If it does not finish, the agent is as it was, and
+        the exception gets the `note`."""
+        before = copy.deepcopy(self.state_dict())
+
+        def undo(error: BaseException) -> None:
+            self.load_state_dict(before)
+            self.consistent = True
+            error.add_note(note)
+
+        return interruptible(work, undo)
+
+    @_entry_point
     def weights(self) -> Tensor:
         """(H, d): the deployed Q at step h is `weights[h] @ φ(s, a)`. The paper's θ̂_h + ω̂_h.
 
@@ -314,6 +342,7 @@ class Agent(Stateful):
         feedback = torch.stack([self.features.feedback(row[:, None]) for row in self.weights()])
         return feedback[:, :, :-1], feedback[:, :, -1]
 
+    @_entry_point
     def save(self, path: str | PathLike[str]) -> None:
         """Write a checkpoint of the finished episodes, which `torchlbc.load` opens."""
         saving.save(self, path)
@@ -348,8 +377,11 @@ class Agent(Stateful):
         )
         unmet = [each for state, each in seen if state and not self.features.knows(state.code)]
         self.consistent = False
+        commit = partial(self.learner.commit, episode, explorer)
+        if explorer and self.learner.may_train_after(episode):
+            commit = partial(self._all_or_nothing, commit, "The last episode was not learned from.")
         try:
-            diagnostics = self.learner.commit(episode, explorer) or Diagnostics()
+            diagnostics = commit() or Diagnostics()
         except InputError:
             self.consistent = True  # A learner refuses an episode before it changes anything.
             raise
@@ -395,12 +427,12 @@ class Agent(Stateful):
         return f"Agent(learner={self.learner.name}, episodes={self.episodes}: {self.reason})"
 
     def get_extra_state(self) -> Tensor:
-        identity = {"learner": self.learner.name, "sketches": self._sketches}
-        return as_bytes(from_bytes(super().get_extra_state()) | identity)
+        origin = {"version": saving.VERSION, "learner": self.learner.name, **self._identity}
+        return as_bytes(from_bytes(super().get_extra_state()) | origin)
 
     @property
-    def _sketches(self) -> dict[str, list[float]]:
-        return self.cached("sketches", None, lambda: sketches(self.features))
+    def _identity(self) -> dict[str, Any]:
+        return self.cached("identity", None, lambda: identity_of(self.features))
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         own = [key for key in state_dict if key.startswith(prefix)]
@@ -411,7 +443,7 @@ class Agent(Stateful):
                 f"The state is that of an agent with learner={name}, and this one has "
                 f"learner={self.learner.name}. Make it with the other's, or use torchlbc.load."
             )
-        require_alike(self._sketches, stored.get("sketches", {}))
+        require_alike(self._identity, stored)
         self.abandon()
         state_dict.update({prefix + key: value for key, value in state.items()})
         super()._load_from_state_dict(state_dict, prefix, *rest)

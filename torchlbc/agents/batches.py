@@ -1,5 +1,6 @@
 """`act` and `predict` through the policy's module, so that a batch is one pass."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -117,10 +118,11 @@ class Batches:
         try:
             if self.table:
                 decider = decider_for(learner, self.episodes, inputs, self.signatures)
-                return decider.to(features.device)
+                # Moving it in place would move the net that it shares with the learner.
+                return copy.deepcopy(decider).to(features.device)
             if learner.name == "lsvi" and (memoised or by_step):
                 return None
-            decider = computing(learner, self.episodes, inputs)
+            decider = computing(learner, self.episodes, inputs).to(features.device)
         except InputError:  # It cannot be made of tensor operations.
             return None
         return decider if decider.numbers <= _NUMBERS_PER_PASS else None

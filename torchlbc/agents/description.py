@@ -1,7 +1,6 @@
 """Spaces and feature maps as plain data, from which only our own parts can be rebuilt."""
 
 import inspect
-import math
 from typing import Any
 
 import numpy as np
@@ -9,8 +8,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError
-from torchlbc.features.base import FeatureMap, Rebuildable
+from torchlbc.features.base import Rebuildable
 from torchlbc.settings import plain
 from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text, on_host
@@ -61,29 +59,6 @@ def rebuild(description: Any) -> Any:
         return _rebuild_space(description)
     arguments = {key: rebuild(each) for key, each in description["arguments"].items()}
     return Rebuildable.by_name[description["part"]](**arguments)
-
-
-def sketches(features: FeatureMap) -> dict[str, list[float]]:
-    """A signed sum and the norm of each buffer that follows from the features' arguments, such as
-    the actions' bounds, and so is no part of a `state_dict()`."""
-    found, state = {}, features.state_dict()
-    for name, buffer in features.named_buffers():
-        owner = type(features.get_submodule(name.rpartition(".")[0]))
-        if buffer.numel() and name not in state and owner.__module__.startswith("torchlbc."):
-            matrix = buffer.reshape(len(buffer), -1).cpu().double()
-            matrix = matrix if matrix.sum().isfinite() else matrix.nan_to_num(0, 0, 0)
-            left, right = (torch.arange(1.0, size + 1).double().sin() for size in matrix.shape)
-            found[name] = [float(left @ matrix @ right), float(matrix.norm())]
-    return found
-
-
-def require_alike(own: dict[str, list[float]], stored: dict[str, list[float]]) -> None:
-    for name in sorted(own.keys() & stored.keys()):
-        if math.dist(own[name], stored[name]) > 1e-3 * own[name][1]:
-            raise InputError(
-                f"The state was learned with another features.{name}, so it would act wrongly "
-                "here. Make the agent for the same spaces and features, or use torchlbc.load."
-            )
 
 
 def _describe_space(space: spaces.Space) -> dict[str, Any]:

@@ -42,9 +42,14 @@ class _State(dict[str, Any]):
 
 def migrated(content: dict[str, Any]) -> dict[str, Any]:
     """A checkpoint in today's format."""
-    if content["version"] >= 3:
-        return content
-    state, recipe = migrated_state(content["state"]), content["recipe"]
+    content = content | {"state": migrated_state(content["state"])}
+    if content["version"] < 3:
+        content = _checkpoint_from_version_2(content)
+    return content
+
+
+def _checkpoint_from_version_2(content: dict[str, Any]) -> dict[str, Any]:
+    state, recipe = content["state"], content["recipe"]
     name = from_bytes(state["_extra_state"])["learner"]
     guide = (content.get("guide") or "yours") if "learner.novelty.gram" in state else None
     return content | {
@@ -53,7 +58,6 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
         "recipe": recipe | {"agent": {"dither": 0.0} | recipe["agent"]},
         "guide": guide,
         "items": None,
-        "state": state,
     }
 
 
@@ -63,6 +67,8 @@ def migrated_state(stored: dict[str, Any]) -> dict[str, Any]:
         state = _from_version_1(state)
     if "_extra_state" in state and "learner" not in state.plain(""):
         state = _from_version_2(state)
+    if "_extra_state" in state and "version" not in state.plain(""):
+        state = _from_version_3(state)
     return dict(state)
 
 
@@ -144,6 +150,11 @@ def _from_version_2(stored: _State) -> _State:
         for part in ("learner.timed.", "learner.extent."):
             state.update_plain(part)
         state.update_plain("", learner="lsvi")
+    return state
+
+
+def _from_version_3(state: _State) -> _State:
+    state.update_plain("", version=4)
     return state
 
 

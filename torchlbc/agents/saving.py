@@ -18,7 +18,7 @@ from torchlbc.support.atomic import absolute, replacing
 
 FILE_NAME = "checkpoint.pt"
 FORMAT = "torchlbc.checkpoint"
-VERSION = 3
+VERSION = 4
 _PROBES = 8
 
 

@@ -27,9 +27,10 @@ from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.learners.base import Learner
-from torchlbc.settings import AgentSettings, Recipe
+from torchlbc.settings import AgentSettings, Recipe, whole_number
 from torchlbc.support.atomic import absolute
 from torchlbc.support.machine import usable_device
+from torchlbc.support.threads import torch_threads
 
 
 def load(
@@ -41,6 +42,7 @@ def load(
     learner: Any = None,
     argmax: Any = None,
     regression: Any = None,
+    threads: int = 1,
 ) -> Agent:
     """The agent in a checkpoint or a run folder, ready to act or to train on.
 
@@ -55,9 +57,14 @@ def load(
         learner: Your class, or a new instance of it.
         argmax: Likewise.
         regression: Likewise.
+        threads: As for `make_agent`.
     """
     parts = {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
-    return restore(read(path), parts | {"features": features}, device)
+    threads = whole_number("threads", threads, 1)
+    with torch_threads(threads):
+        agent = restore(read(path), parts | {"features": features}, device)
+    agent.threads = threads
+    return agent
 
 
 def read(path: str | PathLike[str]) -> dict[str, Any]:

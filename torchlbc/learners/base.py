@@ -113,6 +113,13 @@ class Learner(Stateful):
         """
         raise NotImplementedError
 
+    def may_train_after(self, episode: Episode) -> bool:
+        """Whether the commit of this played episode may take long, as a round of training does.
+
+        The agent then copies its state first, so that Ctrl-C can stop the commit and undo it.
+        """
+        return False
+
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics | None:
         """Learn from a finished episode.
 
@@ -129,6 +136,12 @@ class Learner(Stateful):
     def deployed(self, episodes: int) -> Policy:
         """The policy for `act` and for evaluations, after this many episodes."""
         raise NotImplementedError
+
+    @property
+    def time_dependent(self) -> bool:
+        """Whether the deployed policy has learned that the task depends on the step. `act` then
+        refuses to go without it."""
+        return False
 
     def usual_step(self, state: State) -> int:
         """The step whose plan to follow in a state, if nobody counts the steps."""

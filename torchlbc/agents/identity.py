@@ -1,0 +1,71 @@
+"""What a `state_dict()` records of its agent, so that an unlike agent refuses it."""
+
+import math
+from typing import Any
+
+import torch
+from gymnasium import spaces
+
+from torchlbc.errors import InputError, short
+from torchlbc.features.base import FeatureMap, Rebuildable
+from torchlbc.settings import plain
+
+
+def identity_of(features: FeatureMap) -> dict[str, Any]:
+    """Plain data that differs between agents whose states mean different things."""
+    parts = [features, *features.children()]
+    ours = [type(part).__name__ for part in parts if type(part) in Rebuildable.by_name.values()]
+    return {
+        "layouts": {
+            "observations": _layout(features.observation_space),
+            "actions": _layout(features.actions.space),
+            "features": " of ".join(ours),
+        },
+        "sketches": _sketches(features),
+    }
+
+
+def require_alike(own: dict[str, Any], stored: dict[str, Any]) -> None:
+    """Compare two identities. That of an earlier format may lack some entries."""
+    remedy = "Make the agent for the same spaces and features, or use torchlbc.load."
+    for name, layout in stored.get("layouts", {}).items():
+        if layout != own["layouts"][name]:
+            raise InputError(
+                f"The state was learned with the {name} {short(layout)}, but this agent has "
+                f"{short(own['layouts'][name])}. {remedy}"
+            )
+    ours, theirs = own["sketches"], stored.get("sketches", {})
+    for name in sorted(ours.keys() & theirs.keys()):
+        if math.dist(ours[name], theirs[name]) > 1e-3 * ours[name][1]:
+            raise InputError(
+                f"The state was learned with another features.{name}, so it would act wrongly "
+                f"here. {remedy}"
+            )
+
+
+def _layout(space: spaces.Space) -> str:
+    """The names and shapes of a space's parts, and the range of each numbered one."""
+    if isinstance(space, spaces.Dict):
+        named = (f"{plain(name)}: {_layout(part)}" for name, part in space.items())
+        return "{" + ", ".join(named) + "}"
+    if isinstance(space, spaces.Tuple):
+        return "(" + ", ".join(map(_layout, space.spaces)) + ")"
+    if isinstance(space, spaces.Discrete):
+        return f"{space.start} to {space.start + space.n - 1}"
+    if isinstance(space, spaces.MultiDiscrete):
+        return f"MultiDiscrete({space.nvec.tolist()})"
+    return f"of shape {space.shape}"
+
+
+def _sketches(features: FeatureMap) -> dict[str, list[float]]:
+    """A signed sum and the norm of each buffer that follows from the features' arguments, such as
+    the actions' bounds, and so is no part of a `state_dict()`."""
+    found, state = {}, features.state_dict()
+    for name, buffer in features.named_buffers():
+        owner = type(features.get_submodule(name.rpartition(".")[0]))
+        if buffer.numel() and name not in state and owner.__module__.startswith("torchlbc."):
+            matrix = buffer.reshape(len(buffer), -1).cpu().double()
+            matrix = matrix if matrix.sum().isfinite() else matrix.nan_to_num(0, 0, 0)
+            left, right = (torch.arange(1.0, size + 1).double().sin() for size in matrix.shape)
+            found[name] = [float(left @ matrix @ right), float(matrix.norm())]
+    return found

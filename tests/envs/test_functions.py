@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from gymnasium import spaces
 from gymnasium.utils.env_checker import check_env
 
@@ -59,7 +60,7 @@ def test_a_late_fraction_is_refused_and_not_cut_off():
     [
         ((0, walk, 2), "two functions"),
         ((lambda: 0, lambda x, u: x, 2), "Return the next state"),
-        ((lambda: 0, lambda x, u: (x, 0, False, False, {}), 2), "Return the next state"),
+        ((lambda: 0, lambda x, u: (x, 0, False, False, False), 2), "Return the next state"),
         ((lambda: "here", lambda x, u: (x, 0), 2), "not numbers of one shape"),
         ((lambda: [0], lambda x, u: ([*x, u], 0), 2), "not numbers of one shape"),
         ((lambda: 0, walk, []), "number of actions"),
@@ -70,6 +71,46 @@ def test_a_late_fraction_is_refused_and_not_cut_off():
 def test_what_makes_no_environment_is_explained(arguments, message):
     with pytest.raises(InputError, match=message):
         from_functions(*arguments)
+
+
+@pytest.mark.parametrize(
+    ("rest", "expected"),
+    [
+        (({"cost": 2},), (False, False, {"cost": 2})),
+        ((True, {"cost": 2}), (True, False, {"cost": 2})),
+        ((False, True), (False, True, {})),
+        ((0, 1.0, {"cost": 2}), (False, True, {"cost": 2})),
+        ((np.True_, torch.tensor(False)), (True, False, {})),
+        ((np.array([True]),), (True, False, {})),
+        ((None,), (False, False, {})),
+    ],
+)
+def test_what_follows_the_reward_is_read_as_gymnasium_has_it(rest, expected):
+    env = from_functions(lambda: 0, lambda x, u: (x + u, 1.0, *rest), 2, 5)
+    env.reset()
+    assert env.step(1)[2:] == expected
+
+
+def test_an_info_does_not_cut_training_short():
+    env = from_functions(lambda: 0, lambda x, u: (x + u, u, {"cost": 2}), 2, 4)
+    torchlbc.fit(agent := torchlbc.make_agent(env), env, 20)
+    assert torchlbc.evaluate_policy(agent, env, 1).mean == 4
+
+
+@pytest.mark.parametrize(
+    "rest", [("False",), (0.5,), (7,), (np.nan,), ([],), (np.ones(2),), (object(),), ({}, False)]
+)
+def test_what_is_neither_a_flag_nor_an_info_is_refused(rest):
+    with pytest.raises(InputError, match="as True or False"):
+        from_functions(lambda: 0, lambda x, u: (x, 1.0, *rest), 2, 5)
+
+
+def test_a_mask_that_the_first_step_would_lack_is_refused_with_a_way_that_works():
+    with pytest.raises(InputError, match='a dict with the key "action_mask"'):
+        from_functions(lambda: 0, lambda x, u: (x, u, {"action_mask": [1, 0]}), 2, 3)
+    env = from_functions(lambda: {"at": 0, "action_mask": [1, 1, 0]}, lambda x, u: (x, u), 3, 3)
+    torchlbc.fit(agent := torchlbc.make_agent(env), env, 5)
+    assert torchlbc.evaluate_policy(agent, env, 1).mean == 3
 
 
 def test_a_bare_function_is_refused_with_the_way_in():

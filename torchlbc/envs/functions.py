@@ -1,7 +1,7 @@
 """An environment from two functions."""
 
 from collections.abc import Callable, Mapping, Sequence
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import gymnasium as gym
@@ -11,7 +11,8 @@ from gymnasium import spaces
 from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError, short
 from torchlbc.settings import whole_number
-from torchlbc.spaces.layout import leaves, on_host, parts, sample_space, structured
+from torchlbc.spaces.layout import MASK, leaves, on_host, parts, sample_space, structured
+from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.signatures import accepts
 
 # The observation space follows from this many random walks of at most this many steps.
@@ -29,8 +30,8 @@ def from_functions(
     Args:
         start: From a NumPy `Generator`, or from nothing, to the first state. A state is a number,
             an array, or a list, tuple or dict of those.
-        step: From a state and an action to the next state, the reward, and whether that ends the
-            episode. The last may be left out.
+        step: From a state and an action to the next state and the reward. Gymnasium's `terminated`
+            may follow, then `truncated`. A dict in the last place is the `info`.
         actions: How many there are; a list or tuple of them, of which the agent gives a position
             and `step` gets the element; `{"low": ..., "high": ...}` for continuous ones; or a
             Gymnasium space.
@@ -58,23 +59,29 @@ class _Functions(gym.Env):
         return self._observed(), {}
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        self._state, reward, ended = self._next(self._state, action)
-        return self._observed(), reward, ended, False, {}
+        self._state, reward, terminated, truncated, info = self._next(self._state, action)
+        return self._observed(), reward, terminated, truncated, info
 
     def _first(self, generator: np.random.Generator) -> Any:
         # `start` may return one array every time, and `step` may change its state in place.
         return kept(self._start(generator) if self._takes_generator else self._start())
 
-    def _next(self, state: Any, action: Any) -> tuple[Any, Any, bool]:
+    def _next(self, state: Any, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        """Call the user's `step`, and fill in the results that it leaves out."""
         result = self._step(kept(state), action if self._listed is None else self._listed[action])
-        if not (isinstance(result, tuple) and len(result) in (2, 3)) or any(
-            map(np.ndim, result[2:])
-        ):
+        if not isinstance(result, tuple) or len(result) < 2:
+            raise _misfit(result)
+        state, reward, *flags = result
+        info = dict(flags.pop()) if flags and isinstance(flags[-1], Mapping) else {}
+        if len(flags) > 2 or not all(map(_is_flag, flags)):
+            raise _misfit(result)
+        if MASK in info or CANDIDATES in info:
             raise InputError(
-                f"step returned {short(repr(result))}. Return the next state, the reward, and "
-                "whether the episode has ended."
+                "step's info limits the actions, but start gives no info, so the first action "
+                f'would be unlimited. Make the state a dict with the key "{MASK}", or write a '
+                "gymnasium.Env."
             )
-        return result[0], result[1], any(result[2:])
+        return state, reward, any(flags[:1]), any(flags[1:]), info
 
     def _some_states(self) -> list[Any]:
         states, generator = [], np.random.default_rng(0)
@@ -83,9 +90,9 @@ class _Functions(gym.Env):
             for action in sample_space(
                 self.action_space, min(_STEPS, self.horizon or _STEPS), walk
             ):
-                state, _, ended = self._next(states[-1], action)
+                state, _, terminated, truncated, _ = self._next(states[-1], action)
                 states.append(state)
-                if ended:
+                if terminated or truncated:
                     break
         return states
 
@@ -101,6 +108,20 @@ class _Functions(gym.Env):
                 )
             arrays.append(array.astype(leaf.dtype))
         return structured(space, iter(arrays))
+
+
+def _is_flag(value: Any) -> bool:
+    """Whether it is one boolean, 0 or 1, in any library's type, or else None."""
+    if getattr(value, "shape", None) in ((), (1,)):
+        value = value.item()
+    return value is None or (isinstance(value, Real) and value in (0, 1))
+
+
+def _misfit(result: Any) -> InputError:
+    return InputError(
+        f"step returned {short(repr(result))}. Return the next state, the reward, and whether the "
+        "episode has ended, as True or False. Anything else goes in a dict in the last place."
+    )
 
 
 def _action_space(actions: Any) -> spaces.Space:

@@ -150,6 +150,8 @@ def _element(
     space: spaces.Space, value: Any, name: str = "observation", bounded: bool = False
 ) -> Any:
     """The value in the space's own shapes. Observations often pass a Box's bounds, and may."""
+    if any(isinstance(leaf, spaces.Text) for leaf in leaves(space)):
+        value = _decoded(value)
     for leaf, part in zip(leaves(space), parts(space, value), strict=True):
         if not _fits(leaf, part, bounded):
             raise InputError(
@@ -157,6 +159,24 @@ def _element(
                 f"{leaf}. Give data from the environment that the agent was made for."
             )
     return conform(space, value, rounded=bounded)
+
+
+def _decoded(value: Any) -> Any:
+    """Return the value with all bytes as text. HDF5, and so Minari, gives UTF-8 back as bytes."""
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            raise InputError(f"{short(repr(value))} is not UTF-8. Decode the texts.") from None
+    if isinstance(value, Mapping):
+        return {key: _decoded(each) for key, each in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "OS":
+        return _decoded(value.tolist())
+    if isinstance(value, list):
+        return [_decoded(each) for each in value]
+    if isinstance(value, tuple):
+        return tuple(_decoded(each) for each in value)
+    return value
 
 
 def _fits(leaf: spaces.Space, part: Any, bounded: bool) -> bool:
@@ -184,5 +204,5 @@ def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:
     infos = [] if logged is None else list(logged)
     if len(infos) not in (0, steps, steps + 1) or not all(isinstance(i, Mapping) for i in infos):
         raise InputError(f"It has {len(infos)} infos for {steps} steps. Give a dict for each step.")
-    kept = [{name: info[name] for name in names if name in info} for info in infos]
+    kept = [{name: _decoded(info[name]) for name in names if name in info} for info in infos]
     return [{}] * (steps + 1 - len(kept)) + kept

@@ -56,6 +56,23 @@ def test_groups_follow_the_settings_and_not_the_seeds(tmp_path):
     assert "left out" not in notes
 
 
+def test_a_label_names_what_was_chosen_and_not_the_noise_that_a_preset_adds(tmp_path):
+    write_run(tmp_path / "ours", [1], kind="null_space", sigma=None)
+    write_run(tmp_path / "flat", [1], kind="null_space", sigma=None, noise="flat")
+    write_run(tmp_path / "rlsvi", [1], kind="rlsvi", sigma=None)
+    write_run(tmp_path / "scaled", [1], kind="rlsvi", sigma=2, noise="auto")
+    groups, rows, _ = analyse(tmp_path)
+    assert {group.runs[0].folder.name: group.label for group in groups} == {
+        "ours": "agent.kind=null_space, agent.sigma=null, agent.noise=tiered",
+        "flat": "agent.kind=null_space, agent.sigma=null, agent.noise=flat",
+        "rlsvi": "agent.kind=rlsvi, agent.sigma=null",
+        "scaled": "agent.kind=rlsvi, agent.sigma=2",
+    }
+    assert [row["agent.noise"] for row in rows if row["agent.kind"] == "rlsvi"] == ["", ""]
+    groups, *_ = analyse(tmp_path / "rlsvi", tmp_path / "scaled")
+    assert {group.label for group in groups} == {"agent.sigma=null", "agent.sigma=2"}
+
+
 def test_unequal_runs_are_compared_over_the_episodes_that_all_have(tmp_path):
     write_run(tmp_path / "long", [1] * 10, seed=0)
     write_run(tmp_path / "killed", [3] * 4, seed=1, finished=False, tail="5,3,5,3,0,0.5,2,0,1.5,,")

@@ -14,6 +14,8 @@ from torchlbc.reports.run_folders import Run, begun_runs
 
 _NOT_COMPARED = {"seed", "episodes", "steps", "resume", "run", "env.instance"}
 _NAMING_KEYS = ("name", "id")
+# An environment's preset sets these for every agent, though no baseline reads them.
+_NOISE_KEYS = ("agent.noise", "agent.reward_noise")
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,9 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
         neighbours = [
             other[0] for other in by_seed if _environment(other[0]) == _environment(first)
         ]
-        shown = {
-            key: first.settings[key]
-            for key in _telling_keys(neighbours, keys)
-            if key in first.settings
-        }
+        shown = _settings_of(first, _telling_keys(neighbours, keys))
         label = describe(shown) or str(first.settings.get("agent.kind", "defaults"))
-        settings = {key: first.settings[key] for key in keys if key in first.settings}
-        groups.append(Group(number, label, settings, own))
+        groups.append(Group(number, label, _settings_of(first, keys), own))
     return groups, notes
 
 
@@ -86,10 +83,13 @@ def run_names(runs: Sequence[Run]) -> list[str]:
     keys = _telling_keys(
         runs, [*_differing_keys(runs), "seed", "env.instance", "episodes", "steps"]
     )
-    named = ({key: run.settings[key] for key in keys if key in run.settings} for run in runs)
-    return [
-        describe(each) or run.folder.resolve().name for each, run in zip(named, runs, strict=True)
-    ]
+    return [describe(_settings_of(run, keys)) or run.folder.resolve().name for run in runs]
+
+
+def _settings_of(run: Run, keys: Sequence[str]) -> dict[str, Any]:
+    """Return those of the settings that the run has, without the noise of a baseline."""
+    unread = () if run.settings.get("agent.kind", "null_space") == "null_space" else _NOISE_KEYS
+    return {key: run.settings[key] for key in keys if key in run.settings and key not in unread}
 
 
 def describe(settings: dict[str, Any]) -> str:
@@ -102,13 +102,23 @@ def _environment(run: Run) -> str:
 
 
 def _differing_keys(runs: Sequence[Run]) -> list[str]:
-    """The environment's and other parts' names first, since they imply many other settings."""
+    """Return the keys that vary, with causes before the settings that presets derive from them.
+
+    Names come first, then the environment's options and each part's kind. The noise comes last.
+    """
     keys = {key for run in runs for key in run.settings} - _NOT_COMPARED
     differing = [key for key in keys if not key.startswith("run.") and _count(runs, [key]) > 1]
 
-    def priority(key: str) -> tuple[bool, bool, bool, str]:
+    def priority(key: str) -> tuple[bool | str, ...]:
         last = key.rpartition(".")[2]
-        return last not in _NAMING_KEYS, last.startswith("_"), not key.startswith("env."), key
+        return (
+            last not in _NAMING_KEYS,
+            key == "agent.noise",
+            last.startswith("_"),
+            not key.startswith("env."),
+            last not in ("kind", "learner"),
+            key,
+        )
 
     return sorted(differing, key=priority)
 

@@ -173,8 +173,9 @@ class StoredRun(RunFolder):
         """Without a checkpoint a run starts again, which must not cost it any results."""
         logged = self.path / EPISODES
         rows = logged.read_bytes().count(b"\n") - 1 if logged.exists() else 0
-        failed = (self.path / "error.txt").exists()
-        if rows > (episodes or rows) or ((self.path / "summary.json").exists() and not failed):
+        summary = self.path / "summary.json"
+        ended = summary.exists() and b'"status": "failed"' not in summary.read_bytes()
+        if rows > (episodes or rows) or (ended and not (self.path / "error.txt").exists()):
             raise InputError(
                 f"{self.path} has {rows} episodes of results but no checkpoint.pt, so resuming "
                 "would replace them. Put the checkpoint back, or start a new run."

@@ -24,7 +24,7 @@ from torchlbc.training.dashboard import hyperparameters
 from torchlbc.training.evaluation import walkthrough
 from torchlbc.training.folder import RunFolder
 from torchlbc.training.loop import Progress, train
-from torchlbc.training.run_log import RunLog
+from torchlbc.training.run_log import LogPosition, RunLog
 from torchlbc.training.summary import closing_lines
 
 
@@ -35,7 +35,8 @@ def run_training(
     values = {key: value for key, value, _ in options(config) if key != "resume"}
     # The horizon is null only until the run begins.
     described = hyperparameters(values, declared_types() | {"horizon": {int}})
-    log = RunLog(folder, agent, config.run, described, noted, partial(build_env, config))
+    position = LogPosition.of(noted)
+    log = RunLog(folder, agent, config.run, described, position, partial(build_env, config))
     argument = resume_argument(folder.path)
     go_on = f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"
     episodes = config.episodes and config.episodes - agent.episodes
@@ -57,11 +58,11 @@ def run_training(
             say(f"Stopped. {go_on}")
             raise
         except Exception as error:
-            if not (folder.path / "error.txt").exists():
-                raise
             cause = str(error)
             if not isinstance(error, InputError | DivergenceError):
-                cause = f"{type(error).__name__}: {error} (error.txt has the traceback)."
+                cause = f"{type(error).__name__}: {error}."
+                if (folder.path / "error.txt").exists():
+                    cause = f"{cause[:-1]} (error.txt has the traceback)."
             raise RunError(f"Episode {agent.episodes + 1} failed. {cause} {go_on}") from error
         finally:
             if log.summary:

@@ -55,8 +55,10 @@ class RunFolder:
 
     def log_sizes(self) -> dict[str, int]:
         """The length in bytes of each file that a run appends to."""
-        logs = [self.path / EPISODES, self.path / EVALUATIONS, *self.path.glob(f"{EVENTS}.*")]
-        return {path.name: path.stat().st_size for path in logs if path.exists()}
+        return {path.name: path.stat().st_size for path in self._logs() if path.exists()}
+
+    def _logs(self) -> list[Path]:
+        return [self.path / EPISODES, self.path / EVALUATIONS, *self.path.glob(f"{EVENTS}.*")]
 
     def episode_columns(self, *names: str) -> np.ndarray:
         """Some columns (len(names), episodes) of episodes.csv, with NaN for an empty cell."""
@@ -71,6 +73,11 @@ class RunFolder:
 
     def wind_back(self, sizes: dict[str, int]) -> None:
         """Cut off what was logged after a checkpoint. Those episodes will be run again."""
+        if links := [path for path in self._logs() if path.is_symlink()]:
+            raise InputError(
+                f"{links[0]} is a link, and training would change the file that it leads to. "
+                "Put a copy of that file in its place."
+            )
         now = self.log_sizes()
         if now.get(EPISODES, 0) < sizes.get(EPISODES, 0):
             raise InputError(

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import gymnasium as gym
 import torch
@@ -19,17 +20,21 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.settings import RunSettings, declarations
-from torchlbc.support.hashing import hash32
+from torchlbc.support.hashing import hash32, path_digest
 from torchlbc.support.signals import raising_on_signals
 from torchlbc.support.stateful import from_bytes
 from torchlbc.training.dashboard import hyperparameters
-from torchlbc.training.folder import CONFIG, RunFolder, flattened, write_settings
-from torchlbc.training.run_log import RunLog
+from torchlbc.training.folder import CONFIG, EPISODES, RunFolder, flattened, write_settings
+from torchlbc.training.run_log import LogPosition, RunLog
+
+# After a failed write an agent is ahead of its folder's checkpoint. This keeps a fingerprint of
+# the two as they were then, and how far the logs were whole, so that they can go on together.
+_AFTER_FAILURE: WeakKeyDictionary[Agent, tuple[tuple, LogPosition]] = WeakKeyDictionary()
 
 
 @contextmanager
 def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[RunLog]:
-    """A new folder, or the one whose checkpoint is this very agent."""
+    """A new folder, the one whose checkpoint is this very agent, or one that it failed to write."""
     folder, recipe = RunFolder(Path(path)), agent.recipe
     options = recipe.as_data()
     oracles = {key: options.pop(key) for key in ("argmax", "regression")}
@@ -42,22 +47,35 @@ def logging_to(path: str | PathLike[str], agent: Agent, env: Any) -> Iterator[Ru
     except OSError as error:
         raise InputError(f"Cannot make log_dir={path}: {error}. Name a writable folder.") from error
     with folder.locked():
-        if (noted := _noted_for(agent, folder)) is None:
-            folder.require_unused()
-            write_settings(folder.path / CONFIG, settings)
+        fingerprint, position = _AFTER_FAILURE.get(agent, (None, LogPosition()))
+        noted = None
+        if fingerprint is None or fingerprint != _fingerprint(agent, folder):
+            if (noted := _noted_for(agent, folder)) is None:
+                folder.require_unused()
+                write_settings(folder.path / CONFIG, settings)
+            position = LogPosition.of(noted or {})
         types = {
             key: {declared}
             for part in (recipe.agent, recipe.argmax, recipe.regression)
             for key, declared in declarations(part, part.prefix)
         }
         described = hyperparameters(flattened(settings), types | {"horizon": {int}, "seed": {int}})
-        with (
-            raising_on_signals(),
-            RunLog(folder, agent, RunSettings(), described, noted or {}) as log,
-        ):
-            if noted is None:
-                log.save()  # So that a folder can be continued however soon it is killed.
-            yield log
+        try:
+            with (
+                raising_on_signals(),
+                RunLog(folder, agent, RunSettings(), described, position) as log,
+            ):
+                if noted is None:
+                    log.save()  # So that a folder can be continued however soon it is killed.
+                yield log
+        except (InputError, OSError):
+            _AFTER_FAILURE[agent] = (_fingerprint(agent, folder), position)
+            raise
+
+
+def _fingerprint(agent: Agent, folder: RunFolder) -> tuple:
+    """Return a value that changes once the agent trains elsewhere, or another agent trains here."""
+    return agent.episodes, path_digest(folder.path / CONFIG), path_digest(folder.path / EPISODES)
 
 
 def _task(env: Any) -> dict[str, Any]:

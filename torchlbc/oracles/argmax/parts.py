@@ -2,12 +2,12 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.embeddings.additive import Additive
+from torchlbc.oracles.argmax.assignment import best_assignment
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead, Tiers
 from torchlbc.oracles.linear import LinearOracle
@@ -15,7 +15,6 @@ from torchlbc.spaces.actions import States
 from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.slates import Slates
-from torchlbc.support.programmes import Programme
 
 
 class _OverParts(ArgmaxOracle):
@@ -82,7 +81,7 @@ class TopItems(_OverParts):
             best = _leaders(own, items, flags, head.tiers, action_set.space.size)
             if len(best) > 1:
                 pool = best.unique()
-                best = pool[_assignment(own @ items[pool].T, head.tiers)]
+                best = pool[best_assignment(own @ items[pool].T, head.tiers)]
             slates.append(best.flatten())
         return torch.stack(slates).double()
 
@@ -103,24 +102,6 @@ def _leaders(gains: Tensor, items: Tensor, flags: Tensor | None, tiers: Tiers, s
         ranks = torch.zeros_like(scores).masked_fill(scores > last + tolerance, math.inf)
         ranks = ranks.masked_fill(scores < last - tolerance, -math.inf)
     return best.indices[:, :size]
-
-
-def _assignment(gains: Tensor, tiers: Tiers) -> Tensor:
-    """A distinct item (places,) for each place, by their gains (K, places, C)."""
-    from scipy.optimize import LinearConstraint, linear_sum_assignment
-
-    table, (places, count) = gains.cpu().numpy(), gains.shape[1:]
-    telling = [(table[at], slack) for at, slack in tiers if np.ptp(table[at], axis=1).max() > slack]
-    if len(telling) == 1:
-        return torch.as_tensor(linear_sum_assignment(telling[0][0], maximize=True)[1])
-    filled = LinearConstraint(np.kron(np.eye(places), np.ones(count)), 1, 1)
-    once = LinearConstraint(np.tile(np.eye(count), places), 0, 1)
-    ones = np.ones(places * count)
-    flags = Programme([filled, once], ones > 0, 0 * ones, ones).maximum(
-        (each.ravel(), slack) for each, slack in telling
-    )
-    assert flags is not None
-    return torch.as_tensor(flags.reshape(places, count).argmax(axis=1))
 
 
 class EmbeddingOracle(LinearOracle):

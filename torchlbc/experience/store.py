@@ -66,9 +66,11 @@ class TransitionStore(Stateful):
         self.lists, self.keys = [self.lists[at] for at in kept], [self.keys[at] for at in kept]
 
     def replace_lists(self, lists: list[Tensor | None]) -> None:
-        rows = zip(self.following, lists, self.terminal.tolist(), strict=True)
+        # This is `state_key`, which is several times faster on NumPy's rows than on a tensor's.
+        codes = self.following.double().cpu().numpy()
         self.keys = [
-            state_key(None if ended else State(code, listed)) for code, listed, ended in rows
+            _TERMINAL if ended else hash64(code, b"" if listed is None else listed)
+            for code, listed, ended in zip(codes, lists, self.terminal.tolist(), strict=True)
         ]
         self.lists = lists
 
@@ -109,8 +111,8 @@ class TransitionStore(Stateful):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         lengths, entries = (state_dict.pop(f"{prefix}list_{x}") for x in ("lengths", "entries"))
         super()._load_from_state_dict(state_dict, prefix, *rest)
-        lists = entries.to(self.terminal.device).split(lengths.tolist())
-        self.replace_lists([each.clone() if len(each) else None for each in lists])
+        lists = iter(entries.to(self.terminal.device).split(lengths[lengths > 0].tolist()))
+        self.replace_lists([next(lists).clone() if each else None for each in lengths.tolist()])
 
 
 _TERMINAL = 0

@@ -1,16 +1,18 @@
 """A folder of pictures as a catalogue."""
 
+import struct
+
 import numpy as np
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 
 from tests.support import MEAN, SPREAD
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.envs import Catalog
 from torchlbc.features import embed_pictures
 from torchlbc.features.pretrained import vision
-from torchlbc.files.pictures import picture_paths, read_picture
+from torchlbc.files.pictures import picture_paths, read_picture, shared_ranges
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
 
@@ -132,10 +134,95 @@ def test_what_cannot_be_read_is_named(folder, tmp_path):
             embed_pictures(tmp_path / name)
 
 
-def test_no_picture_is_skipped_for_its_ending(tmp_path):
-    for name in ("1.png", "2.pnm"):
-        Image.new("RGB", (4, 4)).save(tmp_path / name)
-    assert [each.name for each in picture_paths(tmp_path)] == ["1.png", "2.pnm"]
-    (tmp_path / "3.arw").write_bytes(b"raw")
-    with pytest.raises(InputError, match=r"3\.arw"):
-        embed_pictures(tmp_path)
+@pytest.mark.parametrize(
+    "ending", ["pnm", "jpe", "jp2", "j2k", "TGA", "pcx", "qoi", "apng", "avif"]
+)
+def test_no_picture_is_skipped_for_its_ending(ending, tmp_path):
+    names = ["1.png", f"2.{ending}", "3.png"]
+    for number, name in enumerate(names):
+        Image.new("RGB", (16, 16), (100 * number, 0, 0)).save(tmp_path / name)
+    (tmp_path / "LICENSE").write_text("Free to use.")
+    np.save(tmp_path / "labels.npy", np.arange(3))
+    reds = [read_picture(path)[0, 0, 0] for path in picture_paths(tmp_path)]
+    np.testing.assert_allclose(reds, [0, 100, 200], atol=3)
+
+
+@pytest.mark.parametrize("name", ["3.arw", "3.exr", "3.dcm", "3", "3.png.bak", "3.svg", "3.eps"])
+def test_a_file_that_may_be_a_picture_is_refused(name, folder):
+    (folder / name).write_bytes(b"<svg/>" if name in ("3.svg", "3.eps") else b"\x89\x00\x01")
+    with pytest.raises(InputError, match=f"{name} is a kind"):
+        picture_paths(folder)
+
+
+def read_together(folder, arrays):
+    for number, values in enumerate(arrays):
+        Image.fromarray(values).save(folder / f"{number}.tif")
+    paths = picture_paths(folder)
+    ranges = shared_ranges(paths)
+    return np.stack([read_picture(path, ranges.get(path))[..., 0] for path in paths])
+
+
+@pytest.mark.parametrize(
+    ("black", "white", "dtype"),
+    [
+        (0, 65535, np.uint16),
+        (0, 4095, np.uint16),
+        (0, 255, np.uint16),
+        (0, 1, np.float32),
+        (-1, 1, np.float32),
+        (0, 255, np.float32),
+    ],
+)
+def test_deep_pictures_share_one_scale_however_dark_each_is(black, white, dtype, tmp_path):
+    shades = np.stack([GREY, GREY // 20, GREY // 255])
+    arrays = (black + shades / 255 * (white - black)).astype(dtype)
+    np.testing.assert_allclose(read_together(tmp_path, arrays), shades, atol=1)
+
+
+@pytest.mark.parametrize("odd", [1.02, 40.0, -0.3, np.inf, np.nan])
+def test_one_odd_pixel_leaves_a_float_picture_as_it_is(odd, tmp_path):
+    values = np.full((8, 8), 0.4, np.float32)
+    values[0, 0] = odd
+    assert (read_together(tmp_path, [values]).ravel()[1:] == 102).all()
+    assert read_picture(tmp_path / "0.tif")[4, 4, 0] == 102
+
+
+@pytest.mark.parametrize(("low", "high"), [(0, 9), (-1000, 1000), (0, 1e6)])
+def test_values_with_no_usual_range_are_refused(low, high, tmp_path):
+    with pytest.raises(InputError, match=r"0\.tif.*which are black and white"):
+        read_together(tmp_path, [np.linspace(low, high, 64, dtype=np.float32).reshape(8, 8)])
+
+
+@pytest.mark.parametrize("orientation", range(10))
+@pytest.mark.parametrize("name", ["a.jpg", "a.png", "a.webp"])
+def test_a_picture_is_turned_upright_though_another_tag_is_odd(name, orientation, tmp_path):
+    turn = struct.pack("<HHIHH", 274, 3, 1, orientation, 0)
+    resolution_as_text = struct.pack("<HHI4s", 283, 2, 4, b"300")
+    for path, tags in (("clean", [turn]), ("odd", [turn, resolution_as_text])):
+        exif = b"Exif\0\0II*\0" + struct.pack("<IH", 8, len(tags)) + b"".join(tags) + bytes(4)
+        Image.fromarray(drawn(0, (6, 9, 3))).save(tmp_path / f"{path}{name}", exif=exif)
+    with Image.open(tmp_path / f"clean{name}") as clean:
+        expected = np.array(ImageOps.exif_transpose(clean))
+    np.testing.assert_array_equal(read_picture(tmp_path / f"odd{name}"), expected)
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.avif"])
+def test_a_format_that_turns_itself_is_turned_once(name, tmp_path):
+    turned(tmp_path / name)
+    np.testing.assert_allclose(read_picture(tmp_path / name)[..., 0], GREY, atol=20)
+
+
+@pytest.mark.parametrize("exif", [b"Exif\0\0junk", b"Exif\0\0II*\0\xff\xff\0\0", b"Exif\0\0II*\0"])
+@pytest.mark.filterwarnings("ignore:Corrupt EXIF")
+def test_a_picture_whose_tags_are_damaged_is_read(exif, tmp_path):
+    Image.fromarray(GREY).save(tmp_path / "a.png", exif=exif)
+    np.testing.assert_array_equal(read_picture(tmp_path / "a.png")[..., 0], GREY)
+
+
+@pytest.mark.slow
+def test_the_cache_follows_a_change_of_the_folders_scale(image_model, tmp_path):
+    (folder := tmp_path / "deep").mkdir()
+    Image.fromarray(drawn(0, (16, 16)).astype(np.uint16)).save(folder / "1.png")
+    alone = embed_pictures(folder, image_model)[0]
+    Image.fromarray(np.full((16, 16), 60000, np.uint16)).save(folder / "2.png")
+    assert np.abs(embed_pictures(folder, image_model)[0] - alone).max() > 1e-3

@@ -10,9 +10,10 @@ import torch
 from filelock import FileLock
 
 from torchlbc.features.embeddings.projection import principal_components
+from torchlbc.features.pretrained.hub import version_of
 from torchlbc.settings import whole_number
 from torchlbc.support.atomic import replacing
-from torchlbc.support.hashing import digest, hash32, path_digest
+from torchlbc.support.hashing import digest, hash32
 from torchlbc.support.machine import cache_folder
 from torchlbc.support.progress import progress_bar
 
@@ -40,10 +41,10 @@ def groups(texts: list[str]) -> Iterator[list[str]]:
 class DiskCache:
     """One model's entries. Each is a checksum followed by little-endian float32 rows."""
 
-    def __init__(self, kind: str, model: str) -> None:
-        # A hub name stands for itself, and a folder for its contents, which training may change.
-        key = path_digest(Path(model)) if Path(model).is_dir() else None
-        self.folder = cache_folder() / kind / (key or digest(model).hex())
+    def __init__(self, kind: str, model: str, device: torch.device) -> None:
+        if device.type != "cpu":  # Its last bits differ from a CPU's.
+            kind = f"{kind}-{device.type}"
+        self.folder = cache_folder() / kind / version_of(model)
         self._writable = True
 
     def embedded(

@@ -1,10 +1,15 @@
 """Finding and loading a pretrained model, by its hub name or its folder."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from torchlbc.errors import InputError
+from torchlbc.support.hashing import digest, path_digest
+
+#: The arguments of `from_pretrained` that keep it from running a pickle, or fetching a kernel that
+#: a config names. A sentence model's folder can set them too, so they are always passed.
+WEIGHTS_ALONE = {"weights_only": True, "allow_all_kernels": False, "attn_implementation": None}
 
 
 def located(model: str, kind: str) -> str:
@@ -20,11 +25,37 @@ def located(model: str, kind: str) -> str:
     return model
 
 
+def version_of(model: str) -> str:
+    """A digest that changes when the model does: of a folder's files, or of a hub model's commit.
+
+    Where the hub cannot be reached, the commit is that of the downloaded copy.
+    """
+    if Path(model).is_dir():
+        return str(path_digest(Path(model)))
+    # Sentence models may be named without their owner, and some have no config.json.
+    repositories = [model] if "/" in model else [f"sentence-transformers/{model}", model]
+    for repository in repositories:
+        for file in ("config.json", "modules.json"):
+            with suppress(Exception):  # A model that cannot be found is reported when it is loaded.
+                from huggingface_hub import hf_hub_download
+
+                commit = Path(hf_hub_download(repository, file)).parent.name
+                return digest(repository, commit).hex()
+    return digest(model, "not found").hex()
+
+
 @contextmanager
 def loading(model: str, kind: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # The hub client and each file format have errors of their own.
+        if "trust_remote_code" in str(error) or "weights_only" in str(error):
+            raise InputError(
+                f"The {kind} model {model} needs to run code of its own, or its weights are a "
+                "pickle that holds more than tensors, so it is not loaded. If you trust it, load "
+                "it in a module of your own, and give that as features.encoder or "
+                "features.action_encoder."
+            ) from error
         cause = " ".join(str(error).split()).partition(". ")[0][:200]
         raise InputError(
             f"Cannot load the {kind} model {model} ({type(error).__name__}: {cause}). Give a hub "

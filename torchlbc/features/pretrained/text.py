@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -14,10 +14,12 @@ from torchlbc.errors import needing
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.features.pretrained.disk_cache import DiskCache
 from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, columns_of
-from torchlbc.features.pretrained.hub import loading, located
+from torchlbc.features.pretrained.hub import WEIGHTS_ALONE, loading, located
 from torchlbc.files import read_lines
+from torchlbc.support.machine import usable_device
 from torchlbc.support.sentences import sentences_of
 from torchlbc.support.stateful import Cache, recalled
+from torchlbc.support.tf32 import without_tf32
 
 PROBE = "Is this the Same model, with 2 naïve settings unchanged?"
 
@@ -36,15 +38,23 @@ class SentenceEncoder(Frozen):
         return self([PROBE])
 
 
-def embed_file(path: str | Path, model: str | Path, projection: int | None = None) -> np.ndarray:
+def embed_file(
+    path: str | Path,
+    model: str | Path,
+    projection: int | None = None,
+    *,
+    device: str | torch.device = "cpu",
+) -> np.ndarray:
     """e(a) (A, m) in float32 for a text file with one item on each line.
 
-    With `projection`, they are the items' leading principal components. The model is loaded only
-    if the disk cache lacks some of the items.
+    With `projection`, they are the items' leading principal components. The model is loaded, on
+    the `device`, only if the disk cache lacks some of the items.
     """
-    items, cache = read_lines(path), DiskCache("text-2", located(str(model), "sentence"))
-    loaded = functools.cache(lambda: SentenceModel(str(model)))
-    return cache.embedded(items, lambda texts: loaded()(texts).float().numpy(), projection)
+    items = read_lines(path)
+    target = usable_device(device)
+    cache = DiskCache("text-2", located(str(model), "sentence"), target)
+    loaded = functools.cache(lambda: SentenceModel(str(model)).to(target))
+    return cache.embedded(items, lambda texts: loaded()(texts).float().cpu().numpy(), projection)
 
 
 class SentenceModel(nn.Module):
@@ -55,15 +65,20 @@ class SentenceModel(nn.Module):
             from sentence_transformers import SentenceTransformer
         with loading(model, "sentence"):
             self.net = SentenceTransformer(
-                model, device="cpu", local_files_only=Path(model).is_dir()
+                model,
+                device="cpu",
+                local_files_only=Path(model).is_dir(),
+                trust_remote_code=False,
+                model_kwargs=dict(WEIGHTS_ALONE),
             )
 
     def forward(self, texts: list[str]) -> Tensor:
         """A text that is too long for the model is the mean of its pieces."""
         pieces = list(map(self._pieces, texts))
-        rows = self.net.encode(
-            [*itertools.chain(*pieces)], convert_to_tensor=True, show_progress_bar=False
-        )
+        with without_tf32():
+            rows = self.net.encode(
+                [*itertools.chain(*pieces)], convert_to_tensor=True, show_progress_bar=False
+            )
         # It computes in inference mode, whose tensors cannot meet an action's gradient.
         return torch.stack([each.mean(dim=0) for each in rows.clone().split([*map(len, pieces)])])
 
@@ -113,8 +128,15 @@ class Passages(Cache):
     def _embedded(self, sentences: list[str]) -> Tensor:
         rows = nn.functional.normalize(self.net(sentences).double())
         if (full := rows.shape[1]) > self.width:
-            rows = rows @ self.cached("axes", None, lambda: random_projection(full, self.width))
-        return ((rows / _GRID).round() * _GRID).float()
+            axes = self.cached("axes", None, lambda: random_projection(full, self.width))
+            rows = rows @ axes.to(rows.device)
+        # The cache is large, and a text's few rows are summed faster on the CPU.
+        return ((rows / _GRID).round() * _GRID).float().cpu()
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self.net.to(self.place.device)
+        return self
 
     def _identity(self) -> Tensor:
         return self([PROBE])

@@ -11,8 +11,8 @@ torchlbc COMMAND --help lists a command's options.
 """
 
 import importlib
-import os
 import sys
+from pathlib import Path
 
 import torchlbc
 
@@ -26,12 +26,12 @@ def main() -> int:
         return 0
     if name not in _COMMANDS:
         sys.exit(f"Error: There is no command {name}. Begin with one of {', '.join(_COMMANDS)}.")
-    # As under python -m, a module in the working directory can provide env.id or _target_.
-    if not sys.flags.safe_path:
-        sys.path.insert(0, os.getcwd())  # noqa: PTH109
     sys.argv = [f"torchlbc {name}", *sys.argv[2:]]
     return importlib.import_module(f"torchlbc.{name}").main() or 0
 
 
 if __name__ == "__main__":
+    # python -m puts the working directory first, and that may be someone else's run folder.
+    if Path(sys.path[0]) == Path.cwd() != Path(__file__).parents[1]:
+        del sys.path[0]
     sys.exit(main())

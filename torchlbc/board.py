@@ -49,7 +49,8 @@ def _serve(folders: Sequence[Path], view: Path, flags: Sequence[str]) -> int:
     except OSError:  # Windows seldom allows links. Runs that begin later are then not shown.
         listed = (f"{name.replace(',', ';')}:{folder}" for name, folder in runs.items())
         source, linked = f"--logdir_spec={','.join(listed)}", False
-    command = [sys.executable, "-m", "tensorboard.main", source, *flags]
+    # -P keeps the working directory, which may be a run folder, from providing modules.
+    command = [sys.executable, "-P", "-m", "tensorboard.main", source, *flags]
     with subprocess.Popen(command) as server:
         try:
             while True:

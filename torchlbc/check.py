@@ -8,6 +8,7 @@ from contextlib import closing
 from dataclasses import replace
 
 from torchlbc.checks import DEFAULT_STEPS
+from torchlbc.commands.admission import admit
 from torchlbc.commands.arguments import parse_arguments
 from torchlbc.commands.command import composed, config_help, run_command
 from torchlbc.commands.config import Config, checked
@@ -41,6 +42,7 @@ def _check(arguments: Sequence[str]) -> None:
             "The check takes one problem's overrides, with no resume= and no flags but those that "
             "find a config. For a run's problem, give --config-path RUN_DIR."
         )
+    admit(given)
     config = checked(composed(overrides))
     import torch
 
@@ -64,7 +66,7 @@ def _check(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    run_command(_check, lambda given: config_help(__doc__, _split(given)[0]))
+    run_command("check", _check, lambda given: config_help(__doc__, _split(given)[0]))
 
 
 if __name__ == "__main__":

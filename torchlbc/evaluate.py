@@ -17,7 +17,9 @@ def _evaluate(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    run_command(_evaluate, lambda _: f"{__doc__}\n\n{option_help(EvaluationSettings())}")
+    run_command(
+        "evaluate", _evaluate, lambda _: f"{__doc__}\n\n{option_help(EvaluationSettings())}"
+    )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ def _export(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    run_command(_export, lambda _: f"{__doc__}\n\n{option_help(ExportSettings())}")
+    run_command("export", _export, lambda _: f"{__doc__}\n\n{option_help(ExportSettings())}")
 
 
 if __name__ == "__main__":

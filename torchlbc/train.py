@@ -10,6 +10,7 @@ from functools import partial
 import hydra
 from omegaconf import DictConfig
 
+from torchlbc.commands.admission import admit, named_by
 from torchlbc.commands.arguments import parse_arguments
 from torchlbc.commands.command import config_help, run_command
 from torchlbc.commands.composing import CONF, config_source
@@ -29,8 +30,9 @@ def _train(arguments: Sequence[str]) -> None:
         # Hydra would check the overrides against the default presets, not against the run's own.
         from torchlbc.commands.jobs import named_folder, resume
 
-        resume(named_folder(given.overrides), given.overrides)
+        resume(named_folder(given.overrides), given.overrides, named_by(given))
         return
+    admit(given)
     # Hydra reads the process's arguments, and of a repeated flag it takes the last.
     typed = sys.argv
     sys.argv = [typed[0], *given.overrides, *given.flags, *config_source(given).flags]
@@ -41,7 +43,7 @@ def _train(arguments: Sequence[str]) -> None:
 
 
 def main() -> None:
-    run_command(_train, partial(config_help, __doc__))
+    run_command("train", _train, partial(config_help, __doc__))
 
 
 if __name__ == "__main__":

@@ -311,7 +311,7 @@ def test_the_command_line_runs_and_resumes(overrides, words, tmp_path):
         return "".join(run_python("-m", "torchlbc.train", *arguments))
 
     assert words in run(*overrides.split(), f"hydra.run.dir={tmp_path}")
-    assert "32 episodes" in run(f"resume={tmp_path}", "episodes=32")
+    assert "32 episodes" in run(f"resume={tmp_path}", "episodes=32", "trust=tests")
 
 
 class Budget(gym.Env):

@@ -4,13 +4,14 @@ from types import SimpleNamespace
 
 import pytest
 
-from torchlbc import check, evaluate, report, train
+from torchlbc import check, evaluate, export, report, train
 
 
 @pytest.fixture
 def command(tmp_path, monkeypatch, capsys):
     """Runs a command in this process and in a scratch folder; gives its output, or its error."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))  # A command adds the working directory.
     # Hydra closes every log handler of the process, and absl's would take pytest's stream with it.
     monkeypatch.setattr(logging, "shutdown", lambda *handlers: None)
     monkeypatch.setenv("HYDRA_FULL_ERROR", "0")
@@ -19,7 +20,8 @@ def command(tmp_path, monkeypatch, capsys):
 
     def run(*arguments, name="train", fails=False):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
-        main = {"train": train, "check": check, "evaluate": evaluate, "report": report}[name].main
+        commands = (train, check, evaluate, export, report)
+        main = {each.__name__: each for each in commands}[f"torchlbc.{name}"].main
         if not fails:
             main()
             return capsys.readouterr().out

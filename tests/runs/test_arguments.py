@@ -41,12 +41,12 @@ def test_text_reaches_the_environment_unchanged_in_every_command(command):
     expected = {f"text{number}": text for number, text in enumerate(TEXTS.values())}
     for name, *arguments in [
         ("train", *ROOM, *typed, "env.name=???", "hydra.run.dir=run"),
-        ("train", "resume=run", "episodes=3", *typed),
-        ("evaluate", "run=run", "episodes=1"),
+        ("train", "resume=run", "episodes=3", "trust=tests", *typed),
+        ("evaluate", "run=run", "episodes=1", "trust=tests"),
         ("check", *ROOM, *typed, "steps=30"),
-        ("train", "--config-path=run", "hydra.run.dir=again"),
+        ("train", "--config-path=run", "trust=tests", "hydra.run.dir=again"),
         ("train", "-m", *ROOM, *typed, "hydra.sweep.dir=sweep"),
-        ("train", "-m", "resume=sweep/0", "episodes=3", *typed),
+        ("train", "-m", "resume=sweep/0", "episodes=3", "trust=tests", *typed),
     ]:
         made.clear()
         command(*arguments, name=name)
@@ -109,7 +109,7 @@ def test_files_stay_as_typed(command):
     features = (f"features.file={name}.npy", "agent.memory=replay")
     command(*ROOM, *features, "env.name=007", "resume=null", "hydra.run.dir=run")
     assert read_settings(Path("run/config.yaml"))["env"]["name"] == "007"
-    command("run=run", "episodes=1", f"gif={name}.gif", name="evaluate")
+    command("run=run", "episodes=1", f"gif={name}.gif", "trust=tests", name="evaluate")
     assert Path(f"{name}.gif").exists()
 
 

@@ -45,7 +45,7 @@ def test_hparams_has_every_key_of_every_run_and_sorts_by_each(command):
     where = (RequestContext(), backend_context.Context(TBContext(data_provider=provider)), "")
     experiment = get_experiment.Handler(*where, api_pb2.GetExperimentRequest()).run()
     keys = {key for task in tasks for key, _, _ in options(checked(composed(task)))}
-    keys = {key for key in keys - {"resume"} if not key.startswith("run.")}
+    keys = {key for key in keys - {"resume", "trust"} if not key.startswith("run.")}
     assert {info.name for info in experiment.hparam_infos} == keys | {"Agent and seed"}
     assert experiment.hparam_infos[0].name == "Agent and seed"
     assert "regret/cumulative" in {info.name.tag for info in experiment.metric_infos}
@@ -82,7 +82,7 @@ def test_an_open_tensorboard_drops_the_steps_that_are_run_again(command, written
 
 def test_a_gif_has_every_frame_of_a_reused_buffer(command):
     command(*ROOM, "hydra.run.dir=run")
-    command("run=run", "episodes=1", "gif=room.gif", name="evaluate")
+    command("run=run", "episodes=1", "gif=room.gif", "trust=tests", name="evaluate")
     with Image.open("room.gif") as gif:
         shades = [each.convert("L").getpixel((0, 0)) for each in ImageSequence.Iterator(gif)]
     assert shades == [40, 80, 120, 160]

@@ -101,14 +101,14 @@ CLIMBER = ("env=gym", "env.id=CartPole-v1", "learner._target_=my_module.HillClim
 def test_a_learner_from_outside_trains_saves_resumes_and_is_evaluated(command):
     printed = command(*CLIMBER, "learner.stride=0.5", "episodes=5", "hydra.run.dir=broken")
     assert "The learner is HillClimber" in printed
-    command("resume=broken", "episodes=12")
+    command("resume=broken", "episodes=12", "trust=my_module")
     command(*CLIMBER, "learner.stride=0.5", "episodes=12", "hydra.run.dir=whole")
     climber = importlib.import_module("my_module").HillClimber
     broken, whole = (torchlbc.load(each, learner=climber) for each in ("broken", "whole"))
     assert (broken.episodes, broken.learner.constants.stride) == (12, 0.5)
     assert broken.learner.best.any()
     assert same_state(broken.state_dict(), whole.state_dict())
-    assert "mean return" in command("run=broken", "episodes=2", name="evaluate")
+    assert "mean return" in command("run=broken", "episodes=2", "trust=my_module", name="evaluate")
     with pytest.raises(torchlbc.InputError, match="learner=HillClimber"):
         torchlbc.load("broken")
 
@@ -132,7 +132,7 @@ def test_a_regression_oracle_from_outside_finds_the_weights_that_ours_does(comma
     own = "oracle.regression.module._target_=my_module.Pseudoinverse"
     command(*task, "hydra.run.dir=ours")
     command(*task, own, "episodes=20", "hydra.run.dir=yours")
-    command("resume=yours", "episodes=40")
+    command("resume=yours", "episodes=40", "trust=my_module")
     oracle = importlib.import_module("my_module").Pseudoinverse
     agent = torchlbc.load("yours", regression=oracle)
     assert any(isinstance(each, oracle) for each in agent.modules())

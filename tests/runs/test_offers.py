@@ -38,9 +38,9 @@ def game(tmp_path_factory):
 def test_a_run_resumes_exactly_and_is_evaluated_and_checked(command, task, embedded, empty_cache):
     command(*task.split(), "episodes=12", "hydra.run.dir=whole")
     command(*task.split(), "episodes=3", "hydra.run.dir=run")
-    command("resume=run", "episodes=12")
+    command("resume=run", "episodes=12", "trust=tests")
     assert_same_training(Path("whole"), Path("run"))
-    assert "regret" in command("run=run", "episodes=2", name="evaluate")
+    assert "regret" in command("run=run", "episodes=2", "trust=tests", name="evaluate")
     assert "verdict" in command(*task.split(), "steps=300", name="check")
 
 
@@ -57,7 +57,7 @@ def test_a_hub_model_loads_without_a_log_of_its_requests(minilm, tmp_path):
 def test_copies_train(command, task, mode):
     task = ["env=gym", f"env.id=tests.offers.tasks:{task}-v0", "agent.reward_noise=0"]
     command(*task, "vector.copies=2", f"vector.mode={mode}", "episodes=80", "hydra.run.dir=run")
-    assert "mean regret 0 " in command("run=run", name="evaluate")
+    assert "mean regret 0 " in command("run=run", "trust=tests", name="evaluate")
 
 
 @pytest.mark.slow

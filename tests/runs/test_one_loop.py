@@ -89,4 +89,4 @@ def test_text_in_a_modules_arguments_stays_text(command):
         r"+features.module.text='Go to \${room}'",
     )
     command(*SEA, *module, "episodes=2")
-    assert "3 episodes" in command("resume=run", "episodes=3")
+    assert "3 episodes" in command("resume=run", "episodes=3", f"trust={__name__}")

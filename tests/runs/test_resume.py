@@ -40,7 +40,14 @@ RUNS = {
 def test_ten_and_ten_equal_twenty_at_another_evaluation_interval(command, tmp_path, kind):
     command(*RUNS[kind], "episodes=20", "hydra.run.dir=whole")
     command(*RUNS[kind], "episodes=10", "run.evaluate_every=4", "hydra.run.dir=broken")
-    command("resume=broken", "episodes=20", "run.evaluate_every=5", RUNS[kind][0], "seed=0")
+    command(
+        "resume=broken",
+        "episodes=20",
+        "run.evaluate_every=5",
+        RUNS[kind][0],
+        "seed=0",
+        "trust=tests",
+    )
     assert_same_training(tmp_path / "whole", tmp_path / "broken", greedy=False)
     evaluated = [row["episode"] for row in rows(tmp_path / "broken", "evaluations.csv")]
     assert evaluated == ["4", "8", "10", "15", "20"]

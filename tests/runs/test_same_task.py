@@ -74,7 +74,7 @@ def test_every_edit_of_the_task_is_refused_by_name(command):
         assert_refused(command, key)
         CONFIG.write_bytes(original)
     edit("episodes", 4), edit("run.evaluate_every", 2)
-    command("resume=run")
+    command("resume=run", "trust=tests")
     assert len(rows(Path("run"))) == 4
 
 
@@ -83,7 +83,7 @@ def test_a_first_argument_is_refused(command, version):
     command(*ROOM, "features.encoder=null", "hydra.run.dir=run")
     if version == 1:
         as_version_1()
-    command("run=run", "episodes=1", name="evaluate")
+    command("run=run", "episodes=1", "trust=tests", name="evaluate")
     edit("env.kwargs.added", 1)
     assert_refused(command, "made without env.kwargs.added")
 
@@ -107,7 +107,7 @@ def test_an_option_newer_than_the_run_has_its_default_and_no_other_value(command
 def test_version_1_is_believed_once_about_what_it_did_not_note(command):
     command(*ROOM, "+env.kwargs={model:a,empty:{}}", "hydra.run.dir=run")
     as_version_1()
-    command("resume=run", "episodes=3")
+    command("resume=run", "episodes=3", "trust=tests")
     assert made[-1] == {"model": "a", "empty": {}}
     edit("env.kwargs.model", "b")
     assert_refused(command, "env.kwargs.model='a'")

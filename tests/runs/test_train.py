@@ -147,7 +147,7 @@ def test_a_failing_environment_loses_nothing(command, tmp_path, fault, cause):
     assert "Episode 50 failed" in error
     assert cause in error
     assert len(rows(tmp_path / "run")) == torchlbc.load("run").episodes == 49
-    command("resume=run")
+    command("resume=run", "trust=tests")
     assert len(rows(tmp_path / "run")) == 60
 
 

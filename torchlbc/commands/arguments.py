@@ -73,6 +73,35 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+")
 
 
+def trusted_names(text: str | None) -> list[str]:
+    """Return the names in a value of trust=, which may have brackets or quotes around it."""
+    return [name for name in re.findall(r"[\w.-]+", text or "") if name != "null"]
+
+
+def typed_trust(arguments: Sequence[str]) -> list[str]:
+    """Return the names in the last trust=. Only a typed one counts, and never one from a file."""
+    values = [each.partition("=")[2] for each in arguments if key_of(each) == "trust"]
+    return trusted_names(values[-1]) if values else []
+
+
+def settings_given(override: str) -> list[DictConfig]:
+    """Return a config with this option alone, or one for each value that it sweeps over."""
+    (parsed,) = OverridesParser.create().parse_overrides([override])
+    singles = [override]
+    if parsed.is_sweep_override():
+        singles = [f"{key_of(override)}={value}" for value in parsed.sweep_string_iterator()]
+    configs = [OmegaConf.create() for _ in singles]
+    for config, single in zip(configs, singles, strict=True):
+        apply_override(config, single)
+    return configs
+
+
+def resumed_folders(overrides: Sequence[str]) -> list[str]:
+    """Return the folder that the last resume= names, or each of those that it sweeps over."""
+    last = [each for each in overrides if key_of(each) == "resume"][-1]
+    return [str(config.resume) for config in settings_given(last)]
+
+
 def apply_override(raw: DictConfig, override: str) -> None:
     """Set an option of a config that Hydra has not composed. An unknown key is added."""
     (parsed,) = OverridesParser.create().parse_overrides([override])
@@ -97,6 +126,8 @@ def _as_entry(found: re.Match) -> str:
 
 def _override(argument: str, types: set[Any] | None, sweeping: bool) -> str:
     start, equals, value = argument.partition("=")
+    if equals and key_of(argument) == "trust":  # Its commas are no sweep.
+        return f"trust={_quoted(','.join(trusted_names(value)))}"
     is_text = types is not None and types <= {str, str | None}
     if not (equals and is_text) or (sweeping and _SWEEP_FUNCTION.fullmatch(value)):
         return start + equals + _LONE_QUESTION_MARKS.sub(QUESTION_MARKS, value)

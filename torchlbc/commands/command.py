@@ -3,6 +3,7 @@
 import difflib
 import os
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,9 +13,10 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from torchlbc.commands.arguments import apply_override, parse_arguments
+from torchlbc.commands.arguments import apply_override, key_of, parse_arguments, typed_trust
 from torchlbc.commands.composing import CONF, GROUPS, config_source
 from torchlbc.commands.config import as_dataclass, checked, register_schemas
+from torchlbc.commands.trust import UntrustedError
 from torchlbc.errors import (
     AssumptionWarning,
     DivergenceError,
@@ -38,7 +40,7 @@ class JobFailure(BaseException):
 
 
 def run_command(
-    body: Callable[[Sequence[str]], Any], help_text: Callable[[Sequence[str]], str]
+    name: str, body: Callable[[Sequence[str]], Any], help_text: Callable[[Sequence[str]], str]
 ) -> None:
     """Run a command on the process's arguments, and exit with a message if it fails."""
     arguments = sys.argv[1:]
@@ -55,11 +57,11 @@ def run_command(
     except KeyboardInterrupt as interrupt:
         sys.exit(143 if isinstance(interrupt, Terminated) else 130)
     except JobFailure as failure:
-        _fail(failure.error, str(failure.error), debugging)
+        _fail(failure.error, _message(failure.error, name, arguments), debugging)
     except (HydraException, OmegaConfBaseException) as error:
         _fail(error, _explain(error), debugging)
     except (InputError, DivergenceError, RunError, OSError) as error:
-        _fail(error, str(error), debugging)
+        _fail(error, _message(error, name, arguments), debugging)
     finally:
         os.environ["HYDRA_FULL_ERROR"] = str(int(debugging))
 
@@ -103,6 +105,16 @@ def show_warnings_plainly() -> None:
         return printable(usual(message, category, *rest, **more))
 
     warnings.formatwarning = formatted
+
+
+def _message(error: Exception, name: str, arguments: Sequence[str]) -> str:
+    """Return the error's text. A refusal to run code ends with the command that allows it."""
+    if not isinstance(error, UntrustedError):
+        return str(error)
+    names = dict.fromkeys([*typed_trust(arguments), *error.names])
+    others = [each for each in arguments if key_of(each) != "trust"]
+    command = shlex.join(["torchlbc", name, *others, f"trust={','.join(names)}"])
+    return f"{error} If you trust it, run: {command}"
 
 
 def _explain(error: Exception) -> str:

@@ -4,6 +4,7 @@ import functools
 import re
 from collections import defaultdict
 from dataclasses import dataclass, field, fields, is_dataclass
+from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
@@ -25,6 +26,7 @@ from torchlbc.settings import (
 from torchlbc.support.atomic import absolute
 
 PATH_OPTIONS = ("env.file", "features.file", "features.model")
+_TRUST_HELP = "Modules that the run folder may import, as my_module or a,b."
 #: Gives the text ???, which OmegaConf has no escape for and would take as a missing value.
 QUESTION_MARKS = "${oc.select:_,???}"
 
@@ -61,6 +63,7 @@ class Config(Settings):
     seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)
     device: str = option("cpu", "The torch device.")
     resume: str | None = option(None, "A run folder to go on with.")
+    trust: str | None = option(None, _TRUST_HELP)
     learner: Any = option(
         "auto", "auto, lsvi, search, kernel or neural; a dict with that kind; or a _target_."
     )
@@ -79,6 +82,7 @@ class Config(Settings):
 @dataclass
 class EvaluationSettings(Settings):
     run: str = option("", "The run folder whose checkpoint to evaluate.")
+    trust: str | None = option(None, _TRUST_HELP)
     episodes: int = option(100, "Episodes to average over.", least=1)
     seed: int = option(0, "Decides their starts, which training never uses.", least=0)
     baselines: bool = option(True, "Play random actions, and no input, from the same starts.")
@@ -91,6 +95,7 @@ class EvaluationSettings(Settings):
 class ExportSettings(Settings):
     run: str = option("", "The run folder, or a checkpoint.")
     to: str = option("", "The file to write, which ends in .pt2 or .onnx.")
+    trust: str | None = option(None, _TRUST_HELP)
     step: bool = option(False, "Make the step an input.")
     mask: bool = option(False, "Make a mask an input.")
     memory: bool = option(False, "Make the policy's memory an input and an output.")
@@ -118,8 +123,10 @@ def escaped(value: Any) -> Any:
     """Plain values in the form that OmegaConf resolves back to them."""
     if isinstance(value, dict):
         return {key: escaped(each) for key, each in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [escaped(each) for each in value]
+    if isinstance(value, Path) and "${" in str(value):
+        value = str(value)  # An option that takes text would make it so, and then resolve it.
     if not isinstance(value, str):
         return value
     return QUESTION_MARKS if value == "???" else re.sub(r"(\\*)\$\{", r"\1\1\\${", value)

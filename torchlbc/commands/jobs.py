@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from contextlib import closing, suppress
 from typing import Any
 
@@ -17,7 +17,13 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.saving import FILE_NAME
 from torchlbc.building import loading
 from torchlbc.building.problem import Problem
-from torchlbc.commands.arguments import apply_override, key_of
+from torchlbc.commands.arguments import (
+    apply_override,
+    key_of,
+    resumed_folders,
+    trusted_names,
+    typed_trust,
+)
 from torchlbc.commands.building import (
     build_agent,
     build_env,
@@ -38,6 +44,7 @@ from torchlbc.commands.config import (
 )
 from torchlbc.commands.stored_run import Origin, StoredRun
 from torchlbc.commands.training import run_training, scheduler_job
+from torchlbc.commands.trust import names_in, require_trusted
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.settings import shown
@@ -60,7 +67,10 @@ def hydra_job(raw: DictConfig) -> float:
     try:
         config = checked(raw)
         if config.resume is not None:
-            return resume(StoredRun(config.resume), facts["overrides"]["task"])
+            trusted = names_in(dataclasses.asdict(config)) | set(
+                typed_trust(facts["overrides"]["task"])
+            )
+            return resume(StoredRun(config.resume), facts["overrides"]["task"], trusted)
         _keep_one_budget(config, facts["overrides"]["task"])
         presets = {group: hydra.runtime.choices.get(group) for group in RUN_GROUPS}
         chosen = {group: name for group, name in presets.items() if name}
@@ -118,21 +128,21 @@ def _keep_one_budget(config: Config, overrides: Sequence[str]) -> None:
 
 def named_folder(overrides: Sequence[str]) -> StoredRun:
     """The folder that resume= names."""
-    raw = OmegaConf.create()
-    apply_override(raw, [each for each in overrides if key_of(each) == "resume"][-1])
-    return StoredRun(_values(raw)["resume"])
+    (folder,) = resumed_folders(overrides)
+    return StoredRun(folder)
 
 
-def resume(folder: StoredRun, overrides: Sequence[str]) -> float:
+def resume(folder: StoredRun, overrides: Sequence[str], trusted: Collection[str]) -> float:
     config, origin = folder.read()
     raw = typed(dataclasses.asdict(config))
     for override in overrides:
         key = key_of(override)
         if key in _BUDGETS or (key.startswith("run.") and key != "run.threads"):
             apply_override(raw, override)
-        elif key not in ("resume", "launcher"):
+        elif key not in ("resume", "trust", "launcher"):
             _require_repeated(override, raw, origin.presets, folder)
     config = checked(raw)
+    require_trusted({folder.path: dataclasses.asdict(config)}, trusted)
     _keep_one_budget(config, overrides)
     torch.set_num_threads(config.run.threads)
     with folder.locked(), training_env(config) as env:
@@ -149,6 +159,7 @@ def resume(folder: StoredRun, overrides: Sequence[str]) -> float:
 def evaluate_run(settings: EvaluationSettings) -> None:
     folder = StoredRun(settings.run)
     config, _ = folder.read()
+    require_trusted({folder.path: dataclasses.asdict(config)}, trusted_names(settings.trust))
     config.device = settings.device
     torch.set_num_threads(config.run.threads)
     gif = None if settings.gif is None else absolute(settings.gif)
@@ -178,8 +189,10 @@ def export_run(settings: ExportSettings) -> None:
     torch.set_num_threads(1)
     path, target = absolute(settings.run), absolute(settings.to)
     if (path / ORIGIN).is_file():
-        parts = user_parts(StoredRun(settings.run).read()[0])
-        agent = loading.restore(loading.read(path), parts, "cpu")
+        config, _ = StoredRun(path).read()
+        without_env = dataclasses.asdict(config) | {"env": None}
+        require_trusted({path: without_env}, trusted_names(settings.trust))
+        agent = loading.restore(loading.read(path), user_parts(config), "cpu")
     else:
         agent = loading.load(path)
     agent.export(target, step=settings.step, mask=settings.mask, memory=settings.memory)
@@ -207,6 +220,7 @@ def _stored_agent(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, A
             # Formats 1 and 2 did not keep the environment's items.
             content["items"] = Problem.of(single).items
         agent = loading.restore(content, user_parts(config), config.device)
+        agent.threads = config.run.threads
         require_match(agent, single)
     return agent, content["run"]
 

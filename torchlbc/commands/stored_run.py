@@ -26,6 +26,7 @@ from torchlbc.training.folder import (
 
 VERSION = 3
 _ABSENT = object()
+_CHANGEABLE = ("episodes", "steps", "device", "trust", *PATH_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -104,7 +105,7 @@ def _fixed_settings(config: Config) -> dict[str, str]:
     return {
         key: repr(value)
         for key, value in flattened(dataclasses.asdict(config)).items()
-        if key not in ("episodes", "steps", "device", *PATH_OPTIONS) and not key.startswith("run.")
+        if key not in _CHANGEABLE and not key.startswith("run.")
     }
 
 
@@ -123,13 +124,15 @@ def _contents(config: Config) -> dict[str, str | None]:
 class StoredRun(RunFolder):
     def write(self, config: Config, origin: Origin) -> None:
         replace_text(self.path / ORIGIN, origin.to_json())
-        write_settings(self.path / CONFIG, dataclasses.asdict(config))
+        settings = dataclasses.asdict(config)
+        del settings["trust"]
+        write_settings(self.path / CONFIG, settings)
 
     def read(self) -> tuple[Config, Origin]:
         """The run's config and origin, unless they are no longer of the same task."""
         try:
             stored = self._stored_origin()
-            config = self._stored_config()
+            config = self.stored_config()
             origin = Origin.from_json(stored, config)
         except InputError:
             raise
@@ -158,7 +161,8 @@ class StoredRun(RunFolder):
             raise InputError(f"A newer torchlbc wrote {self.path}. Upgrade to open it.")
         return stored
 
-    def _stored_config(self) -> Config:
+    def stored_config(self) -> Config:
+        """Read config.yaml as plain data under the schema, without comparing it to the origin."""
         try:
             return checked(typed(read_settings(self.path / CONFIG)))
         except (InputError, OmegaConfBaseException) as error:

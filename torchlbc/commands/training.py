@@ -1,6 +1,8 @@
 """Training from the command line: the loop with its listeners, under any scheduler."""
 
+import dataclasses
 import os
+import shlex
 import signal
 import threading
 from collections.abc import Iterator
@@ -16,6 +18,7 @@ from torchlbc.agents.agent import Agent
 from torchlbc.commands.arguments import resume_argument
 from torchlbc.commands.building import build_env
 from torchlbc.commands.config import Config, declared_types
+from torchlbc.commands.trust import names_to_trust
 from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.settings import options
 from torchlbc.support.signals import raising_on_signals
@@ -32,12 +35,15 @@ def run_training(
     folder: RunFolder, config: Config, env: gym.Env | VectorEnv, agent: Agent, noted: dict[str, Any]
 ) -> float:
     """Train up to `config.episodes` or `config.steps` in a locked folder, and return the score."""
-    values = {key: value for key, value, _ in options(config) if key != "resume"}
+    values = {key: value for key, value, _ in options(config) if key not in ("resume", "trust")}
+    agent.threads = config.run.threads
     # The horizon is null only until the run begins.
     described = hyperparameters(values, declared_types() | {"horizon": {int}})
     position = LogPosition.of(noted)
     log = RunLog(folder, agent, config.run, described, position, partial(build_env, config))
     argument = resume_argument(folder.path)
+    if names := names_to_trust(dataclasses.asdict(config)):
+        argument += f" {shlex.quote('trust=' + ','.join(names))}"
     go_on = f"The earlier episodes are kept; go on with: python -m torchlbc.train {argument}"
     episodes = config.episodes and config.episodes - agent.episodes
     steps = config.steps and config.steps - log.steps

@@ -50,6 +50,10 @@ class RunFolder:
                 + self._remedy()
             )
 
+    def holds_a_run(self) -> bool:
+        """Whether a run has written here, as opposed to a user who keeps a config here."""
+        return (self.path / ORIGIN).exists() or (self.path / EPISODES).exists()
+
     def _remedy(self) -> str:
         return "Choose another log_dir, or go on with the agent that torchlbc.load finds there."
 

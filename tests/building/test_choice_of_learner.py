@@ -1,5 +1,7 @@
 """Which learner a problem and some options get, and what the agent says about it."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -111,7 +113,7 @@ TABLE = [
 ]
 
 
-@pytest.mark.filterwarnings("ignore:.*features.count", "ignore:.*holds whole numbers")
+@pytest.mark.filterwarnings("ignore:.*features.count")
 @pytest.mark.parametrize(("make", "options", "learner", "kind", "words"), TABLE)
 def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, learner, kind, words):
     agent = make_agent(env := make(), **options)
@@ -123,7 +125,7 @@ def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, lear
         assert agent.ask(env.observation_space.sample()) in env.action_space
 
 
-@pytest.mark.filterwarnings("ignore:.*features.count", "ignore:.*holds whole numbers")
+@pytest.mark.filterwarnings("ignore:.*features.count")
 def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache):
     reasons = [make_agent(make(), **options).reason for make, options, *_ in TABLE]
     (tmp_path / "items.txt").write_text("tea\nmilk\n")
@@ -218,7 +220,7 @@ def test_a_table_says_so_at_the_first_fraction():
         def step(self, action):
             self.steps += 1
             observation, *rest = super().step(action)
-            return observation if self.steps > 60 else observation.round(), *rest
+            return observation if self.steps > 180 else 0 * observation + 1, *rest
 
     agent = make_agent(env := Late())
     assert agent.learner.name == "search"
@@ -232,10 +234,12 @@ def test_a_time_limit_that_is_zero_until_a_reset_is_read_after_one():
     assert make_agent("BabyAI-GoToRedBallNoDists-v0").horizon == 64
 
 
-@pytest.mark.parametrize("features", [None, "grid", pushed])
-def test_fractions_under_an_integer_space_are_named(features):
-    with pytest.warns(AssumptionWarning, match="holds whole numbers, but"):
-        make_agent(Cart(dtype=np.int64, whole=False), features)
+def test_fractions_under_an_integer_space_are_not_cut_off():
+    env = Cart(dtype=np.int64, whole=False)
+    with warnings.catch_warnings(action="error"):
+        features = make_agent(env, pushed).features
+    code = features.encode(np.array([0.25, -1.5]))
+    assert features.pair(code[None], torch.tensor([1])).tolist() == [[0.25, -1.5]]
 
 
 def test_an_option_that_neural_does_not_read_is_named_if_neural_was_asked_for():

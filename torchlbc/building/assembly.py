@@ -14,7 +14,7 @@ from torchlbc.building.choice import LEARNERS, LEARNERS_OF_KIND, Request, choose
 from torchlbc.building.features import as_feature_map, build_features, names_a_model
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import horizon_for
-from torchlbc.errors import AssumptionWarning, InputError, OptionWarning, short
+from torchlbc.errors import InputError, OptionWarning, short
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.pretrained.frozen import Frozen
@@ -97,15 +97,9 @@ def new_agent(
         None,
         None,
     )
-    agent.expects_whole_numbers = unasked and problem.seems_whole
-    if chosen.kind != "tabular" and not (is_continuous(problem.observations) or problem.discrete):
-        warnings.warn(
-            f"The space {short(problem.observations)} holds whole numbers, but the observations "
-            "have fractions. Vector environments refuse those, and fixed features cut them off. "
-            "Declare a floating-point Box.",
-            AssumptionWarning,
-            stacklevel=3,
-        )
+    agent.expects_whole_numbers = (
+        unasked and problem.discrete and not problem.probe.has_met_fractions
+    )
     unread = set(given) - read - agent.learner.reads() - _SELECTORS
     if unread:
         warnings.warn(

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from gymnasium import spaces
 
 from torchlbc.building.features import FOR_COMBINATIONS, lists_sentences, names_a_model, nets_in
+from torchlbc.building.probe import MOST_ENTRIES
 from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.embeddings.additive import MOST_STATES
@@ -40,7 +41,6 @@ LEARNERS: dict[str, type[Learner]] = {each.name: each for each in (LSVI, Search,
 LEARNERS_OF_KIND = {"tabular": ("search", "lsvi"), "adaptive": ("kernel",), "learned": ("neural",)}
 #: These exist only once their learner has data.
 LEARNED_KINDS = ("adaptive", "learned")
-_MOST_SMOOTH_ENTRIES = 512
 # Up to here a table can try them all, and is exact however the entries interact.
 _MOST_COMBINATIONS = 10_000
 # Up to here `kernel` does at least as well as `neural` on finite actions, and far more cheaply.
@@ -90,7 +90,7 @@ def _pictured(problem: Problem) -> bool:
     return (
         has_pictures(problem.observations)
         and all(isinstance(each, ARRAY_SPACES) for each in others)
-        and sum(math.prod(each.shape or ()) for each in others) <= _MOST_SMOOTH_ENTRIES
+        and sum(math.prod(each.shape or ()) for each in others) <= MOST_ENTRIES
     )
 
 
@@ -179,7 +179,9 @@ RULES = (
     ),
     Rule(
         "the observations are pictures that do not recur, and the actions finite",
-        lambda r: _pictured(r.problem) and _is_table(r.problem) and not r.problem.recurs,
+        lambda r: (
+            _pictured(r.problem) and _is_table(r.problem) and not r.problem.probe.pictures_recur
+        ),
         ("learned", "tabular", "grid"),
     ),
     Rule(
@@ -194,18 +196,18 @@ RULES = (
     ),
     Rule(
         "the observations are numbered and the actions continuous",
-        lambda r: _numbered(r.problem) and not r.problem.declared_kind,
+        lambda r: _numbered(r.problem) and not r.problem.declared_kind and r.problem.discrete,
         ("parabola",),
     ),
     Rule(
         "the observations are pictures",
-        lambda r: _pictured(r.problem) and _entries(r.problem) > _MOST_SMOOTH_ENTRIES,
+        lambda r: _pictured(r.problem) and _entries(r.problem) > MOST_ENTRIES,
         ("learned",),
         _FIXED_FOR_PICTURES,
     ),
     Rule(
-        f"the observations have more than {_MOST_SMOOTH_ENTRIES} entries",
-        lambda r: _entries(r.problem) > _MOST_SMOOTH_ENTRIES,
+        f"the observations have more than {MOST_ENTRIES} entries",
+        lambda r: _entries(r.problem) > MOST_ENTRIES,
         remedy="Embed them with features=encoder or a module, or ask for features=random_fourier.",
     ),
     Rule(

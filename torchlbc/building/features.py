@@ -146,7 +146,9 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
                 "embeddings of the actions in features.file, or use features=additive or a module."
             )
         case "tabular":
-            return table_for(*both)
+            tabular = table_for(*both)
+            tabular.resolution = problem.probe.resolution
+            return tabular
         case "dense_one_hot":
             return dense_one_hot(*both, settings.condition)
         case "table" if problem.feature_table is None:
@@ -245,6 +247,8 @@ def _additive(problem: Problem, items: Any) -> FeatureMap:
     few = count_of(problem.observations) <= MOST_STATES
     if items is None and isinstance(problem.actions, Slates):
         items = problem.items
+        if items is None:
+            problem.actions.require_few_items()
     features = Additive(*problem.factored, OneHot(problem.observations) if few else None, items)
     if items is not None:
         features.precision = max(features.precision, written_precision(np.asarray(items)))

@@ -7,29 +7,27 @@ from functools import cached_property
 from typing import Any, Self
 
 import gymnasium as gym
-import numpy as np
 import torch
 
+from torchlbc.building.probe import Probe, with_floats
 from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
 from torchlbc.envs.labels import declared_constraints, labelled_array
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import RandomPolicy, played
 from torchlbc.features.embeddings.action_linear import Product
-from torchlbc.features.tables.commands import table_for
-from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
 from torchlbc.spaces.actions import ActionSet, FiniteActions, joined_mask
 from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.constraints import constraint_arrays
 from torchlbc.spaces.kinds import action_set
-from torchlbc.spaces.layout import MASK, is_continuous, leaves, without_mask
+from torchlbc.spaces.layout import (
+    MASK,
+    is_continuous,
+    leaves,
+)
 from torchlbc.spaces.offers import CANDIDATES, Offered
 from torchlbc.spaces.slates import Slate
 
-_STARTS = 8
-# An entry is continuous if a random walk of this many steps gives it more than this many fractions.
-_WALK, _MOST_FRACTIONS = 40, 10
-# States recur if this share of its steps come to one that it has met.
-_LEAST_RETURNS = 0.25
+_WALK = 40  # The most steps of a walk through offered lists.
 _OTHER_ITEMS = 0.25  # Lists are state if two walks' lists differ in over this share of their items.
 _WALKS = range(4)  # The seeds of those walks.
 _LONGEST_LIST = 256  # A longer one would make the net slow.
@@ -54,7 +52,11 @@ class Problem:
                     "MultiBinary with a flag for each item, whose sum is a constraint too."
                 )
             actions = Factored(actions, constraint_arrays(constraints))
-        return cls([env.observation_space, actions], env=env)
+        problem = cls([env.observation_space, actions], env=env)
+        if problem.probe.has_undeclared_fractions:
+            # Features and exported files would cut them off.
+            problem.observations = with_floats(problem.observations)
+        return problem
 
     @property
     def factored(self) -> tuple[gym.Space, gym.Space]:
@@ -123,51 +125,18 @@ class Problem:
         return kind if fits else None
 
     @cached_property
+    def probe(self) -> Probe:
+        return Probe(self.env, self.observations, self.actions, lambda: self._first_reset)
+
+    @property
     def starts(self) -> list[Any]:
         """The observations of a few resets, the same at every call; none if it cannot reset."""
-        if self.env is None or not self._first_reset:
-            return []
-        return [self._first_reset[0], *(kept(reset(self.env, s)[0]) for s in range(1, _STARTS))]
+        return self.probe.starts
 
-    @cached_property
+    @property
     def discrete(self) -> bool:
-        """Whether observations take separate values. Their numbers decide that, not their type."""
-        if not self._may_be_fractional:
-            return True
-        if not self.starts or any(map(has_fraction, self.starts)):
-            return False
-        # A physical system may start on whole numbers too, but it leaves them at once.
-        walk = [numbers_in(each) for each in (*self.starts, *self.walk)]
-        if len(set(map(len, walk))) > 1:
-            return not any(map(has_fraction, self.walk))
-        fractions = (np.unique(entry[entry % 1 != 0]) for entry in np.transpose(walk))
-        return bool(np.any(walk)) and max(map(len, fractions)) <= _MOST_FRACTIONS
-
-    @property
-    def recurs(self) -> bool:
-        """Whether a table could be of use: there is one start, or a random walk keeps returning."""
-        if len(set(map(_numbers_key, self.starts))) <= 1:
-            return True
-        return len(set(map(_numbers_key, self.walk))) <= (1 - _LEAST_RETURNS) * len(self.walk)
-
-    @property
-    def seems_whole(self) -> bool:
-        """Whether the observations are taken for discrete, and have shown no fraction yet."""
-        return self.discrete and not any(map(has_fraction, vars(self).get("walk", ())))
-
-    @cached_property
-    def walk(self) -> list[Any]:
-        """The observations of a few random steps; none if it cannot step."""
-        seen: list[Any] = []
-        table, seeds = table_for(*self.spaces), itertools.count()
-        policy = RandomPolicy(table.actions, torch.Generator().manual_seed(0))
-        with suppress(NotImplementedError):
-            while (left := _WALK - len(seen)) > 0:
-                length = shortest([left, attribute(self.env, "horizon"), time_limit(self.env)])
-                seen += played(self.env, next(seeds), table, length or left, policy).observations[
-                    1:
-                ]
-        return seen
+        """Whether the observations suit a table."""
+        return self.probe.discrete
 
     @cached_property
     def lists_are_state(self) -> bool:
@@ -200,16 +169,6 @@ class Problem:
             ]
         return []
 
-    @property
-    def _may_be_fractional(self) -> bool:
-        if is_continuous(self.observations):
-            return True
-        boxes = (
-            isinstance(leaf, gym.spaces.Box) for leaf in leaves(without_mask(self.observations))
-        )
-        first = self._first_reset if any(boxes) else None
-        return bool(first and any(np.asarray(x).dtype.kind == "f" for x in leaves_of(first[0])))
-
     @cached_property
     def _first_reset(self) -> tuple[Any, dict[str, Any]] | None:
         """None for an environment that only describes its spaces."""
@@ -219,7 +178,3 @@ class Problem:
             observation, info = reset(self.env, 0)
             return kept(observation), info
         return None
-
-
-def _numbers_key(observation: Any) -> bytes:
-    return numbers_in(observation).tobytes()

@@ -19,7 +19,7 @@ class Atari(gym.Env):
     for `frames` frames, whose rewards are summed. Nothing is random, and a lost life terminates.
     """
 
-    metadata = {"render_modes": ["rgb_array"], "render_fps": 2}  # noqa: RUF012
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 2, "features": "tabular"}  # noqa: RUF012
 
     def __init__(
         self,

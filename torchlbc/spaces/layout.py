@@ -51,6 +51,19 @@ def entry_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
     )
 
 
+def stated_bounds(space: spaces.Space) -> tuple[Tensor, Tensor]:
+    """`entry_bounds`, with ±inf where an integer Box has only the limits of its type."""
+    lows, highs = [], []
+    for leaf in leaves(space):
+        low, high = entry_bounds(leaf)
+        if isinstance(leaf, spaces.Box) and leaf.dtype.kind == "i" and leaf.dtype.itemsize >= 4:
+            limit = float(np.iinfo(leaf.dtype).max)
+            low, high = low.where(low > -limit, -math.inf), high.where(high < limit, math.inf)
+        lows.append(low)
+        highs.append(high)
+    return torch.cat(lows), torch.cat(highs)
+
+
 def entries(space: spaces.Space, batch: Any) -> Tensor:
     """All the numbers (n, entries) of a batch, with the parts of a dict or tuple side by side."""
     return torch.cat([part.unsqueeze(-1).flatten(1).double() for part in parts(space, batch)], 1)

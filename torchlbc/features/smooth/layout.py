@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchlbc.features.smooth.cube import is_list
 from torchlbc.features.smooth.maps import RBF, Fourier, Polynomial, RandomFourier
 from torchlbc.settings import FeatureSettings
-from torchlbc.spaces.layout import ObservationCodec, entry_bounds, without_mask
+from torchlbc.spaces.layout import ObservationCodec, stated_bounds, without_mask
 
 _LAYOUT_OPTIONS = ("low", "high", "angles", "centres", "width", "order", "count", "length_scale")
 _ON_CIRCLE = 1e-5
@@ -54,7 +54,7 @@ def smooth_states(
     # An option that lists the entries counts a mask's too.
     if not any(is_list(each) for each in (settings.low, settings.high, settings.angles)):
         space = without_mask(space)
-    (low, high), codec = entry_bounds(space), ObservationCodec(space)
+    (low, high), codec = stated_bounds(space), ObservationCodec(space)
     samples = torch.stack([*map(codec.flatten, starts)] or [torch.zeros_like(low)])
     angles = find_angles(samples, low, high) if settings.angles is None else settings.angles
     where: dict[str, Any] = {"low": settings.low, "high": settings.high, "angles": angles}

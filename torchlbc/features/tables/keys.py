@@ -89,6 +89,12 @@ def numbers_in(observation: Any) -> np.ndarray:
     return np.concatenate([*numbers, []], axis=None, dtype=np.float64)
 
 
+def at_resolution(numbers: np.ndarray, resolution: np.ndarray) -> np.ndarray:
+    """Each entry (…, k) as the nearest multiple of its `resolution` (k,), or as it is for 0."""
+    units = np.where(resolution > 0, resolution, 1.0)
+    return np.where(resolution > 0, np.rint(numbers / units) * units, numbers)
+
+
 @functools.lru_cache(maxsize=16)
 def signature_weights(count: int) -> np.ndarray:
     """Linearly independent over the integers. Checkpoints hold signatures, so these must stay."""

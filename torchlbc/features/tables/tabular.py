@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, Scorer
-from torchlbc.features.tables.keys import freeze
+from torchlbc.features.tables.keys import at_resolution, freeze
 from torchlbc.spaces.actions import FiniteActions, State, States
 from torchlbc.spaces.elements import MISFITS, conform
+from torchlbc.spaces.layout import parts, structured
 from torchlbc.support.machine import require_memory
 
 # A table keeps about this many numbers for each pair, and a plan for each pair and layer.
@@ -26,7 +27,7 @@ class Tabular(FeatureMap):
     `pair` gives the index of the one, never the vector, and `dim` grows with the states.
     """
 
-    plain: ClassVar[tuple[str, ...]] = ("keys", "loose", "unrounded")
+    plain: ClassVar[tuple[str, ...]] = ("keys", "loose", "unrounded", "resolution")
     allowed: Tensor
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
@@ -40,6 +41,9 @@ class Tabular(FeatureMap):
         self.loose = False
         #: Whether it began in a release whose keys were not rounded to the space's types.
         self.unrounded = False
+        #: What each entry of an observation is rounded to a multiple of, so that 0.1 + 0.2 and 0.3
+        #: are one state. An entry with 0 stays exact, and with None all do.
+        self.resolution: list[float] | None = None
         self._numbers: dict[Hashable, int] = {}
         self.register_buffer("allowed", torch.zeros(0, self.width, dtype=torch.bool))
 
@@ -113,8 +117,20 @@ class Tabular(FeatureMap):
     def _key(self, observation: Any, rounded: bool) -> Hashable:
         # Many environments describe their observations loosely, and a table does not mind.
         with suppress(*MISFITS):
-            observation = conform(self.observation_space, observation, rounded)
+            observation = self.canonical(observation, rounded)
         return freeze(observation)
+
+    def canonical(self, observation: Any, rounded: bool = True) -> Any:
+        """The observation as its key has it: in its space's form, and at the table's resolution."""
+        space = self.observation_space
+        observation = conform(space, observation, rounded)
+        if self.resolution is None:
+            return observation
+        arrays = [np.asarray(part, dtype=np.float64) for part in parts(space, observation)]
+        ends = np.cumsum([each.size for each in arrays])[:-1]
+        numbers = at_resolution(np.concatenate(arrays, axis=None), np.array(self.resolution))
+        blocks = np.split(numbers, ends)
+        return structured(space, map(np.reshape, blocks, map(np.shape, arrays)))
 
     def note(self, observation: Any) -> None:
         if not self.loose and self._misfit(observation) is not None:

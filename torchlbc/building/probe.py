@@ -1,0 +1,277 @@
+"""Playing an environment at random, as briefly as it takes to tell whether a table suits it."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces
+
+from torchlbc.building.discreteness import (
+    FEW_STATES,
+    FEW_VALUES,
+    Evidence,
+    Walk,
+    lattice_size,
+    resolution_of,
+)
+from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
+from torchlbc.errors import InputError
+from torchlbc.experience.rollout import Episode, RandomPolicy, played
+from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.commands import CommandTable
+from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
+from torchlbc.spaces.actions import ActionSet
+from torchlbc.spaces.combinations import MOST_VALUES
+from torchlbc.spaces.layout import (
+    ARRAY_SPACES,
+    MASK,
+    ObservationCodec,
+    count_of,
+    entry_bounds,
+    is_continuous,
+    leaves,
+    stated_bounds,
+    without_mask,
+)
+from torchlbc.spaces.offers import OfferedTexts
+from torchlbc.spaces.pictures import has_pictures
+from torchlbc.support.hashing import hash64
+
+#: Observations with more entries than this are too large for smooth features, unless pictures.
+MOST_ENTRIES = 512
+# The resets that tell one start from several.
+_STARTS = 8
+# An entry that differs at this many resets does not just take one of a few dozen values.
+_DISTINCT_STARTS = 24
+# Whether states recur is judged on at most this many steps, in at most this many walks.
+_STEPS, _MOST_WALKS = 256, 32
+# The most steps of one such walk, from the only start and from one of several.
+_LONG_WALK, _SHORT_WALK = 32, 8
+# Pictures are slow to draw, so they are judged on only this many steps.
+_PICTURE_STEPS = 40
+# Pictures recur if this share of those steps come to one that has been met.
+_LEAST_RETURNS = 0.25
+
+
+class Probe:
+    """Resets and steps an environment only when a question needs it, always with the same seeds.
+
+    Args:
+        env: The environment, or None.
+        space: That of its observations.
+        actions: Its actions.
+        first_reset: Gives what the reset with seed 0 returned, or None if it cannot reset.
+    """
+
+    def __init__(
+        self, env: Any, space: spaces.Space, actions: ActionSet, first_reset: Callable[[], Any]
+    ) -> None:
+        self.env, self.space, self.actions, self._first_reset = env, space, actions, first_reset
+        self._state_space = without_mask(space)
+        self._is_numeric = all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
+        #: Every observation that has been met so far.
+        self._seen: list[Any] = []
+
+    @cached_property
+    def starts(self) -> list[Any]:
+        """The observations of a few resets; none if it cannot reset."""
+        if not (first := self._first_reset()):
+            return []
+        self._seen.append(first[0])
+        return [first[0], *self._resets(range(1, _STARTS))]
+
+    @cached_property
+    def discrete(self) -> bool:
+        """Whether the observations suit a table, however their numbers are written."""
+        space = self._state_space
+        # No learner could take these as quantities, so a table need only be possible.
+        unsmooth = (
+            not self._is_numeric
+            or len(entry_bounds(space)[0]) > MOST_ENTRIES
+            or isinstance(self.actions, OfferedTexts)
+        )
+        if not self._may_be_fractional and (unsmooth or has_pictures(space) or _is_small(space)):
+            return True
+        if not self.starts:
+            return not is_continuous(space) and not _declares_readings(space)
+        if has_pictures(space):
+            return _on_one_lattice(self.starts) and _on_one_lattice([*self.starts, *self._pictures])
+        if self._starts_are_continuous():
+            return False
+        walks = _as_numbers(self._walks)
+        if not any((walk.rows != walks[0].rows[0]).any() for walk in walks):
+            return self._discrete_by_spelling()
+        return Evidence(walks).countable if unsmooth else Evidence(walks).suits_a_table
+
+    @property
+    def pictures_recur(self) -> bool:
+        """Whether a table could be of use: there is one start, or a random walk keeps returning."""
+        if self._has_one_start:
+            return True
+        distinct = set(map(_numbers_key, self._pictures))
+        return len(distinct) <= (1 - _LEAST_RETURNS) * len(self._pictures)
+
+    @property
+    def has_met_fractions(self) -> bool:
+        """Whether any observation so far has had one. Asking plays nothing."""
+        return any(map(has_fraction, self._seen))
+
+    @property
+    def has_undeclared_fractions(self) -> bool:
+        """Whether the space is of whole numbers, and the observations are not."""
+        if is_continuous(self.space) or not self._may_be_fractional:
+            return False
+        return any(map(has_fraction, self.starts)) or (bool(self._walks) and self.has_met_fractions)
+
+    @property
+    def resolution(self) -> list[float] | None:
+        """What a table must round each entry (k,) to, if the walks so far show rounding errors."""
+        if not (self._is_numeric and self.has_met_fractions):
+            return None
+        codec = ObservationCodec(self.space)
+        try:
+            rows = np.stack([codec.flatten(each).numpy() for each in self._seen])
+        except InputError:  # A table also takes observations that do not fit their space.
+            return None
+        resolution = resolution_of(rows)
+        return resolution.tolist() if resolution.any() else None
+
+    @cached_property
+    def _walks(self) -> list[Episode]:
+        """With several starts most of them are short, so that they meet many starts."""
+        length = _LONG_WALK if self._has_one_start else _SHORT_WALK
+        return self._random_episodes(_STEPS, [_LONG_WALK, *[length] * (_MOST_WALKS - 1)])
+
+    @cached_property
+    def _pictures(self) -> list[Any]:
+        episodes = self._random_episodes(_PICTURE_STEPS, itertools.repeat(_PICTURE_STEPS))
+        return [each for episode in episodes for each in episode.observations[1:]]
+
+    def _resets(self, seeds: range) -> list[Any]:
+        observations = [kept(reset(self.env, seed)[0]) for seed in seeds]
+        self._seen += observations
+        return observations
+
+    def _random_episodes(self, steps: int, lengths: Iterable[int]) -> list[Episode]:
+        """Of at most these `lengths`, and this many `steps` in all. None if it cannot step."""
+        kind = CommandTable if isinstance(self.actions, OfferedTexts) else _Featureless
+        features = kind(self.space, self.actions.declared)
+        policy = RandomPolicy(features.actions, torch.Generator().manual_seed(0))
+        episodes = []
+        with suppress(NotImplementedError):
+            for seed, length in enumerate(lengths):
+                limits = [steps, length, attribute(self.env, "horizon"), time_limit(self.env)]
+                episodes.append(played(self.env, seed, features, shortest(limits) or 1, policy))
+                self._seen += _live(episodes[-1])
+                steps -= len(episodes[-1].rewards)
+                if not steps:
+                    break
+        return episodes
+
+    @property
+    def _may_be_fractional(self) -> bool:
+        if is_continuous(self.space):
+            return True
+        has_boxes = any(isinstance(leaf, spaces.Box) for leaf in leaves(self._state_space))
+        first = self._first_reset() if has_boxes else None
+        return bool(first and any(np.asarray(x).dtype.kind == "f" for x in leaves_of(first[0])))
+
+    @property
+    def _has_one_start(self) -> bool:
+        return len(set(map(_numbers_key, self.starts))) <= 1
+
+    def _starts_are_continuous(self) -> bool:
+        """Whether an entry is off any lattice and new at every reset, which saves the walks."""
+        if not (self.has_met_fractions and _entries_without_repeats(self.starts)):
+            return False
+        starts = [*self.starts, *self._resets(range(_STARTS, _DISTINCT_STARTS))]
+        return math.inf in map(lattice_size, _entries_without_repeats(starts))
+
+    def _discrete_by_spelling(self) -> bool:
+        """The guess where no step can be taken, or none has changed the observation."""
+        if self._may_be_fractional:
+            # All zeros are more likely a physical system at rest.
+            return not self.has_met_fractions and bool(_rows(self.starts).any())
+        return bool(self._walks) or not _declares_readings(self._state_space)
+
+
+def _numbers_key(observation: Any) -> bytes:
+    return numbers_in(observation).tobytes()
+
+
+class _Featureless(FeatureMap):
+    """Reads masks and nothing else, which is all that a random policy needs."""
+
+    def encode(self, observation: Any) -> None:
+        return None
+
+
+def _live(episode: Episode) -> list[Any]:
+    """Its observations without a terminal one, which need not mean anything."""
+    return episode.observations if episode.states[-1] else episode.observations[:-1]
+
+
+def _rows(observations: list[Any]) -> np.ndarray:
+    """The numbers (n, k) of some observations without their masks, filled up with zeros."""
+    numbers = [numbers_in(_without_mask(each)) for each in observations]
+    width = max(map(len, numbers), default=0)
+    rows = np.array([np.pad(each, (0, width - len(each))) for each in numbers])
+    return np.nan_to_num(rows, posinf=0, neginf=0)
+
+
+def _without_mask(observation: Any) -> Any:
+    if not isinstance(observation, Mapping):
+        return observation
+    return {key: part for key, part in observation.items() if key != MASK}
+
+
+def _entries_without_repeats(observations: list[Any]) -> list[np.ndarray]:
+    return [each for each in _rows(observations).T if len(set(each)) == len(observations)]
+
+
+def _as_numbers(episodes: list[Episode]) -> list[Walk]:
+    rows = _rows([each for episode in episodes for each in _live(episode)])
+    ends = np.cumsum([len(_live(episode)) for episode in episodes], dtype=int)
+    return [
+        Walk(own, np.array(list(map(hash64, episode.actions))), np.array(episode.rewards))
+        for own, episode in zip(np.split(rows, ends), episodes, strict=False)
+    ]
+
+
+def _on_one_lattice(observations: list[Any]) -> bool:
+    """Whether all their numbers are evenly spaced, as a picture's bytes are in any unit."""
+    return math.isfinite(lattice_size(_rows(observations)))
+
+
+def _is_small(space: spaces.Space) -> bool:
+    """Whether a space of whole numbers suits a table, whatever the environment does in it."""
+    low, high = entry_bounds(space)
+    return count_of(space) <= FEW_STATES or bool((high - low < FEW_VALUES).all())
+
+
+def _declares_readings(space: spaces.Space) -> bool:
+    """Whether most entries are in a Box, with stated bounds that hold more values than a byte."""
+    wide = []
+    for leaf in leaves(space):
+        low, high = stated_bounds(leaf)
+        widths = (high - low).nan_to_num(posinf=0)
+        wide += ((widths >= MOST_VALUES) & isinstance(leaf, spaces.Box)).tolist()
+    return 2 * sum(wide) > len(wide)
+
+
+def with_floats(space: spaces.Space) -> spaces.Space:
+    """The same space with float64 in each of its boxes."""
+    if isinstance(space, spaces.Dict):
+        parts = [(key, part if key == MASK else with_floats(part)) for key, part in space.items()]
+        return spaces.Dict(parts)
+    if isinstance(space, spaces.Tuple):
+        return spaces.Tuple(map(with_floats, space))
+    if not isinstance(space, spaces.Box):
+        return space
+    low, high = (bound.numpy().reshape(space.shape) for bound in stated_bounds(space))
+    return spaces.Box(low, high, dtype=np.float64)

@@ -12,6 +12,8 @@ from torchlbc.oracles.linear import LinearOracle
 from torchlbc.support.linalg import svd
 
 _MAX_ROUNDS = 1000
+#: Rounding keeps a design from coming closer to the optimum than this.
+MIN_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class DOptimalDesign(nn.Module):
 
     def __init__(self, tolerance: float = 0.1) -> None:
         super().__init__()
-        if not 1e-9 <= tolerance < math.inf:
+        if not MIN_TOLERANCE <= tolerance < math.inf:
             raise InputError(
                 f"The design's tolerance must be finite and at least 1e-9, got {tolerance}. "
                 "0.1 suits most uses."

@@ -10,16 +10,24 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.embeddings.additive import Additive
+from torchlbc.learners.lsvi.product_design import contrasts, whiten_choices, whiten_slates
 from torchlbc.oracles.argmax.parts import EmbeddingOracle
-from torchlbc.oracles.design import DOptimalDesign, row_space, spanning_features
+from torchlbc.oracles.design import MIN_TOLERANCE, DOptimalDesign, row_space, spanning_features
 from torchlbc.oracles.linear import CatalogOracle, GradientOracle, LinearOracle, ListedOracle
 from torchlbc.planning.memory import Whitening
+from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.layout import box_bounds, is_continuous, sample_space
+from torchlbc.spaces.slates import Slates
 
 _MOST_LISTED_NUMBERS = 2**24
 _MOST_LISTED_STATES = 2**14
 _SAMPLED_STATES_PER_DIM = _SAMPLED_ACTIONS_PER_DIM = 4
 _SAMPLED_PAIRS_PER_DIM = 16
+# The design passes over its rows many times, so a list of more numbers is factored or thinned.
+_MAX_DESIGN_NUMBERS = 2**19
+# Searching whole actions for a design takes time that is cubic in the length of e(a). Beyond this
+# length, additive features are whitened part by part if their parts are chosen freely.
+_MAX_SEARCHED_DIM = 128
 
 
 def every_code(features: FeatureMap) -> Tensor | None:
@@ -68,19 +76,99 @@ def whiten(features: FeatureMap, tolerance: float) -> Whitening:
     """The whitening of the D-optimal design on Φ, or on a sample where Φ is too large to list."""
     if blocks_of(features):
         assert isinstance(features, Additive)
-        found = _whitening(_spanning_embeddings(features), True, features.precision, tolerance)
-        matrix, count = found.matrix[:, : found.reachable].contiguous(), features.blocks
+        found, count = _embedding_whitening(features, tolerance), features.blocks
+        matrix = found.matrix[:, : found.reachable].contiguous().to(features.device)
         return Whitening(matrix, count * found.support, count * found.reachable, found.rounding)
-    dim = features.dim
+    dim, precision = features.dim, features.precision
+    codes = every_code(features) if isinstance(features, Product) else None
+    if codes is not None and len(codes) * features.actions.count * dim > _MAX_DESIGN_NUMBERS:
+        assert isinstance(features, Product)
+        return _kronecker_whitening(codes, features.items, precision, tolerance)
     rows = every_row(features, max(_MOST_LISTED_NUMBERS, _SAMPLED_PAIRS_PER_DIM * dim**2))
-    listed = rows is not None
-    if rows is None:
-        rows = sampled_rows(features, _SAMPLED_STATES_PER_DIM * dim, _SAMPLED_PAIRS_PER_DIM * dim)
-    return _whitening(rows, listed, features.precision, tolerance)
+    if rows is not None:
+        return _whitening(_thinned(rows, precision), True, precision, tolerance)
+    rows = sampled_rows(features, _SAMPLED_STATES_PER_DIM * dim, _SAMPLED_PAIRS_PER_DIM * dim)
+    return _whitening(rows, False, precision, tolerance)
 
 
 def blocks_of(features: FeatureMap) -> int:
     return features.blocks if isinstance(features, Additive) else 0
+
+
+def _sample_of(rows: Tensor) -> Tensor:
+    count, generator = _SAMPLED_PAIRS_PER_DIM * rows.shape[1], torch.Generator().manual_seed(0)
+    return rows[torch.randperm(len(rows), generator=generator)[:count]]
+
+
+def _thinned(rows: Tensor, precision: float) -> Tensor:
+    """Return few enough of the rows (n, d) for a design, with the span of them all.
+
+    A D-optimal design lies on the rows' hull, and a sample misses rare rows that reach far out. So
+    it gains the extremes along its principal axes, and along the directions that it lacks.
+    """
+    if rows.numel() <= max(_MAX_DESIGN_NUMBERS, _SAMPLED_PAIRS_PER_DIM * rows.shape[1] ** 2):
+        return rows
+    sample, oracle = _sample_of(rows), ListedOracle(rows)
+    scales, _, directions = row_space(sample, precision)
+    axes = directions.T / scales
+    extremes = oracle(torch.cat([axes, -axes]))
+    return spanning_features(oracle, precision, torch.cat([sample, extremes]))
+
+
+def _kronecker_whitening(
+    codes: Tensor, items: Tensor, precision: float, tolerance: float
+) -> Whitening:
+    """For φ = ψ(s) ⊗ e(a), the product of the designs on ψ (S, p) and on e (A, m) is D-optimal."""
+    # Leverages multiply, so the two designs share the tolerance.
+    tolerance = max(math.sqrt(1 + tolerance) - 1, MIN_TOLERANCE)
+    left, right = (
+        _whitening(_thinned(rows, precision), True, precision, tolerance)
+        if rows.numel() <= _MOST_LISTED_NUMBERS
+        else _whitening(_sample_of(rows), False, precision, tolerance)
+        for rows in (codes, items)
+    )
+    return Whitening(
+        torch.kron(left.matrix.contiguous(), right.matrix.contiguous()),
+        left.support * right.support,
+        left.reachable * right.reachable,
+        max(left.rounding, right.rounding),
+    )
+
+
+def _embedding_whitening(features: Additive, tolerance: float) -> Whitening:
+    """Return the whitening of e(a), which all states share."""
+    actions, rounding, matrix = features.actions, features.precision, None
+    if features.action_dim > _MAX_SEARCHED_DIM:
+        if type(actions) is Entries and not len(actions.amounts):
+            matrix = whiten_choices(actions.sizes)
+        elif isinstance(actions, Slates) and _is_identity(features.items):
+            linear = contrasts(actions.space.items)
+            matrix = whiten_slates(actions.space, linear, linear.new_zeros(linear.shape[1]))
+        elif isinstance(actions, Slates) and actions.space.ordered:
+            centred, rounding = _centred_items(features.items, features.precision, tolerance)
+            matrix = whiten_slates(actions.space, centred[:-1], centred[-1])
+    if matrix is None:
+        return _whitening(_spanning_embeddings(features), True, features.precision, tolerance)
+    rank = matrix.shape[1]
+    # By Carathéodory's theorem, a design on this many actions has the same covariance.
+    return Whitening(matrix, rank * (rank + 1) // 2, rank, rounding)
+
+
+def _is_identity(items: Tensor) -> bool:
+    square = items.shape[0] == items.shape[1]
+    return square and bool(items.count_nonzero() == len(items) and (items.diagonal() == 1).all())
+
+
+def _centred_items(items: Tensor, precision: float, tolerance: float) -> tuple[Tensor, float]:
+    """Return the affine map (m + 1, r) that centres and whitens items (A, m) under their own
+    design, and the relative rounding error that it leaves."""
+    rows = _thinned(torch.nn.functional.pad(items, (0, 1), value=1.0), precision)
+    found = _whitening(rows, True, precision, tolerance)
+    matrix = found.matrix[:, : found.reachable]
+    # One whitened direction is the constant. Those at right angles to it have a mean of zero.
+    basis, triangle = torch.linalg.qr(rows @ matrix)
+    constant = torch.linalg.solve_triangular(triangle, basis.sum(dim=0)[:, None], upper=True)
+    return matrix @ torch.linalg.qr(constant, mode="complete").Q[:, 1:], found.rounding
 
 
 def _spanning_embeddings(features: Additive) -> Tensor:

@@ -1,0 +1,140 @@
+"""The whitenings that large action sets get, against every action listed."""
+
+import itertools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+
+from tests.support import slow
+from torchlbc import InputError, Slate, fit, load, make_agent
+from torchlbc.envs import Catalog
+from torchlbc.features import Product
+from torchlbc.features.embeddings.additive import Additive, OneHot
+from torchlbc.features.tables.lookup import Lookup
+from torchlbc.learners.lsvi import feature_space
+from torchlbc.learners.lsvi.feature_space import every_row, whiten
+from torchlbc.spaces.combinations import Factored
+
+ONE = spaces.Discrete(1)
+
+
+class Shelf(gym.Env):
+    """Each item that is shown pays its own price."""
+
+    observation_space, horizon = ONE, 10
+
+    def __init__(self, slate):
+        self.action_space = slate
+        self.prices = np.random.default_rng(0).random(slate.items)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, float(self.prices[action].sum()), False, False, {}
+
+
+@pytest.fixture
+def designed_rows(monkeypatch):
+    """The shapes of the lists that designs are searched on."""
+    shapes, search = [], feature_space._whitening
+
+    def noting(rows, *rest):
+        shapes.append(rows.shape)
+        return search(rows, *rest)
+
+    monkeypatch.setattr(feature_space, "_whitening", noting)
+    return shapes
+
+
+def whitened_actions(space, every, items=None):
+    features = Additive(ONE, space, OneHot(ONE), items)
+    rows = features.embed_actions(torch.tensor(list(every), dtype=torch.float64))
+    whitening = whiten(features, 0.1)
+    whitened = whitening(rows).numpy()
+    rank = np.linalg.matrix_rank(rows.numpy())
+    assert whitening.reachable == whitened.shape[1] == np.linalg.matrix_rank(whitened) == rank
+    return whitened
+
+
+@pytest.mark.parametrize(
+    ("space", "every"),
+    [
+        (Factored(spaces.MultiDiscrete([3, 1, 2, 5])), list(np.ndindex(3, 1, 2, 5))),
+        *(
+            (Slate(5, size, ordered), list(itertools.permutations(range(5), size)))
+            for size in (1, 3, 4, 5)
+            for ordered in (False, True)
+        ),
+    ],
+)
+def test_the_closed_form_is_the_d_optimal_design(space, every, monkeypatch):
+    monkeypatch.setattr(feature_space, "_MAX_SEARCHED_DIM", 0)
+    whitened = whitened_actions(space, every)
+    rank = whitened.shape[1]
+    np.testing.assert_allclose(whitened.T @ whitened / len(every), np.eye(rank), atol=1e-12)
+    # By Kiefer and Wolfowitz, a design is optimal just if no leverage exceeds the rank.
+    np.testing.assert_allclose(np.square(whitened).sum(axis=1), rank)
+
+
+@pytest.mark.parametrize(("count", "size"), [(14, 3), (4, 4)])
+@pytest.mark.parametrize("spread", [1.0, 0.0])
+def test_an_ordered_slate_is_whitened_by_its_items_design(count, size, spread, monkeypatch):
+    monkeypatch.setattr(feature_space, "_MAX_SEARCHED_DIM", 0)
+    content = spread * np.random.default_rng(0).normal(size=(count, 2))
+    items = np.column_stack([1e4 * content[:, 0], 7 + content[:, 1], content.sum(axis=1)])
+    every = itertools.permutations(range(count), size)
+    whitened = whitened_actions(Slate(count, size, ordered=True), every, items)
+    rank = whitened.shape[1]
+    assert 0.5 * rank < np.square(whitened).sum(axis=1).max() < 1.5 * rank
+
+
+@pytest.mark.parametrize("kind", ["product", "table"])
+def test_a_long_list_keeps_its_rank_and_its_rare_rows(kind, designed_rows, monkeypatch):
+    monkeypatch.setattr(feature_space, "_MAX_DESIGN_NUMBERS", 0)
+    items = np.random.default_rng(0).normal(size=(3000, 6))
+    # One item lies far out, one alone has the fifth coordinate, and the sixth adds nothing.
+    items[17] *= 1000
+    items[:, 4] = np.arange(3000) == 1234
+    items[:, 5] = items[:, 0] - items[:, 1]
+    both = spaces.Discrete(2), spaces.Discrete(3000)
+    features = Product(*both, actions=items)
+    rows = every_row(features)
+    if kind == "table":
+        features = Lookup(*both, rows.view(2, 3000, 12))
+    whitening = whiten(features, 0.1)
+    assert whitening.reachable == 10
+    assert 9.99 < whitening(rows).square().sum(dim=1).max() < 20
+    assert max(count for count, _ in designed_rows) < 300
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: Shelf(Slate(1000, 5)),
+        lambda: Shelf(Slate(100, 5, ordered=True)),
+        lambda: Catalog(1000, 8, slate=20),
+        lambda: Catalog(100_000, 8),
+    ],
+)
+def test_no_design_is_searched_on_a_large_list(make, designed_rows):
+    make_agent(make())
+    assert sum(count * dim for count, dim in designed_rows) < 10_000
+
+
+@slow
+def test_the_best_of_many_plain_items_are_learned_and_saved(tmp_path):
+    agent = make_agent(env := Shelf(Slate(200, 4)))
+    fit(agent, env, episodes=200, callback=lambda last: last.agent.rank < 200)
+    agent.save(tmp_path / "agent.pt")
+    assert set(load(tmp_path / "agent.pt").act(0)) == set(env.prices.argsort()[-4:])
+
+
+@pytest.mark.parametrize("slate", [Slate(15_000, 5), Slate(2000, 5, ordered=True)])
+def test_too_many_plain_items_are_refused_before_their_matrix_is_made(slate, monkeypatch):
+    monkeypatch.setattr(torch, "eye", lambda *_, **__: pytest.fail("It was made."))
+    with pytest.raises(InputError, match=r"the limit is 5,000.*item_embeddings"):
+        make_agent(Shelf(slate))

@@ -224,10 +224,3 @@ def test_a_seed_decides_the_report_and_the_global_generator_is_left_alone():
 def test_bad_input_is_named(env, options, message):
     with pytest.raises(InputError, match=message):
         torchlbc.check_problem(env, **options)
-
-
-@pytest.mark.slow
-def test_the_overrides_never_rule_out_a_learner_that_learns_its_features():
-    report = check_problem("Pendulum-v1", steps=1000)
-    assert (report.verdict, report.overrides) == ("inexact", ()) and "no obstacle" in str(report)
-    assert "agent.memory=replay" in check_problem("MountainCar-v0", "grid", steps=1000).overrides

@@ -8,7 +8,6 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from tests.support import slow
 from torchlbc import InputError, Slate, fit, load, make_agent
 from torchlbc.envs import Catalog
 from torchlbc.features import Product
@@ -125,7 +124,7 @@ def test_no_design_is_searched_on_a_large_list(make, designed_rows):
     assert sum(count * dim for count, dim in designed_rows) < 10_000
 
 
-@slow
+@pytest.mark.slow
 def test_the_best_of_many_plain_items_are_learned_and_saved(tmp_path):
     agent = make_agent(env := Shelf(Slate(200, 4)))
     fit(agent, env, episodes=200, callback=lambda last: last.agent.rank < 200)

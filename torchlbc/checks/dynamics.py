@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.checks.rollouts import Step, repeats
+from torchlbc.errors import short
 from torchlbc.features.base import FLOAT32_EPS, FeatureMap
 from torchlbc.features.embeddings.action_linear import ActionLinear
 from torchlbc.spaces.layout import is_continuous
@@ -34,7 +35,9 @@ def repeats_tell(features: FeatureMap, groups: Sequence[list[Step]]) -> bool:
     """Whether there are enough repeats that their agreeing means something."""
     count = sum(map(len, groups))
     share = _TELLING_SHARE if is_continuous(features.observation_space) else 0
-    return count - len(groups) >= max(FEWEST_REPEATS, share * count)
+    # A fixed start repeats each pair at one step only. Other repeats show that states recur.
+    recurring = sum(len({step.index for step in group}) > 1 for group in groups)
+    return count - len(groups) >= max(FEWEST_REPEATS, share * count) or recurring >= FEWEST_REPEATS
 
 
 def outcomes_depend_on_step(steps: Sequence[Step]) -> bool:
@@ -72,7 +75,7 @@ def _example(group: list[Step]) -> str:
         ends[1] += " with other actions allowed"
     elif ends[0] == ends[1]:
         ends[1] = "another that begins alike"
-    return f"action {first.sent} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
+    return f"action {short(first.sent)} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
 
 
 def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
@@ -130,12 +133,12 @@ def inputs_of(features: FeatureMap, steps: Sequence[Step]) -> Tensor | None:
     if 0 < space.count <= _MOST_ONE_HOT_ACTIONS:
         # So far apart that neighbours share their action.
         apart = 100 * space.coordinates(actions).cpu()
-        return torch.cat([_standardised(torch.stack(entries)), apart], dim=1)
+        return torch.cat([standardised(torch.stack(entries)), apart], dim=1)
     if space.count:
         embedded = isinstance(features, ActionLinear)
         actions = features.embed_actions(actions) if embedded else space.values(actions)  # type: ignore[operator]
     coordinates = actions.reshape(len(steps), -1).double().cpu()
-    return _standardised(torch.cat([torch.stack(entries), coordinates], dim=1))
+    return standardised(torch.cat([torch.stack(entries), coordinates], dim=1))
 
 
 def scatter(inputs: Tensor, targets: Tensor, episodes: Tensor, sizes: Tensor) -> Scatter | None:
@@ -157,7 +160,7 @@ def scatter(inputs: Tensor, targets: Tensor, episodes: Tensor, sizes: Tensor) ->
     return Scatter(median, size, ~exact & ~falling & powerful, exact | powerful)
 
 
-def _standardised(columns: Tensor) -> Tensor:
+def standardised(columns: Tensor) -> Tensor:
     spread = columns.std(dim=0, correction=0)
     return (columns - columns.mean(dim=0)) / spread.where(spread > 0, 1.0)
 

@@ -32,13 +32,18 @@ _THOROUGH_VISITS = 10
 class Linearity:
     """The figures of `Report` that depend on the features."""
 
-    dim: int
-    rank: int
-    condition: float
+    dim: int | None
+    rank: int | None
+    condition: float | None
     held_out: int
     reward_noise: float | None
     reward_error: float | None
     bellman_error: float | None
+
+
+def of_rewards_alone(features: FeatureMap, groups: Sequence[list[Step]]) -> Linearity:
+    """With no features to fit, only the rewards' noise can be measured."""
+    return Linearity(None, None, None, 0, reward_noise(features, groups, None)[0], None, None)
 
 
 def of_table(features: Tabular, groups: Sequence[list[Step]]) -> Linearity:

@@ -7,25 +7,22 @@ import gymnasium as gym
 import torch
 
 from torchlbc.agents.recurrence import lack_of_recurrence
-from torchlbc.building.assembly import fixed_features, settings_for
-from torchlbc.building.choice import Request, would_learn
 from torchlbc.building.problem import Problem
 from torchlbc.checks import DEFAULT_STEPS, linearity
 from torchlbc.checks.dynamics import Dynamics, judge_dynamics, outcomes_depend_on_step
 from torchlbc.checks.report import Report, Verdict
 from torchlbc.checks.rollouts import Player, Step, repeats, roll_out, search_for_reward
 from torchlbc.checks.step_rewards import rewards_depend_on_step
+from torchlbc.checks.subject import NoFeatures, features_to_check
 from torchlbc.envs.conventions import horizon_for, opened
 from torchlbc.errors import InputError
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.learners.kernel.afterstates import Afterstates
-from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import whole_number
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
+from torchlbc.support.threads import torch_threads
 
 # An error is rounding below this, or below a multiple of the features' own precision.
 _LEAST_TOLERANCE, _PRECISION_MULTIPLE, _MOST_TOLERANCE = 1e-5, 100, 0.01
@@ -41,29 +38,29 @@ def check_problem(
     steps: int = DEFAULT_STEPS,
     progress: bool = False,
     constraints: Any = None,
+    learner: Any = "auto",
+    threads: int = 1,
+    **options: Any,
 ) -> Report:
-    """Test the agent's assumptions on `steps` steps of a random policy.
+    """Test the assumptions of the agent that `make_agent` would give, on `steps` random steps.
 
-    `features`, `horizon` and `constraints` are as for `make_agent`. Print the result to read it.
+    `features`, `horizon`, `constraints`, `learner`, `threads` and the agent's `options` are as for
+    `make_agent`. Features that the agent would learn cannot be tested, so for such an agent only
+    the dynamics and the rewards are. Print the result to read it.
     """
-    with opened(env) as given:
+    with opened(env) as given, torch_threads(whole_number("threads", threads, 1)):
         if not isinstance(given, gym.Env):
             raise InputError("The check takes one environment. Give it a single copy.")
-        return _report(Problem.of(given, constraints), features, horizon, seed, steps, progress)
+        horizon = horizon_for(given, horizon)
+        seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
+        problem = Problem.of(given, constraints)
+        feature_map = features_to_check(problem, features, learner, horizon, options)
+        return _report(given, feature_map, horizon, seed, steps, progress)
 
 
 def _report(
-    problem: Problem, features: Any, horizon: int | None, seed: int, steps: int, progress: bool
+    env: gym.Env, feature_map: FeatureMap, horizon: int, seed: int, steps: int, progress: bool
 ) -> Report:
-    env = problem.env
-    horizon = horizon_for(env, horizon)
-    seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
-    feature_map = fixed_features(problem, features)[0]
-    if isinstance(feature_map, Afterstates | Learned | ListFeatures):
-        raise InputError(
-            "Adaptive and learned features exist only once an agent has data, so the check cannot "
-            "test them. Leave them out: it then tests the dynamics, and a grid of features."
-        )
     if not isinstance(feature_map, Tabular):
         dim = feature_map.dim
         what = f"A check of {steps} steps with d = {dim}"
@@ -81,11 +78,14 @@ def _report(
     dynamics = judge_dynamics(feature_map, repeats(taken, by_index=timed_outcomes))
     if isinstance(feature_map, Tabular):
         figures = linearity.of_table(feature_map, groups)
+    elif isinstance(feature_map, NoFeatures):
+        figures = linearity.of_rewards_alone(feature_map, groups)
     else:
         figures = linearity.of_dense(feature_map, groups, timed, seed)
         if figures.bellman_error is None and linearity.is_one_hot_in_disguise(feature_map):
             figures = dataclasses.replace(figures, reward_error=0.0, bellman_error=0.0)
-    if timed_rewards:
+    quadratic = linearity.is_linear_quadratic(feature_map, taken, _LEAST_TOLERANCE)
+    if timed_rewards or quadratic:
         figures = dataclasses.replace(figures, reward_noise=0.0)
     tolerance = _PRECISION_MULTIPLE * feature_map.precision
     tolerance = min(max(_LEAST_TOLERANCE, tolerance), _MOST_TOLERANCE)
@@ -98,22 +98,19 @@ def _report(
     recurrence = _recurrence(feature_map, taken) if isinstance(feature_map, Tabular) else None
     if recurrence and verdict != "stochastic":
         verdict = "no recurrence"
-    # Options for these fixed features would rule out a learner that has its own.
-    learned = would_learn(Request(problem, settings_for(features)))
-    overrides = [] if offered or learned else _memory_overrides(verdict, feature_map)
-    if quadratic := linearity.is_linear_quadratic(feature_map, taken, _LEAST_TOLERANCE):
+    featureless = isinstance(feature_map, NoFeatures)
+    # The options of fixed features would rule out a learner that has its own.
+    overrides = [] if offered or featureless else _memory_overrides(verdict, feature_map)
+    if quadratic:
         overrides = ["features=quadratic"]
-    if verdict != "not enough data" and (quadratic or not learned):
+    if verdict != "not enough data" and (quadratic or not featureless):
         # Rewards that were always zero may yet be rare and random.
         known = figures.reward_noise is not None and any(step.reward for step in taken)
         # Only under auto does a table fetch a reward again at another step.
         known = known and not (timed_rewards and isinstance(feature_map, Tabular))
         noise = f"{figures.reward_noise:.2g}" if known else "auto"
         overrides.append(f"agent.reward_noise={noise}")
-    # A table learns rewards that depend on the step by itself.
-    by_layer = timed_outcomes or (timed and not isinstance(feature_map, Tabular))
-    if by_layer and not isinstance(feature_map, CommandTable):
-        overrides.append("agent.share_layers=false")
+    overrides += _step_overrides(feature_map, timed_outcomes, timed_rewards is not None)
     return Report(
         verdict=verdict,
         overrides=tuple(overrides),
@@ -127,7 +124,8 @@ def _report(
         rewards_by_step=timed_rewards,
         recurrence=recurrence,
         linear_quadratic=quadratic,
-        learned=learned and not quadratic,
+        learned=isinstance(feature_map, NoFeatures) and feature_map.kind is not None,
+        refusal=feature_map.refusal if isinstance(feature_map, NoFeatures) else None,
         rewarded=any(step.reward for step in taken + searched),
         **dataclasses.asdict(figures),
     )
@@ -145,12 +143,27 @@ def _recurrence(table: Tabular, steps: list[Step]) -> str | None:
 def _verdict(dynamics: Dynamics, figures: linearity.Linearity, tolerance: float) -> Verdict:
     if dynamics.deterministic is False:
         return "stochastic"
+    if figures.dim is None:
+        return "pass" if dynamics.deterministic else "not enough data"
     if figures.bellman_error is None or figures.reward_error is None:
         return "not enough data"
     if max(figures.bellman_error, figures.reward_error) > tolerance:
         return "inexact"
     # Held-out values that are exactly linear leave no room for noise in the dynamics either.
     return "pass" if dynamics.deterministic or figures.held_out else "not enough data"
+
+
+def _step_overrides(features: FeatureMap, timed_outcomes: bool, timed_rewards: bool) -> list[str]:
+    """Return the options that the agent needs where outcomes or rewards depend on the step."""
+    kind = features.kind if isinstance(features, NoFeatures) else None
+    # A table and `kernel` learn rewards that depend on the step by themselves.
+    needed = timed_outcomes or (
+        timed_rewards and not isinstance(features, Tabular) and kind != "adaptive"
+    )
+    if not needed or isinstance(features, CommandTable):
+        return []
+    # Unless `neural` is named, this option would swap it for fixed features.
+    return (["learner=neural"] if kind else []) + ["agent.share_layers=false"]
 
 
 def _memory_overrides(verdict: Verdict, features: FeatureMap) -> list[str]:

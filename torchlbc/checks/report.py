@@ -20,9 +20,10 @@ _NOISE_UNKNOWN = (
     "The values fit. Too few actions recurred, so the rewards' error may be noise alone: the "
     "features fit if it is no more than the noise that you expect."
 )
-_LEARNED = (
-    "That is so for the fixed features which were tested, and is no obstacle: with no option, the "
-    "agent learns its own."
+_LEARNED = "learned from the agent's own data, so there are none to test"
+_DYNAMICS_UNKNOWN = (
+    "Too few observations repeated, and their neighbours cannot stand in for repeats. That is no "
+    "evidence against the problem. More steps may settle it."
 )
 _LINEAR_QUADRATIC = (
     "The dynamics are exactly linear and the reward is quadratic. With features=quadratic the "
@@ -33,7 +34,8 @@ _LABEL_WIDTH, _LINE_WIDTH = 18, 100
 
 @dataclass(frozen=True)
 class Report:
-    """The result of `check_problem`. A figure is None where the data cannot give it.
+    """The result of `check_problem`. A figure is None where the data cannot give it, and
+    those about features are None where the agent has no fixed ones.
 
     `overrides` are for the command line. `rank` and `condition` are those of the features met,
     with their columns scaled alike. `reward_noise` is a standard deviation. `reward_error` and
@@ -49,9 +51,9 @@ class Report:
     depends_on_step: bool
     evidence: str
     reward_noise: float | None
-    dim: int
-    rank: int
-    condition: float
+    dim: int | None
+    rank: int | None
+    condition: float | None
     held_out: int
     reward_error: float | None
     bellman_error: float | None
@@ -64,8 +66,10 @@ class Report:
     recurrence: str | None = None
     #: Whether the dynamics are exactly linear and the reward quadratic, unknown to the features.
     linear_quadratic: bool = False
-    #: Whether the agent would learn its features, so that fixed ones were tested in their place.
+    #: Whether the agent would learn its features, so that there were none to test.
     learned: bool = False
+    #: Why `make_agent` would refuse the problem until it is given features, if it would.
+    refusal: str | None = None
 
     def __str__(self) -> str:
         dynamics = {True: "deterministic", False: "stochastic", None: "not enough data"}
@@ -78,14 +82,13 @@ class Report:
         noise_unknown = self.reward_noise is None and (self.reward_error or 0) > self.tolerance
         undecided = noise_unknown and self.verdict == "not enough data"
         meaning = _NOISE_UNKNOWN if undecided else _MEANINGS[self.verdict]
-        meaning = _LEARNED if self.learned and self.verdict == "inexact" else meaning
+        if self.dim is None and self.verdict == "not enough data":
+            meaning = _DYNAMICS_UNKNOWN
         lines = {
             "rollouts": f"{self.steps} random steps in {self.episodes} episodes",
             "dynamics": f"{dynamics[self.deterministic]}{timing}; {self.evidence}",
             "reward noise": noise or f"standard deviation {self.reward_noise:.2g}",
-            "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
-            "reward linearity": self._error(self.reward_error) + ", noise included" * noise_unknown,
-            "Bellman error": self._error(self.bellman_error),
+            **self._feature_lines(noise_unknown),
             "recurrence": self.recurrence,
             "structure": _LINEAR_QUADRATIC * self.linear_quadratic,
             "verdict": f"{self.verdict}. {meaning}",
@@ -103,6 +106,16 @@ class Report:
         # Never wrapped, so that it can be pasted.
         overrides = "overrides".ljust(_LABEL_WIDTH) + (" ".join(self.overrides) or "none")
         return "\n".join([*filled, overrides])
+
+    def _feature_lines(self, noise_unknown: bool) -> dict[str, str]:
+        if self.dim is None:
+            return {"features": self.refusal or _LEARNED}
+        included = ", noise included" if noise_unknown else ""
+        return {
+            "features": f"rank {self.rank} of {self.dim}, condition number {self.condition:.3g}",
+            "reward linearity": self._error(self.reward_error) + included,
+            "Bellman error": self._error(self.bellman_error),
+        }
 
     def _error(self, error: float | None) -> str:
         if error is None:

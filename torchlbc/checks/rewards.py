@@ -11,6 +11,7 @@ from torchlbc.checks.fit import Fit
 from torchlbc.checks.rollouts import Step
 from torchlbc.experience.step_rewards import FLOAT32_REWARDS, REWARD_PRECISION
 from torchlbc.features.base import FeatureMap
+from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.layout import is_continuous
 
 # Misfit must exceed the noise by this many standard errors, and a share for uneven noise.
@@ -35,14 +36,15 @@ def reward_noise(
     noise = math.sqrt(squares / max(freedom, 1))
     # As training has it: a table compares each reward with its own, and features with a fit.
     rounding = FLOAT32_REWARDS * float(means.abs().mean())
+    table = isinstance(features, Tabular)
     noisy = any(
-        abs(step.reward - group[0].reward) > (rounding if fit else REWARD_PRECISION * abs(mean))
+        abs(step.reward - group[0].reward) > (REWARD_PRECISION * abs(mean) if table else rounding)
         for group, mean in pairs
         for step in group
     )
     if repeats_tell(features, groups) or (noisy and freedom >= FEWEST_REPEATS):
         return noise if noisy else 0.0, freedom
-    if fit is None or not is_continuous(features.observation_space):
+    if table or not is_continuous(features.observation_space):
         return None, 0
     return _by_smoothness(features, [group[0] for group in groups], fit), _SMOOTHED_FREEDOM
 
@@ -61,19 +63,20 @@ def excess_misfit(fit: Fit, targets: Tensor, counts: Tensor, noise: float, freed
     return math.sqrt((variance - noise**2) / float(counts.mean()))
 
 
-def _by_smoothness(features: FeatureMap, steps: list[Step], fit: Fit) -> float | None:
-    rewards = mean_rewards([[step] for step in steps])
-    size = rewards.abs().median(dim=0).values
-    residuals = fit.residuals(rewards.to(fit.leverages)).cpu()
-    if fit.spare_rows >= len(steps) / 2 and residuals.abs().max() <= FLOAT32_REWARDS * size:
-        return 0.0
+def _by_smoothness(features: FeatureMap, steps: list[Step], fit: Fit | None) -> float | None:
+    targets = mean_rewards([[step] for step in steps])
+    size, spare_rows = targets.abs().median(dim=0).values, 0 if fit is None else fit.spare_rows
+    if fit is not None and spare_rows >= len(steps) / 2:
+        residuals = fit.residuals(targets.to(fit.leverages)).cpu()
+        if residuals.abs().max() <= FLOAT32_REWARDS * size:
+            return 0.0
+        # Taking out what the features explain leaves less curvature for small noise to hide under.
+        targets = torch.cat([targets, residuals], dim=1)
     if (inputs := inputs_of(features, steps)) is None:
         return None
-    # Taking out what the features explain leaves less curvature for small noise to hide under.
-    targets = torch.cat([rewards, residuals], dim=1)[:, : 1 + (fit.spare_rows >= len(steps) / 2)]
     found = scatter(inputs, targets, torch.tensor([step.episode for step in steps]), size)
     if found is None or not found.decided[best := int(found.median.argmin())]:
         return None
     if not found.noisy[best]:
         return 0.0
-    return float(found.size[best]) * (math.sqrt(len(steps) / fit.spare_rows) if best else 1)
+    return float(found.size[best]) * (math.sqrt(len(steps) / spare_rows) if best else 1)

@@ -6,6 +6,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -32,36 +33,43 @@ from torchlbc.support.progress import progress_bar
 
 _REPEAT_CHANCE = 0.25
 _LONGEST_KEY, _MOST_KEPT_ENTRIES, _LONGEST_KEPT_LIST = 32, 128, 128
+# Quoting an array is slow, so an observation of up to this many entries is kept to be quoted later.
+_MAX_UNQUOTED_ENTRIES = 2048
 
 
 @dataclass(frozen=True)
 class Observation:
-    """What tells an observation from others, its words, and its entries if they are few."""
+    """What tells an observation from others, itself or its words, and any few entries."""
 
     key: Hashable
-    text: str
+    shown: Any
     entries: Tensor | None
+
+    @property
+    def text(self) -> str:
+        return short(self.shown)
 
 
 @dataclass(frozen=True)
 class Step:
-    """A transition. `successor` is None if it ended the episode, and `sent` quotes the action."""
+    """A transition. `successor` is None if it ended the episode, and `sent` is its action as the
+    environment received it."""
 
     episode: int
     index: int
     here: Observation
     state: State
     action: Tensor
-    sent: str
+    sent: Any
     reward: float
     there: Observation
     successor: State | None
 
-    @property
+    @cached_property
     def pair(self) -> Hashable:
         return self.here.key, _key(self.action)
 
-    @property
+    @cached_property
     def outcome(self) -> Hashable:
         """All that the next state's value depends on. Dense features allow for random offers."""
         if self.successor is None:
@@ -77,6 +85,7 @@ class Player:
     def __init__(self, env: gym.Env, features: FeatureMap, seed: int) -> None:
         self.env, self.features, self.seed = env, features, seed
         self.observations: dict[Hashable, Observation] = {}
+        self.width = _width(env.observation_space)
 
     def play(self, number: int, length: int, policy: Policy) -> list[Step]:
         seed = episode_seed(self.seed, ENVIRONMENT_STREAM, number)
@@ -91,7 +100,7 @@ class Player:
                 seen[at],
                 states[at],
                 action,
-                short(sent),
+                sent,
                 reward,
                 seen[at + 1],
                 states[at + 1],
@@ -103,8 +112,10 @@ class Player:
 
     def _seen(self, observation: Any) -> Observation:
         if (key := _key(observation)) not in self.observations:
-            entries = _entries(self.env.observation_space, observation)
-            self.observations[key] = Observation(key, short(observation), entries)
+            few = self.width <= _MOST_KEPT_ENTRIES
+            entries = _entries(self.env.observation_space, observation) if few else None
+            shown = observation if self.width <= _MAX_UNQUOTED_ENTRIES else short(observation)
+            self.observations[key] = Observation(key, shown, entries)
         return self.observations[key]
 
 
@@ -185,10 +196,16 @@ def _key(value: Any) -> Hashable:
     return freeze(value)
 
 
+def _width(space: gym.Space) -> float:
+    """Return the length of a flattened observation, or infinity if the space has none."""
+    try:
+        return gym.spaces.flatdim(space)
+    except (NotImplementedError, ValueError):
+        return math.inf
+
+
 def _entries(space: gym.Space, observation: Any) -> Tensor | None:
     try:
-        if gym.spaces.flatdim(space) > _MOST_KEPT_ENTRIES:
-            return None
         boxed = isinstance(space, gym.spaces.Box)  # Flattening would round it to the space's type.
         numbers = np.ravel(observation) if boxed else gym.spaces.flatten(space, observation)
         return torch.tensor(numbers, dtype=torch.float64)

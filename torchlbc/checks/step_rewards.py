@@ -3,20 +3,25 @@
 import itertools
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
-from torchlbc.checks.dynamics import FEWEST_REPEATS
+from torchlbc.checks.dynamics import FEWEST_REPEATS, inputs_of, scatter, standardised
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import mean_rewards
 from torchlbc.checks.rollouts import Player, Step, repeats, rows_of
+from torchlbc.errors import short
 from torchlbc.experience.rollout import Policy
 from torchlbc.experience.step_rewards import StepRewards
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.actions import ActionSet, State
+from torchlbc.spaces.layout import is_continuous
 
 _MOST_REVISITED, _SHORTCUTS, _REPLAYS = 3, 6, 3
 _EXACT_FIT = 1e-5
+# The step explains the rewards if knowing it leaves at most this share of the typical error.
+_MAX_ERROR_LEFT = 0.2
 
 
 def rewards_depend_on_step(player: Player, steps: Sequence[Step]) -> str | None:
@@ -38,10 +43,12 @@ def rewards_depend_on_step(player: Player, steps: Sequence[Step]) -> str | None:
     if record.convincing:
         number, paid = record.example()
         step = groups[number][0]
-        return f"action {step.sent} in {step.here.text} paid {paid}"
+        return f"action {short(step.sent)} in {step.here.text} paid {paid}"
     if record.noisy or isinstance(player.features, Tabular):
         return None
-    return _by_linearity(player.features, steps)
+    features = player.features
+    evidence = _by_linearity(features, steps) if features.dim else None
+    return evidence or _by_neighbours(features, [group[0] for group in groups])
 
 
 def _revisits(player: Player, route: list[Step], unused: Iterator[int]) -> Iterator[Step]:
@@ -99,3 +106,24 @@ def _by_linearity(features: FeatureMap, steps: Sequence[Step]) -> str | None:
     if tested and apart.residuals(rewards).abs().max() <= exact:
         return "each step's rewards are linear in the features, but with weights of its own"
     return None
+
+
+def _by_neighbours(features: FeatureMap, steps: Sequence[Step]) -> str | None:
+    """Where nothing repeats: rewards look like noise, until neighbours are near in time too."""
+    inputs = inputs_of(features, steps) if is_continuous(features.observation_space) else None
+    if inputs is None:
+        return None
+    rewards = mean_rewards([[step] for step in steps])
+    episodes = torch.tensor([step.episode for step in steps])
+    size = rewards.abs().median(dim=0).values
+    untimed = scatter(inputs, rewards, episodes, size)
+    if untimed is None or not untimed.noisy:
+        return None
+    times = standardised(inputs.new_tensor([[step.index] for step in steps]))
+    timed = scatter(torch.cat([inputs, times], dim=1), rewards, episodes, size)
+    if timed is None or timed.median > _MAX_ERROR_LEFT * untimed.median:
+        return None
+    return (
+        f"nearby transitions predict them to about {float(timed.median):.1g} if they are near in "
+        f"time too, and otherwise to {float(untimed.median):.1g}"
+    )

@@ -8,7 +8,6 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from tests.support import slow
 from torchlbc import InputError, fit, load, make_agent
 from torchlbc.features import Product
 from torchlbc.oracles.argmax.index import Index
@@ -68,7 +67,7 @@ def test_a_deployed_backup_meets_the_recall_with_no_episode_checked(masked):
     assert index.probes == 1
 
 
-@slow
+@pytest.mark.slow
 def test_short_episodes_widen_the_search_soon():
     agent = taught_by_logs(NARROW)
     fit(agent, Store(), episodes=120)

@@ -75,7 +75,9 @@ def _example(group: list[Step]) -> str:
         ends[1] += " with other actions allowed"
     elif ends[0] == ends[1]:
         ends[1] = "another that begins alike"
-    return f"action {short(first.sent)} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
+    return (
+        f"action {short(first.sent)} in {first.here.text} led to {ends[0]}, and also to {ends[1]}"
+    )
 
 
 def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:

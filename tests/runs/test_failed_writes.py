@@ -87,7 +87,9 @@ def test_resuming_keeps_each_file_private_and_follows_no_link(command):
     command("resume=run", "episodes=2")
     assert {path.name: mode(path) for path in files} == {path.name: 0o600 for path in files}
     Path("other").write_text("precious")
-    Path("run/events.out.tfevents.1").symlink_to(Path("other").absolute())
+    Path("run/.lock").unlink(missing_ok=True)
+    for name in (".lock", "events.out.tfevents.1"):
+        Path("run", name).symlink_to(Path("other").absolute())
     assert "is a link" in command("resume=run", "episodes=3", fails=True)
     assert Path("other").read_text() == "precious"
 

@@ -33,8 +33,10 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """Keep other processes out. The system lifts the lock if this one is killed."""
+        if (file := self.path / ".lock").is_symlink():  # Locking may empty what it leads to.
+            file.unlink()
         try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
+            lock = FileLock(file).acquire(timeout=0)
         except Timeout:
             raise InputError(
                 f"Another process is training in {self.path}. Stop it, or wait for it to end."

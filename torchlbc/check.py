@@ -44,21 +44,23 @@ def _check(arguments: Sequence[str]) -> None:
         )
     admit(given)
     config = checked(composed(overrides))
-    import torch
-
     from torchlbc.checks.problem import check_problem
-    from torchlbc.commands.building import build_env, feature_options
+    from torchlbc.commands.building import build_env, user_parts
+    from torchlbc.support.threads import torch_threads
 
-    torch.set_num_threads(config.run.threads)
-    with closing(build_env(config)) as env:
+    with torch_threads(config.run.threads), closing(build_env(config)) as env:
+        parts = user_parts(config)
         report = check_problem(
             env,
-            feature_options(config),
+            parts["features"],
             horizon=config.horizon,
             seed=config.seed,
             steps=steps,
             progress=config.run.progress,
             constraints=config.constraints,
+            learner=parts["learner"],
+            threads=config.run.threads,
+            **vars(config.agent),
         )
     if "agent.memory=replay" in report.overrides:
         report = replace(report, overrides=(*report.overrides, *_undoing(config)))

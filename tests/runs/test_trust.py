@@ -289,5 +289,5 @@ def test_a_sentence_model_in_the_folder_runs_none_of_its_code(command, empty_cac
     (model / "modules.json").write_text(json.dumps([part]))
     encoder = {"_target_": "torchlbc.features.SentenceEncoder", "model": str(model)}
     forge(features={"encoder": encoder})
-    assert "Cannot load the sentence model" in command("run=run", name="evaluate", fails=True)
+    assert "code of its own" in command("run=run", name="evaluate", fails=True)
     assert not MARK.exists()

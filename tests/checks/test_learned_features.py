@@ -121,6 +121,24 @@ def test_rough_dynamics_whose_repeats_agree_are_not_taken_for_noise():
     assert report.verdict == "pass" and "repeats" in report.evidence
 
 
+@pytest.mark.parametrize(("unit", "dtype"), [(1, np.int64), (1, np.float32), (0.01, np.float64)])
+@pytest.mark.parametrize(("noise", "verdict"), [(0, "pass"), (5, "stochastic")])
+@pytest.mark.slow
+def test_readings_that_never_recur_are_judged_alike_in_any_type(unit, dtype, noise, verdict):
+    class Readings(Drift):
+        def reset(self, *, seed=None, options=None):
+            self.x = np.round(2000 * super().reset(seed=seed)[0])
+            return (unit * self.x).astype(dtype), {}
+
+        def step(self, action):
+            self.x = np.round(0.937 * self.x + 50 * action + noise * self.np_random.normal(size=3))
+            return (unit * self.x).astype(dtype), 0.0, False, False, {}
+
+    (env := Readings()).observation_space = spaces.Box(-9999, 9999, (3,), dtype)
+    report = check_problem(env, steps=1500)
+    assert (report.verdict, report.learned) == (verdict, True)
+
+
 def test_it_works_on_one_thread_and_leaves_the_callers_setting():
     seen, before = set(), torch.get_num_threads()
     torch.set_num_threads(2)

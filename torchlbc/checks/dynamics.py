@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.checks.rollouts import Step, repeats
+from torchlbc.checks.subject import NoFeatures
 from torchlbc.errors import short
 from torchlbc.features.base import FLOAT32_EPS, FeatureMap
 from torchlbc.features.embeddings.action_linear import ActionLinear
@@ -29,6 +30,11 @@ class Dynamics(NamedTuple):
 
     deterministic: bool | None
     evidence: str
+
+
+def has_neighbours(features: FeatureMap) -> bool:
+    """Whether observations are quantities, as whole numbers are too if they do not suit a table."""
+    return isinstance(features, NoFeatures) or is_continuous(features.observation_space)
 
 
 def repeats_tell(features: FeatureMap, groups: Sequence[list[Step]]) -> bool:
@@ -83,7 +89,7 @@ def _example(group: list[Step]) -> str:
 def _by_smoothness(features: FeatureMap, steps: list[Step]) -> Dynamics | None:
     inputs = inputs_of(features, steps)
     entries = [step.there.entries for step in steps if step.there.entries is not None]
-    if inputs is None or len(entries) < len(steps) or not is_continuous(features.observation_space):
+    if inputs is None or len(entries) < len(steps) or not has_neighbours(features):
         return None
     targets, episodes = torch.stack(entries), torch.tensor([step.episode for step in steps])
     found = scatter(inputs, targets, episodes, targets.abs().median(dim=0).values)
@@ -111,6 +117,7 @@ _MOST_ONE_HOT_ACTIONS, _MOST_ENTRIES = 16, 32
 _LEAST_WIDENING = 1.5  # The test has power only if thinning widens squared distances by this.
 _LEAST_GROWTH = 1.15  # An error that thinning raises by less than this factor is noise.
 _MOST_EXACT_ERROR = 8 * FLOAT32_EPS
+_MIN_READINGS = 32  # A target with this many values is a rounded quantity, and not a category.
 
 
 @dataclass(frozen=True)
@@ -155,11 +162,18 @@ def scatter(inputs: Tensor, targets: Tensor, episodes: Tensor, sizes: Tensor) ->
     sparse, wider = _local_errors(inputs, targets, episodes, queries, thinned, neighbours)
     # Medians, because a wall or a wrapped angle spoils the fits beside it at any density.
     median = errors.abs().median(dim=0).values
-    exact = median <= _MOST_EXACT_ERROR * sizes
+    resolutions = sizes.new_tensor(list(map(_resolution, targets.T)))
+    exact = median <= _MOST_EXACT_ERROR * sizes + resolutions / 2
     falling = sparse.abs().median(dim=0).values >= _LEAST_GROWTH * median
     powerful = wider >= _LEAST_WIDENING * reach
     size = errors.square().mean(dim=0).sqrt()
     return Scatter(median, size, ~exact & ~falling & powerful, exact | powerful)
+
+
+def _resolution(values: Tensor) -> float:
+    """Return the unit that readings (n,) are rounded to. Their rounding looks like noise."""
+    distinct = values.unique()
+    return float(distinct.diff().min()) if len(distinct) >= _MIN_READINGS else 0.0
 
 
 def standardised(columns: Tensor) -> Tensor:

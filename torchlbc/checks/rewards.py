@@ -6,13 +6,18 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.checks.dynamics import FEWEST_REPEATS, inputs_of, repeats_tell, scatter
+from torchlbc.checks.dynamics import (
+    FEWEST_REPEATS,
+    has_neighbours,
+    inputs_of,
+    repeats_tell,
+    scatter,
+)
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rollouts import Step
 from torchlbc.experience.step_rewards import FLOAT32_REWARDS, REWARD_PRECISION
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.spaces.layout import is_continuous
 
 # Misfit must exceed the noise by this many standard errors, and a share for uneven noise.
 _STANDARD_ERRORS, _UNEVENNESS = 4, 0.1
@@ -44,7 +49,7 @@ def reward_noise(
     )
     if repeats_tell(features, groups) or (noisy and freedom >= FEWEST_REPEATS):
         return noise if noisy else 0.0, freedom
-    if table or not is_continuous(features.observation_space):
+    if table or not has_neighbours(features):
         return None, 0
     return _by_smoothness(features, [group[0] for group in groups], fit), _SMOOTHED_FREEDOM
 

@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.checks.dynamics import FEWEST_REPEATS, inputs_of, scatter, standardised
+from torchlbc.checks.dynamics import (
+    FEWEST_REPEATS,
+    has_neighbours,
+    inputs_of,
+    scatter,
+    standardised,
+)
 from torchlbc.checks.fit import Fit
 from torchlbc.checks.rewards import mean_rewards
 from torchlbc.checks.rollouts import Player, Step, repeats, rows_of
@@ -16,7 +22,6 @@ from torchlbc.experience.step_rewards import StepRewards
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.actions import ActionSet, State
-from torchlbc.spaces.layout import is_continuous
 
 _MOST_REVISITED, _SHORTCUTS, _REPLAYS = 3, 6, 3
 _EXACT_FIT = 1e-5
@@ -110,7 +115,7 @@ def _by_linearity(features: FeatureMap, steps: Sequence[Step]) -> str | None:
 
 def _by_neighbours(features: FeatureMap, steps: Sequence[Step]) -> str | None:
     """Where nothing repeats: rewards look like noise, until neighbours are near in time too."""
-    inputs = inputs_of(features, steps) if is_continuous(features.observation_space) else None
+    inputs = inputs_of(features, steps) if has_neighbours(features) else None
     if inputs is None:
         return None
     rewards = mean_rewards([[step] for step in steps])

@@ -101,7 +101,7 @@ class DOptimalDesign(nn.Module):
         start along every whitened axis, an exact oracle proves the upper bound rank·max_leverage.
         """
         pool = spanning_features(oracle, precision)
-        generator = torch.Generator(pool.device).manual_seed(0)
+        generator = torch.Generator().manual_seed(0)
         scales, values, directions = row_space(pool, precision)
         rank = len(values)
         if rank == 0:
@@ -225,7 +225,7 @@ def _leverage_peaks(oracle: LinearOracle, basis: Tensor, generator: torch.Genera
     """Features (k, d) met while climbing ‖φ @ basis‖ from the axes and from random directions."""
     rank = basis.shape[1]
     axes = torch.eye(rank, dtype=basis.dtype, device=basis.device)
-    random = basis.new_empty(2 * rank + 64, rank).normal_(generator=generator)
+    random = torch.randn(2 * rank + 64, rank, generator=generator, dtype=basis.dtype).to(basis)
     found = oracle(torch.cat([axes, -axes, random]) @ basis.T).unique(dim=0)
     peaks = [found]
     for _ in range(3):

@@ -13,7 +13,7 @@ from torchlbc.envs import Catalog
 from torchlbc.features import Product
 from torchlbc.features.embeddings.additive import Additive, OneHot
 from torchlbc.features.tables.lookup import Lookup
-from torchlbc.learners.lsvi import feature_space
+from torchlbc.learners.lsvi import additive_design, feature_space, row_design
 from torchlbc.learners.lsvi.feature_space import every_row, whiten
 from torchlbc.spaces.combinations import Factored
 
@@ -39,13 +39,13 @@ class Shelf(gym.Env):
 @pytest.fixture
 def designed_rows(monkeypatch):
     """The shapes of the lists that designs are searched on."""
-    shapes, search = [], feature_space._whitening
+    shapes, search = [], row_design.DOptimalDesign.forward
 
-    def noting(rows, *rest):
+    def noting(design, rows, *rest):
         shapes.append(rows.shape)
-        return search(rows, *rest)
+        return search(design, rows, *rest)
 
-    monkeypatch.setattr(feature_space, "_whitening", noting)
+    monkeypatch.setattr(row_design.DOptimalDesign, "forward", noting)
     return shapes
 
 
@@ -71,7 +71,7 @@ def whitened_actions(space, every, items=None):
     ],
 )
 def test_the_closed_form_is_the_d_optimal_design(space, every, monkeypatch):
-    monkeypatch.setattr(feature_space, "_MAX_SEARCHED_DIM", 0)
+    monkeypatch.setattr(additive_design, "_MAX_SEARCHED_DIM", 0)
     whitened = whitened_actions(space, every)
     rank = whitened.shape[1]
     np.testing.assert_allclose(whitened.T @ whitened / len(every), np.eye(rank), atol=1e-12)
@@ -82,7 +82,7 @@ def test_the_closed_form_is_the_d_optimal_design(space, every, monkeypatch):
 @pytest.mark.parametrize(("count", "size"), [(14, 3), (4, 4)])
 @pytest.mark.parametrize("spread", [1.0, 0.0])
 def test_an_ordered_slate_is_whitened_by_its_items_design(count, size, spread, monkeypatch):
-    monkeypatch.setattr(feature_space, "_MAX_SEARCHED_DIM", 0)
+    monkeypatch.setattr(additive_design, "_MAX_SEARCHED_DIM", 0)
     content = spread * np.random.default_rng(0).normal(size=(count, 2))
     items = np.column_stack([1e4 * content[:, 0], 7 + content[:, 1], content.sum(axis=1)])
     every = itertools.permutations(range(count), size)
@@ -91,9 +91,41 @@ def test_an_ordered_slate_is_whitened_by_its_items_design(count, size, spread, m
     assert 0.5 * rank < np.square(whitened).sum(axis=1).max() < 1.5 * rank
 
 
+@pytest.mark.parametrize(
+    ("matrix", "lower", "upper"),
+    [
+        ([[1, 2, 3, 1, 2]], [-np.inf], [5]),
+        ([[1, 2, 3, 1, 2]], [6], [6]),
+        ([[1, 1, 0, 0, 0], [0, 1, 1, 1, 0]], [2, 3], [2, 3]),
+        # Together these two are an equality, which neither states.
+        ([[1, 1, 1, 1, 1], [2, 2, 2, 2, 2]], [4, -np.inf], [np.inf, 9]),
+    ],
+)
+def test_a_covariance_finds_the_span_under_constraints(
+    matrix, lower, upper, designed_rows, monkeypatch
+):
+    monkeypatch.setattr(additive_design, "_MAX_SEARCHED_DIM", 0)
+    limits = [np.array(each, dtype=float) for each in (matrix, lower, upper)]
+    every = np.array(list(np.ndindex(3, 3, 3, 3, 3)))
+    sums = every @ limits[0].T
+    feasible = every[((limits[1] <= sums) & (sums <= limits[2])).all(axis=1)].tolist()
+    whitened = whitened_actions(Factored(spaces.MultiDiscrete([3] * 5), limits), feasible)
+    assert np.square(whitened).sum(axis=1).max() < 10 * whitened.shape[1]
+    assert not designed_rows
+
+
+@pytest.mark.parametrize(("gap", "dead", "rank"), [(0, 0, 4), (1e-6, 0, 5), (0, 1e-19, 4)])
+def test_a_covariance_keeps_thin_and_rare_directions_and_no_rounding(gap, dead, rank, monkeypatch):
+    monkeypatch.setattr(additive_design, "_MAX_SEARCHED_DIM", 0)
+    x, y, z, w = np.random.default_rng(0).normal(size=(4, 500))
+    items = np.column_stack([x, y, x + gap * z, np.arange(500) == 7, dead * w])
+    assert whiten(Additive(ONE, Slate(500, 2), OneHot(ONE), items), 0.1).reachable == rank
+
+
 @pytest.mark.parametrize("kind", ["product", "table"])
 def test_a_long_list_keeps_its_rank_and_its_rare_rows(kind, designed_rows, monkeypatch):
-    monkeypatch.setattr(feature_space, "_MAX_DESIGN_NUMBERS", 0)
+    for module in (feature_space, row_design):
+        monkeypatch.setattr(module, "MAX_DESIGN_NUMBERS", 0)
     items = np.random.default_rng(0).normal(size=(3000, 6))
     # One item lies far out, one alone has the fifth coordinate, and the sixth adds nothing.
     items[17] *= 1000

@@ -1,0 +1,154 @@
+"""The whitening of e(a) for additive features, whose actions are too many to list."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchlbc.features.embeddings.additive import Additive
+from torchlbc.learners.lsvi.row_design import thinned, whiten_rows
+from torchlbc.oracles.argmax.parts import EmbeddingOracle
+from torchlbc.oracles.design import spanning_features
+from torchlbc.oracles.linear import LinearOracle
+from torchlbc.planning.memory import Whitening
+from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.slates import Slate, Slates
+from torchlbc.support.linalg import eigh
+
+# Frank-Wolfe takes seconds once e(a) has a few hundred entries. Beyond this many, the whitening is
+# found part by part, or from a sample's covariance if the parts are not chosen freely.
+_MAX_SEARCHED_DIM = 128
+# The actions of a sample, for each entry of e(a).
+_SAMPLED_ACTIONS_PER_DIM = 4
+# An eigenvalue of a scaled covariance below this may be rounding.
+_MIN_EIGENVALUE = 1e-8
+# Along an eigenvector, scaled features up to this size are rounding even in float64.
+_MIN_NOISE = 1e-9
+# The rounds in which the oracle may add the directions that a sample lacks.
+_PROBE_ROUNDS = 4
+
+
+def whiten_embeddings(features: Additive, tolerance: float) -> Whitening:
+    """Return the whitening of e(a), which all states share."""
+    large, precision = features.action_dim > _MAX_SEARCHED_DIM, features.precision
+    if large and (found := _product_whitening(features, tolerance)) is not None:
+        return found
+    oracle = EmbeddingOracle(features)
+    rows = features.embed_actions(features.sample_actions(_SAMPLED_ACTIONS_PER_DIM * oracle.dim))
+    if large and (found := _covariance_whitening(rows, oracle, precision)) is not None:
+        return found
+    return whiten_rows(spanning_features(oracle, precision, rows), True, precision, tolerance)
+
+
+def _covariance_whitening(rows: Tensor, oracle: LinearOracle, precision: float) -> Whitening | None:
+    """Return the whitening of the uniform design on a sample (n, m) and on what it takes to span Φ.
+
+    A covariance squares the condition number, so it cannot tell a thin direction from an empty one.
+    The result is None unless every such direction is empty all over Φ, which the oracle shows.
+    """
+    noise = max(4 * math.sqrt(oracle.dim) * precision, _MIN_NOISE)
+    for _ in range(_PROBE_ROUNDS):
+        covariance = rows.T @ rows / len(rows)
+        scales = covariance.diagonal().sqrt()
+        # Scaling up a column of mere rounding, such as a dead unit, would make it a feature.
+        typical = scales[scales > 0].median()
+        if ((scales > 0) & (scales < noise * typical)).any():
+            return None
+        scales = scales.where(scales > 0, typical)
+        values, axes = eigh(covariance / scales / scales[:, None])
+        full = values > max(_MIN_EIGENVALUE, noise**2)
+        thin = axes[:, ~full].T / scales
+        if len(thin):
+            rows = torch.cat([rows, oracle(torch.cat([thin, -thin]))])
+        if ((rows @ thin.T).abs() <= noise).all():
+            matrix = axes[:, full] / values[full].sqrt()
+            rounding = precision * float(matrix.norm()) / math.sqrt(matrix.shape[1])
+            return Whitening(matrix / scales[:, None], len(rows), matrix.shape[1], rounding)
+    return None
+
+
+def _product_whitening(features: Additive, tolerance: float) -> Whitening | None:
+    """Return the whitening for parts that are chosen freely, or None if e(a) has no such structure.
+
+    The product of the parts' own D-optimal designs is D-optimal. For a choice, and for items that
+    have no embeddings, that design is uniform, and its whitening has a closed form.
+    """
+    actions, rounding = features.actions, features.precision
+    if type(actions) is Entries and not len(actions.amounts):
+        matrix = _whiten_choices(actions.sizes)
+    elif isinstance(actions, Slates) and _is_identity(features.items):
+        linear = _contrasts(actions.space.items)
+        matrix = _whiten_slates(actions.space, linear, linear.new_zeros(linear.shape[1]))
+    elif isinstance(actions, Slates) and actions.space.ordered:
+        centred, rounding = _centred_items(features.items, features.precision, tolerance)
+        matrix = _whiten_slates(actions.space, centred[:-1], centred[-1])
+    else:
+        return None
+    rank = matrix.shape[1]
+    # By Carathéodory's theorem, a design on this many actions has the same covariance.
+    return Whitening(matrix, rank * (rank + 1) // 2, rank, rounding)
+
+
+def _is_identity(items: Tensor) -> bool:
+    square = items.shape[0] == items.shape[1]
+    return square and bool(items.count_nonzero() == len(items) and (items.diagonal() == 1).all())
+
+
+def _centred_items(items: Tensor, precision: float, tolerance: float) -> tuple[Tensor, float]:
+    """Return the affine map (m + 1, r) that centres and whitens items (A, m) under their own
+    design, and the relative rounding error that it leaves."""
+    rows = thinned(torch.nn.functional.pad(items, (0, 1), value=1.0), precision)
+    found = whiten_rows(rows, True, precision, tolerance)
+    matrix = found.matrix[:, : found.reachable]
+    # One whitened direction is the constant. Those at right angles to it have a mean of zero.
+    basis, triangle = torch.linalg.qr(rows @ matrix)
+    constant = torch.linalg.solve_triangular(triangle, basis.sum(dim=0)[:, None], upper=True)
+    return matrix @ torch.linalg.qr(constant, mode="complete").Q[:, 1:], found.rounding
+
+
+def _contrasts(count: int) -> Tensor:
+    """Return whitened, centred coordinates (count, count − 1) of equally likely values.
+
+    They are the columns, but the first, of the Householder reflection that takes the first axis to
+    the constant direction, scaled to a mean square of 1.
+    """
+    root = math.sqrt(count)
+    matrix = torch.full((count, count - 1), -1 / (root + 1), dtype=torch.float64)
+    matrix[1:].diagonal().add_(root)
+    matrix[0] = -1.0
+    return matrix
+
+
+def _whiten_choices(sizes: list[int]) -> Tensor:
+    """Return T (m, m) for choices among `sizes` values, each with a flag but the first."""
+    width = sum(sizes) - len(sizes)
+    matrix, start = torch.zeros(width + 1, width + 1, dtype=torch.float64), 0
+    for size in sizes:
+        own, values = slice(start, start + size - 1), _contrasts(size)
+        matrix[own, own] = values[1:] - values[0]
+        matrix[-1, own] = values[0]
+        start = own.stop
+    matrix[-1, -1] = 1.0
+    return matrix
+
+
+def _whiten_slates(slate: Slate, linear: Tensor, offset: Tensor) -> Tensor:
+    """Return T (m, r) for slates, given that x·`linear` + `offset` centres and whitens an item x.
+
+    Items are drawn without replacement, so the places are correlated. The contrasts between places
+    and the sum over them are not, and the sum is constant if a slate holds every item.
+    """
+    items, size = slate.items, slate.size
+    columns = [torch.zeros(size, 0, dtype=torch.float64)]
+    if slate.ordered:
+        columns.append(_contrasts(size) * math.sqrt((items - 1) / (items * size)))
+    if size < items:
+        scale = math.sqrt((items - 1) / (size * (items - size)))
+        columns.append(torch.full((size, 1), scale, dtype=torch.float64))
+    places = torch.cat(columns, dim=1).to(linear)
+    # An unordered slate's embedding is already the sum over its places.
+    distinct = places if slate.ordered else places[:1]
+    matrix = torch.nn.functional.pad(torch.kron(distinct, linear.contiguous()), (0, 1, 0, 1))
+    matrix[-1, :-1] = torch.kron(places.sum(dim=0), offset)
+    matrix[-1, -1] = 1.0
+    return matrix

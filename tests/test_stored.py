@@ -68,7 +68,10 @@ def test_a_log_dir_goes_on(log, tmp_path):
 def test_a_run_folder_resumes(run, tmp_path):
     copy = shutil.copytree(run, tmp_path / "run")
     before = (copy / "episodes.csv").read_text().splitlines()
-    run_python("-m", "torchlbc", "train", f"resume={copy}", f"episodes={len(before)}", cwd=tmp_path)
+    arguments = [f"resume={copy}", f"episodes={len(before)}"]
+    if own_code(run):
+        arguments.append("trust=tests")
+    run_python("-m", "torchlbc", "train", *arguments, cwd=tmp_path)
     after = (copy / "episodes.csv").read_text().splitlines()
     assert after[:-1] == before
     assert torchlbc.load(copy, **own_code(run)).episodes == len(before)

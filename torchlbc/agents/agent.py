@@ -3,6 +3,7 @@
 import copy
 import math
 import warnings
+import weakref
 from collections.abc import Callable
 from functools import partial, wraps
 from os import PathLike
@@ -17,6 +18,7 @@ from torchlbc.agents.batches import Batches
 from torchlbc.agents.identity import identity_of, require_alike
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrated_state
+from torchlbc.agents.needs import Needs, forbids_actions, missing
 from torchlbc.agents.recurrence import lack_of_recurrence
 from torchlbc.agents.samples import Samples
 from torchlbc.deploying.module import PolicyModule
@@ -82,8 +84,10 @@ class Agent(Stateful):
         "out_of_span_episodes",
         "contradictions",
         "masked",
+        "one_step_episodes",
         "expects_whole_numbers",
         "new_starts",
+        "last_new_start",
         "first_returns",
     )
 
@@ -97,15 +101,21 @@ class Agent(Stateful):
         self.episodes = self.out_of_span_episodes = 0
         #: How many episodes began in a state that its table did not have.
         self.new_starts = 0
+        #: The number, from 1, of the last such episode.
+        self.last_new_start = 0
         #: Of its first episodes, unless it began with logs.
         self.first_returns: list[float] = []
         self.contradictions: dict[str, str] = {}
         #: Whether an action has ever been forbidden.
         self.masked = False
+        #: Whether an episode has ever ended at its first step.
+        self.one_step_episodes = False
         #: False while an episode is being committed, and for good if that fails.
         self.consistent = True
         self._asked: Rollout | None = None
         self.threads = 1
+        #: How many times in a row `predict` has been called with no state.
+        self.stateless_calls = 0
 
     @property
     def rank(self) -> int:
@@ -139,9 +149,11 @@ class Agent(Stateful):
     ) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
+        It refuses to go without a `step`, a `mask` or a `memory` that its policy needs.
+
         Args:
             observation: As the environment gives it.
-            step: With none, it plans as if the whole horizon were left.
+            step: How many steps the episode has taken.
             mask: (A,), non-zero for the allowed actions. Without it or `candidates`, the
                 observation's own `action_mask` holds, or else the mask that a table has met.
             candidates: The allowed actions as a list. Offered actions need it, and the one that
@@ -161,10 +173,12 @@ class Agent(Stateful):
         if not self.features.knows(state.code):
             self.features.require_familiar(observation)
         self.features.actions.require_choice(state, observation)
-        if state.allowed is None and self.masked:
-            state = state._replace(allowed=self.features.known_mask(state.code))
-            if state.allowed is None:
-                warnings.warn(predicting.NO_MASK, AssumptionWarning, stacklevel=3)
+        if step is None and self.needs.step:
+            raise missing("step")
+        if memory is None and self.needs.memory:
+            raise missing("memory")
+        if self.masked and mask is None:
+            state = self.needs.within_known_mask(state)
         if candidates is None and (batches := self._batches).for_one is not None:
             step = self.learner.usual_step(state) if step is None else step
             return batches.one(state, step)
@@ -174,8 +188,6 @@ class Agent(Stateful):
         if memory is not None and step == 0:
             memory.clear()
         action = policy.choose(state, self.learner.usual_step(state) if step is None else step)
-        if memory is None and policy.memory:
-            warnings.warn(predicting.NO_MEMORY, AssumptionWarning, stacklevel=3)
         return self.features.actions.to_env(action, state)
 
     @_entry_point
@@ -193,13 +205,24 @@ class Agent(Stateful):
 
         Returns the actions and the next `state`, which counts each episode's steps (n,) and carries
         its memory. The policy has no noise, whatever `deterministic` says. For a batch,
-        `candidates` has a list for each.
+        `candidates` has a list for each. A policy that needs the step or a memory takes a call with
+        no `state` for the start of its episodes, and refuses a loop of such calls.
         """
         _refuse_recording()
-        if found := self._batches.read(observations, action_masks, candidates):
+        episode_start = predicting.checked_starts(self, state, episode_start)
+        # Row by row, `act` tells whether such lists need a mask.
+        unmasked_lists = self.masked and action_masks is None and candidates is not None
+        found = (
+            None if unmasked_lists else self._batches.read(observations, action_masks, candidates)
+        )
+        if found:
             return predicting.in_one_pass(self, self._batches, *found, state, episode_start)
         given = (observations, state, episode_start, action_masks, candidates)
         return predicting.one_by_one(self, *given)
+
+    @property
+    def needs(self) -> Needs:
+        return self.cached("needs", self.episodes, lambda: Needs(weakref.proxy(self)))
 
     @property
     def _batches(self) -> Batches:
@@ -208,35 +231,37 @@ class Agent(Stateful):
 
     @_entry_point
     def policy(
-        self, *, step: bool = False, mask: bool = False, memory: bool = False
+        self, *, step: bool | None = None, mask: bool | None = None, memory: bool | None = None
     ) -> PolicyModule:
         """The deployed policy as a module of its own, from a batch of observations to actions.
 
-        It holds no training data, and later training leaves it as it is. Where actions are
-        offered, it always takes `candidates` too.
+        It holds no training data, and later training leaves it as it is. It takes every input
+        without which it would earn less or take a forbidden action, and its `input_names` say
+        which. True adds an input that it does not need. False is refused for one that it does.
 
         Args:
-            step: Whether it takes the step. Without, it acts as `act` does with none.
+            step: Whether it takes the time step.
             mask: Whether it takes a mask.
             memory: Whether it takes and returns a memory, for a policy that has one.
         """
-        return exporting.policy_of(self, step, mask, memory)
+        return exporting.policy_of(self, {"step": step, "mask": mask, "memory": memory})
 
     @_entry_point
     def export(
         self,
         path: str | PathLike[str],
         *,
-        step: bool = False,
-        mask: bool = False,
-        memory: bool = False,
-    ) -> None:
+        step: bool | None = None,
+        mask: bool | None = None,
+        memory: bool | None = None,
+    ) -> tuple[str, ...]:
         """Write `policy` as a `.pt2` or `.onnx` file, which runs without torchlbc.
 
         The file is tried on stored observations first, and is not written unless it acts as the
-        agent does. The options are those of `policy`.
+        agent does. The options are those of `policy`. It returns the names of the file's inputs,
+        and says on stderr why it has any that were not asked for.
         """
-        exporting.write(self, path, step, mask, memory)
+        return exporting.write(self, path, {"step": step, "mask": mask, "memory": memory})
 
     def forward(self, *inputs: Any) -> None:
         raise InputError("An agent is not called. Use act, agent.policy() or agent.export(path).")
@@ -254,6 +279,8 @@ class Agent(Stateful):
             )
         else:
             self._asked.look_again(observation, info)
+            if mask is not None:
+                self._asked.episode.infos[-1][MASK] = mask
         return self._asked.choose()
 
     @_entry_point
@@ -368,7 +395,7 @@ class Agent(Stateful):
         return self._keep(rollout.episode, rollout.policy)
 
     def _keep(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        count, start = self.features.actions.mask_size, episode.states[0]
+        start = episode.states[0]
         new_start = start is not None and not self.features.knows(start.code)
         seen = (
             zip(episode.states, episode.observations, strict=True)
@@ -390,11 +417,14 @@ class Agent(Stateful):
                 explorer.abandon()
         self.features.note(episode.observations[0])
         self.samples.add(episode, self.episodes)
-        lists = [state.allowed for state in episode.states if state and state.allowed is not None]
-        self.masked |= any(len(each) < count for each in lists)
+        self.masked |= forbids_actions(episode, self.features.actions)
         if explorer and self.episodes == len(self.first_returns) < FIRST_EPISODES:
             self.first_returns = [*self.first_returns, math.fsum(episode.rewards)]
-        self.episodes, self.new_starts = self.episodes + 1, self.new_starts + new_start
+        self.one_step_episodes |= len(episode.rewards) == 1
+        self.episodes += 1
+        if new_start:
+            self.new_starts += 1
+            self.last_new_start = self.episodes
         self.out_of_span_episodes += diagnostics.out_of_span
         self.consistent, complaints = True, diagnostics.complaints
         if explorer and episode.cut_short(self.horizon):

@@ -1,7 +1,7 @@
 """An agent's policy as a module and as a file."""
 
 import copy
-import warnings
+import sys
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch.utils._pytree import tree_map
 
+from torchlbc.agents.needs import REASONS, missing
 from torchlbc.deploying.choice import decider_for
 from torchlbc.deploying.decider import Inputs
 from torchlbc.deploying.export import ENDINGS, export
 from torchlbc.deploying.module import PolicyModule, has_masks
-from torchlbc.errors import AssumptionWarning, InputError
-from torchlbc.features.tables.tabular import Tabular
+from torchlbc.errors import InputError, say
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.layout import MASK, sample_space
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
@@ -25,39 +25,39 @@ _OFFERED = 5  # The length of a trial's list.
 _ALLOWED_SHARE = 0.7  # The chance that a trial's mask allows an action.
 
 
-def policy_of(agent: Any, step: bool, mask: bool, memory: bool) -> PolicyModule:
-    features, learner = agent.features, agent.learner
-    inputs = Inputs(
-        bool(step), bool(mask), isinstance(features.actions, OfferedActions), bool(memory)
-    )
-    if mask and not (features.actions.mask_size or inputs.candidates):
+#: Whether a policy takes each optional input. None leaves that to what it needs.
+Asked = dict[str, bool | None]
+
+
+def policy_of(agent: Any, asked: Asked) -> PolicyModule:
+    features, offered = agent.features, isinstance(agent.features.actions, OfferedActions)
+    if asked["mask"] and not (features.actions.mask_size or offered):
         raise InputError("These actions take no mask. Leave mask=True out.")
+    inputs = Inputs(candidates=offered, **{name: _takes(agent, name, asked) for name in asked})
     masked = inputs._replace(mask=inputs.mask or has_masks(features.observation_space))
-    decider = decider_for(learner, agent.episodes, masked, agent.samples.table_signatures)
-    if memory and not decider.memory_size:
+    decider = decider_for(agent.learner, agent.episodes, masked, agent.samples.table_signatures)
+    if inputs.memory and not decider.memory_size:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
-    if decider.memory_size and decider.needs_memory and not memory:
-        _warn("remembers its episode", "memory")
-    by_layer = agent.recipe.layers > 1 and not features.actions.count
-    if (decider.timed or by_layer) and not step:
-        _warn("depends on the step", "step")
-    if agent.masked and not (masked.mask or isinstance(features, Tabular)):
-        _warn("had masks in training", "mask")
-    module = copy.deepcopy(PolicyModule(decider, features, inputs))
+    module = copy.deepcopy(PolicyModule(decider, features, inputs, agent.masked))
     return module.to(features.device).requires_grad_(False).eval()
 
 
-def _warn(fact: str, name: str) -> None:
-    message = f"This policy {fact}, and may act badly without that. Ask for {name}=True."
-    warnings.warn(message, AssumptionWarning, stacklevel=5)
+def _takes(agent: Any, name: str, asked: Asked) -> bool:
+    if asked[name]:
+        return True
+    needed: bool = getattr(agent.needs, name)
+    if needed and asked[name] is not None:
+        raise missing(name, f"Leave {name}=False out.")
+    return needed
 
 
-def write(agent: Any, path: str | PathLike[str], step: bool, mask: bool, memory: bool) -> None:
+def write(agent: Any, path: str | PathLike[str], asked: Asked) -> tuple[str, ...]:
+    """Returns the names of the file's inputs."""
     if Path(path).suffix.lower() not in ENDINGS:
         raise InputError(
             f"{path} must end in {' or '.join(ENDINGS)}. For a checkpoint, use agent.save."
         )
-    policy = policy_of(agent, step, mask, memory).to("cpu")
+    policy = policy_of(agent, asked).to("cpu")
     trial = _trial(agent, policy)
     batches = {
         "observations": batched(policy.observation_space, trial.pop("observations")),
@@ -65,6 +65,10 @@ def write(agent: Any, path: str | PathLike[str], step: bool, mask: bool, memory:
     }
     expected = batched(policy.actions.space, trial["actions"])
     export(policy, absolute(path), tree_map(torch.as_tensor, batches), expected)
+    for name in policy.input_names:
+        if name in asked and not asked[name]:
+            say(f"{path} takes the {name} too: {REASONS[name]}.", sys.stderr)
+    return policy.input_names
 
 
 def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
@@ -73,6 +77,10 @@ def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
     features, learner, rng = agent.features, agent.learner, np.random.default_rng(0)
     trial: dict[str, list[Any]] = {"observations": agent.samples.observations()}
     action_set, inputs = features.actions, policy.inputs
+    if agent.masked and not (inputs.mask or has_masks(features.observation_space)):
+        # Such a table has no action for a state that it has not met.
+        met = [each for each in trial["observations"] if features.knows(features.encode(each))]
+        trial["observations"] = met or trial["observations"]
     for number, observation in enumerate(trial["observations"]):
         given: dict[str, Any] = {}
         if inputs.step:
@@ -90,8 +98,7 @@ def _trial(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
         state = features.perceive(observation, info)
         if state.allowed is None and agent.masked:
             state = state._replace(allowed=features.known_mask(state.code))
-        with warnings.catch_warnings(action="ignore"):
-            step = given["step"] if inputs.step else learner.usual_step(state)
+        step = given["step"] if inputs.step else learner.usual_step(state)
         given["actions"] = action_set.to_env(
             learner.deployed(agent.episodes).choose(state, step), state
         )

@@ -1,26 +1,22 @@
 """`predict`, by Stable-Baselines3's protocol: its state counts each episode's steps."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import torch
 
 from torchlbc.agents.batches import Batches
+from torchlbc.agents.needs import missing
 from torchlbc.deploying.decider import Decider, Situation
-from torchlbc.errors import AssumptionWarning, InputError
-from torchlbc.spaces.actions import State
+from torchlbc.errors import InputError
 from torchlbc.spaces.elements import batched, step_counters, unbatched
 from torchlbc.spaces.layout import on_host
 
-NO_MASK = (
-    "Training had action masks, but the agent does not know this observation's, so its action may "
-    "be forbidden. Pass mask= or candidates=."
-)
-NO_MEMORY = (
-    "This policy remembers its episode, and without that it may do far worse than evaluate_policy "
-    "finds. Pass the same memory={} to act at each step of an episode, or give predict the state "
-    "that it returned."
+# Where an episode can end at its first step, this many in a row may have done so.
+_MOST_ONE_STEP_EPISODES = 10
+_PASS_THE_STATE = (
+    "Give predict the state that its last call returned, and episode_start=True for each "
+    "observation that begins an episode."
 )
 
 
@@ -32,21 +28,38 @@ class _Progress(np.ndarray):
     rows: np.ndarray | None = None
 
 
+def checked_starts(agent: Any, state: Any, episode_start: Any) -> Any:
+    """`episode_start`, or True for all if a policy that needs a state is at its first call.
+
+    In that protocol no state means that episodes begin. But a loop that never passes the state back
+    would play every step as the first, so such calls in a row are refused.
+    """
+    if not _is_clockless(state, episode_start):
+        agent.stateless_calls = 0
+        return episode_start
+    agent.stateless_calls += 1
+    allowed = _MOST_ONE_STEP_EPISODES if agent.one_step_episodes else 1
+    for name in ("step", "memory"):
+        if getattr(agent.needs, name):
+            if agent.stateless_calls > allowed or episode_start is not None:
+                raise missing(name, _PASS_THE_STATE)
+            return True
+    return episode_start
+
+
 def in_one_pass(
     agent: Any, batches: Batches, decider: Decider, now: Situation, state: Any, episode_start: Any
 ) -> tuple[Any, np.ndarray]:
-    steps = step_counters(state, episode_start, len(now.codes))
-    clockless = _is_clockless(state, episode_start)
-    if agent.masked and now.flags is None and not decider.knows_masks(now):
-        warnings.warn(NO_MASK, AssumptionWarning, stacklevel=3)
-    unknown = clockless | (steps >= agent.horizon)
-    if unknown.any() and decider.timed:
-        agent.learner.usual_step(State(now.codes[0]))  # It warns.
+    steps = _steps(state, episode_start, len(now.codes))
+    unmasked = agent.masked and now.flags is None
+    if unmasked and not (agent.needs.remembers_masks and decider.knows_masks(now).all()):
+        raise missing("mask")
+    unknown = _is_clockless(state, episode_start) | (steps >= agent.horizon)
     now = now._replace(steps=torch.as_tensor(np.where(unknown, -1, steps)).to(now.codes.device))
     if decider.memory_size:
         rows = getattr(state, "rows", None)
-        if rows is None and (clockless or steps.any()) and decider.misses_memory(now):
-            warnings.warn(NO_MEMORY, AssumptionWarning, stacklevel=3)
+        if rows is None and steps.any() and agent.needs.memory:
+            raise missing("memory", _PASS_THE_STATE)
         rows = np.zeros((1, decider.memory_size)) if rows is None else rows
         now = now._replace(memory=now.codes.new_tensor(rows * (steps > 0)[:, None]))
     actions, memory = batches.many(decider, now)
@@ -68,7 +81,7 @@ def one_by_one(
     masks = [None] * len(listed)
     if action_masks is not None:
         masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
-    steps = step_counters(state, episode_start, len(listed))
+    steps = _steps(state, episode_start, len(listed))
     clockless = _is_clockless(state, episode_start)
     lists = [candidates] * len(listed) if batch is None or candidates is None else candidates
     if len(lists) != len(listed):
@@ -80,13 +93,21 @@ def one_by_one(
     actions, following = [], (steps + 1).view(_Progress)
     following.memories = []
     for seen, at, mask, offer, old in zip(listed, steps, masks, lists, carried, strict=True):
-        memory = None if clockless or (at and old is None) else dict(old or {})
-        step = None if clockless or at >= agent.horizon else at
+        if at and old is None and agent.needs.memory:
+            raise missing("memory", _PASS_THE_STATE)
+        memory, step = dict(old or {}), None if clockless else at
+        if at >= agent.horizon:  # It plans as if the whole horizon were left.
+            step = 0 if agent.needs.step else None
         actions.append(agent.act(seen, step, mask, candidates=offer, memory=memory))
         following.memories.append(memory or {})
     if batch is None:
         return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following
     return batched(agent.features.actions.space, actions), following
+
+
+def _steps(state: Any, episode_start: Any, count: int) -> np.ndarray:
+    """A single True says that all the episodes begin."""
+    return step_counters(state, [True] * count if episode_start is True else episode_start, count)
 
 
 def _is_clockless(state: Any, episode_start: Any) -> bool:

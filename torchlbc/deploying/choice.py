@@ -8,7 +8,7 @@ from torchlbc.deploying import tabulating
 from torchlbc.deploying.decider import Decider, Inputs, refusal
 from torchlbc.deploying.nets import Acting, Dispatching, Foreseeing
 from torchlbc.deploying.scores import Gains, Peaks, Probing, Scores
-from torchlbc.errors import InputError, short
+from torchlbc.errors import short
 from torchlbc.features.base import DenseFeatures
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.features.quadratic import Quadratic
@@ -55,11 +55,9 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
         return (Foreseeing if features.actions.listable else Acting)(learner.features)
     if not isinstance(learner, LSVI | Kernel):
         raise refusal(f"learner={learner.name}")
-    if recipe.layers > 1 and features.actions.count and not inputs.step:
-        raise InputError("This policy has data for each step apart. Ask for step=True.")
     heads = learner.deployed(episodes).heads
     heads = [heads[0], *heads * inputs.step]
-    if features.actions.listable and recipe.argmax.kind != "index":
+    if features.actions.listable:
         return Scores(features, heads)
     if isinstance(learner, Kernel):
         return Probing(features, heads)

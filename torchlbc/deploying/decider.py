@@ -49,8 +49,6 @@ class Decider(nn.Module):
     inputs' values while it is being recorded, and never asks for their `len`."""
 
     memory_size = 0
-    #: Whether it is known to need the step, and whether it needs its memory in known states.
-    timed, needs_memory = False, True
     #: Whether its rows have all of an observation, and not only what the features read.
     reads_whole_observations = False
     #: About how many numbers it holds for each state.
@@ -67,13 +65,9 @@ class Decider(nn.Module):
         """The next step's memory."""
         return now.memory
 
-    def knows_masks(self, now: Situation) -> bool:
-        """Whether it has met all these states, with their masks."""
-        return False
-
-    def misses_memory(self, now: Situation) -> bool:
-        """Whether it would go by its memory in any of these states."""
-        return self.memory_size > 0
+    def knows_masks(self, now: Situation) -> Tensor:
+        """Which (n,) of these states it has met, with their masks."""
+        return torch.zeros_like(now.clock).bool()
 
 
 class Layered(Decider):

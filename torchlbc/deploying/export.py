@@ -1,6 +1,7 @@
 """Writing a policy as a file that runs without torchlbc, once it has passed a trial."""
 
 import contextlib
+import inspect
 import io
 import logging
 import warnings
@@ -21,6 +22,8 @@ from torchlbc.support.atomic import replacing
 ENDINGS = (".pt2", ".onnx")
 # A continuous action agrees within this share of the trial's largest entry, and others exactly.
 _AGREEMENT = 1e-4
+# Protocol Buffers, the format of an .onnx file, stop at this many bytes.
+_LARGEST_ONNX_FILE = 2**31
 #: From the inputs by name to the arrays that come out.
 Runner = Callable[[dict[str, Any]], list[np.ndarray]]
 
@@ -73,9 +76,9 @@ def _recorded(policy: PolicyModule, trial: dict[str, Any]) -> Any:
         listed = name == "candidates" or (name == "mask" and "candidates" in trial)
         return tree_map(lambda _: dict.fromkeys(range(1 + listed), free), trial[name])
 
-    shapes = (tuple(map(sizes, trial)),)
+    shapes = tuple(map(sizes, trial))
     program = torch.export.export(
-        _InOrder(policy, list(trial)), tuple(trial.values()), None, dynamic_shapes=shapes
+        _InOrder(policy), tuple(trial.values()), None, dynamic_shapes=shapes
     )
     for node in program.graph.nodes:  # It would name the folders of whoever exports.
         node.meta.pop("stack_trace", None)
@@ -83,17 +86,26 @@ def _recorded(policy: PolicyModule, trial: dict[str, Any]) -> Any:
 
 
 class _InOrder(torch.nn.Module):
-    def __init__(self, policy: PolicyModule, names: list[str]) -> None:
-        super().__init__()
-        self.policy, self.names = policy, names
+    """Takes just the policy's own inputs, by position. The file shows their names."""
 
-    def forward(self, *inputs: Any) -> Any:
-        return self.policy(**dict(zip(self.names, inputs, strict=True)))
+    def __init__(self, policy: PolicyModule) -> None:
+        super().__init__()
+        self.policy, names = policy, policy.input_names
+
+        def forward(*inputs: Any) -> Any:
+            return self.policy(**dict(zip(names, inputs, strict=True)))
+
+        kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
+        parameters = [inspect.Parameter(name, kind) for name in names]
+        vars(forward)["__signature__"] = inspect.Signature(parameters)
+        self.forward = forward
 
 
 def _as_program(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
-    # The example is training data.
-    program.example_inputs, file = None, io.BytesIO()
+    # The example is training data, so only its shapes are kept. Without any example, torch would
+    # check a dict's parts by their position and not by their keys.
+    program.example_inputs = tree_map(lambda x: x.new_zeros(x[:2].shape), program.example_inputs)
+    file = io.BytesIO()
     torch.export.save(program, file)
     loaded = torch.export.load(io.BytesIO(file.getvalue())).module()
     return file.getvalue(), lambda given: [x.numpy() for x in tree_leaves(loaded(*given.values()))]
@@ -103,9 +115,14 @@ def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
     with needing("onnx", "An .onnx file"):
         import onnxruntime
         import onnxscript  # noqa: F401
-    further = [name for name, has in policy.inputs._asdict().items() if has]
-    inputs = [*_names("observations", policy.observation_space), *further]
+    inputs = [*_names("observations", policy.observation_space), *policy.input_names[1:]]
     outputs = [*_names("actions", policy.actions.space), *["next_memory"] * policy.inputs.memory]
+    size = sum(each.nbytes for each in (*policy.parameters(), *policy.buffers()))
+    if size > _LARGEST_ONNX_FILE:
+        raise InputError(
+            f"The policy holds {size / 1e9:.1f} GB, and an .onnx file at most 2 GB. Export it as "
+            ".pt2, or deploy with agent.save and torchlbc.load."
+        )
     made = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
     assert made is not None
     content, options = made.model_proto.SerializeToString(), onnxruntime.SessionOptions()

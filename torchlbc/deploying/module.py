@@ -1,7 +1,12 @@
 """The policy as its user gets it: from the environment's observations to its actions."""
 
+import functools
+import math
+from collections.abc import Iterator
+from itertools import compress
 from typing import Any
 
+import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
@@ -9,7 +14,17 @@ from torchlbc.deploying.decider import Decider, Inputs, Situation
 from torchlbc.errors import InputError
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.spaces.actions import FiniteActions
-from torchlbc.spaces.layout import MASK, batch_size, entries, leaves, parts, structured, torch_dtype
+from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.layout import (
+    MASK,
+    batch_size,
+    entries,
+    entry_bounds,
+    leaves,
+    parts,
+    structured,
+    torch_dtype,
+)
 from torchlbc.support.recording import recording
 
 
@@ -17,11 +32,20 @@ class PolicyModule(nn.Module):
     """A deployed policy in tensor operations alone. Get one from `agent.policy()`.
 
     Attributes:
+        input_names: What it takes, in order: `observations`, and any of `step`, `mask`,
+            `candidates` and `memory`.
         memory_size: The length of a row of its memory; 0 if it needs none.
     """
 
-    def __init__(self, decider: Decider, features: FeatureMap, inputs: Inputs) -> None:
+    def __init__(
+        self, decider: Decider, features: FeatureMap, inputs: Inputs, masked: bool
+    ) -> None:
+        """`masked` says whether training has ever forbidden an action."""
         super().__init__()
+        self.input_names = ("observations", *compress(inputs._fields, inputs))
+        self.masked = masked
+        #: Whether the environment's own observations have kept to their space.
+        self.strict = not getattr(features, "loose", False)
         self.decider, self.actions, self.inputs = decider, features.actions, inputs
         self.observation_space, self.memory_size = features.observation_space, decider.memory_size
         #: The part of an observation that the decider reads.
@@ -37,6 +61,9 @@ class PolicyModule(nn.Module):
     ) -> Any:
         """The actions (n, …) in their space's type, and with a `memory` the next one too.
 
+        Input that has no answer, such as NaN or a mask that allows nothing, raises an `InputError`.
+        A file or a trace cannot raise one, so it gives that row an action outside the space.
+
         Args:
             observations: (n, …), or a dict or tuple of such batches.
             step: (n,), from 0.
@@ -50,6 +77,7 @@ class PolicyModule(nn.Module):
             self._check(observations, given)
         if mask is None and has_masks(self.observation_space):
             mask = observations[MASK]
+        faults = dict(self._faults_in(observations))
         if self.decider.reads_whole_observations:  # A table rounds to the space's type.
             observations = _typed(self.space, observations)
         now = Situation(
@@ -59,9 +87,42 @@ class PolicyModule(nn.Module):
             None if candidates is None else candidates.unsqueeze(-1).flatten(2).double(),
             memory,
         )
+        faults |= self._faults_of(now)
+        if not recording():
+            _refuse(faults)
         chosen = self.decider(now)
         actions = _typed(self.actions.space, self.actions.values(chosen))
+        if recording() and faults:
+            faulty = functools.reduce(torch.logical_or, faults.values())
+            actions = _marked(self.actions.space, actions, faulty)
         return actions if memory is None else (actions, self.decider.remembered(now, chosen))
+
+    def _faults_in(self, observations: Any) -> Iterator[tuple[str, Tensor]]:
+        """For each fault that an observation can have, which rows (n,) have it."""
+        numbers = entries(self.space, observations)
+        yield "holds NaN or inf", ~numbers.isfinite().all(dim=1)
+        for leaf, part in zip(leaves(self.space), parts(self.space, observations), strict=True):
+            if isinstance(leaf, spaces.Discrete) and self.strict:
+                place = part.flatten().double() - int(leaf.start)
+                yield f"is not in {leaf}", (place < 0) | (place >= int(leaf.n))
+
+    def _faults_of(self, now: Situation) -> Iterator[tuple[str, Tensor]]:
+        """Likewise for the other inputs."""
+        if now.flags is not None:
+            yield "has a mask that allows no action", ~self._allows_any(now.flags)
+        elif self.masked:
+            yield "was never met, so its mask is unknown", ~self.decider.knows_masks(now)
+        if now.offers is not None:
+            spoiled = ~now.offers.isfinite().all(dim=2)
+            spoiled = spoiled if now.flags is None else spoiled & now.flags
+            yield "has a candidate that holds NaN or inf", spoiled.any(dim=1)
+        if now.memory is not None:
+            yield "has a memory that holds NaN or inf", ~now.memory.isfinite().all(dim=1)
+
+    def _allows_any(self, flags: Tensor) -> Tensor:
+        if isinstance(self.actions, Entries):
+            return flags[:, self.actions.parts].any(dim=2).all(dim=1)
+        return flags.any(dim=1)
 
     def _flags(self, flags: Tensor) -> Tensor:
         """Listed actions may have a mask for each entry."""
@@ -77,7 +138,7 @@ class PolicyModule(nn.Module):
 
     def _check(self, observations: Any, given: Inputs) -> None:
         if given != self.inputs:
-            made = ", ".join(name for name, has in self.inputs._asdict().items() if has)
+            made = ", ".join(self.input_names[1:])
             raise InputError(
                 f"This policy takes the observations and {made or 'nothing else'}. Pass just "
                 "those, or ask agent.policy for others."
@@ -85,6 +146,41 @@ class PolicyModule(nn.Module):
         if not all(isinstance(each, Tensor) for each in parts(self.space, observations)):
             raise InputError("The policy takes tensors. Use torch.as_tensor, or agent.predict.")
         batch_size(self.space, observations, "observations")
+
+
+def _refuse(faults: dict[str, Tensor]) -> None:
+    for fault, rows in faults.items():
+        if rows.any():
+            raise InputError(f"Observation {int(rows.nonzero()[0])} (from 0) {fault}. Mend it.")
+
+
+def _marked(space: spaces.Space, actions: Any, faulty: Tensor) -> Any:
+    """The actions, with a value that no action has in the `faulty` rows (n,)."""
+    marked = []
+    for leaf, part in zip(leaves(space), parts(space, actions), strict=True):
+        # ONNX Runtime selects only among a few types.
+        wide = part.double() if part.is_floating_point() else part.long()
+        rows = faulty.view(-1, *[1] * (part.ndim - 1))
+        if (mark := _impossible_value(leaf)) is None:
+            # Every value of this type is an action, so the call fails on an index out of range.
+            wide = wide + wide.new_zeros(1)[rows.long()]
+        else:
+            wide = wide.masked_fill(rows, mark)
+        marked.append(wide.to(part.dtype))
+    return structured(space, iter(marked))
+
+
+def _impossible_value(leaf: spaces.Space) -> float | None:
+    """NaN, or the extreme of an integer type. −1 would pass for the last entry of a list."""
+    dtype = torch_dtype(leaf)
+    if dtype.is_floating_point:
+        return math.nan
+    if dtype == torch.bool:
+        return None
+    (low, high), limits = entry_bounds(leaf), torch.iinfo(dtype)
+    if limits.min < low.min():
+        return limits.min
+    return limits.max if high.max() < limits.max < 2**63 else None
 
 
 def _typed(space: spaces.Space, batch: Any) -> Any:

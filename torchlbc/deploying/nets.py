@@ -17,7 +17,7 @@ class _Seeing(Decider):
 
     def __init__(self, features: Learned) -> None:
         super().__init__()
-        self.frames, self.timed = features.frames, features.model.timed
+        self.frames = features.frames
         self.memory_size = 1 + self.frames.width if self.frames else 0
 
     def codes_of(self, rows: Tensor) -> Tensor:
@@ -76,6 +76,7 @@ class Dispatching(Decider):
     """Takes the best item of a list, or that of the best episode in a state of that."""
 
     planned: Tensor
+    state_at: Tensor
 
     def __init__(self, features: ListFeatures, one_start: OneStart) -> None:
         super().__init__()
@@ -85,6 +86,8 @@ class Dispatching(Decider):
             self.finder = Finder(one_start.signatures.flip(0))
             actions = torch.nn.functional.pad(one_start.actions.flip(0), (0, 0, 0, 1))
             self.register_buffer("planned", actions)
+            # The best episode may come back to a state, and take another item there.
+            self.register_buffer("state_at", self.finder(one_start.signatures[:, None]))
 
     def codes_of(self, rows: Tensor) -> Tensor:
         return self.features.codes_of(rows)
@@ -103,4 +106,9 @@ class Dispatching(Decider):
         if self.finder is None:
             return best
         states = self.finder(signature_terms(now.codes, offers, flags))
-        return self.planned[states].where(states[:, None] < self.finder.count, best)
+        last = self.finder.count - 1
+        if now.steps is not None:
+            steps = now.steps.clamp(0, last)
+            on_time = (self.state_at[steps] == states) & (steps == now.steps)
+            states = (last - steps).where(on_time, states)
+        return self.planned[states].where(states[:, None] <= last, best)

@@ -71,8 +71,8 @@ class Table(Layered):
     def forward(self, now: Situation) -> Tensor:
         return self.planned(now, self.finder(now.codes * self.weights))
 
-    def knows_masks(self, now: Situation) -> bool:
-        return bool((self.finder(now.codes * self.weights) < self.finder.count).all())
+    def knows_masks(self, now: Situation) -> Tensor:
+        return self.finder(now.codes * self.weights) < self.finder.count
 
     def planned(self, now: Situation, states: Tensor) -> Tensor:
         found = self.entries[self.layers(now), states]
@@ -95,7 +95,7 @@ class Guesser(Table):
 
     def stand_in_for(self, learner: Search, order: Tensor, sure: Tensor, usual: Tensor) -> None:
         """`usual` (S + 1, A) are the flags that hold where no mask is given."""
-        stand_in, self.needs_memory = learner.stand_in, learner.stand_in_leads
+        stand_in = learner.stand_in
         places, values = stand_in.of_states.entries(len(order), len(stand_in.means))
         exact = np.full(usual.shape, -np.inf, dtype=np.float32)
         found = learner.trusted_values()
@@ -123,9 +123,6 @@ class Guesser(Table):
             q = q.minimum(self.circling + (q - self.circling) * self.factor**repeats)
         guessed = best_allowed(q, self.usual[states] if now.flags is None else now.flags)
         return self.planned(now, states).where(self.sure[states], guessed)
-
-    def misses_memory(self, now: Situation) -> bool:
-        return not self.sure[self.finder(now.codes * self.weights)].all()
 
     def remembered(self, now: Situation, actions: Tensor) -> Tensor:
         assert now.memory is not None

@@ -46,12 +46,8 @@ def of_table(learner: LSVI | Search, episodes: int, inputs: Inputs, signatures: 
             "a table that knows some observations only by a digest, as 0.2 did those with over 16 "
             "entries, or that has some which do not fit their space,"
         )
-    usual = torch.cat([table.allowed.cpu(), torch.ones(1, table.width, dtype=torch.bool)])
-    steps, order = [0, *_steps(learner, inputs)], _order(table.observation_space)
-    if isinstance(learner, Search):
-        layers = _of_graph(learner, steps, usual if inputs.mask else None)
-    else:
-        layers = _of_heads(learner, episodes, steps, usual, inputs.mask)
+    usual, order = _usual_masks(table), _order(table.observation_space)
+    layers = _layers(learner, episodes, inputs)
     parts = (signatures, order, layers, usual if inputs.mask else None)
     if not isinstance(learner, Search) or learner.stand_in.net is None:
         return Table(*parts)
@@ -59,6 +55,25 @@ def of_table(learner: LSVI | Search, episodes: int, inputs: Inputs, signatures: 
     sure[learner.plans().edges.owners] = not learner.stand_in_leads
     (guesser := Guesser(*parts)).stand_in_for(learner, order, sure, usual)
     return guesser
+
+
+def planned_actions(learner: LSVI | Search, episodes: int) -> list[np.ndarray]:
+    """A table's action (S + 1,) in each state: first with no step, and then at each step."""
+    return _layers(learner, episodes, Inputs(step=True))
+
+
+def _layers(learner: LSVI | Search, episodes: int, inputs: Inputs) -> list[np.ndarray]:
+    table = learner.features
+    assert isinstance(table, Tabular)
+    usual, steps = _usual_masks(table), [0, *_steps(learner, inputs)]
+    if isinstance(learner, Search):
+        return _of_graph(learner, steps, usual if inputs.mask else None)
+    return _of_heads(learner, episodes, steps, usual, inputs.mask)
+
+
+def _usual_masks(table: Tabular) -> Tensor:
+    """The mask (S + 1, A) that each state last had. The last row is for any other state."""
+    return torch.cat([table.allowed.cpu(), torch.ones(1, table.width, dtype=torch.bool)])
 
 
 def _steps(learner: Learner, inputs: Inputs) -> range:

@@ -1,0 +1,118 @@
+"""The inputs without which a deployed policy would earn less, or take a forbidden action."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from torchlbc.deploying import stationary
+from torchlbc.deploying.module import has_masks
+from torchlbc.errors import InputError
+from torchlbc.experience.graph import Graph
+from torchlbc.experience.rollout import Episode
+from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.search.learner import Search
+from torchlbc.spaces.actions import ActionSet, State
+from torchlbc.spaces.layout import MASK, on_host
+from torchlbc.spaces.offers import OfferedActions
+from torchlbc.support.stateful import view
+
+#: Why a policy needs each input.
+REASONS = {
+    "step": "its best action depends on the time step, so without that it would earn less",
+    "mask": "training had action masks, so without one it may take a forbidden action",
+    "memory": "it remembers its episode, so without that it would earn less",
+}
+_FOR_ACT = {
+    "step": "Pass step=, counted from 0. For a task that never ends, pass step=0 every time.",
+    "mask": "Pass mask= or candidates=, or action_masks= to predict.",
+    "memory": "Pass the same memory={} at each step of an episode.",
+}
+
+
+def missing(name: str, remedy: str | None = None) -> InputError:
+    return InputError(f"This policy needs the {name}: {REASONS[name]}. {remedy or _FOR_ACT[name]}")
+
+
+def forbids_actions(episode: Episode, actions: ActionSet) -> bool:
+    """Whether a mask has ruled out any action or any offered candidate."""
+    if isinstance(actions, OfferedActions):
+        masks = (info.get(MASK) for info in episode.infos[:-1])
+        return not all(np.all(on_host(mask)) for mask in masks if mask is not None)
+    lists = (state.allowed for state in episode.states if state)
+    return any(len(allowed) < actions.mask_size for allowed in lists if allowed is not None)
+
+
+class Needs:
+    """What an agent's policy needs as it is now. Each answer is worked out when it is first asked
+    for, since that can cost as much as a plan."""
+
+    def __init__(self, agent: Any) -> None:
+        self.agent, self.learner = agent, agent.learner
+
+    @cached_property
+    def step(self) -> bool:
+        return stationary.needs_step(self.learner, self.agent.episodes)
+
+    @cached_property
+    def mask(self) -> bool:
+        """Whether a file must take one. A table that meets only states that it knows has theirs."""
+        agent = self.agent
+        if not agent.masked or has_masks(agent.features.observation_space):
+            return False
+        if isinstance(agent.features.actions, OfferedActions):
+            return True
+        if not (self.remembers_masks and isinstance(self.learner, LSVI | Search)):
+            return True
+        return self._guesses or stationary.leaves_its_data(self.learner, agent.episodes)
+
+    @cached_property
+    def memory(self) -> bool:
+        learner = self.learner
+        if learner.deployed(self.agent.episodes).memory is None:
+            return False
+        if not isinstance(learner, Search):
+            return True
+        # Its memory matters only where it guesses, and comes back to an observation.
+        return self._guesses and (learner.contradicted or _has_cycle(learner.graph))
+
+    def within_known_mask(self, state: State) -> State:
+        """Restrict a state that came with no mask to the actions that are known to be allowed."""
+        features = self.agent.features
+        if isinstance(features.actions, OfferedActions):
+            if self.mask:
+                raise missing("mask", "Pass mask=, with a flag for each candidate.")
+        elif state.allowed is None:
+            known = features.known_mask(state.code) if self.remembers_masks else None
+            if known is None:
+                raise missing("mask")
+            return state._replace(allowed=known)
+        return state
+
+    @property
+    def remembers_masks(self) -> bool:
+        """Whether the mask that a table met in a state holds for every visit."""
+        agent = self.agent
+        return isinstance(agent.features, Tabular) and "masks" not in agent.contradictions
+
+    @property
+    def _guesses(self) -> bool:
+        """Whether a table's policy is expected to act where it has no plan."""
+        learner, agent = self.learner, self.agent
+        if isinstance(learner, Search) and learner.stand_in.usable and learner.stand_in_leads:
+            return True
+        # Starts count as all met once the latter half of the episodes has brought no new one.
+        return 2 * agent.last_new_start > agent.episodes
+
+
+def _has_cycle(graph: Graph) -> bool:
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    successors = view(graph.successor)
+    pairs = np.flatnonzero(successors >= 0)
+    sources, targets = pairs // graph.actions, successors[pairs]
+    edges = coo_array((np.ones(len(pairs)), (sources, targets)), shape=(graph.states,) * 2)
+    components = connected_components(edges, connection="strong")[1]
+    return bool((components[sources] == components[targets]).any())

@@ -7,7 +7,8 @@ from gymnasium import spaces
 from torch import nn
 
 from tests.support import Cart, seen_as
-from torchlbc import AssumptionWarning, InputError, make_agent
+from torchlbc import InputError, make_agent
+from torchlbc.features import Product
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.pretrained.frozen import Frozen
 
@@ -120,9 +121,65 @@ def test_principal_components_keep_distances_and_add_no_rank():
     assert (projected.var(dim=0).diff() < 0).all()
 
 
-def test_a_board_of_bytes_is_not_taken_for_a_picture_in_silence():
-    env = seen_as(Cart(), spaces.Box(0, 1, (8, 8, 2), np.uint8), lambda _: np.ones((8, 8, 2), "B"))
-    with pytest.warns(AssumptionWarning, match="images=False"):
-        make_agent(env, {"encoder": nn.Flatten()})
-    agent = make_agent(env, {"encoder": Frozen(nn.Flatten(), images=False)})
-    assert agent.features.dim == 3 * 128
+class Watching(nn.Module):
+    """Keeps its last batch."""
+
+    def forward(self, batch):
+        self.batch = batch
+        return torch.ones(len(batch["board"] if isinstance(batch, dict) else batch), 1)
+
+
+WAYS = {
+    "encoder": lambda env, net: make_agent(env, {"encoder": net}).features,
+    "frozen": lambda env, net: make_agent(env, {"encoder": Frozen(net), "projection": 4}).features,
+    "product": lambda env, net: Product(env.observation_space, env.action_space, Frozen(net)),
+}
+
+
+def given_to_the_net(space, observation, way=WAYS["encoder"]):
+    net = Watching()
+    features = way(seen_as(Cart(), space, lambda _: observation), net)
+    features.encode(observation)
+    return net.batch
+
+
+@pytest.mark.parametrize("way", WAYS.values(), ids=WAYS)
+def test_a_board_keeps_its_values_and_axes_beside_a_picture_of_its_shape(way):
+    cells = np.random.default_rng(0).integers(4, size=(16, 16, 2), dtype=np.uint8)
+    board, camera = (spaces.Box(0, high, cells.shape, np.uint8) for high in (3, 255))
+    space = spaces.Dict(board=board, camera=camera)
+    batch = given_to_the_net(space, {"board": cells, "camera": cells}, way)
+    torch.testing.assert_close(batch["board"][0], torch.tensor(cells).float())
+    torch.testing.assert_close(batch["camera"][0], torch.tensor(cells).permute(2, 0, 1) / 255)
+
+
+def test_images_true_takes_a_board_for_a_picture():
+    space = spaces.Box(0, 3, (8, 8, 2), np.uint8)
+
+    def way(env, net):
+        return make_agent(env, {"encoder": Frozen(net, images=True)}).features
+
+    batch = given_to_the_net(space, space.high, way)
+    torch.testing.assert_close(batch, torch.full((1, 2, 8, 8), 3 / 255))
+
+
+@pytest.mark.parametrize(
+    ("high", "shape", "dtype", "order"),
+    [
+        (255, (20, 24, 12), np.uint8, (2, 0, 1)),
+        (255, (12, 20, 24), np.uint8, (0, 1, 2)),
+        (255, (7, 7, 3), np.uint8, (2, 0, 1)),
+        (65535, (20, 24, 1), np.uint16, (2, 0, 1)),
+        (4000, (2, 20, 24), np.int32, (0, 1, 2)),
+    ],
+)
+def test_a_picture_of_whole_numbers_is_scaled_by_its_bounds(high, shape, dtype, order):
+    picture = np.random.default_rng(0).integers(high, size=shape, dtype=dtype)
+    batch = given_to_the_net(spaces.Box(0, high, shape, dtype), picture)
+    np.testing.assert_allclose(batch[0], picture.transpose(order) / high, rtol=1e-6)
+
+
+def test_floats_reach_the_net_as_the_environment_prepared_them():
+    space = spaces.Box(-1, 1, (3, 20, 24), seed=1)
+    picture = space.sample()
+    np.testing.assert_array_equal(given_to_the_net(space, picture)[0], picture)

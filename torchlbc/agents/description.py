@@ -13,6 +13,7 @@ from torchlbc.settings import plain
 from torchlbc.spaces.combinations import Factored
 from torchlbc.spaces.layout import UNDECLARED_TEXT_LENGTH, gives_text, on_host
 from torchlbc.spaces.offers import Offered
+from torchlbc.spaces.pictures import BoxWithLayout, PictureLayout
 from torchlbc.spaces.slates import Slate
 
 
@@ -67,12 +68,11 @@ def _describe_space(space: spaces.Space) -> dict[str, Any]:
         case spaces.Discrete():
             return {"space": "Discrete", "n": int(space.n), "start": int(space.start), **typed}
         case spaces.Box():
-            return {
-                "space": "Box",
-                "low": describe(space.low),
-                "high": describe(space.high),
-                **typed,
-            }
+            bounds = {"low": describe(space.low), "high": describe(space.high)}
+            box = {"space": "Box", **bounds, **typed}
+            if isinstance(space, BoxWithLayout):
+                box["layout"] = describe(space.layout)
+            return box
         case Slate():
             return {"space": "Slate", "of": [space.items, space.size, space.ordered]}
         case spaces.MultiDiscrete():
@@ -115,7 +115,12 @@ def _rebuild_space(stored: dict[str, Any]) -> spaces.Space:
             low, high = (
                 np.asarray(on_host(stored[end]), stored["dtype"]) for end in ("low", "high")
             )
-            return spaces.Box(low, high, dtype=stored["dtype"])
+            if "layout" not in stored:
+                return spaces.Box(low, high, dtype=stored["dtype"])
+            box = BoxWithLayout(low, high, dtype=stored["dtype"])
+            if stored["layout"] is not None:
+                box.layout = PictureLayout(*stored["layout"])
+            return box
         case "MultiDiscrete":
             sizes, starts = (np.asarray(on_host(stored[each])) for each in ("nvec", "start"))
             return spaces.MultiDiscrete(sizes, dtype=stored["dtype"], start=starts)

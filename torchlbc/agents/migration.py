@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchlbc.agents.description import describe, rebuild
+from torchlbc.spaces.pictures import picture_layout
 from torchlbc.support.stateful import as_bytes, from_bytes, zeros
 
 _MEMORY = r"^(learner\.memories\.\d+\.)"
@@ -45,7 +47,54 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     content = content | {"state": migrated_state(content["state"])}
     if content["version"] < 3:
         content = _checkpoint_from_version_2(content)
+    if content["version"] < 4:
+        content = _with_picture_layouts(content)
     return content
+
+
+def _with_picture_layouts(content: dict[str, Any]) -> dict[str, Any]:
+    """Says how format 3 read each array of an observation, where today's rules might differ."""
+    learned = content["learner"]["name"] == "neural"
+    if not (learned or content["features"] is None or content["guide"] == "yours"):
+        return content
+
+    def marked(space: Any) -> Any:
+        if space["space"] in ("Dict", "Tuple"):
+            return space | {"parts": list(map(marked, space["parts"]))}
+        if space["space"] != "Box" or space["low"].ndim < 2:
+            return space
+        box = rebuild(space)
+        layout = _layout_in_version_3(box, learned)
+        if learned and layout == describe(picture_layout(box)):
+            return space
+        return space | {"layout": layout}
+
+    observations, actions = content["spaces"]
+    content = content | {"spaces": [marked(observations), actions]}
+    if learned and (features := content["features"]) is not None:
+        arguments = dict(features["arguments"])
+        for name in arguments.keys() & {"observation_space", "state_space"}:
+            arguments[name] = marked(arguments[name])
+        content["features"] = features | {"arguments": arguments}
+    return content
+
+
+def _layout_in_version_3(box: Any, learned: bool) -> list[Any] | None:
+    """The fields of a `PictureLayout`, by the rules of `neural` if `learned`, else of `Frozen`."""
+    shape = box.shape
+    channels_last = len(shape) > 2 and shape[-1] <= 4
+    large = min(shape[-3:-1] if channels_last else shape[-2:]) >= 16
+    if learned:
+        white = float(box.high.flat[0]) if large else 0.0
+        usual = white == 255 or (white == 1 and box.dtype.kind == "f")
+        picture = usual and not box.low.any() and (box.high == white).all()
+    else:
+        white = 255.0
+        picture = box.dtype == "uint8" and (large or len(shape) > 2)
+    if not picture or len(shape) > 4:
+        return None
+    channels = 1 if len(shape) == 2 else shape[-1 if channels_last else -3]
+    return [channels_last, 3 if channels == 3 else 1, [0.0] * channels, [white] * channels]
 
 
 def _checkpoint_from_version_2(content: dict[str, Any]) -> dict[str, Any]:

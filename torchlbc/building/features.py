@@ -1,25 +1,23 @@
 """Building each kind of feature map for a problem."""
 
 import copy
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.building.problem import Problem
 from torchlbc.envs.conventions import kept
-from torchlbc.errors import AssumptionWarning, InputError, short
+from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, checked_output
 from torchlbc.features.embeddings.action_linear import Concatenation, Matching, Product
 from torchlbc.features.embeddings.additive import MOST_STATES, Additive, OneHot
 from torchlbc.features.embeddings.projection import principal_components
 from torchlbc.features.module import ModuleFeatures
-from torchlbc.features.pretrained.frozen import Fingerprint, Frozen, counts_as_picture
+from torchlbc.features.pretrained.frozen import Fingerprint, Frozen
 from torchlbc.features.pretrained.text import Passages, SentenceEncoder, embed_file
 from torchlbc.features.pretrained.vision import ImageEncoder, embed_pictures
 from torchlbc.features.quadratic import Quadratic
@@ -69,8 +67,6 @@ def build_features(
             "features.file lists actions that are known in advance, but these are offered at each "
             "step. Leave it out."
         )
-    if callable(settings.encoder) and not isinstance(settings.encoder, Frozen):
-        _warn_of_boards(problem.observations)
     features = (_for_offers if offered else _for_any)(problem, kind, watched)
     if settings.file is not None and "file" not in watched.read:
         raise InputError(
@@ -329,18 +325,6 @@ def _action_embeddings(problem: Problem, settings: FeatureSettings) -> Tensor | 
         return items
     # The constant lets a state have a value whatever the action.
     return nn.functional.pad(principal_components(items, settings.projection), (0, 1), value=1.0)
-
-
-def _warn_of_boards(space: spaces.Space) -> None:
-    for leaf in leaves(without_mask(space)):
-        small = isinstance(leaf, spaces.Box) and leaf.dtype == np.uint8 and leaf.high.max() < 255
-        if small and counts_as_picture(leaf.shape or ()):
-            warnings.warn(
-                f"The encoder gets {short(leaf)} as a picture, divided by 255 and with its "
-                "channels first. If it is a board, give Frozen(net, images=False) as the encoder.",
-                AssumptionWarning,
-                stacklevel=2,
-            )
 
 
 def _frozen(net: Any, projection: int | None, **options: Any) -> nn.Module:

@@ -1,34 +1,139 @@
-"""Which arrays are pictures, and how their axes lie."""
+"""Which arrays are pictures, how their axes lie, and which values are black and white."""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
+import torch
 from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.spaces.layout import leaves, without_mask
 
-_MOST_CHANNELS = 4
-#: A smaller array of bytes is more likely a board, or a stack of vectors.
+#: An array with a shorter side is more likely a board, or a stack of vectors.
 SHORTEST_SIDE = 16
+# One picture has at most this many channels: red, green, blue, and opacity or depth.
+_MOST_CHANNELS = 4
+# Whole numbers with fewer values than this are the codes of a board's cells, and not shades.
+_FEWEST_SHADES = 256
+# An array of up to this many entries can be learned from as it is, so it is taken for a picture
+# only if its range is one that pictures usually have.
+_SMALL_ARRAY = 512
+# A bound this large only says what the type can hold.
+_NO_BOUND = 2**31 - 1
+
+
+class PictureLayout(NamedTuple):
+    """How an array holds a picture, or a stack of them."""
+
+    #: Whether the channels are the last axis. An array of two axes has none.
+    channels_last: bool
+    #: How many successive channels make one frame: 3 for colour, and otherwise 1.
+    colours: int
+    #: The value of black in each channel, which is -inf if the space has no lower bound.
+    black: tuple[float, ...]
+    #: The value of white in each channel, which is inf if the space has no upper bound.
+    white: tuple[float, ...]
+
+    @property
+    def bounded(self) -> bool:
+        return all(map(math.isfinite, (*self.black, *self.white)))
+
+    def frames(self, batch: Tensor, dtype: torch.dtype = torch.float32) -> Tensor:
+        """Turns a batch of arrays into frames (n, F, colours, H, W), from 0 for black to 1.
+
+        Without bounds, values get the symlog transform, so that their unit hardly matters.
+        """
+        if batch.ndim == 3:
+            batch = batch[:, None]
+        elif self.channels_last:
+            batch = batch.movedim(-1, -3)
+        planes = batch.to(torch.promote_types(dtype, torch.float32))
+        if self.bounded:
+            black = planes.new_tensor(self.black).view(-1, 1, 1)
+            white = planes.new_tensor(self.white).view(-1, 1, 1)
+            planes = (planes - black) / (white - black)
+        else:
+            planes = planes.sign() * planes.abs().log1p()
+        return planes.to(dtype).flatten(1, -3).unflatten(1, (-1, self.colours))
+
+
+class BoxWithLayout(spaces.Box):
+    """A Box that a checkpoint says how to read, whatever the rules here would make of it."""
+
+    #: None if it is not read as a picture.
+    layout: PictureLayout | None = None
+
+
+def picture_layout(leaf: spaces.Space) -> PictureLayout | None:
+    """How the space holds a picture or a stack of them, or None if it holds something else."""
+    if isinstance(leaf, BoxWithLayout):
+        return leaf.layout
+    if not isinstance(leaf, spaces.Box) or len(leaf.shape) < 2 or not leaf.low.size:
+        return None
+    channels_last = _channels_last(leaf.shape)
+    sides = leaf.shape[-3:-1] if channels_last else leaf.shape[-2:]
+    if min(sides) < SHORTEST_SIDE:
+        return None
+    low = _by_channel(leaf.low, channels_last)
+    high = _by_channel(leaf.high, channels_last)
+    # A table's columns have bounds of their own, and a picture's pixels share theirs.
+    if (low != low[:, :1]).any() or (high != high[:, :1]).any():
+        return None
+    black = low[:, 0].astype(float)
+    white = high[:, 0].astype(float)
+    black[black <= -_NO_BOUND] = -math.inf
+    white[white >= _NO_BOUND] = math.inf
+    if not _holds_shades(leaf, black, white):
+        return None
+    return _layout(channels_last, black.tolist(), white.tolist())
+
+
+def layout_of_bytes(shape: tuple[int, ...]) -> PictureLayout | None:
+    """The layout of a uint8 array that a net is given as a picture, by its shape alone."""
+    if len(shape) == 2 and min(shape) >= SHORTEST_SIDE:
+        return _layout(False, [0.0], [255.0])
+    if len(shape) not in (3, 4):
+        return None
+    channels_last = _channels_last(shape)
+    channels = shape[-1] if channels_last else shape[-3]
+    return _layout(channels_last, [0.0] * channels, [255.0] * channels)
 
 
 def is_picture(leaf: spaces.Space) -> bool:
-    """Whether it holds a picture or a stack of them: bytes, or floats from 0 to 1 or to 255."""
-    if not isinstance(leaf, spaces.Box) or not 2 <= len(leaf.shape) <= 4:
-        return False
-    sides = leaf.shape[-3:-1] if leaf.shape[-1] <= _MOST_CHANNELS else leaf.shape[-2:]
-    # Small whole numbers are the codes of a grid's cells, and not shades.
-    brightest = (1, 255) if np.issubdtype(leaf.dtype, np.floating) else (255,)
-    shades = not leaf.low.any() and any((leaf.high == each).all() for each in brightest)
-    return len(sides) == 2 and min(sides) >= SHORTEST_SIDE and shades
+    return picture_layout(leaf) is not None
 
 
 def has_pictures(space: spaces.Space) -> bool:
     return any(map(is_picture, leaves(without_mask(space))))
 
 
-def frames_of(batch: Tensor) -> Tensor:
-    """A batch of pictures or of stacks as (n, F, C, H, W), where C is 3 for colour and else 1."""
-    if batch.ndim == 3:
-        return batch[:, None, None]
-    planes = batch.movedim(-1, -3) if batch.shape[-1] <= _MOST_CHANNELS else batch
-    return planes.flatten(1, -3).unflatten(1, (-1, 3 if planes.shape[-3] == 3 else 1))
+def _layout(channels_last: bool, black: list[float], white: list[float]) -> PictureLayout:
+    colours = 3 if len(black) % 3 == 0 else 1
+    return PictureLayout(channels_last, colours, tuple(black), tuple(white))
+
+
+def _channels_last(shape: tuple[int, ...]) -> bool:
+    return len(shape) > 2 and (shape[-1] <= _MOST_CHANNELS or shape[-1] < min(shape[-3:-1]))
+
+
+def _by_channel(bounds: np.ndarray, channels_last: bool) -> np.ndarray:
+    """The same numbers with a row for each channel."""
+    if bounds.ndim == 2:
+        return bounds.reshape(1, -1)
+    planes = np.moveaxis(bounds, -1 if channels_last else -3, 0)
+    return planes.reshape(len(planes), -1)
+
+
+def _holds_shades(leaf: spaces.Box, black: np.ndarray, white: np.ndarray) -> bool:
+    """Whether a picture could have this range of values in each of its channels."""
+    if np.issubdtype(leaf.dtype, np.floating):
+        if (white <= black).any():
+            return False
+    elif (white - black + 1 < _FEWEST_SHADES).any():
+        return False
+    if np.isinf(black).any():
+        # Stacked vectors have no bounds either, so only colour marks a standardised picture.
+        return len(black) % 3 == 0
+    usual = not black.any() and any((white == each).all() for each in (1, 255, 65535))
+    return usual or leaf.low.size > _SMALL_ARRAY

@@ -17,6 +17,7 @@ from torchlbc.features.base import (
     input_dtype,
     precision_of,
 )
+from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.spaces.actions import FiniteActions
 from torchlbc.spaces.layout import leaves, parts, sample_space
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
@@ -71,6 +72,8 @@ class ActionLinear(DenseFeatures):
         actions: Any = None,
     ) -> None:
         super().__init__(observation_space, action_space)
+        if isinstance(states, Frozen):
+            states = states.for_observations(observation_space)
         self.states = (Coordinates(observation_space) if states is None else states).eval()
         self.action_module = actions.eval() if isinstance(actions, nn.Module) else None
         self.to(device_of(states, actions))

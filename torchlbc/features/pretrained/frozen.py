@@ -1,11 +1,14 @@
 """Any torch module as a fixed embedding."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
@@ -13,9 +16,11 @@ from torchlbc.errors import InputError
 from torchlbc.features.base import device_of, input_dtype
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.settings import whole_number
-from torchlbc.spaces.pictures import SHORTEST_SIDE, frames_of
+from torchlbc.spaces.layout import leaves, parts, structured
+from torchlbc.spaces.pictures import BoxWithLayout, PictureLayout, layout_of_bytes, picture_layout
 from torchlbc.support.hashing import digest
 from torchlbc.support.stateful import recalled
+from torchlbc.support.tf32 import without_tf32
 
 
 class Frozen(nn.Module):
@@ -27,7 +32,11 @@ class Frozen(nn.Module):
     `projection` is the p of a fixed random projection. The last `cache_size` distinct inputs are
     remembered, and new ones go through the module `batch_size` at a time. A net's last bits depend
     on its batch, so raise that only for inputs that always come in the same order, or without a
-    cache. With `images`, uint8 pictures reach the module as floats (n, C, H, W) in [0, 1].
+    cache.
+
+    Pictures of whole numbers reach the module as floats (n, C, H, W) in [0, 1]. In a feature map,
+    the observation space tells them from boards, which keep their values and axes. `images=True`
+    takes every uint8 array of a picture's shape for one, and `images=False` takes none.
     """
 
     module: nn.Module
@@ -39,7 +48,7 @@ class Frozen(nn.Module):
         *,
         batch_size: int = 1,
         cache_size: int = 2**14,
-        images: bool = True,
+        images: bool | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(module, nn.Module):
@@ -53,6 +62,8 @@ class Frozen(nn.Module):
         self.batch_size = whole_number("batch_size", batch_size, 1)
         self.cache_size = whole_number("cache_size", cache_size, 0)
         self.images = images
+        self._space: spaces.Space | None = None
+        self._layouts: list[PictureLayout | None] = []
         self.fingerprint = Fingerprint("frozen net", self._identity)
         # Tells the feature map around it where the net lies.
         self.register_buffer(
@@ -61,14 +72,25 @@ class Frozen(nn.Module):
         self._matrix: Tensor | None = None
         self._cache: dict[bytes, Tensor] = {}
 
+    def for_observations(self, space: spaces.Space) -> Self:
+        """Gives a copy, with the same net, that knows which parts of its batches are pictures."""
+        twin = copy.copy(self)
+        twin._cache = {}
+        if isinstance(self.module, Frozen):
+            twin.__dict__["module"] = self.module.for_observations(space)
+        if self.images is None:
+            twin._space = space
+            twin._layouts = list(map(_layout_for_nets, leaves(space)))
+        return twin
+
     def forward(self, batch: Any) -> Tensor:
-        leaves = columns_of(batch)
-        count = len(leaves[0])
-        if not count or any(getattr(leaf, "requires_grad", False) for leaf in leaves):
+        columns = columns_of(batch)
+        count = len(columns[0])
+        if not count or any(getattr(each, "requires_grad", False) for each in columns):
             return self._embed(batch)
         if not self.cache_size:
             return torch.cat(self._embed_rows(batch, list(range(count))))
-        keys = [_digest(leaf[row] for leaf in leaves) for row in range(count)]
+        keys = [_digest(each[row] for each in columns) for row in range(count)]
         rows = {key: row for row, key in enumerate(keys)}
         found = recalled(
             self._cache,
@@ -87,9 +109,10 @@ class Frozen(nn.Module):
             ]
 
     def _embed(self, batch: Any) -> Tensor:
-        batch, count = _map(self._prepared, batch), len(columns_of(batch)[0])
+        count = len(columns_of(batch)[0])
+        batch = self._prepared(batch)
         try:
-            with _held_still(self.module):
+            with _held_still(self.module), without_tf32():
                 output = self.module(batch)
         except (RuntimeError, TypeError, ValueError, IndexError) as error:
             raise InputError(
@@ -106,13 +129,28 @@ class Frozen(nn.Module):
         output = output.unsqueeze(-1).flatten(1)
         return self._projected(output if output.is_floating_point() else output.double())
 
-    def _prepared(self, leaf: Any) -> Any:
-        if not isinstance(leaf, Tensor):
-            return leaf
+    def _prepared(self, batch: Any) -> Any:
+        """Gives the batch as the module takes it: on its device, and in its type."""
+        if self._space is None:
+            return _map(lambda part: self._converted(part, self._byte_layout(part)), batch)
+        converted = map(self._converted, parts(self._space, batch), self._layouts)
+        return structured(self._space, converted)
+
+    def _byte_layout(self, part: Any) -> PictureLayout | None:
+        if self.images is False or getattr(part, "dtype", None) != torch.uint8:
+            return None
+        return layout_of_bytes(part.shape[1:])
+
+    def _converted(self, part: Any, layout: PictureLayout | None) -> Any:
+        if not isinstance(part, Tensor):
+            return part
+        part = part.to(device_of(self.module, part))
         dtype = input_dtype(self.module)
-        if self.images and leaf.dtype == torch.uint8 and counts_as_picture(leaf.shape[1:]):
-            return frames_of(leaf).flatten(1, 2).to(dtype or torch.float32) / 255
-        return leaf.to(dtype) if dtype and leaf.is_floating_point() else leaf
+        if layout is not None:
+            return layout.frames(part, dtype or torch.float32).flatten(1, 2)
+        if self._byte_layout(part) is not None:  # This is a board, and no layer takes bytes.
+            return part.to(dtype or torch.float32)
+        return part.to(dtype) if dtype and part.is_floating_point() else part
 
     def _projected(self, output: Tensor) -> Tensor:
         if self.projection is None or self.projection >= output.shape[1]:
@@ -133,9 +171,21 @@ class Frozen(nn.Module):
         return super()._apply(fn, recurse)
 
 
-def counts_as_picture(shape: tuple[int, ...]) -> bool:
-    """Whether `Frozen` takes a uint8 array of this shape for a picture, or a stack of them."""
-    return len(shape) in (3, 4) or (len(shape) == 2 and min(shape) >= SHORTEST_SIDE)
+def _layout_for_nets(leaf: spaces.Space) -> PictureLayout | None:
+    """The layout of a part of an observation, if a net is to get that part as a picture.
+
+    Floats are left as they are, since a net was trained on a range and an order of its own.
+    """
+    if not isinstance(leaf, spaces.Box) or np.issubdtype(leaf.dtype, np.floating):
+        return None
+    if (
+        leaf.dtype == np.uint8
+        and leaf.high.max(initial=0) == 255
+        and not isinstance(leaf, BoxWithLayout)
+    ):
+        return layout_of_bytes(leaf.shape)
+    layout = picture_layout(leaf)
+    return layout if layout is not None and layout.bounded else None
 
 
 @contextmanager
@@ -178,8 +228,8 @@ def _description(leaf: Any) -> str:
     return f"{leaf.dtype} {tuple(leaf.shape)}" if isinstance(leaf, Tensor) else f"{len(leaf)} texts"
 
 
-def _digest(parts: Iterable[Any]) -> bytes:
-    pieces = ((_description(p), p) if isinstance(p, Tensor) else (ascii(p),) for p in parts)
+def _digest(values: Iterable[Any]) -> bytes:
+    pieces = ((_description(p), p) if isinstance(p, Tensor) else (ascii(p),) for p in values)
     return digest(*itertools.chain(*pieces))
 
 
@@ -208,3 +258,5 @@ class Fingerprint(nn.Module):
                 "holds only its fingerprint. Give the same one, with the same projection, or "
                 "train a new agent."
             )
+        # Its last bits may differ here, and a loaded agent's state should equal the stored one.
+        self._numbers = state.cpu()

@@ -1,15 +1,15 @@
 """From pictures to the few numbers that a model can predict: where things are, and their motion."""
 
 import itertools
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchlbc.errors import InputError, short
 from torchlbc.features.embeddings.projection import random_projection
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.spaces.layout import ObservationCodec
-from torchlbc.spaces.pictures import SHORTEST_SIDE, frames_of, is_picture
+from torchlbc.spaces.pictures import SHORTEST_SIDE, picture_layout
 from torchlbc.support.linalg import eigh, svd
 from torchlbc.support.stateful import Stateful
 
@@ -51,8 +51,15 @@ class Frames(Stateful):
     def __init__(self, codec: ObservationCodec, embedding: nn.Module | None) -> None:
         super().__init__()
         self.codec, self.embedding = codec, embedding or Shades()
-        self.pictured = list(map(is_picture, codec.leaves))
-        self.numbers = sum(codec.widths) - sum(itertools.compress(codec.widths, self.pictured))
+        self.layouts = list(map(picture_layout, codec.leaves))
+        for leaf, layout in zip(codec.leaves, self.layouts, strict=True):
+            if embedding is not None and layout is not None and not layout.bounded:
+                raise InputError(
+                    f"An image model needs to know which values are black and white, and "
+                    f"{short(leaf)} does not say. Give the Box finite bounds, or leave out "
+                    "features.model."
+                )
+        self.numbers = sum(codec.widths) - sum(itertools.compress(codec.widths, self.layouts))
         self.register_buffer("projection", None, persistent=False)
         width = (self.codes_of(torch.zeros(1, sum(codec.widths))).shape[1] - self.numbers) // 2
         self.width = min(width, _WIDEST)
@@ -70,12 +77,10 @@ class Frames(Stateful):
     def codes_of(self, flattened: Tensor) -> Tensor:
         """Those (n, ·) of flattened observations, as if nothing had moved."""
         numbers, embedded = [], []
-        for at, block in enumerate(flattened.split(self.codec.widths, dim=1)):
-            if self.pictured[at]:
-                leaf: Any = self.codec.leaves[at]
-                frames = frames_of(
-                    block.float().unflatten(1, leaf.shape) / float(leaf.high.flat[0])
-                )
+        blocks = flattened.split(self.codec.widths, dim=1)
+        for leaf, layout, block in zip(self.codec.leaves, self.layouts, blocks, strict=True):
+            if layout is not None:
+                frames = layout.frames(block.unflatten(1, leaf.shape))
                 each = self.embedding(frames.flatten(0, 1))
                 embedded.append(each.reshape(-1, frames.shape[1] * each.shape[1]))
             else:

@@ -67,7 +67,8 @@ def build_features(
             "features.file lists actions that are known in advance, but these are offered at each "
             "step. Leave it out."
         )
-    features = (_for_offers if offered else _for_any)(problem, kind, watched)
+    build = _for_offers if offered else _for_any
+    features = build(problem, kind, watched, device or torch.device("cpu"))
     if settings.file is not None and "file" not in watched.read:
         raise InputError(
             f"features={kind} does not read features.file. Leave the file out, or use "
@@ -127,7 +128,7 @@ def lists_sentences(settings: FeatureSettings) -> bool:
     return named_so and (settings.kind == "sentence" or lists_text(settings.file))
 
 
-def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
+def _for_any(problem: Problem, kind: str, settings: FeatureSettings, device: torch.device) -> Any:
     both = problem.spaces
     match kind:
         case _ if isinstance(problem.actions, Combinations) and kind not in FOR_COMBINATIONS:
@@ -172,11 +173,13 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
         case "parabola":
             return Product(*both, actions=Parabolas(both[1]))
         case "additive" | "action_embedding" if isinstance(problem.actions, Slates):
-            return _additive(problem, _items_in(settings.file, settings) if settings.file else None)
+            return _additive(
+                problem, _items_in(settings.file, settings, device) if settings.file else None
+            )
         case "additive":
             return _additive(problem, None)
         case "linear" | "action_embedding":
-            return _embedded(problem, kind, settings)
+            return _embedded(problem, kind, settings, device)
         case "module" if not callable(settings.module):
             raise InputError(
                 "features=module needs your module: features.module._target_=package.Class."
@@ -184,11 +187,13 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
         case "module":
             return settings.module
         case "encoder" | "sentence":
-            return _pretrained(problem, kind, settings)
+            return _pretrained(problem, kind, settings, device)
     raise InputError(f"The environment asks for features {kind!r}, which is not a kind of ours.")
 
 
-def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
+def _for_offers(
+    problem: Problem, kind: str, settings: FeatureSettings, device: torch.device
+) -> Any:
     (observations, actions), writes = problem.spaces, isinstance(problem.actions, OfferedTexts)
     if kind in ("action_embedding", "linear") and not writes:
         return (Concatenation if kind == "linear" else Product)(observations, actions)
@@ -205,7 +210,7 @@ def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
                 f"features={kind} cannot be used with lists of actions from "
                 f"{problem.actions.space}. Use features={usable[0]}, sentence, encoder or module."
             )
-        return _for_any(problem, kind, settings)
+        return _for_any(problem, kind, settings, device)
     texts = set(map(gives_text, leaves(observations)))
     reads = texts == {True}
     if not nets_in(settings) and (len(texts) > 1 or not (reads or writes)):
@@ -227,15 +232,18 @@ def _for_offers(problem: Problem, kind: str, settings: FeatureSettings) -> Any:
     return Product(observations, actions, states, items)
 
 
-def pictures_in(path: str | None, settings: FeatureSettings) -> np.ndarray | None:
+def pictures_in(
+    path: str | None, settings: FeatureSettings, device: str | torch.device
+) -> np.ndarray | None:
     """Their embeddings (A, m), if the path is a folder."""
     if not (path and Path(path).expanduser().is_dir()):
         return None
-    return embed_pictures(path, image_model(settings.model), settings.projection, settings.size)
+    model = image_model(settings.model)
+    return embed_pictures(path, model, settings.projection, settings.size, device=device)
 
 
-def _items_in(path: str, settings: FeatureSettings) -> np.ndarray:
-    pictures = pictures_in(path, settings)
+def _items_in(path: str, settings: FeatureSettings, device: torch.device) -> np.ndarray:
+    pictures = pictures_in(path, settings, device)
     return read_embeddings(path, settings.columns) if pictures is None else pictures
 
 
@@ -251,9 +259,11 @@ def _additive(problem: Problem, items: Any) -> FeatureMap:
     return features
 
 
-def _embedded(problem: Problem, kind: str, settings: FeatureSettings) -> FeatureMap:
+def _embedded(
+    problem: Problem, kind: str, settings: FeatureSettings, device: torch.device
+) -> FeatureMap:
     file = settings.file
-    table = items = problem.items if file is None else _items_in(file, settings)
+    table = items = problem.items if file is None else _items_in(file, settings, device)
     if items is None and kind == "action_embedding":
         raise InputError(
             "features=action_embedding needs the embeddings: give features.file=PATH, with one row "
@@ -269,7 +279,9 @@ def _embedded(problem: Problem, kind: str, settings: FeatureSettings) -> Feature
     return features
 
 
-def _pretrained(problem: Problem, kind: str, settings: FeatureSettings) -> FeatureMap:
+def _pretrained(
+    problem: Problem, kind: str, settings: FeatureSettings, device: torch.device
+) -> FeatureMap:
     """φ(s, a) = ψ(s) ⊗ e(a), with frozen nets for ψ, for e or for both."""
     reads = gives_text(problem.observations)
     if kind == "encoder" and not nets_in(settings):
@@ -283,7 +295,7 @@ def _pretrained(problem: Problem, kind: str, settings: FeatureSettings) -> Featu
             "and features.file is not a .txt file. Wrap the environment to give strings, or list "
             "the actions, one on each line, in features.file=items.txt."
         )
-    actions, states = _action_embeddings(problem, settings), None
+    actions, states = _action_embeddings(problem, settings, device), None
     if callable(settings.encoder):
         states = _frozen(settings.encoder, settings.projection)
     elif reads:
@@ -298,7 +310,9 @@ def _pretrained(problem: Problem, kind: str, settings: FeatureSettings) -> Featu
     return features
 
 
-def _action_embeddings(problem: Problem, settings: FeatureSettings) -> Tensor | nn.Module | None:
+def _action_embeddings(
+    problem: Problem, settings: FeatureSettings, device: torch.device
+) -> Tensor | nn.Module | None:
     """A table (A, m) for finite actions, a net for continuous ones, or None for Product's own."""
     actions, net, file = problem.actions, settings.action_encoder, settings.file
     # Actions come in the same batches on every run, and continuous ones never repeat.
@@ -308,9 +322,9 @@ def _action_embeddings(problem: Problem, settings: FeatureSettings) -> Tensor | 
     if file is None:
         given = problem.items
     elif lists_sentences(settings):
-        given = embed_file(file, settings.model)
+        given = embed_file(file, settings.model, device=device)
     else:
-        given = _items_in(file, settings)
+        given = _items_in(file, settings, device)
     items = None if given is None else torch.as_tensor(given)
     if items is not None and len(items) != actions.count:
         raise InputError(

@@ -101,7 +101,8 @@ def restore(content: dict[str, Any], given: dict[str, Any], device: str | torch.
     target = usable_device(device)
     with _fitting_together():
         problem, state = Problem(rebuild(content["spaces"]), content["items"]), content["state"]
-        features, recipe = _features(content, problem, given["features"]), content["recipe"]
+        features = _features(content, problem, given["features"], target)
+        recipe = content["recipe"]
         if (guide := content["guide"]) == "yours" and given["guide"] is not None:
             guide = guide_for(problem, given["guide"], target)
         elif isinstance(guide, dict):
@@ -161,12 +162,14 @@ def _asked_for(part: str, name: str, given: Any) -> Any:
     return given
 
 
-def _features(content: dict[str, Any], problem: Problem, given: Any) -> FeatureMap:
+def _features(
+    content: dict[str, Any], problem: Problem, given: Any, device: torch.device
+) -> FeatureMap:
     if content["features"] is not None:
         features = as_feature_map(rebuild(content["features"]), problem)
     else:
         given = for_learner(_asked_for("features", "module", given), content["learner"]["name"])
-        features = fixed_features(problem, given, dense=True)[0]
+        features = fixed_features(problem, given, device, dense=True)[0]
         if features.dim not in (0, content["dim"]):  # Learned features have no size yet.
             raise InputError(
                 f"The feature module gives {features.dim} features, but the agent was trained with "

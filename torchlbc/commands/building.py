@@ -62,12 +62,12 @@ def build_env(config: Config, render: bool = False) -> gym.Env:
     if kind == "catalog" and lists_text(arguments["file"]):
         features = config.features
         arguments["embeddings"] = embed_file(
-            arguments.pop("file"), features.model, features.projection
+            arguments.pop("file"), features.model, features.projection, device=config.device
         )
-    elif (
-        kind == "catalog" and (found := pictures_in(arguments["file"], config.features)) is not None
-    ):
-        arguments |= {"embeddings": found, "file": None}
+    elif kind == "catalog":
+        found = pictures_in(arguments["file"], config.features, config.device)
+        if found is not None:
+            arguments |= {"embeddings": found, "file": None}
     if kind in ("lqr", "atari", "feed") and config.horizon is not None:
         arguments["horizon"] = config.horizon  # A terminal cost falls due there.
     if render and _OWN_ENVS[kind].metadata["render_modes"]:

@@ -204,6 +204,8 @@ def _from_version_2(stored: _State) -> _State:
 
 def _from_version_3(state: _State) -> _State:
     agent = state.plain("")
+    if "keys" in state.plain("features."):
+        state.update_plain("features.", resolution=None)
     # It is not known when the last new start came, so unless there was only one, more may come.
     one_start = agent.get("new_starts") == 1
     state.update_plain("", version=4, last_new_start=1 if one_start else agent["episodes"])

@@ -14,7 +14,7 @@ from torchlbc.experience.rollout import Episode
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.keys import LONGEST_KEY, numbers_in, signature_of
 from torchlbc.features.tables.tabular import Tabular
-from torchlbc.spaces.elements import MISFITS, conform
+from torchlbc.spaces.elements import MISFITS
 from torchlbc.spaces.layout import ARRAY_SPACES, ObservationCodec, leaves, sample_space
 from torchlbc.support.stateful import Arrays
 
@@ -74,7 +74,7 @@ class Samples(Arrays):
         for state, observation in zip(episode.states, episode.observations, strict=True):
             if state and math.isnan(signatures[number := table.number(state.code)]):
                 with suppress(*MISFITS):
-                    observation = conform(self.space, observation)
+                    observation = table.canonical(observation)
                     plain = type(observation) is np.ndarray
                     numbers = observation.ravel() if plain else numbers_in(observation)
                     signatures[number] = self._signature(numbers)

@@ -54,6 +54,8 @@ class Table(Layered):
     weights: Tensor
     entries: Tensor
     allowed: Tensor | None
+    #: The multiple (k,) that each entry is rounded to, or 0, if the table has a resolution.
+    resolution: Tensor | None
 
     def __init__(
         self, signatures: Tensor, order: Tensor, layers: Sequence, allowed: Tensor | None = None
@@ -67,12 +69,21 @@ class Table(Layered):
         entries = [torch.as_tensor(layer) for layer in self.distinct(layers)]
         self.register_buffer("entries", torch.stack(entries))
         self.register_buffer("allowed", allowed)
+        self.register_buffer("resolution", None)
+
+    def terms(self, now: Situation) -> Tensor:
+        """The numbers (n, k) whose sum is each observation's signature."""
+        if self.resolution is None:
+            return now.codes * self.weights
+        rounds = self.resolution > 0
+        units = self.resolution.where(rounds, 1.0)
+        return ((now.codes / units).round() * units).where(rounds, now.codes) * self.weights
 
     def forward(self, now: Situation) -> Tensor:
-        return self.planned(now, self.finder(now.codes * self.weights))
+        return self.planned(now, self.finder(self.terms(now)))
 
     def knows_masks(self, now: Situation) -> Tensor:
-        return self.finder(now.codes * self.weights) < self.finder.count
+        return self.finder(self.terms(now)) < self.finder.count
 
     def planned(self, now: Situation, states: Tensor) -> Tensor:
         found = self.entries[self.layers(now), states]
@@ -109,7 +120,7 @@ class Guesser(Table):
 
     def forward(self, now: Situation) -> Tensor:
         assert self.net is not None
-        states = self.finder(terms := now.codes * self.weights)
+        states = self.finder(terms := self.terms(now))
         atoms = (now.codes.float()[:, self.places] == self.values).float() - self.means
         exact = self.exact[states]
         q = exact.where(exact > -math.inf, (self.net.states(atoms) @ self.heads.T).sigmoid())
@@ -127,6 +138,6 @@ class Guesser(Table):
     def remembered(self, now: Situation, actions: Tensor) -> Tensor:
         assert now.memory is not None
         signatures, earlier = now.memory.chunk(2, dim=1)
-        latest = (now.codes * self.weights).sum(dim=1, keepdim=True)
+        latest = self.terms(now).sum(dim=1, keepdim=True)
         parts = [signatures[:, 1:], latest, earlier[:, 1:], actions[:, None].double() + 1]
         return torch.cat(parts, dim=1)

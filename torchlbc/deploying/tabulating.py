@@ -50,11 +50,14 @@ def of_table(learner: LSVI | Search, episodes: int, inputs: Inputs, signatures: 
     layers = _layers(learner, episodes, inputs)
     parts = (signatures, order, layers, usual if inputs.mask else None)
     if not isinstance(learner, Search) or learner.stand_in.net is None:
-        return Table(*parts)
-    sure = torch.zeros(len(usual), dtype=torch.bool)
-    sure[learner.plans().edges.owners] = not learner.stand_in_leads
-    (guesser := Guesser(*parts)).stand_in_for(learner, order, sure, usual)
-    return guesser
+        decider = Table(*parts)
+    else:
+        sure = torch.zeros(len(usual), dtype=torch.bool)
+        sure[learner.plans().edges.owners] = not learner.stand_in_leads
+        (decider := Guesser(*parts)).stand_in_for(learner, order, sure, usual)
+    if table.resolution is not None:
+        decider.resolution = torch.tensor(table.resolution, dtype=torch.float64)
+    return decider
 
 
 def planned_actions(learner: LSVI | Search, episodes: int) -> list[np.ndarray]:

@@ -85,6 +85,7 @@ class Agent(Stateful):
         "contradictions",
         "masked",
         "one_step_episodes",
+        "constraints_vary",
         "expects_whole_numbers",
         "new_starts",
         "last_new_start",
@@ -110,6 +111,8 @@ class Agent(Stateful):
         self.masked = False
         #: Whether an episode has ever ended at its first step.
         self.one_step_episodes = False
+        #: Whether the constraints or the action space have been seen to follow the state.
+        self.constraints_vary = False
         #: False while an episode is being committed, and for good if that fails.
         self.consistent = True
         self._asked: Rollout | None = None
@@ -279,8 +282,6 @@ class Agent(Stateful):
             )
         else:
             self._asked.look_again(observation, info)
-            if mask is not None:
-                self._asked.episode.infos[-1][MASK] = mask
         return self._asked.choose()
 
     @_entry_point
@@ -418,6 +419,7 @@ class Agent(Stateful):
         self.features.note(episode.observations[0])
         self.samples.add(episode, self.episodes)
         self.masked |= forbids_actions(episode, self.features.actions)
+        self.constraints_vary |= any(x and x.constraints is not None for x in episode.states)
         if explorer and self.episodes == len(self.first_returns) < FIRST_EPISODES:
             self.first_returns = [*self.first_returns, math.fsum(episode.rewards)]
         self.one_step_episodes |= len(episode.rewards) == 1

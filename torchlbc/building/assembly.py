@@ -92,6 +92,7 @@ def new_agent(
         recipe = replace(recipe, guide=guide_for(problem, recipe.guide, device))
     learner = chosen.learner(**constants) if named is None else named
     agent = assembled(learner, learner.resolved(recipe, features), features, chosen.reason, {})
+    agent.constraints_vary = problem.constraints_vary
     unasked = chosen.kind == "tabular" and (settings.kind, recipe.guide, named) == (
         "auto",
         None,

@@ -253,7 +253,8 @@ def _additive(problem: Problem, items: Any) -> FeatureMap:
         items = problem.items
         if items is None:
             problem.actions.require_few_items()
-    features = Additive(*problem.factored, OneHot(problem.observations) if few else None, items)
+    states = OneHot(problem.observations) if few else None
+    features = Additive(*problem.factored, states, items, curved=True)
     if items is not None:
         features.precision = max(features.precision, written_precision(np.asarray(items)))
     return features

@@ -11,13 +11,12 @@ import torch
 
 from torchlbc.building.probe import Probe, with_floats
 from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
-from torchlbc.envs.labels import declared_constraints, labelled_array
-from torchlbc.errors import InputError
+from torchlbc.envs.labels import labelled_array
+from torchlbc.envs.limits import declared_actions
 from torchlbc.experience.rollout import RandomPolicy, played
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.spaces.actions import ActionSet, FiniteActions, joined_mask
 from torchlbc.spaces.combinations import Factored
-from torchlbc.spaces.constraints import constraint_arrays
 from torchlbc.spaces.kinds import action_set
 from torchlbc.spaces.layout import (
     MASK,
@@ -25,7 +24,6 @@ from torchlbc.spaces.layout import (
     leaves,
 )
 from torchlbc.spaces.offers import CANDIDATES, Offered
-from torchlbc.spaces.slates import Slate
 
 _WALK = 40  # The most steps of a walk through offered lists.
 _OTHER_ITEMS = 0.25  # Lists are state if two walks' lists differ in over this share of their items.
@@ -36,27 +34,27 @@ _LONGEST_LIST = 256  # A longer one would make the net slow.
 class Problem:
     """Spaces, and what their environment shows, if there is one. It is reset only when needed."""
 
+    _constraints_vary = False
+
     def __init__(self, both: Sequence[gym.Space], items: Any = None, env: Any = None) -> None:
         (self.observations, self._actions), self._items, self.env = both, items, env
 
     @classmethod
     def of(cls, env: gym.Env, constraints: Any = None) -> Self:
-        """With these `constraints` on its actions, or else any that it declares."""
-        actions = env.action_space
-        if constraints is None:
-            constraints = declared_constraints(env)
-        if constraints is not None:
-            if isinstance(actions, Slate) or env.metadata.get(CANDIDATES):
-                raise InputError(
-                    "Slates and offered lists take no constraints. Use a mask, or for a slate a "
-                    "MultiBinary with a flag for each item, whose sum is a constraint too."
-                )
-            actions = Factored(actions, constraint_arrays(constraints))
-        problem = cls([env.observation_space, actions], env=env)
+        """With the constraints that it declares on its actions, and any further `constraints`."""
+        problem = cls([env.observation_space, env.action_space], env=env)
+        declared = declared_actions(env, constraints, lambda: problem._first_reset)
+        problem._actions, problem._constraints_vary = declared
         if problem.probe.has_undeclared_fractions:
             # Features and exported files would cut them off.
             problem.observations = with_floats(problem.observations)
         return problem
+
+    @property
+    def constraints_vary(self) -> bool:
+        """Whether the constraints or the action space have changed in any step so far."""
+        changed = self.env is not None and not self.actions.fits(self.env.action_space)
+        return self._constraints_vary or changed
 
     @property
     def factored(self) -> tuple[gym.Space, gym.Space]:

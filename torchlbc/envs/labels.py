@@ -6,9 +6,8 @@ from typing import Any
 import gymnasium as gym
 from gymnasium.utils.env_checker import data_equivalence
 
-from torchlbc.envs.conventions import attribute, wrapping
+from torchlbc.envs.conventions import wrapping
 from torchlbc.envs.optimum import TRANSPARENT_WRAPPERS
-from torchlbc.errors import InputError
 from torchlbc.spaces.layout import sample_space
 
 _PROBES = 1024
@@ -29,20 +28,9 @@ def labelled_array(env: gym.Env, name: str, by_observation: bool = False) -> Any
     return None
 
 
-def declared_constraints(env: gym.Env) -> Any:
-    """Its `action_constraints`, or None."""
-    changed = labelled_array(env, "action_constraints") is None
-    return unless_changed(attribute(env, "action_constraints"), changed)
-
-
-def unless_changed(constraints: Any, actions_changed: bool) -> Any:
-    """To drop constraints that no longer fit would send actions that break them."""
-    if constraints is not None and actions_changed:
-        raise InputError(
-            "The environment has action_constraints, but a wrapper changes its actions. "
-            "Give the outermost wrapper its own, or pass constraints=."
-        )
-    return constraints
+def changes_actions(wrapper: Any) -> bool:
+    """Whether the actions that a wrapper passes on differ from those that it is given."""
+    return _changes(wrapper)[1]
 
 
 def _changes(wrapper: gym.Wrapper) -> tuple[bool, bool]:

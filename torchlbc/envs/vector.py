@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
+from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
@@ -18,10 +19,11 @@ from gymnasium.vector.utils import iterate
 from gymnasium.wrappers import vector as wrappers
 
 from torchlbc.envs.conventions import attribute, shortest, time_limit
-from torchlbc.envs.labels import declared_constraints, unless_changed
+from torchlbc.envs.limits import current_constraints, hides_constraints
 from torchlbc.errors import InputError
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.layout import leaves
+from torchlbc.spaces.limits import CONSTRAINTS, HIDDEN, SPACE
 from torchlbc.spaces.offers import CANDIDATES
 
 #: An observation and its info.
@@ -88,7 +90,55 @@ class Copies:
         if self._masked and self._ours is not None:
             masks = self._ours.call("action_masks")
             infos = [{"action_mask": mask} | info for mask, info in zip(masks, infos, strict=True)]
+        infos = [limits | info for limits, info in zip(self._limits(), infos, strict=True)]
         return list(zip(iterate(self.env.observation_space, observations), infos, strict=True))
+
+    def _limits(self) -> list[dict[str, Any]]:
+        """Each copy's current constraints and action space, as entries of its info."""
+        shared, changed = _shared_constraints(self.env)
+        spaces = [self.env.single_action_space] * self.count
+        if self._ours is not None and not changed:
+            spaces = list(self._ours.call("action_space"))
+        constraints = [shared] * self.count
+        if shared is None and self._ours is not None:
+            constraints = [_beneath(each, changed) for each in self._constraints(self._ours)]
+        return [{CONSTRAINTS: x, SPACE: y} for x, y in zip(constraints, spaces, strict=True)]
+
+    def _constraints(self, copies: SyncVectorEnv | AsyncVectorEnv) -> list[Any]:
+        if isinstance(copies, SyncVectorEnv):
+            return list(map(current_constraints, copies.envs))
+        declared = copies.call("has_wrapper_attr", CONSTRAINTS)
+        if not any(declared):
+            return [None] * self.count
+        if not all(declared):  # Asking a worker for an attribute that it lacks would end it.
+            raise InputError(
+                "Only some of the asynchronous copies have action_constraints. Give the class "
+                "action_constraints = None for the states that have none."
+            )
+        found = copies.call(CONSTRAINTS)
+        return [[] if each is None else _beneath(each, self._hides_constraints) for each in found]
+
+    @cached_property
+    def _hides_constraints(self) -> bool:
+        assert self._ours is not None
+        with closing(self._ours.env_fns[0]()) as inner:
+            return hides_constraints(inner)
+
+
+def _shared_constraints(env: VectorEnv) -> tuple[Any, bool]:
+    """The constraints that a vector environment or its wrappers give all copies, if any, and
+    whether a wrapper changes the actions."""
+    changed = False
+    for layer in (*_wrappers(env), env.unwrapped):
+        if (own := getattr(layer, CONSTRAINTS, None)) is not None:
+            return _beneath(own, changed), _has(env, VectorActionWrapper)
+        changed |= isinstance(layer, VectorActionWrapper)
+    return None, changed
+
+
+def _beneath(constraints: Any, actions_changed: bool) -> Any:
+    unconstrained = constraints is None or constraints == []
+    return HIDDEN if actions_changed and not unconstrained else constraints
 
 
 class _PartialReset(dict):
@@ -118,13 +168,15 @@ class _Boxed:
 
 @contextmanager
 def _ragged_candidates(env: VectorEnv) -> Iterator[None]:
-    """Gymnasium stacks the copies' arrays, which fails for lists of candidates of unlike length."""
+    """Gymnasium stacks the copies' arrays, which fails for lists and constraints of unlike size."""
     env = env.unwrapped
     stack = env._add_info
 
     def add_info(infos: dict[str, Any], info: dict[str, Any], copy: int) -> dict[str, Any]:
         if CANDIDATES in info:
             info = {**info, **{key: _Boxed(info[key]) for key in _RAGGED if key in info}}
+        if CONSTRAINTS in info:
+            info = {**info, CONSTRAINTS: _Boxed(info[CONSTRAINTS])}
         return stack(infos, info, copy)
 
     vars(env)["_add_info"] = add_info
@@ -176,12 +228,10 @@ class _FirstCopy(gym.Env):
 
     @property
     def action_constraints(self) -> Any:
-        changed = False
-        for layer in (*_wrappers(self._env), self._env.unwrapped):
-            if (own := getattr(layer, "action_constraints", None)) is not None:
-                return unless_changed(own, changed)
-            changed |= isinstance(layer, VectorActionWrapper)
-        return self._inner and unless_changed(declared_constraints(self._inner), changed)
+        shared, changed = _shared_constraints(self._env)
+        if shared is not None or self._inner is None:
+            return shared
+        return _beneath(current_constraints(self._inner), changed)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Observed:
         with _ragged_candidates(self._env):

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from torchlbc.envs.conventions import checked_reward, kept, reset, step
+from torchlbc.envs.limits import with_limits
 from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import ActionSet, State
+from torchlbc.spaces.layout import MASK
+from torchlbc.spaces.limits import SPACE
+from torchlbc.spaces.offers import CANDIDATES
 
 NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM, STAND_IN_STREAM = range(4)
 
@@ -101,7 +105,7 @@ class RandomPolicy(Policy):
     def choose(self, state: State, step: int) -> Tensor:
         due = float(torch.rand((), generator=self.generator)) < self.switch
         if due or self.last is None or not self.actions.allows(state, self.last):
-            self.last = self.actions.sample_allowed(state.allowed, self.generator)
+            self.last = self.actions.sample_in(state, self.generator)
         return self.last
 
 
@@ -118,7 +122,7 @@ class Rollout:
     ) -> None:
         self.features, self.horizon, self.policy = features, horizon, policy
         self.actions, state = features.actions, features.perceive(observation, info)
-        self.episode = Episode([kept(observation)], [state], [dict(info)])
+        self.episode = Episode([kept(observation)], [state], [_stored(info)])
         policy.observe(self.episode)
 
     @property
@@ -126,9 +130,17 @@ class Rollout:
         """Whether an action has been chosen whose result has not come."""
         return len(self.episode.actions) > len(self.episode.rewards)
 
+    @property
+    def _learns_what_is_sent(self) -> bool:
+        return self.features.complete or self.features.plans_within_constraints
+
     def look_again(self, observation: Any, info: dict[str, Any]) -> None:
-        """Take the mask for the latest observation, which this must be."""
+        """Take the mask and the constraints for the latest observation, which this must be. Those
+        that came with its step stand, unless this `info` has others."""
         episode = self.episode
+        given = {key: each for key, each in info.items() if each is not None}
+        replaced = (MASK, CANDIDATES) if given.keys() & {MASK, CANDIDATES} else ()
+        info = {key: each for key, each in episode.infos[-1].items() if key not in replaced} | given
         state, known = self.features.perceive(observation, info), episode.states[-1]
         assert known is not None
         same = state.code == known.code
@@ -138,8 +150,8 @@ class Rollout:
                 f"{short(episode.observations[-1])}. Pass the observation that tell was given, or "
                 "call abandon if the environment has been reset."
             )
-        if state.allowed is not None:
-            episode.states[-1] = state
+        if given:
+            episode.states[-1], episode.infos[-1] = state, info
 
     def choose(self) -> Any:
         """The next action, as `env.step` takes it."""
@@ -147,8 +159,12 @@ class Rollout:
         state = episode.states[-1]
         assert state is not None
         self.actions.require_choice(state, episode.observations[-1])
-        episode.actions.append(self.policy.choose(state, len(episode.rewards)))
-        episode.env_actions.append(self.actions.to_env(episode.actions[-1], state))
+        action = self.policy.choose(state, len(episode.rewards))
+        # Other features learn an action's worth with the move inside the constraints as its effect.
+        if state.constraints is not None and self._learns_what_is_sent:
+            action = self.actions.admitted(action, state)
+        episode.env_actions.append(self.actions.to_env(action, state))
+        episode.actions.append(action)
         return kept(episode.env_actions[-1])
 
     def take(
@@ -167,9 +183,16 @@ class Rollout:
         episode.states.append(state)
         episode.observations.append(kept(observation))
         episode.rewards.append(number)
-        episode.infos.append(dict(info))
+        episode.infos.append(_stored(info))
         self.policy.observe(episode)
         return ended
+
+
+def _stored(info: dict[str, Any]) -> dict[str, Any]:
+    """A copy without the action space, which the environment did not put there."""
+    info = dict(info)
+    info.pop(SPACE, None)
+    return info
 
 
 #: From what `reset` returned and the number of the environment's copy, a new episode.
@@ -178,10 +201,13 @@ Begin = Callable[[Any, dict[str, Any], int], Rollout]
 
 def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
     """One episode to its end, from a reset with this seed."""
-    rollout = begin(*reset(env, seed), 0)
+    observation, info = reset(env, seed)
+    rollout, ended = begin(observation, with_limits(env, info), 0), False
     try:
-        while not rollout.take(*step(env, rollout.choose())):
-            pass
+        while not ended:
+            observation, reward, terminated, truncated, info = step(env, rollout.choose())
+            info = with_limits(env, info, terminated)
+            ended = rollout.take(observation, reward, terminated, truncated, info)
     except BaseException:
         rollout.policy.abandon()
         raise

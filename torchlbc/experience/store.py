@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, Self
 import torch
 from torch import Tensor
 
-from torchlbc.spaces.actions import ActionSet, State, States
+from torchlbc.spaces.actions import ActionSet, State, States, under_constraints
 from torchlbc.support.hashing import hash64
 from torchlbc.support.stateful import Stateful, zeros
 
@@ -15,7 +15,7 @@ class TransitionStore(Stateful):
     """A row for each transition: its next state, and the `columns` that its owner names.
 
     The next state has a code in `following`, zeros if it is `terminal`, and its allowed actions in
-    `lists`. Those are no buffer, which would be copied whole at every episode.
+    `lists` and `constraints`. Those are no buffers, which would be copied whole at every episode.
     """
 
     if TYPE_CHECKING:
@@ -28,7 +28,8 @@ class TransitionStore(Stateful):
         self.register_zeros(**dict.fromkeys(self.columns[:-1], (0,)))
         self.register_buffer("terminal", zeros(0).bool())
         self.lists: list[Tensor | None] = []
-        #: A hash of each next state with its list.
+        self.constraints: list[Tensor | None] = []
+        #: A hash of each next state with its list and its constraints.
         self.keys: list[int] = []
 
     @classmethod
@@ -38,6 +39,7 @@ class TransitionStore(Stateful):
         whole.following = torch.cat([each.following for each in stores])
         whole.terminal = torch.cat([each.terminal for each in stores])
         whole.lists = [listed for each in stores for listed in each.lists]
+        whole.constraints = [rows for each in stores for rows in each.constraints]
         whole.keys = [key for each in stores for key in each.keys]
         return whole
 
@@ -57,6 +59,7 @@ class TransitionStore(Stateful):
             old = [getattr(self, name)] if self.size else []
             setattr(self, name, torch.cat([*old, columns[name]]))
         self.lists += [each and each.allowed for each in successors]
+        self.constraints += [each and each.constraints for each in successors]
         self.keys += map(state_key, successors)
 
     def keep(self, rows: Tensor) -> None:
@@ -64,25 +67,26 @@ class TransitionStore(Stateful):
             setattr(self, name, getattr(self, name)[rows])
         kept = rows.tolist()
         self.lists, self.keys = [self.lists[at] for at in kept], [self.keys[at] for at in kept]
+        self.constraints = [self.constraints[at] for at in kept]
 
     def replace_lists(self, lists: list[Tensor | None]) -> None:
         # This is `state_key`, which is several times faster on NumPy's rows than on a tensor's.
         codes = self.following.double().cpu().numpy()
-        self.keys = [
-            _TERMINAL if ended else hash64(code, b"" if listed is None else listed)
-            for code, listed, ended in zip(codes, lists, self.terminal.tolist(), strict=True)
-        ]
+        states = zip(codes, lists, self.constraints, self.terminal.tolist(), strict=True)
+        self.keys = [_TERMINAL if ended else _hashed(*state) for *state, ended in states]
         self.lists = lists
 
     def next_states(self, rows: list[int]) -> States:
         """Those of some rows that are not terminal."""
         codes, lists = self.following[rows], [self.lists[at] for at in rows]
+        constraints = [self.constraints[at] for at in rows]
         if all(each is None for each in lists):
-            return States(codes)
+            return under_constraints(States(codes), constraints)
         if any(each is None for each in lists):
             every = torch.arange(self.mask_size, device=codes.device)
             lists = [every if each is None else each for each in lists]
-        return States(codes, _padded([each for each in lists if each is not None]))
+        allowed = _padded([each for each in lists if each is not None])
+        return under_constraints(States(codes, allowed), constraints)
 
     def distinct_next_states(self) -> tuple[States, Tensor]:
         """Each next state once, and for each row (n,) the index of its own, or −1 if terminal."""
@@ -107,9 +111,17 @@ class TransitionStore(Stateful):
         listed = [each for each in self.lists if each is not None]
         destination[f"{prefix}list_lengths"] = torch.tensor(lengths, dtype=torch.long)
         destination[f"{prefix}list_entries"] = torch.cat(listed or [zeros(0)])
+        if own := [each for each in self.constraints if each is not None]:
+            counts = [-1 if each is None else len(each) for each in self.constraints]
+            destination[f"{prefix}constraint_counts"] = torch.tensor(counts)
+            destination[f"{prefix}constraint_rows"] = torch.cat(own)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         lengths, entries = (state_dict.pop(f"{prefix}list_{x}") for x in ("lengths", "entries"))
+        counts = state_dict.pop(f"{prefix}constraint_counts", torch.full_like(lengths, -1))
+        rows = state_dict.pop(f"{prefix}constraint_rows", zeros(0)).cpu()
+        own = iter(rows.split(counts[counts >= 0].tolist()))
+        self.constraints = [next(own).clone() if each >= 0 else None for each in counts.tolist()]
         super()._load_from_state_dict(state_dict, prefix, *rest)
         lists = iter(entries.to(self.terminal.device).split(lengths[lengths > 0].tolist()))
         self.replace_lists([next(lists).clone() if each else None for each in lengths.tolist()])
@@ -121,7 +133,12 @@ _TERMINAL = 0
 def state_key(state: State | None) -> int:
     if state is None:
         return _TERMINAL
-    return hash64(state.code.double(), b"" if state.allowed is None else state.allowed)
+    return _hashed(state.code.double(), state.allowed, state.constraints)
+
+
+def _hashed(code: Any, allowed: Tensor | None, constraints: Tensor | None) -> int:
+    own = () if constraints is None else ("constraints", constraints.numpy())
+    return hash64(code, b"" if allowed is None else allowed, *own)
 
 
 def _padded(lists: list[Tensor]) -> Tensor:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -15,8 +15,7 @@ from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.kinds import action_set
-from torchlbc.spaces.layout import MASK, ObservationCodec, batch_size, is_continuous
-from torchlbc.spaces.offers import CANDIDATES
+from torchlbc.spaces.layout import ObservationCodec, batch_size, is_continuous
 from torchlbc.support.recording import recording
 from torchlbc.support.stateful import Stateful
 
@@ -66,6 +65,8 @@ class FeatureMap(Stateful, Rebuildable):
     complete: ClassVar[bool] = False
     #: Whether completeness needs backups to maximise over all actions, ignoring their bounds.
     unbounded_backups: ClassVar[bool] = False
+    #: Whether plans keep to each state's constraints, even where the actions are not listed.
+    plans_within_constraints: ClassVar[bool] = False
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__()
@@ -97,12 +98,9 @@ class FeatureMap(Stateful, Rebuildable):
 
     def perceive(self, observation: Any, info: dict[str, Any]) -> State:
         """The state, with the actions that the info or else the observation itself allows."""
-        mask, candidates = info.get(MASK), info.get(CANDIDATES)
-        if mask is None and isinstance(observation, Mapping):  # As in PettingZoo.
-            mask = observation.get(MASK)
-        if mask is None and candidates is None:
-            return State(self.encode(observation))
-        return self.actions.state(self.encode(observation), mask, candidates, self.encode_actions)
+        return self.actions.perceived(
+            self.encode(observation), observation, info, self.encode_actions
+        )
 
     def encode_actions(self, values: Any, count: int | None = None) -> Tensor:
         """A batch of the environment's actions, of `count` if given, in the form for `pair`."""

@@ -15,7 +15,7 @@ from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.planning.memory import Memory
 from torchlbc.settings import Recipe
-from torchlbc.spaces.actions import State, States
+from torchlbc.spaces.actions import ConstrainedStates, State, States, under_constraints
 from torchlbc.support.stateful import Cache
 
 _Locator = Callable[[Any], int | None]
@@ -63,7 +63,11 @@ class Oracles(Cache):
 
     def greedy(self, head: LinearHead, state: State) -> tuple[Tensor, Tensor]:
         """The best action and the state's value (K,), which a backup may have found already."""
-        if state.allowed is None and (found := self._maxima.get(head)):
+        if (
+            state.allowed is None
+            and state.constraints is None
+            and (found := self._maxima.get(head))
+        ):
             choice, locate, taken = found
             if (position := locate(state.code)) is not None:
                 # A plan that stands meets the same states again, and indexing a tensor is slow.
@@ -72,7 +76,8 @@ class Oracles(Cache):
                 return taken[position]
         features = self.argmax.features
         allowed = None if state.allowed is None else state.allowed[None]
-        prepared = self.argmax.prepare(States(features.stack([state.code]), allowed))
+        states = States(features.stack([state.code]), allowed)
+        prepared = self.argmax.prepare(under_constraints(states, [state.constraints]))
         actions, values = self.argmax(prepared, head)
         if features.unbounded_backups:
             values = self.argmax.backup(prepared, head)
@@ -109,7 +114,8 @@ class Oracles(Cache):
     def _next_states(self, data: Memory) -> _NextStates:
         (states, index), features = data.successors(), self.argmax.features
         prepared = self.argmax.prepare(states, self._share) if len(states.codes) else None
-        reusable = not features.actions.continuous and states.allowed is None
+        unrestricted = states.allowed is None and not isinstance(states, ConstrainedStates)
+        reusable = unrestricted and not features.actions.continuous
         locate = features.locator(states.codes) if reusable else None
         return _NextStates(prepared, index.where(index >= 0, len(states.codes)), locate)
 

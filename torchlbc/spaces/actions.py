@@ -10,9 +10,10 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import InputError, NoActionError
+from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.spaces.layout import (
     ARRAY_SPACES,
+    MASK,
     batch_size,
     entry_bounds,
     is_continuous,
@@ -22,9 +23,22 @@ from torchlbc.spaces.layout import (
     structured,
     torch_dtype,
 )
+from torchlbc.spaces.limits import (
+    CANDIDATES,
+    CONSTRAINTS,
+    HIDDEN,
+    SPACE,
+    bounds_key,
+    constraint_rows,
+)
+from torchlbc.spaces.region import Layout, Region, meets, no_action
 from torchlbc.support.stateful import Cache
 
 MOST_LISTED = 10**8
+# Listed actions are tested against constraints this many at a time.
+_TESTED = 2**16
+# The programmes of this many states' constraints and masks are kept ready.
+_KEPT_REGIONS = 256
 
 
 class State(NamedTuple):
@@ -36,12 +50,15 @@ class State(NamedTuple):
             Where actions are too many to list, it has the places of their mask that are set.
         offer: The list that the environment gave, where actions are offered.
         observation: For a table, whose code may be a digest. It is good until the next step.
+        constraints: The state's own linear constraints as rows (c, m + 2) on the CPU, or None if
+            they are the usual ones. Where actions are listed, `allowed` meets them too.
     """
 
     code: Any
     allowed: Tensor | None = None
     offer: Sequence[Any] | None = None
     observation: Any = None
+    constraints: Tensor | None = None
 
     def position(self, action: Tensor) -> int | None:
         """Where an action is among the allowed ones, if they are listed and it is."""
@@ -64,6 +81,21 @@ class States(NamedTuple):
     allowed: Tensor | None = None
 
 
+class ConstrainedStates(States):
+    """A batch in which some states have `constraints` of their own, each as in `State`."""
+
+    constraints: Sequence[Tensor | None]
+
+
+def under_constraints(states: States, constraints: Sequence[Tensor | None]) -> States:
+    """The batch with each state's constraints, if any has its own."""
+    if all(each is None for each in constraints):
+        return states
+    states = ConstrainedStates(*states)
+    states.constraints = constraints
+    return states
+
+
 class ActionSet(Cache):
     """An action space. The entries of a Tuple or Dict lie side by side, from `low` to `high`."""
 
@@ -77,6 +109,8 @@ class ActionSet(Cache):
     listable: ClassVar[bool] = True
     #: Whether the best action may lie anywhere in a Box, so that ties have no meaning.
     continuous: ClassVar[bool] = False
+    #: Whether an action is a row of numbers on which constraints have a meaning.
+    takes_constraints: ClassVar[bool] = False
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__()
@@ -84,6 +118,9 @@ class ActionSet(Cache):
         self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
         for name, bound in zip(("low", "high"), self._bounds(), strict=True):
             self.register_buffer(name, bound, persistent=False)
+        #: Rows of constraints: those that always hold, and those that a state's own replace.
+        self.standing = self.usual = np.zeros((0, len(self.low) + 2))
+        self.bounds_key = bounds_key(space)
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
         kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
@@ -116,6 +153,76 @@ class ActionSet(Cache):
             "Masks need finite actions, and candidate sets Discrete, Text or Box ones, but the "
             f"space is {self.space}. Flatten the actions to Discrete, or drop the mask."
         )
+
+    def perceived(
+        self, code: Any, observation: Any, info: dict[str, Any], encode_offer: Callable
+    ) -> State:
+        """A state with all that its info or its observation says of the actions that it allows."""
+        mask, candidates = info.get(MASK), info.get(CANDIDATES)
+        if mask is None and isinstance(observation, Mapping):  # As in PettingZoo.
+            mask = observation.get(MASK)
+        if mask is None and candidates is None:
+            state = State(code)
+        else:
+            state = self.state(code, mask, candidates, encode_offer)
+        return self._limited(state, info.get(CONSTRAINTS), info.get(SPACE))
+
+    def _limited(self, state: State, constraints: Any, space: spaces.Space | None) -> State:
+        """A state under its current constraints and action space, of which either may be None."""
+        if isinstance(constraints, spaces.Space):
+            constraints, space = None, constraints
+        narrowed = space is not None and bounds_key(space) != self.bounds_key
+        if constraints is HIDDEN and len(self.standing):
+            constraints = None  # The user has given those that fit the wrapper's actions.
+        if constraints is None and not narrowed:
+            return state
+        if not self.takes_constraints:
+            if (constraints is None or constraints == []) and (space is None or self.fits(space)):
+                return state
+            raise InputError(
+                f"The environment gave constraints, or its action space is no longer "
+                f"{short(self.space)}, but slates and offered lists take neither. Use a mask or "
+                "candidates to say which actions are allowed."
+            )
+        rows = self.usual if constraints is None else constraint_rows(constraints, self.space)
+        if narrowed:
+            rows = np.concatenate([rows, constraint_rows(space, self.space)])
+        repeats_standing = not len(self.usual) and np.array_equal(rows, self.standing)
+        if repeats_standing or np.array_equal(rows, self.usual):
+            return state
+        return self._under(state._replace(constraints=torch.from_numpy(rows)))
+
+    def _under(self, state: State) -> State:
+        """A state that has constraints of its own, once some action is known to meet them."""
+        if self.region(state.allowed, state.constraints).member is None:
+            raise no_action()
+        return state
+
+    def region(self, allowed: Tensor | None = None, constraints: Tensor | None = None) -> Region:
+        """The actions that a state's `allowed` parts and its `constraints` leave."""
+        own = self.usual if constraints is None else constraints.numpy()
+        flags = self.flags(allowed).cpu().numpy()
+        regions: dict[bytes, Region] = self.cached("regions", None, dict)
+        key = flags.tobytes() + (b"usual" if constraints is None else own.tobytes())
+        if key not in regions:
+            if len(regions) == _KEPT_REGIONS:
+                del regions[next(iter(regions))]
+            layout = self.cached("layout", None, self._layout)
+            regions[key] = Region(layout, np.concatenate([self.standing, own]), flags)
+        return regions[key]
+
+    def _layout(self) -> Layout:
+        return Layout(self.space, [])
+
+    def admitted(self, action: Tensor, state: State | None) -> Tensor:
+        """An action as it is if it meets the state's constraints, or else the nearest that does."""
+        if state is None or state.constraints is None or self.listable:
+            return action
+        return self._nearest(action, state)
+
+    def _nearest(self, action: Tensor, state: State) -> Tensor:
+        region = self.region(state.allowed, state.constraints)
+        return action.new_tensor(region.nearest(on_host(action).astype(float)))
 
     def allows(self, state: State, action: Tensor) -> bool:
         return state.allowed is None or state.position(action) is not None
@@ -150,8 +257,8 @@ class ActionSet(Cache):
         return torch.cat([block.reshape(count, width).double() for block, width in blocks], dim=1)
 
     def to_env(self, action: Tensor, state: State | None = None) -> Any:
-        """One action, in the form that `env.step` takes."""
-        blocks = zip(self.leaves, self._blocks(action[None]), strict=True)
+        """One action, in the form that `env.step` takes, and within the state's constraints."""
+        blocks = zip(self.leaves, self._blocks(self.admitted(action, state)[None]), strict=True)
         written = (
             int(block)
             if isinstance(leaf, spaces.Discrete)
@@ -203,6 +310,13 @@ class ActionSet(Cache):
             return self.executed(self.sample(1, generator)[0])
         return allowed[int(torch.randint(len(allowed), (), generator=generator))]
 
+    def sample_in(self, state: State, generator: torch.Generator) -> Tensor:
+        """One random action that a state's mask and its constraints allow."""
+        if state.constraints is None or self.listable:
+            return self.sample_allowed(state.allowed, generator)
+        region = self.region(state.allowed, state.constraints)
+        return self.low.new_tensor(region.sample(1, generator)[0])
+
     def first(self, allowed: Tensor | None) -> Tensor:
         """The action to take where nothing is known: the first, or the nearest to zero."""
         return self.index(0) if allowed is None else allowed[0]
@@ -231,7 +345,7 @@ class ActionSet(Cache):
 class ContinuousActions(ActionSet):
     """An action is a float64 row (m,)."""
 
-    listable, continuous = False, True
+    listable, continuous, takes_constraints = False, True, True
 
     def coordinates(self, actions: Tensor) -> Tensor:
         return self.scaled(actions)
@@ -247,8 +361,9 @@ class ContinuousActions(ActionSet):
 
     def to_env(self, action: Tensor, state: State | None = None) -> Any:
         if isinstance(self.space, spaces.Box):  # The general way takes a sixth of a net's `act`.
+            action = self.admitted(action, state)
             return on_host(action).reshape(self.space.shape).astype(self.space.dtype)
-        return super().to_env(action)
+        return super().to_env(action, state)
 
     def first(self, allowed: Tensor | None) -> Tensor:
         return torch.zeros_like(self.low).clamp(self.low, self.high)
@@ -256,6 +371,8 @@ class ContinuousActions(ActionSet):
 
 class FiniteActions(ActionSet):
     """An action is an index from 0 to `count` − 1, as a long tensor."""
+
+    takes_constraints = True
 
     def __init__(self, space: spaces.Space) -> None:
         super().__init__(space)
@@ -290,6 +407,18 @@ class FiniteActions(ActionSet):
                 "terminate the episode in this state."
             )
         return State(code, torch.as_tensor(indices, device=self.low.device))
+
+    def _under(self, state: State) -> State:
+        """The constraints become a mask."""
+        assert state.constraints is not None
+        rows, kept = state.constraints.numpy(), []
+        for some in (self.every() if state.allowed is None else state.allowed).split(_TESTED):
+            entries = torch.cat([each.reshape(len(some), -1) for each in self._blocks(some)], dim=1)
+            met = meets(rows, on_host(entries).astype(float), np.array(True))
+            kept.append(some[torch.as_tensor(met, device=some.device)])
+        if not len(allowed := torch.cat(kept)):
+            raise no_action()
+        return state._replace(allowed=allowed)
 
     def from_values(self, values: Any, count: int | None = None) -> Tensor:
         flat, sizes = super().from_values(values, count).to(self.low), self.high - self.low + 1

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchlbc.errors import InputError, NoActionError, short
 from torchlbc.spaces.actions import ActionSet, State, joined_mask
 from torchlbc.spaces.layout import ARRAY_SPACES, count_of, entry_bounds, is_continuous, leaves
+from torchlbc.spaces.region import Layout
 from torchlbc.support.machine import require_memory
 
 #: A whole-numbered entry of a Box with more values than this is an amount, and no choice.
@@ -18,8 +19,8 @@ MOST_VALUES = 256
 
 
 class Factored(spaces.Space):
-    """Stands for an action `space` that is taken entry by entry, perhaps with the `constraints`
-    (matrix, lower, upper) on those."""
+    """Stands for an action `space` that is taken entry by entry, perhaps with `constraints` on
+    those as `ConstrainedEntries` takes them."""
 
     def __init__(self, space: spaces.Space, constraints: Any = None) -> None:
         super().__init__()
@@ -33,10 +34,10 @@ class Combinations(ActionSet):
     listable = False
 
     def from_env(self, action: Any, state: State) -> Tensor:
-        if not self.allows(State(None), row := super().from_env(action, state)):
+        if not self.allows(state._replace(allowed=None), row := super().from_env(action, state)):
             raise InputError(
                 f"The action {short(action)} repeats an item or breaks a constraint. Leave out the "
-                "episodes that do."
+                "episodes that do. Constraints that follow the state go in each step's info."
             )
         return row
 
@@ -50,6 +51,7 @@ class Entries(Combinations):
     The parts are the choices' values, end to end, as in sb3-contrib's masks.
     """
 
+    takes_constraints = True
     #: The positions of the choices (E,) and of the amounts, and which entries (m,) are whole.
     choices: Tensor
     amounts: Tensor
@@ -109,7 +111,12 @@ class Entries(Combinations):
             )
         return State(code, flags.nonzero()[:, 0])
 
+    def _layout(self) -> Layout:
+        return Layout(self.space, self.choices.tolist())
+
     def allows(self, state: State, action: Tensor) -> bool:
+        if state.constraints is not None:
+            return action.cpu().numpy() in self.region(state.allowed, state.constraints)
         return bool(self.flags(state.allowed)[self._parts_of(action[None])].all())
 
     def executed(self, action: Tensor) -> Tensor:

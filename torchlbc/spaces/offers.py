@@ -21,8 +21,7 @@ from torchlbc.spaces.layout import (
     on_host,
     sample_space,
 )
-
-CANDIDATES = "action_candidates"
+from torchlbc.spaces.limits import CANDIDATES as CANDIDATES
 
 
 class Offered(spaces.Space):

@@ -14,13 +14,15 @@ from torchlbc.envs.vector import Copies, Observed, one_copy
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.experience.rollout import Begin, Episode, Rollout, play
 from torchlbc.features.base import FeatureMap
+from torchlbc.spaces.actions import State
 from torchlbc.spaces.layout import same_layout, sample_space
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
 
 
 def require_match(agent: Agent, env: gym.Env) -> None:
     observations, actions = agent.features.observation_space, agent.features.actions.space
-    fits = agent.features.actions.fits(env.action_space)
+    # A space that follows the state is as the last episode left it. Each step checks its bounds.
+    fits = agent.constraints_vary or agent.features.actions.fits(env.action_space)
     if not (fits and same_layout(env.observation_space, observations)):
         raise InputError(
             f"The agent was made for {observations} and {actions}, but the environment has "
@@ -102,7 +104,7 @@ def _any_action(features: FeatureMap, shown: Observed) -> Any:
             listed = sample_space(features.actions.space, 1)
         return listed[0]
     try:
-        allowed = features.perceive(*shown).allowed
+        state = features.perceive(*shown)
     except NoActionError:
-        allowed = None
-    return features.actions.to_env(features.actions.first(allowed))
+        state = State(None)
+    return features.actions.to_env(features.actions.first(state.allowed), state)

@@ -6,10 +6,16 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.store import TransitionStore
+from torchlbc.features.embeddings.additive import Additive
 from torchlbc.learners.lsvi.anchors import AnchorMemory
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
 from torchlbc.spaces.actions import State, States
+from torchlbc.support.linalg import svd
+from torchlbc.support.stateful import derived
+
+# A direction whose curvature is below this share of all the features' counts as straight.
+_FLAT = 1e-6
 
 
 class _Block(AnchorMemory):
@@ -21,6 +27,28 @@ class _Block(AnchorMemory):
     @property
     def saturated(self) -> bool:
         return self.rank >= self.dim
+
+    def solve(self, targets: Tensor) -> Tensor:
+        weights = super().solve(targets)
+        if (straightening := self._straightening) is None:
+            return weights
+        return weights - straightening @ weights
+
+    @derived
+    def _straightening(self) -> Tensor | None:
+        """While the data leaves the weights open, those with the least curvature are taken, so
+        linear rewards need no more data than a linear fit. This matrix gives what to subtract."""
+        features, whitening = self.basis.features, self.basis.whitening
+        assert isinstance(features, Additive) and whitening is not None
+        if features.curves is None or self.saturated:
+            return None
+        curvature = whitening.matrix[len(features.columns) + len(features.curves.span) : -1]
+        identity = torch.eye(self.dim).to(curvature)
+        null = svd(self.null_part(identity))[0][:, : self.dim - self.rank]
+        # A direction in the null space that bends nothing stays as it is.
+        bends, floor = curvature @ null, _FLAT * curvature.norm()
+        ridge = floor**2 * identity[: null.shape[1], : null.shape[1]]
+        return null @ torch.linalg.solve(bends.T @ bends + ridge, bends.T @ curvature)
 
 
 class _BlockDiagonal:

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.features.embeddings.additive import Additive
 from torchlbc.learners.base import Diagnostics
 from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.spaces.actions import ActionSet, State
@@ -10,6 +11,8 @@ from torchlbc.support.stateful import Stateful
 
 # This many repeats within this share of the rewards' scatter show that the scatter is no noise.
 _RETESTS, _AGREEMENT = 12, 0.5
+# Curves only approximate most returns, and misfit them by less than this share of their spread.
+_CURVES_MISFIT = 0.05
 _REMEDY = (
     "These features add up over the parts of an action, so the cause may be that those interact, "
     "and the policy may be poor. Use learner=neural where it takes these actions, merge such "
@@ -29,6 +32,11 @@ class Retests(Stateful):
         super().__init__()
         self.extremes: dict[str, list[list]] = {}
         self.count, self.largest = 0, 0.0
+
+    @property
+    def spread(self) -> float:
+        """The largest difference between two rewards of one state."""
+        return max((best[0] - worst[0] for worst, best in self.extremes.values()), default=0.0)
 
     def add(self, episode: Episode, retest: bool) -> None:
         for code, action, reward in zip(
@@ -93,4 +101,9 @@ class AdditiveLSVI(LSVI):
 
     @property
     def _suspect(self) -> bool:
-        return self.rewards.varied and self.retests.largest < _AGREEMENT * self.rewards.scatter
+        """Whether the rewards scatter about their fit, and repeats have not shown that as noise."""
+        rewards = self.rewards
+        curved = isinstance(self.features, Additive) and self.features.curves is not None
+        if curved and rewards.scatter < _CURVES_MISFIT * self.retests.spread:
+            return False
+        return rewards.varied and self.retests.largest < _AGREEMENT * rewards.scatter

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +12,7 @@ from torchlbc.oracles.argmax.assignment import best_assignment
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.heads import LinearHead, Tiers
 from torchlbc.oracles.linear import LinearOracle
-from torchlbc.spaces.actions import States
+from torchlbc.spaces.actions import ConstrainedStates, States
 from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.slates import Slates
@@ -22,32 +23,13 @@ class _OverParts(ArgmaxOracle):
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
         slopes = self.features.slopes(prepared.codes, head.weights)[0]
-        actions = self.best(self.features.gains(slopes), prepared.allowed, head)
+        actions = self.best(self.features.gains(slopes), prepared, head)
         outputs = (slopes * self.features.embed_actions(actions)).sum(dim=2)
         return Choice(actions, head.values(outputs))
 
-    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        """The actions (n, m) for the gains (K, n, …) of their parts."""
+    def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
+        """The actions (n, m) of some states, for the gains (K, n, …) of their parts."""
         raise NotImplementedError
-
-
-class EntryWise(_OverParts):
-    """Takes each choice's best allowed value on its own, and each amount's better bound."""
-
-    def obstacle(self, features: FeatureMap) -> str | None:
-        fits = isinstance(features, Additive) and type(features.actions) is Entries
-        return None if fits else "it needs additive features of entries with no constraints"
-
-    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        action_set = self.features.actions
-        assert isinstance(action_set, Entries)
-        of_parts, of_amounts = gains.tensor_split([action_set.mask_size], dim=2)
-        options = (
-            of_parts.masked_fill(~action_set.flags(allowed), -math.inf)[:, :, action_set.parts],
-            torch.stack([-of_amounts, of_amounts], dim=3),
-        )
-        values, raised = (head.select(x.flatten(1, 2))[1].view(x.shape[1:3]) for x in options)
-        return action_set.assembled(values, 2 * raised - 1)
 
 
 class IntegerProgramme(_OverParts):
@@ -57,13 +39,36 @@ class IntegerProgramme(_OverParts):
         fits = isinstance(features, Additive) and isinstance(features.actions, ConstrainedEntries)
         return None if fits else "it needs constraints, and additive features"
 
-    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
-        action_set, actions = self.features.actions, []
-        assert isinstance(action_set, ConstrainedEntries)
+    def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
+        features, actions = self.features, []
         for at, own in enumerate(gains.unbind(1)):
-            tiers = [(own[column], tolerance) for column, tolerance in head.tiers]
-            actions.append(action_set.maximum(tiers, None if allowed is None else allowed[at]))
-        return torch.stack(actions)
+            allowed = None if states.allowed is None else states.allowed[at]
+            constraints = states.constraints[at] if isinstance(states, ConstrainedStates) else None
+            tiers = [features.payoff(own[column], tolerance) for column, tolerance in head.tiers]
+            actions.append(features.actions.region(allowed, constraints).maximum(tiers))
+        return gains.new_tensor(np.stack(actions))
+
+
+class EntryWise(IntegerProgramme):
+    """Takes each choice's best allowed value on its own, and each amount's better bound.
+
+    Curved amounts and states that have constraints of their own need the programme.
+    """
+
+    def obstacle(self, features: FeatureMap) -> str | None:
+        fits = isinstance(features, Additive) and type(features.actions) is Entries
+        return None if fits else "it needs additive features of entries with no constraints"
+
+    def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
+        if isinstance(states, ConstrainedStates) or self.features.curves is not None:
+            return super().best(gains, states, head)
+        action_set = self.features.actions
+        assert isinstance(action_set, Entries)
+        of_parts, of_amounts = gains.tensor_split([action_set.mask_size], dim=2)
+        of_parts = of_parts.masked_fill(~action_set.flags(states.allowed), -math.inf)
+        options = (of_parts[:, :, action_set.parts], torch.stack([-of_amounts, of_amounts], dim=3))
+        values, raised = (head.select(x.flatten(1, 2))[1].view(x.shape[1:3]) for x in options)
+        return action_set.assembled(values, 2 * raised - 1)
 
 
 class TopItems(_OverParts):
@@ -73,11 +78,11 @@ class TopItems(_OverParts):
         fits = isinstance(features, Additive) and isinstance(features.actions, Slates)
         return None if fits else "it needs slates, and additive features"
 
-    def best(self, gains: Tensor, allowed: Tensor | None, head: LinearHead) -> Tensor:
+    def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
         action_set, items, slates = self.features.actions, self.features.items, []
         assert isinstance(action_set, Slates)
         for at, own in enumerate(gains.unbind(1)):
-            flags = None if allowed is None else action_set.flags(allowed[at])
+            flags = None if states.allowed is None else action_set.flags(states.allowed[at])
             best = _leaders(own, items, flags, head.tiers, action_set.space.size)
             if len(best) > 1:
                 pool = best.unique()
@@ -114,9 +119,8 @@ class EmbeddingOracle(LinearOracle):
 
     def forward(self, directions: Tensor) -> Tensor:
         features, head = self.argmax.features, LinearHead(directions[:1].T)
-        return features.embed_actions(
-            self.argmax.best(features.gains(directions[None]), None, head)
-        )
+        best = self.argmax.best(features.gains(directions[None]), States(directions[:, :0]), head)
+        return features.embed_actions(best)
 
 
 class CoordinateAscent(ArgmaxOracle):

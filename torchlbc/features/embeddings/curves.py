@@ -1,0 +1,92 @@
+"""Features of an action's amounts in which returns may diminish."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.payoffs import SHAPES, Payoff, shapes_of
+
+# Up to this many constrained amounts also have their products, as the risk of a portfolio does.
+_MOST_MULTIPLIED = 10
+
+
+def _basis() -> np.ndarray:
+    """The coefficients (SHAPES, 1 + SHAPES) of an amount's features on a constant and its shapes.
+
+    The shapes are all but collinear, so they are made orthonormal. The first stays linear.
+    """
+    z = np.linspace(0.0, 1.0, 33) ** 2
+    columns = np.column_stack([np.ones(len(z)), shapes_of(z)]) / len(z) ** 0.5
+    return np.linalg.inv(np.linalg.cholesky(columns.T @ columns))[1:]
+
+
+class Curves(nn.Module):
+    """Features of each amount that span the shapes of z = (amount − `origin`) / `span`,
+    and then the products of some `pairs` (2, n) of those z. The first M features are linear."""
+
+    origin: Tensor
+    span: Tensor
+    basis: Tensor
+    pairs: Tensor
+
+    def __init__(self, actions: Entries) -> None:
+        super().__init__()
+        least = actions.low[actions.amounts].cpu().numpy()
+        low, high = actions.region().ranges
+        # Returns bend most at an amount's own bound, unless the constraints keep it far from that.
+        origin = np.where(low - least <= high - low, least, low)
+        span = np.where(high > origin, high - origin, 1.0)
+        found = {"origin": origin, "span": span, "basis": _basis(), "pairs": _pairs(actions, span)}
+        for name, array in found.items():
+            tensor = torch.as_tensor(array, device=actions.low.device)
+            self.register_buffer(name, tensor, persistent=False)
+        self.width = SHAPES * len(origin) + self.pairs.shape[1]
+
+    def forward(self, amounts: Tensor) -> Tensor:
+        """The features (n, width) of amounts (n, M)."""
+        z = (amounts - self.origin) / self.span
+        shapes = nn.functional.pad(shapes_of(z, torch), (1, 0), value=1.0)
+        products = z[:, self.pairs[0]] * z[:, self.pairs[1]]
+        return torch.cat([(self.basis @ shapes.mT).flatten(1), products], dim=1)
+
+    def payoff(self, parts: np.ndarray, gains: np.ndarray, tolerance: float) -> Payoff:
+        """What actions are worth under gains on their `parts`, and `gains` (width,) on these."""
+        origin, span, basis, pairs = (
+            each.cpu().numpy() for each in (self.origin, self.span, self.basis, self.pairs)
+        )
+        own, paired = np.split(gains, [SHAPES * len(span)])
+        products = None
+        if len(paired):
+            products = np.zeros((len(span), len(span)))
+            products[tuple(pairs)] = paired
+        curves = own.reshape(SHAPES, len(span)).T @ basis[:, 1:]
+        return Payoff(parts, curves, products, origin, span, tolerance)
+
+
+def _pairs(actions: Entries, span: np.ndarray) -> np.ndarray:
+    """The pairs of amounts whose products are features.
+
+    Beside choices there are none, since an integer programme cannot weigh them. Nor is there one
+    that the equalities make a sum of other features, as they do for three shares of one.
+    """
+    from scipy.linalg import null_space
+
+    count = len(span)
+    if not isinstance(actions, ConstrainedEntries) or actions.mask_size or count > _MOST_MULTIPLIED:
+        return np.zeros((2, 0), dtype=np.int64)
+    pairs, region = np.array(np.triu_indices(count, 1)), actions.region()
+    equalities = (region.matrix * span)[region.lower == region.upper]
+    if not equalities.any():
+        return pairs
+    peaks = np.abs(equalities).max(axis=1, keepdims=True)
+    free = null_space(equalities / np.where(peaks > 0, peaks, 1.0))
+    z = np.random.default_rng(0).normal(size=(4 * count**2, free.shape[1])) @ free.T
+    known = np.column_stack([np.ones(len(z)), z, z**2])
+    kept = []
+    for pair in pairs.T:
+        grown = np.column_stack([known, z[:, pair].prod(axis=1)])
+        kept.append(np.linalg.matrix_rank(grown, 1e-8) > np.linalg.matrix_rank(known, 1e-8))
+        known = grown
+    return pairs[:, np.array(kept, dtype=bool)]

@@ -1,0 +1,94 @@
+"""One call of SciPy's HiGHS, which has limits, prints nothing and yields to Ctrl-C."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchlbc.errors import InputError
+
+#: No call takes longer than this many seconds.
+TIME_LIMIT = 20.0
+#: Branch and bound settles for its best solution after this many nodes. Unlike a limit on time,
+#: that gives the same solution in every run.
+NODE_LIMIT = 2000
+_LIMIT_REACHED, _UNBOUNDED = 1, 3
+_STDOUT = 1
+_redirecting = threading.Lock()
+
+
+class UndecidedError(InputError):
+    """The solver found no solution, and did not prove that there is none."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(
+            f"The solver found no action that meets the constraints, though there may be one: "
+            f"{cause} Equalities over many whole entries are the usual cause. Give those some "
+            "room between lb and ub, or list the actions that meet them as a Discrete space."
+        )
+
+
+def maximise(
+    gains: np.ndarray, constraints: list[Any], bounds: Any, integral: np.ndarray | None
+) -> np.ndarray | None:
+    """The x with the greatest gains·x, or the best that was found within the limits.
+
+    Returns None if HiGHS proves that there is no maximum, as the programme is infeasible or
+    unbounded. Raises `UndecidedError` if it stops with neither a solution nor such a proof.
+    """
+    from scipy.optimize import milp
+
+    def solve(presolve: bool) -> Any:
+        options = {"mip_rel_gap": 0, "time_limit": TIME_LIMIT, "presolve": presolve}
+        if gains.any():  # A search for any solution at all has nothing to settle for.
+            options["node_limit"] = NODE_LIMIT
+        return milp(
+            -gains, integrality=integral, bounds=bounds, constraints=constraints, options=options
+        )
+
+    for presolve in (True, False):
+        if integral is None:
+            result = solve(presolve)
+        else:
+            with _silenced():
+                result = _interruptible(solve, presolve)
+        if result.x is not None:
+            return result.x
+        # SciPy's status does not tell an infeasible model from a rejected one, but its words do.
+        if result.status == _UNBOUNDED or "infeasible" in result.message.partition("(")[0]:
+            return None
+        if result.status == _LIMIT_REACHED or "limit reached" in result.message:
+            raise UndecidedError(f"HiGHS stopped at {TIME_LIMIT:g} s or {NODE_LIMIT:,} nodes.")
+    raise UndecidedError(f"HiGHS failed with and without presolve. {result.message}")
+
+
+def _interruptible(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function in a thread, since Python handles no signal while its own is in C++."""
+    outcome: Future = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except Exception as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return outcome.result()
+
+
+@contextmanager
+def _silenced() -> Iterator[None]:
+    """Discard standard output, to which HiGHS's integer solver prints whatever its options."""
+    with _redirecting, Path(os.devnull).open("wb") as sink:
+        original = os.dup(_STDOUT)
+        try:
+            os.dup2(sink.fileno(), _STDOUT)
+            yield
+        finally:
+            os.dup2(original, _STDOUT)
+            os.close(original)

@@ -447,7 +447,7 @@ def test_a_terminal_cost_is_learned_with_no_option():
     env = LQR(system="double_integrator", Qf=[[30, 0], [0, 5]], horizon=5)
     agent = torchlbc.make_agent(env)
     torchlbc.fit(agent, env, 3)
-    with pytest.warns(UserWarning, match="not yet the optimal"):
+    with pytest.raises(InputError, match="does not determine the gains"):
         agent.gains()
     torchlbc.fit(agent, env, 12)
     np.testing.assert_allclose(agent.gains()[0], env.optimal_gains(5), atol=1e-6)

@@ -202,17 +202,24 @@ class Plant(gym.Env):
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.slow
-def test_a_singular_cost_with_unstable_feedback_is_named_and_the_remedy_works(seed, dtype):
-    agent = make_agent(env := Plant(0, dtype), "quadratic", seed=seed)
-    with pytest.warns(AssumptionWarning, match=r"singular.*unstable.*factor of 1\.6 "):
-        fit(agent, env, 8)
-    assert list(agent.contradictions) == ["cost"]
+@pytest.mark.parametrize("ridge", [0, 0.01])
+def test_a_singular_cost_gets_the_stabilising_gains(seed, dtype, ridge):
     with quiet():
-        fit(agent := make_agent(env := Plant(0.01, dtype), "quadratic", seed=seed), env, 8)
-    costs = (env.C.T @ env.C + 0.01 * np.eye(2), np.eye(1))
+        history = fit(
+            agent := make_agent(env := Plant(ridge, dtype), "quadratic", seed=seed), env, 8
+        )
+    costs = (env.C.T @ env.C + ridge * np.eye(2), np.eye(1))
     value = scipy.linalg.solve_discrete_are(env.A, env.B, *costs, s=env.C.T)
     gain = np.linalg.solve(1 + env.B.T @ value @ env.B, env.B.T @ value @ env.A + env.C)
     np.testing.assert_allclose(agent.gains()[0][0], gain, atol=0.01)
+    assert min(history.returns[1:]) > -20
+
+
+def test_a_singular_cost_is_named_where_the_papers_exploration_may_follow_it():
+    agent = make_agent(env := Plant(), "quadratic", dither=0)
+    with pytest.warns(AssumptionWarning, match=r"singular.*unstable.*factor of 1\.6 "):
+        fit(agent, env, 3)
+    assert list(agent.contradictions) == ["cost"]
 
 
 @pytest.mark.parametrize(

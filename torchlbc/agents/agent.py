@@ -28,6 +28,8 @@ from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tables.keys import has_fraction
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
+from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.lsvi.regulator import determine_gains
 from torchlbc.settings import whole_number
 from torchlbc.spaces.layout import MASK
 from torchlbc.spaces.offers import CANDIDATES
@@ -358,14 +360,22 @@ class Agent(Stateful):
         return self.learner.weights(self.episodes)
 
     def gains(self) -> tuple[Tensor, Tensor]:
-        """K (H, m, n) and k (H, m) of the learned control u = −K_h·x − k_h, before its bounds."""
-        if not isinstance(self.features, Quadratic):
+        """K (H, m, n) and k (H, m) of the control u = −K_h·x − k_h, the best without bounds.
+
+        They are refused until the data determines them. `act` plans within the bounds.
+        """
+        if not (isinstance(self.features, Quadratic) and isinstance(self.learner, LSVI)):
             raise InputError("Only an agent with features=quadratic has gains. Use weights().")
+        spanned = f"The data spans {self.rank} of {self.learner.span_bound} directions"
+        if not determine_gains(self.learner.memories):
+            raise InputError(
+                f"{spanned}, which does not determine the gains. Train for more episodes, or give "
+                "logs whose inputs vary."
+            )
         if self.rank < self.learner.span_bound:
             warnings.warn(
-                f"The data spans {self.rank} of {self.learner.span_bound} directions, so these "
-                "gains are not yet the optimal ones. Train for more episodes.",
-                stacklevel=2,
+                f"{spanned}, since its states all lie in a subspace. These gains hold only there.",
+                stacklevel=3,
             )
         feedback = torch.stack([self.features.feedback(row[:, None]) for row in self.weights()])
         return feedback[:, :, :-1], feedback[:, :, -1]

@@ -7,15 +7,15 @@ from torch import Tensor
 from torchlbc.deploying import tabulating
 from torchlbc.deploying.decider import Decider, Inputs, refusal
 from torchlbc.deploying.nets import Acting, Dispatching, Foreseeing
-from torchlbc.deploying.scores import Gains, Peaks, Probing, Scores
+from torchlbc.deploying.scores import Peaks, Probing, Regulating, Scores
 from torchlbc.errors import short
 from torchlbc.features.base import DenseFeatures
 from torchlbc.features.pretrained.frozen import Frozen
-from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.lsvi.regulator import Regulator
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.neural.lists.learner import ListNeural
 from torchlbc.learners.search.learner import Search
@@ -55,14 +55,14 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
         return (Foreseeing if features.actions.listable else Acting)(learner.features)
     if not isinstance(learner, LSVI | Kernel):
         raise refusal(f"learner={learner.name}")
-    heads = learner.deployed(episodes).heads
-    heads = [heads[0], *heads * inputs.step]
+    policy = learner.deployed(episodes)
+    if isinstance(policy, Regulator):
+        return Regulating(policy.controller)
+    heads = [policy.heads[0], *policy.heads * inputs.step]
     if features.actions.listable:
         return Scores(features, heads)
     if isinstance(learner, Kernel):
         return Probing(features, heads)
-    if isinstance(features, Quadratic) and recipe.argmax.kind == "lqr":
-        return Gains(features, heads)
     if recipe.argmax.kind == "parabola":
         return Peaks(features, heads)
     raise refusal(

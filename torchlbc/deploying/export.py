@@ -80,8 +80,9 @@ def _recorded(policy: PolicyModule, trial: dict[str, Any]) -> Any:
     program = torch.export.export(
         _InOrder(policy), tuple(trial.values()), None, dynamic_shapes=shapes
     )
-    for node in program.graph.nodes:  # It would name the folders of whoever exports.
-        node.meta.pop("stack_trace", None)
+    for part in program.graph_module.modules():  # A loop's body is a graph of its own.
+        for node in part.graph.nodes:  # It would name the folders of whoever exports.
+            node.meta.pop("stack_trace", None)
     return program
 
 

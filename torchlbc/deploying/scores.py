@@ -1,23 +1,17 @@
 """Policies that maximise a Q which is linear in fixed features."""
 
-import math
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from torchlbc.deploying.decider import Layered, Situation, taken
+from torchlbc.deploying.decider import Decider, Layered, Situation, taken
 from torchlbc.features.base import DenseFeatures
 from torchlbc.features.embeddings.action_linear import ActionLinear, Concatenation, Product
-from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.learners.kernel.probes import Probes
-from torchlbc.oracles.argmax.continuous import MOST_SWEEPS
 from torchlbc.oracles.heads import LinearHead, ShortestHead
-from torchlbc.support.recording import recording
-
-# What the sweeps within the bounds may leave of the distance to the best input.
-_LEFT_OVER = 1e-10
+from torchlbc.planning.mpc import PredictiveController
 
 
 class _Linear(Layered):
@@ -112,37 +106,15 @@ class Probing(_Linear):
         return self.probes.climb(now.codes, lambda actions: self.outputs(now, actions)[0])[0]
 
 
-class Gains(Layered):
-    """u = −Kx − k. Where that passes a bound, sweeps of coordinate ascent move the other inputs."""
+class Regulating(Decider):
+    """The predictive controller of a linear system. With no step, or one beyond the horizon, it
+    plans as if the whole horizon were left, which is receding-horizon control."""
 
-    feedback: Tensor
-    couplings: Tensor
-    bounds: Tensor
-
-    def __init__(self, features: Quadratic, heads: Sequence[LinearHead]) -> None:
+    def __init__(self, controller: PredictiveController) -> None:
         super().__init__()
-        weights, split = [head.weights for head in self.distinct(heads)], features.split
-        curvatures = torch.stack([features.matrix(each)[split:, split:] for each in weights])
-        couplings = curvatures / curvatures.diagonal(dim1=1, dim2=2)[:, :, None]
-        self.register_buffer("feedback", torch.stack(list(map(features.feedback, weights))))
-        self.register_buffer("couplings", couplings)
-        self.register_buffer("bounds", torch.stack([features.actions.low, features.actions.high]))
-        sweep = torch.linalg.solve(couplings.tril(), couplings.triu(1)).cpu()
-        rate, self.sweeps = float(torch.linalg.eigvals(sweep).abs().max()), 0
-        if rate and self.bounds.isfinite().any():
-            needed = math.log(_LEFT_OVER) / math.log(min(rate, 0.999)) + 2 * len(sweep[0])
-            self.sweeps = min(math.ceil(needed), MOST_SWEEPS)
+        self.controller = controller
+        self.numbers = controller.inverse_hessians[0].numel()
 
     def forward(self, now: Situation) -> Tensor:
-        layers, (low, high) = self.layers(now), self.bounds.unbind()
-        feedback = self.feedback[layers]
-        free = -((feedback[:, :, :-1] @ now.codes[:, :, None])[:, :, 0] + feedback[:, :, -1])
-        actions = free.clamp(low, high)
-        if not recording() and actions.equal(free):
-            return actions
-        couplings, entries = self.couplings[layers].unbind(1), torch.eye(low.shape[0]).to(low) > 0
-        for _ in range(self.sweeps):
-            for row, entry in zip(couplings, entries.unbind(), strict=True):
-                best = actions - ((actions - free) * row).sum(dim=1, keepdim=True)
-                actions = best.clamp(low, high).where(entry, actions)
-        return actions
+        steps, horizon = now.clock, self.controller.feedback.shape[0]
+        return self.controller(now.codes, steps.masked_fill(steps >= horizon, 0))

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from torchlbc.agents.agent import Agent
+from torchlbc.errors import InputError
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.support.atomic import replace_text, replacing
 from torchlbc.training import advice
@@ -48,7 +49,7 @@ def write_summary(
         resumable = (folder.path / ORIGIN).is_file()
         summary["advice"] = advice.FOR_COMMANDS if resumable else advice.FOR_PYTHON
     if status == "finished" and isinstance(agent.features, Quadratic):
-        summary["gains"] = agent.gains()[0].tolist()
+        summary["gains"] = _gains(agent, agent.features)
     replace_text(folder.path / "summary.json", json.dumps(summary, indent=2) + "\n")
     task = described.get("env.id", described["env.name"])
     kind = agent.recipe.agent.kind
@@ -60,6 +61,15 @@ def write_summary(
         figure.suptitle(title, parse_math=False)
         figure.savefig(file, format="png", dpi=110)
     return summary
+
+
+def _gains(agent: Agent, features: Quadratic) -> list[Any]:
+    """K (H, m, n), whose entries are all None while the data does not determine them."""
+    try:
+        return agent.gains()[0].tolist()
+    except InputError:
+        shape = (agent.horizon, features.size - features.split, features.split - 1)
+        return np.full(shape, None).tolist()
 
 
 def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:

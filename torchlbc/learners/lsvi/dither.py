@@ -52,6 +52,8 @@ class DitheredLSVI(LSVI):
             squares = constants.step_cost / _curvatures(plan, -1)
             squares = squares.minimum(constants.total_cost / _curvatures(plan, 0))
             size = (noise * squares).sqrt().minimum(radius)
+        elif self.unstable:
+            return Greedy(self.deployed(episodes).plan, self.oracles, generator)
         else:
             return super().explorer(seed, episodes)
 

@@ -28,8 +28,9 @@ from torchlbc.learners.lsvi.noise import (
     schedule_for,
     scheduled_noise,
 )
+from torchlbc.learners.lsvi.regulator import Regulator
 from torchlbc.learners.lsvi.replay import ReplayMemory
-from torchlbc.learners.lsvi.stability import unstable_free_mode
+from torchlbc.learners.lsvi.stability import Stabilising, unstable_free_mode
 from torchlbc.learners.lsvi.table import TableMemory
 from torchlbc.planning.algorithm import backward_pass
 from torchlbc.planning.audit import Audit
@@ -113,7 +114,10 @@ class LSVI(Learner):
             oracles = self.oracles
             if (argmax := oracles.argmax.for_deployment()) is not oracles.argmax:
                 oracles = Oracles(self.recipe, argmax, oracles.regression, oracles.linear)
-            return Greedy(self._plan(self._deployed_strategy(), sigma, probes, oracles), oracles)
+            plan = self._plan(self._deployed_strategy(), sigma, probes, oracles)
+            if self.recipe.argmax.kind == "lqr":
+                return Regulator(plan, oracles, self._distinct)
+            return Greedy(plan, oracles)
 
         return self.cached("deploy", episodes, policy)
 
@@ -187,9 +191,13 @@ class LSVI(Learner):
         memory, *by_step = self._distinct
         due = not (self.unstable or by_step) and (self.unstable is None or audit.complaints)
         if due and isinstance(memory, AnchorMemory) and memory.saturated:
-            plan = self._plan(Strategy(), 0.0, torch.Generator())
-            self.unstable = unstable_free_mode(features, memory, plan) or ""
-        if self.unstable:  # Such a mode magnifies rounding, for which nothing else is to blame.
+            self.unstable = ""
+            if self.recipe.horizon >= features.split and not memory.store.terminal.any():
+                layers, generator = [memory] * features.split, torch.Generator()
+                plan = backward_pass(layers, self.oracles, Strategy(), self.rewards, 0.0, generator)
+                self.unstable = unstable_free_mode(features, plan, self.recipe.horizon) or ""
+        # The paper's exploration follows the mode, which magnifies rounding into other complaints.
+        if self.unstable and not self.recipe.agent.dither:
             audit.complaints.clear()
             audit.complaints["cost"] = self.unstable
 
@@ -239,5 +247,7 @@ class LSVI(Learner):
         if settings.memory == "replay":
             watched = settings.clip or settings.kind == "null_space"
             return Clipped(Pessimistic(), settings.clip) if watched else Pessimistic()
+        if self.unstable:
+            return Stabilising()
         continuous = self.features.actions.continuous
         return Strategy() if continuous else ShortestPlan(settings.discount < 1, self.ends)

@@ -14,11 +14,9 @@ from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.oracles.argmax.base import ArgmaxOracle, Choice
 from torchlbc.oracles.ascent import ascend_from_best
+from torchlbc.oracles.box_qp import nearest_in_box
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.spaces.actions import States
-
-MOST_SWEEPS = 200
-_CONVERGED = 1e-12
 
 
 class ClosedForm(ArgmaxOracle):
@@ -32,9 +30,12 @@ class ClosedForm(ArgmaxOracle):
 
     def forward(self, prepared: States, head: LinearHead) -> Choice:
         free = self._free_maximiser(prepared.codes, head)
-        actions = free.clamp(self.features.actions.low, self.features.actions.high)
+        box, split = self.features.actions, self.features.split
+        actions = free.clamp(box.low, box.high)
+        # When one input is clipped, the best values of the others move.
         if actions.shape[1] > 1 and not torch.equal(actions, free):
-            actions = self._within_bounds(free, actions, head)
+            inverse = torch.linalg.inv(-self.features.matrix(head.weights)[split:, split:])
+            actions = nearest_in_box(free, inverse.expand(len(free), -1, -1), box.low, box.high)
         return Choice(actions, self._values(prepared.codes, actions, head))
 
     def backup(self, prepared: States, head: LinearHead) -> Tensor:
@@ -46,20 +47,6 @@ class ClosedForm(ArgmaxOracle):
     def _free_maximiser(self, codes: Tensor, head: LinearHead) -> Tensor:
         feedback = self.features.feedback(head.weights)
         return -(codes @ feedback[:, :-1].T + feedback[:, -1])
-
-    def _within_bounds(self, free: Tensor, actions: Tensor, head: LinearHead) -> Tensor:
-        """Coordinate ascent: when one input is clipped, the best values of the others move."""
-        split, box = self.features.split, self.features.actions
-        curvature = self.features.matrix(head.weights)[split:, split:]
-        coupling = curvature / curvature.diag()[:, None]
-        for _ in range(MOST_SWEEPS):
-            before = actions.clone()
-            for index, row in enumerate(coupling):
-                best = actions[:, index] - (actions - free) @ row
-                actions[:, index] = best.clamp(box.low[index], box.high[index])
-            if (actions - before).abs().max() <= _CONVERGED * actions.abs().max():
-                break
-        return actions
 
 
 class ParabolaPeak(ArgmaxOracle):

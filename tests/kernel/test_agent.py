@@ -169,9 +169,7 @@ def test_a_runaway_episode_is_refused_and_the_agent_trains_on():
     assert agent.weights().isfinite().all()
 
 
-def test_the_check_a_guide_and_another_agents_state_are_refused_clearly():
-    with pytest.raises(InputError, match="cannot test them"):
-        torchlbc.check_problem(Puck(), "adaptive")
+def test_a_guide_and_another_agents_state_are_refused_clearly():
     with pytest.raises(InputError, match="no guide"):
         make_agent(Puck(finite=True), guide="adaptive")
     with pytest.raises(InputError, match="learner=lsvi, and this one has learner=kernel"):

@@ -209,6 +209,14 @@ def _from_version_3(state: _State) -> _State:
     # It is not known when the last new start came, so unless there was only one, more may come.
     one_start = agent.get("new_starts") == 1
     state.update_plain("", version=4, last_new_start=1 if one_start else agent["episodes"])
+    if "learner.trial.weights" in state:
+        # `kernel` kept no time steps.
+        state["learner.replay.clock"] = torch.full((len(state["learner.replay.rewards"]),), -1)
+        for features in ("features.", "learner.best.features.", "learner.trial.features."):
+            state[f"{features}clock"] = zeros(0, 0)
+        for plan in ("learner.best.", "learner.trial."):
+            state.update_plain(plan, tests_steps=False)
+        state.update_plain("learner.myopia.", outcomes=[], shown=False)
     return state
 
 

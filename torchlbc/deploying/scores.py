@@ -9,6 +9,7 @@ from torchlbc.deploying.decider import Decider, Layered, Situation, taken
 from torchlbc.features.base import DenseFeatures
 from torchlbc.features.embeddings.action_linear import ActionLinear, Concatenation, Product
 from torchlbc.features.smooth.parabolas import Parabolas
+from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.kernel.probes import Probes
 from torchlbc.oracles.heads import LinearHead, ShortestHead
 from torchlbc.planning.mpc import PredictiveController
@@ -30,7 +31,11 @@ class _Linear(Layered):
 
     def outputs(self, now: Situation, actions: Tensor) -> Tensor:
         """(K, n, C) of C actions (n, C, …) in each state."""
-        codes = now.codes[:, None].expand(-1, actions.shape[1], -1).flatten(0, 1)
+        codes = now.codes
+        if isinstance(self.features, Afterstates) and self.features.timed:
+            steps = now.clock.where(now.clock < self.features.clock.shape[0], 0)
+            codes = self.features.at_steps(codes, steps)
+        codes = codes[:, None].expand(-1, actions.shape[1], -1).flatten(0, 1)
         rows = self.features.pair(codes, actions.flatten(0, 1))
         rows = rows.unflatten(0, actions.shape[:2])
         return (rows @ self.weights[self.layers(now)]).permute(2, 0, 1)

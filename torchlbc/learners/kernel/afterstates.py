@@ -44,7 +44,9 @@ class Afterstates(DenseFeatures):
     units and bounds do not matter. Where that helps, f̂ also says whether the step terminates and
     what that pays, since nothing else may tell one ending from another.
 
-    It reads the part of an observation that is in `state_space`.
+    It reads the part of an observation that is in `state_space`. If the task depends on the time
+    step, f̂ and r̂ also take the step's row of `clock`, which `at_steps` appends to the codes. Codes
+    without it count as those of step 0.
     """
 
     plain = ("models_endings", "caution")
@@ -56,6 +58,8 @@ class Afterstates(DenseFeatures):
     centres: Tensor
     #: For each entry of a continuous action, the change that moves the state by about its spread.
     strides: Tensor
+    #: An embedding (H, c) of each time step, or (0, 0) if nothing depends on the step.
+    clock: Tensor
 
     def __init__(
         self,
@@ -68,14 +72,12 @@ class Afterstates(DenseFeatures):
         actions, entries = self.actions, len(entry_bounds(self.codec.space)[0])
         if isinstance(actions, ContinuousActions):
             actions.require_bounds()
-        # One fit for both: where the reward is a measure of progress, their errors then agree.
-        width = actions.count or len(actions.low)
-        self.model = KernelRegressor(entries + width, entries + 1)
-        self.endings, self.payoffs = (KernelRegressor(entries + width, 1) for _ in range(2))
         self.models_endings = False
+        width = actions.count or len(actions.low)
+        self._reset_models(entries + width, entries)
         #: The logged policy, and what r̂ loses for the square of an action's distance from it.
         self.behaviour, self.caution = KernelRegressor(entries, width), 0.0
-        self.register_zeros(limits=(0, entries))
+        self.register_zeros(limits=(0, entries), clock=(0, 0))
         self.register_zeros(mean=(entries,), inverse_spread=(entries,))
         self.register_zeros(metric=(entries, entries), centres=(0, entries))
         self.register_buffer("strides", (actions.high - actions.low) / 2)
@@ -83,6 +85,11 @@ class Afterstates(DenseFeatures):
     @property
     def dim(self) -> int:  # type: ignore[override]
         return len(self.centres) + 2
+
+    @property
+    def timed(self) -> bool:
+        """Whether the predictions take the time step."""
+        return self.clock.shape[1] > 0
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
         arrivals, rewards = self._predicted(codes, actions)
@@ -94,18 +101,36 @@ class Afterstates(DenseFeatures):
             actions = torch.arange(actions.start, actions.stop, device=codes.device)
         return self.scorer_of(codes, actions.expand(len(codes), -1))
 
+    def at_steps(self, codes: Tensor, steps: Tensor | int) -> Tensor:
+        """Codes (..., k) with the embedding of their time steps (...), if the task has one."""
+        if not self.timed:
+            return codes
+        return torch.cat([codes, self.clock[steps].expand(*codes.shape[:-1], -1)], dim=-1)
+
+    def set_clock(self, clock: Tensor) -> None:
+        """Take a new embedding (H, c) of the time steps. `fit_model` must follow."""
+        if added := clock.shape[1] - self.clock.shape[1]:
+            self._reset_models(len(self.model.sharpness) + added, len(self.mean))
+        self.clock = clock if clock.shape[1] else clock[:0]
+        self.to(self.mean.device)
+
+    def out_of_range(self, codes: Tensor) -> Tensor:
+        """Which states (n,) have an entry that the features cannot follow: one that never varied
+        in the data and is at another value, or one beyond its `limits`."""
+        moved = ~torch.isclose(codes, self.mean, rtol=1e-6, atol=0.0) & (self.inverse_spread == 0)
+        return (moved | (self._limited(codes) != codes)).any(dim=1)
+
     def fit_model(
         self, steps: Steps, generator: torch.Generator, constants: KernelConstants
     ) -> None:
         """Standardise by these steps, and fit f̂ and r̂. `lay_out` must follow."""
-        seen = torch.cat([steps.codes, steps.following[~steps.terminal]])
+        states = steps.codes[:, : len(self.mean)]
+        seen = torch.cat([states, steps.following[~steps.terminal]])
         self.limits, self.caution = outlier_limits(seen), 0.0
         seen = self._limited(seen)
         self.mean, self.inverse_spread = seen.mean(dim=0), reciprocal(spread_of(seen))
         inputs, live = self._inputs(steps.codes, steps.actions), ~steps.terminal
-        changes = (
-            self._limited(steps.following) - self._limited(steps.codes)
-        ) * self.inverse_spread
+        changes = (self._limited(steps.following) - self._limited(states)) * self.inverse_spread
         changes = changes.where(live[:, None], 0.0)
         # A last step's reward is often a prize or a penalty, which is left to `payoffs`.
         rows = live | (live.sum() < _FEWEST_LIVE_STEPS)
@@ -143,8 +168,13 @@ class Afterstates(DenseFeatures):
         self.revise()
         return whitening
 
+    def _reset_models(self, inputs: int, entries: int) -> None:
+        # One fit for both: where the reward is a measure of progress, their errors then agree.
+        self.model = KernelRegressor(inputs, entries + 1)
+        self.endings, self.payoffs = (KernelRegressor(inputs, 1) for _ in range(2))
+
     def _standardised(self, codes: Tensor) -> Tensor:
-        return (self._limited(codes) - self.mean) * self.inverse_spread
+        return (self._limited(codes[:, : len(self.mean)]) - self.mean) * self.inverse_spread
 
     def _limited(self, codes: Tensor) -> Tensor:
         return codes.clamp(*self.limits) if len(self.limits) else codes
@@ -175,14 +205,18 @@ class Afterstates(DenseFeatures):
     def _predicted(self, codes: Tensor, actions: Tensor) -> tuple[Tensor, Tensor]:
         """f̂ (n, k), standardised, and r̂ (n, 1)."""
         outputs = self.model(inputs := self._inputs(codes, actions))
-        states, rewards = inputs[:, : codes.shape[1]], outputs[:, -1:]
+        states, rewards = inputs[:, : len(self.mean)], outputs[:, -1:]
         if self.caution:
-            strays = inputs[:, codes.shape[1] :] - self.behaviour(states)
+            strays = self.actions.coordinates(actions) - self.behaviour(states)
             rewards = rewards - self.caution * strays.square().sum(dim=1, keepdim=True)
         return states + outputs[:, :-1], rewards
 
     def _inputs(self, codes: Tensor, actions: Tensor) -> Tensor:
-        return torch.cat([self._standardised(codes), self.actions.coordinates(actions)], dim=1)
+        parts = [self._standardised(codes), self.actions.coordinates(actions)]
+        if self.timed:
+            timed = codes if codes.shape[1] > len(self.mean) else self.at_steps(codes, 0)
+            parts.append(timed[:, len(self.mean) :])
+        return torch.cat(parts, dim=1)
 
     def _measure_strides(self, codes: Tensor, shortest: float) -> None:
         radius, moves = (self.actions.high - self.actions.low) / 2, []

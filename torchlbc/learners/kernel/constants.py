@@ -19,12 +19,23 @@ class KernelConstants:
     ending_misfit: float = 0.2  # if at most this share of the variance is left,
     payoff_spread: float = 0.05  # or if their rewards vary by this share of their size.
 
+    # Dependence on the time step. These were set by hand.
+    max_clocks: int = (
+        3  # The most numbers in a step's embedding. With 0 the step is never an input.
+    )
+    clock_share: float = 0.15  # The share of the held-out error that each of them must remove.
+    clock_test_growth: float = 1.25  # The factor by which the data grows between tests for one.
+    unexplained_reward: float = 0.5  # An error of this many deviations may be due to the step.
+    step_tests: float = 5.0  # Random actions per noisy episode, if the step matters or may.
+    step_regret: float = 0.05  # `act` needs the step if it is worth this share of the rewards.
+
     # The features and the fit of values.
     centres: int = 300  # Nyström centres of the Matérn kernel.
     width: float = 2.0  # The kernel's length scale, in units of √(half the states' total variance).
     ridge: float = 0.01  # `agent.ridge` if that is null, in units of one visit.
     lookahead: int = 150  # `agent.lookahead` if that is null.
     discount: float = 0.99  # Of a plan that looks ahead less far than the horizon.
+    myopia_margin: float = 0.1  # The share of the range of returns that this discount may cost.
     most_rows: int = 2500  # The transitions that a plan regresses on.
     most_pairs: int = 40_000  # The pairs that a backup scores.
     shortest_stride: float = 0.1  # Between the probes of an action, as a share of half its range.

@@ -1,6 +1,7 @@
 """Rounds of planning: lay the features out afresh, play the new plan, and keep the best one."""
 
 import copy
+import dataclasses
 import math
 from typing import Any
 
@@ -8,18 +9,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchlbc.errors import InputError
+from torchlbc.experience.myopia import Myopia
 from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.kernel.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.learners.kernel.constants import KernelConstants
-from torchlbc.learners.kernel.plans import KernelPlan, Round
+from torchlbc.learners.kernel.plans import KernelGreedy, KernelPlan, Round
 from torchlbc.learners.kernel.record import Record
 from torchlbc.learners.kernel.replay import Replay
 from torchlbc.planning.greedy import Greedy
 from torchlbc.settings import Recipe
-from torchlbc.spaces.actions import ActionSet, States
+from torchlbc.spaces.actions import ActionSet, State, States
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.machine import require_memory
+from torchlbc.support.stateful import derived
+
+# How many of the latest transitions tell what acting without the step would cost.
+_JUDGED_STEPS = 1000
 
 
 class Kernel(Learner):
@@ -63,6 +70,7 @@ class Kernel(Learner):
             KernelPlan(f, horizon) for f in (features, copy.deepcopy(features))
         )
         self.record = Record(len(features.mean), self.constants)
+        self.myopia = Myopia(self.constants.myopia_margin)
         #: In how many rounds a risk-averse plan, or a plain one, was due to be tried.
         self.variations = 0
 
@@ -70,12 +78,36 @@ class Kernel(Learner):
     def rank(self) -> int:
         return self.best.rank
 
+    @derived
+    def time_dependent(self) -> bool:  # type: ignore[override]
+        """Whether the deployed plan's rewards or dynamics depend on the step, or the time left
+        changes its actions enough to matter, as where a stock is best sold at the horizon."""
+        plan, replay, horizon = self.best, self.replay, self.recipe.horizon
+        if not plan.number:
+            return False
+        # One column of the clock may stand for a time limit alone.
+        if plan.features.clock.shape[1] > int(replay.deadline() < horizon):
+            return True
+        rows = replay.within(horizon).nonzero()[-_JUDGED_STEPS:, 0]
+        argmax, regret = self._greedy(plan).oracles.argmax, 0.0
+        for step in replay.clock[rows].unique().tolist():
+            if (head := plan.heads[step]) is not plan.heads[0]:
+                codes = replay.codes[rows[replay.clock[rows] == step]]
+                untimed = argmax(argmax.prepare(States(codes)), plan.heads[0]).actions
+                codes = plan.features.at_steps(codes, step)
+                values = argmax(argmax.prepare(States(codes)), head).values
+                regret += float((values - head(plan.features.pair(codes, untimed))).sum())
+        return regret > self.constants.step_regret * float(replay.rewards[rows].abs().sum())
+
     def explorer(self, seed: int, episodes: int) -> Policy:
         plan, generator = self.trial, torch.Generator().manual_seed(seed)
         if not plan.number:  # Fresh draws at every step would cancel.
             return RandomPolicy(self.features.actions, generator, self.constants.switch_chance)
         # A random action now and then shows the model where the others lead.
-        return self._greedy(plan, generator, self.constants.epsilon * bool(plan.sigma))
+        epsilon = self.constants.epsilon
+        if plan.tests_steps:  # Each action must be tried at each step.
+            epsilon = max(epsilon, min(0.5, self.constants.step_tests / self.recipe.horizon))
+        return self._greedy(plan, generator, epsilon if plan.sigma else 0.0)
 
     def deployed(self, episodes: int) -> Greedy:
         return self._greedy(self.best)
@@ -86,10 +118,17 @@ class Kernel(Learner):
     def unknown_steps(self, episode: Episode) -> int:
         if not self.best.number:
             return len(episode.rewards)
-        return int((_nearness(self.best, episode) < self.constants.unknown_bump).sum())
+        far = _nearness(self.best, episode) < self.constants.unknown_bump
+        return int((far | self.best.features.out_of_range(episode.codes())).sum())
+
+    def may_train_after(self, episode: Episode) -> bool:
+        return self.replay.steps + len(episode.rewards) - self.trial.steps >= self._round_length()
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        self.replay.add(episode, self.replay.generator(self.recipe.seed, 0))
+        self.replay.add(
+            self._without_time_limit(episode), self.replay.generator(self.recipe.seed, 0)
+        )
+        self._compare_discounts(episode)
         self.revise()
         if explorer is None:
             return Diagnostics()
@@ -107,11 +146,30 @@ class Kernel(Learner):
         if self.replay.steps > self.trial.steps:
             self._end_round(self._trial_leads(), logged=True)
 
+    def _without_time_limit(self, episode: Episode) -> Episode:
+        """An episode that terminates at the horizon is taken as truncated there. Environments often
+        report their time limit so, and the state would then be blamed for the end."""
+        if episode.states[-1] is not None or len(episode.rewards) != self.recipe.horizon:
+            return episode
+        try:
+            last = State(self.features.encode(episode.observations[-1]))
+        except InputError:  # A terminal observation need not be a valid one.
+            return episode
+        return dataclasses.replace(episode, states=[*episode.states[:-1], last])
+
+    def _compare_discounts(self, episode: Episode) -> None:
+        """Note how a whole episode looks to a plan with the built-in lookahead and discount."""
+        rules, horizon, discount = self.constants, self.recipe.horizon, self.recipe.agent.discount
+        if rules.lookahead < horizon and episode.is_whole(horizon):
+            nearby = episode.rewards[: rules.lookahead]
+            proxy = np.polyval(nearby[::-1], min(discount, rules.discount))
+            self.myopia.add(episode.discounted_return(discount), [proxy])
+
     def _greedy(
         self, plan: KernelPlan, generator: torch.Generator | None = None, epsilon: float = 0.0
     ) -> Greedy:
         oracles = plan.cached("oracles", None, lambda: plan.oracles(self.recipe))
-        return Greedy(plan, oracles, generator, epsilon)
+        return KernelGreedy(plan, oracles, generator, epsilon)
 
     def _judge(self, plan: KernelPlan, episode: Episode, foreseen: list[Any]) -> float:
         """Record a noiseless plan's return, and give its largest Bellman residual."""
@@ -122,12 +180,18 @@ class Kernel(Learner):
         tested = residuals[: -1 if episode.cut_short(self.recipe.horizon) else None]
         return float(np.abs(tested).max(initial=0.0))
 
+    def _round_length(self) -> float:
+        """The fewest steps for which the plan on trial is played."""
+        rules, before = self.constants, self.trial.steps
+        usual = min(rules.growth * before, rules.enough_steps)
+        return max(usual, rules.least_growth * before, rules.fewest_steps)
+
     def _end_round_if_due(self) -> None:
         rules, before = self.constants, self.trial.steps
-        grown, usual = self.replay.steps - before, min(rules.growth * before, rules.enough_steps)
+        grown = self.replay.steps - before
         if self.record.dominates(self.trial, self.best):
             self.best.load_state_dict(self.trial.state_dict())
-        if grown >= max(usual, rules.least_growth * before, rules.fewest_steps):
+        if grown >= self._round_length():
             leads, played = self._trial_leads(), self.record.count(self.trial.number)
             if (
                 not leads
@@ -160,15 +224,17 @@ class Kernel(Learner):
             self.replay.generator(self.recipe.seed, 1),
             logged,
         )
-        self.trial = this_round.plan(sigma, sparse)
+        self.trial = this_round.plan(sigma, self.myopia.shown, sparse)
         if not record.count(best.number):
-            best.load_state_dict((this_round.plan(0.0) if sigma else self.trial).state_dict())
+            noiseless = this_round.plan(0.0, self.myopia.shown) if sigma else self.trial
+            best.load_state_dict(noiseless.state_dict())
         self.revise()
 
     def _sigma(self, number: int, sparse: bool) -> float:
         """The null-space noise of a round."""
         rules = self.constants
-        due = number % rules.noisy_every == 0 and not self.trial.sigma
+        every = 2 if self.trial.tests_steps else rules.noisy_every
+        due = number % every == 0 and not self.trial.sigma
         if not (number % rules.sparse_quiet_every if sparse else due):
             return 0.0
         if (given := self.recipe.agent.sigma) is not None:
@@ -184,4 +250,5 @@ def _leaves_span(plan: KernelPlan, episode: Episode) -> bool:
 
 def _nearness(plan: KernelPlan, episode: Episode) -> Tensor:
     """The highest bump (n,) where each step was predicted to lead."""
-    return plan.features.pair(episode.codes(), torch.stack(episode.actions))[:, :-2].amax(dim=1)
+    codes = plan.features.at_steps(episode.codes(), torch.arange(len(episode.rewards)))
+    return plan.features.pair(codes, torch.stack(episode.actions))[:, :-2].amax(dim=1)

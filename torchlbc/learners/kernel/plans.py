@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import math
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -9,33 +11,58 @@ from torch import Tensor
 from torchlbc.experience.reward_noise import RewardNoise
 from torchlbc.experience.ridge import Ridge
 from torchlbc.learners.kernel.afterstates import Afterstates, Steps
+from torchlbc.learners.kernel.clock import fitted_clock
 from torchlbc.learners.kernel.probes import Probes
+from torchlbc.learners.kernel.regressor import spread_of
 from torchlbc.learners.kernel.replay import Replay
 from torchlbc.oracles.argmax.enumerate import Enumerate
-from torchlbc.oracles.heads import HedgedHead
+from torchlbc.oracles.heads import HedgedHead, LinearHead
 from torchlbc.oracles.regression.base import Dataset, LeastSquares, Rows
 from torchlbc.planning.algorithm import backward_pass
-from torchlbc.planning.greedy import FrozenPlan
+from torchlbc.planning.greedy import FrozenPlan, Greedy
 from torchlbc.planning.memory import Basis, Memory
 from torchlbc.planning.oracles import Oracles
 from torchlbc.planning.strategy import Layer, Strategy
 from torchlbc.settings import Recipe
-from torchlbc.spaces.actions import States
+from torchlbc.spaces.actions import State, States
+
+# Embeddings of time steps, which lie in [−1, 1], count as one in a backup if they are this close.
+_SAME_CLOCK = 0.05
 
 
 class KernelPlan(FrozenPlan):
     """It was made after `steps` steps. Number 0 has no data."""
 
-    plain = ("number", "steps", "risk_averse", "sigma", "discount", "rank")
+    plain = ("number", "steps", "risk_averse", "sigma", "discount", "rank", "tests_steps")
 
     def __init__(self, features: Afterstates, horizon: int) -> None:
         super().__init__(horizon, features.dim)
         self.features, self.number, self.steps, self.rank = features, 0, 0, 0
         self.sigma, self.discount, self.risk_averse = 0.0, 1.0, False
+        #: Whether the task depends on the time step, or has rewards that this may explain.
+        self.tests_steps = False
 
     def oracles(self, recipe: Recipe, around: Tensor | None = None) -> Oracles:
         argmax = Enumerate() if self.features.actions.listable else Probes(around)
-        return Oracles(recipe, argmax.attach(self.features), LeastSquares())
+        return _Oracles(recipe, argmax.attach(self.features), LeastSquares())
+
+
+class KernelGreedy(Greedy):
+    """Follows a `KernelPlan`, whose features may take the time step."""
+
+    features: Afterstates
+
+    def choose(self, state: State, step: int) -> Tensor:
+        return super().choose(state._replace(code=self.features.at_steps(state.code, step)), step)
+
+
+class _Oracles(Oracles):
+    """Keeps the next states' features of one sample only. Each step of a plan may have its own."""
+
+    def next_values(self, data: Memory, following: LinearHead | None) -> Tensor:
+        if data not in self._cache:
+            self._cache.clear()
+        return super().next_values(data, following)
 
 
 class Sample(Memory):
@@ -72,6 +99,16 @@ class Sample(Memory):
     @property
     def rows(self) -> Tensor:
         return self.table
+
+    def arriving_at(self, step: int) -> Self:
+        """The same regression, with its next states at this time step. What an afterstate leads
+        to does not depend on the step, so every layer can use the transitions of all steps."""
+        features = self.basis.features
+        assert isinstance(features, Afterstates)
+        moved = copy.copy(self)
+        codes = features.at_steps(self.next_states.codes, step)
+        moved.next_states = self.next_states._replace(codes=codes)
+        return moved
 
     def successors(self) -> tuple[States, Tensor]:
         live = ~self.steps.terminal
@@ -112,10 +149,17 @@ class Round:
         self.features = features = copy.deepcopy(last.features)
         self.constants = constants = replay.constants
         self.number, self.steps, steps = last.number + 1, replay.steps, replay.all_steps()
-        features.fit_model(steps, generator, constants)
-        if logged:
-            features.keep_to_logs(steps, replay.reward_size() or 1.0, generator, constants)
         rows, weights = replay.weighted_sample(features.actions, self.number)
+        usable = replay.within(recipe.horizon)
+        features.set_clock(self._clock(replay, rows[usable[rows]], last.steps))
+        if not features.timed:
+            usable = torch.ones_like(usable)
+        steps = steps._replace(codes=features.at_steps(steps.codes, replay.clock.where(usable, 0)))
+        fitted = Steps(*(each[usable] for each in steps))
+        features.fit_model(fitted, generator, constants)
+        if logged:
+            features.keep_to_logs(fitted, replay.reward_size() or 1.0, generator, constants)
+        rows, weights = rows[usable[rows]], weights[usable[rows]]
         steps = Steps(*(each[rows] for each in steps))
         whitening = features.lay_out(steps, generator, constants)
         penalty = constants.ridge if recipe.agent.ridge is None else max(recipe.agent.ridge, 1e-9)
@@ -126,21 +170,66 @@ class Round:
         )
         self.sample = Sample(features, whitening, steps, next_states, weights, penalty)
 
-    def plan(self, sigma: float, sparse: bool = False) -> KernelPlan:
-        """With null-space noise of σ in the rewards' units, which is optimistic if `sparse`."""
+    def plan(self, sigma: float, far_sighted: bool, sparse: bool = False) -> KernelPlan:
+        """With null-space noise of σ in the rewards' units, which is optimistic if `sparse`.
+
+        A `far_sighted` plan covers the whole horizon, and so needs no discount of its own.
+        """
         settings, horizon, constants = self.recipe.agent, self.recipe.horizon, self.constants
         layers = min(settings.lookahead or constants.lookahead, horizon)
+        if self.features.timed or (far_sighted and not settings.lookahead):
+            layers = horizon
         discount = constants.discount if layers < horizon else 1.0
-        settings = dataclasses.replace(settings, discount=min(settings.discount, discount))
+        discount = min(settings.discount, discount)
+        settings = dataclasses.replace(settings, discount=discount, lookahead=layers)
         plan = KernelPlan(self.features, horizon)
         oracles = plan.oracles(dataclasses.replace(self.recipe, agent=settings), self.next_actions)
         slip = constants.slip * (self.risk_averse and not sigma)
         strategy = _SteadyNoise(sigma, constants.optimism * sigma * sparse, slip)
-        exact, data = RewardNoise(0.0, self.features), [self.sample] * layers
+        exact, data = RewardNoise(0.0, self.features), self._layers(layers)
         plan.take(backward_pass(data, oracles, strategy, exact, 0.0, self.generator))
         plan.number, plan.risk_averse, plan.sigma = self.number, self.risk_averse, sigma
         plan.steps, plan.discount, plan.rank = self.steps, settings.discount, self.sample.rank
+        plan.tests_steps = self.features.timed or self._has_unexplained_rewards()
         return plan
+
+    def _clock(self, replay: Replay, rows: Tensor, steps_before: int) -> Tensor:
+        """The embedding (H, c) of the time steps that some of the replay's rows call for."""
+        steps = Steps(*(each[rows] for each in replay.all_steps()))
+        ended, rewards, clock = steps.terminal[:, None], steps.rewards[:, None], replay.clock[rows]
+        inputs = torch.cat([steps.codes, self.features.actions.coordinates(steps.actions)], dim=1)
+        outcomes = torch.cat([rewards, steps.following - steps.codes], dim=1)
+        outputs = torch.cat([outcomes.where(~ended, math.nan), rewards.where(ended, math.nan)], 1)
+        data = (inputs, outputs, clock, replay.numbers[rows] - clock)
+        horizon, constants = self.recipe.horizon, self.constants
+        timed, found = self.features.timed, torch.zeros(horizon, 0, dtype=torch.float64)
+        stages = [math.log(n + 1, constants.clock_test_growth) for n in (steps_before, self.steps)]
+        if timed or int(stages[0]) < int(stages[1]):
+            found = fitted_clock(*(each.cpu() for each in data), horizon, timed, constants)
+        if constants.max_clocks and (deadline := replay.deadline()) < horizon:
+            signs = torch.where(torch.arange(horizon) < deadline - 1, -1.0, 1.0)
+            found = torch.cat([found, signs[:, None].to(found)], dim=1)
+        return found
+
+    def _has_unexplained_rewards(self) -> bool:
+        live = ~self.sample.steps.terminal
+        rewards, predicted = self.sample.steps.rewards[live], self.sample.table[live, -1]
+        if not len(rewards) or not (spread := spread_of(rewards[:, None])):
+            return False
+        return bool((rewards - predicted).abs().max() > self.constants.unexplained_reward * spread)
+
+    def _layers(self, count: int) -> list[Sample]:
+        """The data of each layer. Steps in a row with nearly one embedding share their features."""
+        clock = self.features.clock
+        if not self.features.timed:
+            return [self.sample] * count
+        layers: list[Sample] = []
+        shared = 0
+        for step in range(1, count):
+            if not layers or (clock[step] - clock[shared]).abs().max() > _SAME_CLOCK:
+                sample, shared = self.sample.arriving_at(step), step
+            layers.append(sample)
+        return [*layers, layers[-1]]  # No value follows the last step.
 
 
 class _SteadyNoise(Strategy[Sample]):

@@ -1,5 +1,7 @@
 """Raw transitions, from which the features can be laid out again."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,10 +14,13 @@ from torchlbc.spaces.actions import ActionSet
 
 
 class Replay(RecentReplay):
-    """It favours endings and unusual rewards, and keeps the action that followed each step."""
+    """It favours endings and unusual rewards, and keeps the action that followed each step.
+
+    `clock` has each transition's time step, or −1 if that is unknown.
+    """
 
     def __init__(self, actions: ActionSet, capacity: int, constants: KernelConstants) -> None:
-        super().__init__(actions, capacity, "next_actions", "rarity")
+        super().__init__(actions, capacity, "next_actions", "rarity", "clock")
         self.constants = constants
 
     def add(self, episode: Episode, generator: torch.Generator) -> None:
@@ -25,7 +30,23 @@ class Replay(RecentReplay):
         rare[-1] |= episode.states[-1] is None
         rarity = 1 + (self.constants.rare_weight - 1) * rare.double()
         following = torch.stack([*episode.actions[1:], episode.actions[-1]])
-        self.add_steps(episode, generator, rarity, next_actions=following, rarity=rarity)
+        clock = torch.arange(len(rewards), device=rewards.device)
+        columns = {"next_actions": following, "rarity": rarity, "clock": clock}
+        self.add_steps(episode, generator, rarity, **columns)
+
+    def within(self, horizon: int) -> Tensor:
+        """Which transitions (n,) are known to be from one of the first `horizon` time steps."""
+        return (self.clock >= 0) & (self.clock < horizon)
+
+    def deadline(self) -> float:
+        """After how many steps the environment ends an episode by its own time limit, or ∞.
+
+        That shows in many episodes that terminate at one step, and none that goes further.
+        """
+        last = self.terminal[self.clock == self.clock.max()]
+        if self.clock.max() > 0 and last.all() and len(last) >= self.constants.fewest_endings:
+            return int(self.clock.max()) + 1
+        return math.inf
 
     def all_steps(self) -> Steps:
         return Steps(self.codes, self.actions, self.rewards, self.following, self.terminal)

@@ -68,11 +68,11 @@ def test_masks_hold_wherever_they_come_from(wrap, features, tmp_path):
     assert torchlbc.check_problem(env, steps=300).verdict == "pass"
 
 
-def test_a_mask_that_is_neither_given_nor_known_gets_a_warning():
+def test_a_mask_that_is_neither_given_nor_known_is_refused():
     env = Masker(Pick())
     agent = torchlbc.make_agent(env, picks, reward_noise=0)
     torchlbc.fit(agent, env, 30)
-    with pytest.warns(AssumptionWarning, match="may be forbidden. Pass mask="):
+    with pytest.raises(InputError, match="a forbidden action. Pass mask="):
         agent.act(np.zeros(4), 0)
 
 

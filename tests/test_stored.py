@@ -19,6 +19,8 @@ SETS = {
     "v3-kinds": KINDS | SINCE_3,
     "v3-further": further_kinds.KINDS,
 }
+#: The same weights earn more today, since a linear system's inputs are planned within its bounds.
+IMPROVED = {("v3-further", "bounded_lqr")}
 #: The library that each kind with a pretrained model needs.
 PRETRAINED = {"sentence": "sentence_transformers", "image_model": "transformers"}
 
@@ -49,7 +51,11 @@ def test_an_agent_of_each_kind_acts_as_it_did_and_trains_on(folder, name, tmp_pa
     elif "neural" in name or "picture" in name:  # These compute in float32.
         tolerances = {"atol": 1e-3, "rtol": 1e-3}
     for each in (agent, torchlbc.load(tmp_path / "today.pt", **code)):
-        torch.testing.assert_close(conduct(each, make()), expected, **tolerances)
+        found = conduct(each, make())
+        if (folder, name) in IMPROVED:
+            assert (found["returns"] >= expected["returns"] - 1e-9).all()
+            found["returns"] = expected["returns"]
+        torch.testing.assert_close(found, expected, **tolerances)
         torchlbc.fit(each, make(), 3)
         assert each.episodes == episodes + 3
 

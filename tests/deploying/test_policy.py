@@ -25,7 +25,7 @@ from tests.processes import run_python
 from tests.search.test_new_starts import SMALL, Corridor
 from tests.stored.kinds import Hurry, Ledge, net
 from tests.support import Cart, Graph, Line, filmed, seen_as
-from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, make_agent
+from torchlbc import InputError, evaluate_policy, fit, make_agent
 from torchlbc.deploying import tables
 from torchlbc.envs import LQR, Catalog, DeepSea, LinearSystem
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
@@ -123,14 +123,21 @@ def test_the_module_earns_the_agents_own_returns(kind):
 @pytest.mark.parametrize(
     "kind", [each for each in KINDS if each not in ("offers", "lists", "one list")]
 )
-def test_with_no_other_input_a_batch_is_what_act_and_predict_give(kind):
+def test_with_the_default_inputs_a_batch_is_what_act_and_predict_give(kind):
     agent, space = trained(kind)[0], trained(kind)[0].features.observation_space
     seen = agent.samples.observations()
     if isinstance(space, spaces.Discrete):
         seen = list(range(space.n))  # Some of these were never met.
-    expected = batched(agent.features.actions.space, [agent.act(each) for each in seen])
-    found = agent.policy()(tree_map(torch.as_tensor, batched(space, seen)))
-    for each in (tree_map(torch.Tensor.numpy, found), agent.predict(batched(space, seen))[0]):
+    policy, count = agent.policy(), len(seen)
+    mask = np.ones(agent.features.actions.mask_size) if "mask" in policy.input_names else None
+    masks = None if mask is None else np.tile(mask, (count, 1))
+    acted = [agent.act(each, 0 if agent.needs.step else None, mask, memory={}) for each in seen]
+    expected, batch = batched(agent.features.actions.space, acted), batched(space, seen)
+    given = {"observations": batch, "step": np.zeros(count, int), "mask": masks}
+    given["memory"] = np.zeros((count, policy.memory_size))
+    found = policy(**{name: tree_map(torch.as_tensor, given[name]) for name in policy.input_names})
+    found = found[0] if "memory" in policy.input_names else found
+    for each in (tree_map(torch.Tensor.numpy, found), agent.predict(batch, action_masks=masks)[0]):
         torch.testing.assert_close(each, expected, rtol=1e-4, atol=1e-5)
 
 
@@ -145,8 +152,13 @@ def test_any_mask_at_any_step_gives_acts_action(kind):
     given = tree_map(
         torch.as_tensor, (batched(agent.features.observation_space, seen), steps, masks)
     )
-    found = agent.policy(step=True, mask=True)(*given)
-    assert found.tolist() == list(map(agent.act, seen, steps, masks))
+    policy = agent.policy(step=True, mask=True)
+    if "memory" in policy.input_names:
+        found = policy(*given, memory=torch.zeros(len(seen), policy.memory_size).double())[0]
+    else:
+        found = policy(*given)
+    acted = [agent.act(*each, memory={}) for each in zip(seen, steps, masks, strict=True)]
+    assert found.tolist() == acted
 
 
 @pytest.mark.parametrize(
@@ -271,12 +283,6 @@ def test_wrong_uses_are_explained(tmp_path):
             use()
 
 
-@pytest.mark.parametrize("kind", ["stand-in", "neural with a clock", "neural, mixed"])
-def test_leaving_out_an_input_that_it_needs_is_pointed_out(kind):
-    with pytest.warns(AssumptionWarning, match=f"Ask for {KINDS[kind][3].split()[-1]}=True"):
-        trained(kind)[0].policy()
-
-
 def test_a_loaded_table_of_digests_is_found_again(tmp_path):
     agent = trained("board")[0]
     agent.save(tmp_path / "agent.pt")
@@ -310,7 +316,7 @@ def test_a_baselines_table_breaks_ties_under_a_mask_as_act_does(kind):
     assert agent.predict(cells, action_masks=masks)[0].tolist() == acted
 
 
-def test_continuous_actions_with_data_for_each_step_ask_for_the_step():
+def test_continuous_actions_with_data_for_each_step_take_the_step():
     agent = make_agent(Line(), {"kind": "rbf", "low": -9, "high": 9}, share_layers=False)
-    with pytest.warns(AssumptionWarning, match="step=True"):
-        agent.policy()
+    fit(agent, Line(), 5)
+    assert agent.policy().input_names == ("observations", "step")

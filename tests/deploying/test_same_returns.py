@@ -50,10 +50,13 @@ def acting(agent):
 
         def player(observation, step, info):
             known = {"step": step, "mask": info.get("action_mask"), "memory": memory}
+            offer = info.get("action_candidates")
+            if offer is not None:  # To `act`, the candidates are the allowed actions.
+                offer = offer[info["action_mask"]]
             while True:
                 given = {name: known[name] for name in demanded}
                 try:
-                    return agent.act(observation, candidates=info.get("action_candidates"), **given)
+                    return agent.act(observation, candidates=offer, **given)
                 except InputError as error:
                     name = re.match(r"This policy needs the (\w+)", str(error))[1]
                     assert name not in demanded

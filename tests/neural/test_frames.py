@@ -9,7 +9,7 @@ from gymnasium import spaces
 
 from tests.neural.test_neural_agent import SMALL, TINY, trained
 from tests.support import Cart, Line, filmed, same_state, seen_as, slow
-from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.checks.problem import check_problem
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.frames import slow_directions
@@ -94,7 +94,7 @@ def test_it_sees_speed_in_successive_frames_and_deploys_that_memory():
     values = [agent.features.pair(x.expand(3, -1), torch.arange(3)) @ weights for x in codes]
     actions = [agent.act(frame, at, memory=memory) for at, frame in enumerate(frames)]
     assert actions == [int(each.argmax()) for each in values]
-    with pytest.warns(AssumptionWarning, match="memory="):
+    with pytest.raises(InputError, match="memory="):
         agent.act(frames[0])
 
 

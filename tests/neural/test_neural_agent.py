@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 from tests.kernel.test_hard_inputs import CHOICES, Choice, logs_of, pushing
 from tests.support import Cart, Line, same_state, seen_as, slow
-from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 SMALL = {"kind": "neural", "model_width": 32, "width": 32, "rollout": 4, "random_steps": 100}
@@ -103,7 +103,7 @@ def test_a_target_that_moves_at_a_fixed_step_gets_a_clock():
 
     agent = trained(Moving(), 1500)
     assert agent.act(np.array([0.5]), 1) < -0.5 < 0.5 < agent.act(np.array([0.5]), 8)
-    with pytest.warns(AssumptionWarning, match="Pass step="):
+    with pytest.raises(InputError, match="Pass step="):
         agent.act(np.array([0.5]))
     assert not trained(Line()).features.model.timed
 

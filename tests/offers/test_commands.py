@@ -177,10 +177,12 @@ class Farm(gym.Env):
         return 1.0
 
 
-def test_with_no_step_it_keeps_to_a_loop_that_pays():
+def test_a_loop_that_pays_is_left_in_time_and_so_needs_the_step():
     agent = make_agent(Farm())
     fit(agent, Farm(), 30)
-    assert (deployed(agent, Farm())[0], deployed(agent, Farm(), clock=False)[0]) == (11, 10)
+    assert deployed(agent, Farm())[0] == 11
+    with pytest.raises(InputError, match="needs the step"):
+        deployed(agent, Farm(), clock=False)
 
 
 @pytest.mark.filterwarnings("ignore::torchlbc.errors.AssumptionWarning")

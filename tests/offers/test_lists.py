@@ -118,12 +118,12 @@ def test_the_chosen_action_is_the_one_that_was_given(task):
     fit(agent, env, 20)
     observation, info = env.reset(seed=0)
     offer = list(info["action_candidates"])
-    best = agent.act(observation, candidates=offer)
+    best = agent.act(observation, 0, candidates=offer)
     assert any(best is each for each in offer)
     unseen = "dance" if task is Commands else [0.5] * 7
-    assert agent.act(observation, candidates=[unseen]) is unseen
+    assert agent.act(observation, 0, candidates=[unseen]) is unseen
     mask = [1] + [0] * len(offer)
-    assert agent.act(observation, mask=mask, candidates=[unseen, *offer]) is unseen
+    assert agent.act(observation, 0, mask=mask, candidates=[unseen, *offer]) is unseen
     actions, _ = agent.predict([observation] * 2, candidates=[offer, [unseen]])
     assert np.array_equal(actions[0], best) and np.array_equal(actions[1], unseen)
 

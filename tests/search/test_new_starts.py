@@ -158,10 +158,10 @@ def test_act_and_predict_remember_as_an_evaluation_does(walker):
     assert walker.act(stuck, 0, memory=memory) == 1 and sum(memory.values()) == 1
 
 
-def test_acting_without_the_memory_is_pointed_out(walker):
+def test_acting_without_the_memory_is_refused(walker):
     start = Corridor().reset(seed=0)[0]
     for call in (lambda: walker.act(start, 0), lambda: walker.predict(start, np.array([3]))):
-        with pytest.warns(AssumptionWarning, match="remembers its episode"):
+        with pytest.raises(InputError, match="remembers its episode"):
             call()
     with pytest.raises(InputError, match="Pass a dict"):
         walker.act(start, memory=[])

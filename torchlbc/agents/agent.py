@@ -182,8 +182,8 @@ class Agent(Stateful):
             raise missing("step")
         if memory is None and self.needs.memory:
             raise missing("memory")
-        if self.masked and mask is None:
-            state = self.needs.within_known_mask(state)
+        if self.masked and state.allowed is None:
+            state = state._replace(allowed=self.needs.known_mask(state))
         if candidates is None and (batches := self._batches).for_one is not None:
             step = self.learner.usual_step(state) if step is None else step
             return batches.one(state, step)
@@ -215,12 +215,7 @@ class Agent(Stateful):
         """
         _refuse_recording()
         episode_start = predicting.checked_starts(self, state, episode_start)
-        # Row by row, `act` tells whether such lists need a mask.
-        unmasked_lists = self.masked and action_masks is None and candidates is not None
-        found = (
-            None if unmasked_lists else self._batches.read(observations, action_masks, candidates)
-        )
-        if found:
+        if found := self._batches.read(observations, action_masks, candidates):
             return predicting.in_one_pass(self, self._batches, *found, state, episode_start)
         given = (observations, state, episode_start, action_masks, candidates)
         return predicting.one_by_one(self, *given)

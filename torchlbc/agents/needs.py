@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from torchlbc.deploying import stationary
 from torchlbc.deploying.module import has_masks
@@ -77,18 +78,12 @@ class Needs:
         # Its memory matters only where it guesses, and comes back to an observation.
         return self._guesses and (learner.contradicted or _has_cycle(learner.graph))
 
-    def within_known_mask(self, state: State) -> State:
-        """Restrict a state that came with no mask to the actions that are known to be allowed."""
-        features = self.agent.features
-        if isinstance(features.actions, OfferedActions):
-            if self.mask:
-                raise missing("mask", "Pass mask=, with a flag for each candidate.")
-        elif state.allowed is None:
-            known = features.known_mask(state.code) if self.remembers_masks else None
-            if known is None:
-                raise missing("mask")
-            return state._replace(allowed=known)
-        return state
+    def known_mask(self, state: State) -> Tensor:
+        """The allowed actions (C,) of a state that came with no mask."""
+        known = self.agent.features.known_mask(state.code) if self.remembers_masks else None
+        if known is None:
+            raise missing("mask")
+        return known
 
     @property
     def remembers_masks(self) -> bool:

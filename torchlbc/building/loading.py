@@ -118,9 +118,10 @@ def restore(content: dict[str, Any], given: dict[str, Any], device: str | torch.
         learner = _learner(content["learner"], given["learner"])
         agent = assembled(learner, recipe, features, content["reason"], own)
         agent.load_state_dict(state)
+        agent.to(target)
         if content["probe"] is not None:
             _require_same(features, *content["probe"])
-    return agent.to(target)
+    return agent
 
 
 @contextmanager

@@ -17,8 +17,8 @@ from torchlbc.experience.step_rewards import REWARD_PRECISION
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
-from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
+from torchlbc.learners.lsvi.regulator import Regulator
 from torchlbc.learners.neural.lists.learner import ListNeural
 from torchlbc.learners.search.commands import CommandSearch
 from torchlbc.learners.search.learner import Search
@@ -32,8 +32,8 @@ from torchlbc.support.stateful import view
 _ROUNDING = 1e-6
 # Where values are fitted or actions continuous, the estimate of a loss is good to about this share.
 _NEGLIGIBLE = 0.02
-# This many of `kernel`'s latest episodes are examined.
-_RECENT_EPISODES = 8
+# A linear system is simulated from this many starts.
+_SIMULATED_STARTS = 9
 
 
 def needs_step(learner: Learner, episodes: int) -> bool:
@@ -48,10 +48,10 @@ def needs_step(learner: Learner, episodes: int) -> bool:
         return _script_needs_step(learner)
     if isinstance(learner, Search | LSVI) and isinstance(learner.features, Tabular):
         return _table_needs_step(learner, episodes)
+    if isinstance(learner, LSVI) and learner.recipe.layers > 1:
+        return _layers_need_step(learner, episodes)
     if isinstance(learner, LSVI):
-        return learner.recipe.layers > 1 or _linear_plan_needs_step(learner, episodes)
-    if isinstance(learner, Kernel):
-        return hasattr(learner.replay, "clock") and _kernel_loss(learner, episodes) > _NEGLIGIBLE
+        return _linear_plan_needs_step(learner, episodes)
     if isinstance(learner, ListNeural) and learner.one_start.holds:
         keys = learner.one_start.keys[:-1]
         return len(set(keys)) < len(keys)
@@ -130,8 +130,26 @@ def _script_needs_step(learner: CommandSearch) -> bool:
     return False
 
 
+def _layers_need_step(learner: LSVI, episodes: int) -> bool:
+    """With data for each step apart, test the stationary action in the states of each step."""
+    policy = learner.deployed(episodes)
+    for step, memory in enumerate(learner.memories[:-1], start=1):
+        assert isinstance(memory, Memory)
+        states = memory.successors()[0]
+        for number, code in enumerate(states.codes):
+            state = State(code, None if states.allowed is None else states.allowed[number])
+            actions = [policy.choose(state, at) for at in (step, learner.usual_step(state))]
+            q = _q(learner.features, code.expand(2, -1), torch.stack(actions), policy.heads[step])
+            if (q[0] - q[1]).abs() > _ROUNDING * max(float(q.abs().max()), learner.rewards.scale):
+                return True
+    return False
+
+
 def _linear_plan_needs_step(learner: LSVI, episodes: int) -> bool:
-    later_loss, loss, value = _linear_losses(learner, learner.deployed(episodes))
+    policy = learner.deployed(episodes)
+    if isinstance(policy, Regulator) and policy.dynamics is not None and not learner.ends:
+        return _regulator_loss(learner, policy, policy.dynamics[0]) > _NEGLIGIBLE
+    later_loss, loss, value = _linear_losses(learner, policy)
     if learner.recipe.agent.memory == "exact" and not learner.features.actions.continuous:
         # A start need not be among the next states, but the state after it is.
         largest = max(float(loss.max()), float(later_loss.max()))
@@ -167,23 +185,24 @@ def _linear_losses(learner: LSVI, policy: Greedy) -> tuple[Tensor, Tensor, Tenso
     return later_loss, loss, value
 
 
-def _kernel_loss(learner: Kernel, episodes: int) -> float:
-    """The plan's Q-gaps along the latest episodes, as a share of those episodes' rewards."""
-    replay, policy = learner.replay, learner.deployed(episodes)
-    starts = (replay.clock == 0).nonzero()[-_RECENT_EPISODES:, 0]
-    going_on, endings = replay.rewards[~replay.terminal], replay.rewards[replay.terminal]
-    # If only an episode's length decides its return, the best action ignores the time left.
-    if not len(starts) or (len(going_on.unique()) <= 1 and len(endings.unique()) <= 1):
-        return 0.0
-    recent, loss = range(int(starts[0]), replay.size), 0.0
-    for row in recent:
-        step = int(replay.clock[row])
-        if 0 < step < len(policy.heads) and policy.heads[step] is not policy.heads[0]:
-            state = State(replay.codes[row])
-            both = torch.stack([policy.choose(state, step), policy.choose(state, 0)])
-            q = _q(learner.features, state.code.expand(2, -1), both, policy.heads[step])
-            loss += float(q[0] - q[1])
-    return loss / (float(replay.rewards[recent.start :].abs().sum()) or 1.0)
+def _regulator_loss(learner: LSVI, policy: Regulator, dynamics: Tensor) -> float:
+    """The stationary policy's loss as a share of the return, on the identified linear system.
+
+    It is the median over some stored states, since an unstable system leaves a few huge ones.
+    """
+    memory = learner.memories[0]
+    assert isinstance(memory, Memory)
+    starts = memory.successors()[0].codes[:_SIMULATED_STARTS]
+    count, states = len(starts), starts.repeat(2, 1)
+    # The first half of the batch counts its steps, and the second stays at step 0.
+    counts = (torch.arange(2 * count, device=states.device) < count).long()
+    returns = states.new_zeros(2 * count)
+    for step in range(len(policy.heads)):
+        inputs = policy.controller(states, step * counts)
+        returns += _q(learner.features, states, inputs, policy.heads[-1])
+        states = torch.cat([states, torch.ones_like(states[:, :1]), inputs], dim=1) @ dynamics.T
+    with_step, without = returns.split(count)
+    return float(((with_step - without) / with_step.abs()).nanmedian())
 
 
 def _q(features: FeatureMap, codes: Tensor, actions: Tensor, head: LinearHead) -> Tensor:

@@ -33,13 +33,13 @@ class Regulator(Greedy):
         dynamics = None
         if determine_gains(memories):
             dynamics = torch.stack([fitted_dynamics(memory) for memory in memories])
-        self._dynamics = dynamics
+        self.dynamics = dynamics
 
     @cached_property
     def controller(self) -> PredictiveController:
         features = self.features
         assert isinstance(features, Quadratic)
-        return PredictiveController(features, self.heads, self._dynamics, self.oracles.discount)
+        return PredictiveController(features, self.heads, self.dynamics, self.oracles.discount)
 
     def choose(self, state: State, step: int) -> Tensor:
         return self.controller(state.code[None], self.actions.index(step)[None])[0]

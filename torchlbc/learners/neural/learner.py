@@ -3,14 +3,12 @@
 import copy
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchlbc.errors import AssumptionWarning
 from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.actor import Actor
@@ -120,15 +118,9 @@ class Neural(Learner):
     def deployed(self, episodes: int) -> Policy:
         return _Greedy(self.argmax, self._deployed_head)
 
-    def usual_step(self, state: State) -> int:
-        if self.features.model.timed:
-            warnings.warn(
-                "This policy depends on the step, and with none it acts as on an episode's first. "
-                "Pass step= to act, or give predict the state that it returned.",
-                AssumptionWarning,
-                stacklevel=4,
-            )
-        return 0
+    @property
+    def time_dependent(self) -> bool:
+        return self.features.model.timed
 
     def weights(self, episodes: int) -> Tensor:
         return self.features.head().weights.T.repeat(self.recipe.horizon, 1)

@@ -57,6 +57,7 @@ def embedded(monkeypatch):
 
     package = types.SimpleNamespace(SentenceTransformer=Model)
     monkeypatch.setitem(sys.modules, "sentence_transformers", package)
+    monkeypatch.setitem(sys.modules, "huggingface_hub", None)  # No commit is looked up.
     return seen
 
 

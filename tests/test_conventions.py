@@ -72,7 +72,7 @@ def test_a_mask_that_is_neither_given_nor_known_is_refused():
     env = Masker(Pick())
     agent = torchlbc.make_agent(env, picks, reward_noise=0)
     torchlbc.fit(agent, env, 30)
-    with pytest.raises(InputError, match="a forbidden action. Pass mask="):
+    with pytest.raises(InputError, match=r"a forbidden action\. Pass mask="):
         agent.act(np.zeros(4), 0)
 
 

@@ -31,10 +31,21 @@ def outlier_limits(rows: Tensor) -> Tensor:
     return limits if limits.isfinite().any() else limits[:0]
 
 
+def far_outside(rows: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Which rows (n, k) have an entry further outside its range (k,) than that range is wide.
+
+    For an entry that has never varied, that is any other value but for float32's rounding.
+    """
+    margin = high - low + torch.finfo(torch.float32).eps * high.abs()
+    return ((rows < low - margin) | (rows > high + margin)).any(dim=1)
+
+
 # The distance from the centre that a quarter of a normal sample is within, in standard deviations.
 _QUARTILE = 0.32
 # A spread is at most this many times what that quarter implies.
 _WIDEST = 3.0
+# A value is cut off at this many units, so that float32 can still hold its square.
+_MOST_UNITS = 1e15
 
 
 class Scale(Stateful):
@@ -67,7 +78,8 @@ class Scale(Stateful):
 
     def forward(self, rows: Tensor) -> Tensor:
         rows = rows.clamp(*self.limits) if len(self.limits) else rows
-        return ((rows - self.centre) / self.spread).where(self.spread > 0, 0.0).float()
+        scaled = ((rows - self.centre) / self.spread).where(self.spread > 0, 0.0)
+        return scaled.float().clamp(-_MOST_UNITS, _MOST_UNITS)
 
 
 def _implied_deviation(rows: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
+from torchlbc.experience.scales import far_outside
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.actor import Actor
 from torchlbc.learners.neural.constants import NeuralConstants
@@ -128,7 +129,18 @@ class Neural(Learner):
     def unknown_steps(self, episode: Episode) -> int:
         if not self.deployed_at:
             return len(episode.rewards)
-        return int((_ignorance(self.features, episode) > _UNKNOWN).sum())
+        # Leverage misses an entry that the nets' units ignore or cut off.
+        readings = self.features.readings(self.features.in_sequence(episode.codes()))
+        unmet = far_outside(readings, *self.cached("range", self.replay.steps, self._range_met))
+        return int((unmet | (_ignorance(self.features, episode) > _UNKNOWN)).sum())
+
+    def _range_met(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value (k,) of each entry that the deployed policy has learned
+        from. The oldest step stands in if the replay has dropped all of those."""
+        replay = self.replay
+        count = max(1, int((replay.numbers <= self.deployed_at).sum()))
+        met = [self.features.readings(each[:count]) for each in (replay.codes, replay.arrivals)]
+        return torch.cat(met).aminmax(dim=0)
 
     def may_train_after(self, episode: Episode) -> bool:
         return self.replay.steps + len(episode.rewards) >= self._next_round

@@ -23,6 +23,7 @@ from torchlbc.agents.recurrence import lack_of_recurrence
 from torchlbc.agents.samples import Samples
 from torchlbc.deploying.module import PolicyModule
 from torchlbc.errors import AssumptionWarning, InputError, short
+from torchlbc.experience.magnitudes import checked_magnitudes
 from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, Rollout, episode_seed
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.features.tables.keys import has_fraction
@@ -92,6 +93,7 @@ class Agent(Stateful):
         "new_starts",
         "last_new_start",
         "first_returns",
+        "largest_reward",
     )
 
     def __init__(self, learner: Learner, reason: str) -> None:
@@ -108,6 +110,8 @@ class Agent(Stateful):
         self.last_new_start = 0
         #: Of its first episodes, unless it began with logs.
         self.first_returns: list[float] = []
+        #: The largest magnitude of a reward so far.
+        self.largest_reward = 0.0
         self.contradictions: dict[str, str] = {}
         #: Whether an action has ever been forbidden.
         self.masked = False
@@ -414,6 +418,9 @@ class Agent(Stateful):
         if explorer and self.learner.may_train_after(episode):
             commit = partial(self._all_or_nothing, commit, "The last episode was not learned from.")
         try:
+            largest_reward = checked_magnitudes(
+                episode, self.features, self.learner.generalises, self.largest_reward
+            )
             diagnostics = commit() or Diagnostics()
         except InputError:
             self.consistent = True  # A learner refuses an episode before it changes anything.
@@ -421,6 +428,7 @@ class Agent(Stateful):
         finally:
             if explorer:
                 explorer.abandon()
+        self.largest_reward = largest_reward
         self.features.note(episode.observations[0])
         self.samples.add(episode, self.episodes)
         self.masked |= forbids_actions(episode, self.features.actions)

@@ -45,6 +45,12 @@ class RewardNoise(Stateful):
         return max(-self.lowest, self.highest) or 1.0
 
     @property
+    def cancelling(self) -> float:
+        """The largest part of a reward that one of the other sign can cancel. A sum of rewards is
+        rounded relative to this and to itself, however large a penalty that it avoids."""
+        return min(-self.lowest, self.highest)
+
+    @property
     def varied(self) -> bool:
         return self.log_squares > -math.inf
 

@@ -75,7 +75,7 @@ class ShortestPlan(Strategy):
         probe = memory.null_part(layer.normal()) * (memory.rank < memory.dim)
         if basis.whitening is None:
             # A table only adds rewards up, and a discount makes real values as small as it likes.
-            tolerance = 0.0 if self.discounted else ROUNDING * rewards.scale
+            tolerance = 0.0 if self.discounted else ROUNDING * rewards.cancelling
         else:
             relative = min(max(ROUNDING, 10 * basis.whitening.rounding), _COARSEST_TIE)
             tolerance = relative * float(weights[:, -1].norm())

@@ -193,7 +193,7 @@ class GraphPlans:
         lowest, scale = self.rewards.lowest, self.rewards.scale
         discount = self.recipe.agent.discount
         # A discount makes real values as small as it likes.
-        tolerance = ROUNDING * scale if discount == 1 else 0.0
+        tolerance = ROUNDING * self.rewards.cancelling if discount == 1 else 0.0
         shared = (self.edges, self.table, self.recipe.horizon, rewards)
         return TablePlan(*shared, lambda left: left * lowest - scale, discount, tolerance)
 

@@ -96,9 +96,11 @@ class ExportSettings(Settings):
     run: str = option("", "The run folder, or a checkpoint.")
     to: str = option("", "The file to write, which ends in .pt2 or .onnx.")
     trust: str | None = option(None, _TRUST_HELP)
-    step: bool = option(False, "Make the step an input.")
-    mask: bool = option(False, "Make a mask an input.")
-    memory: bool = option(False, "Make the policy's memory an input and an output.")
+    step: bool | None = option(None, "Make the step an input; null does if the policy needs it.")
+    mask: bool | None = option(None, "Make a mask an input; null does if the policy needs it.")
+    memory: bool | None = option(
+        None, "Make the memory an input and an output; null does if the policy needs it."
+    )
 
 
 @functools.cache

@@ -195,8 +195,9 @@ def export_run(settings: ExportSettings) -> None:
         agent = loading.restore(loading.read(path), user_parts(config), "cpu")
     else:
         agent = loading.load(path)
-    agent.export(target, step=settings.step, mask=settings.mask, memory=settings.memory)
+    inputs = agent.export(target, step=settings.step, mask=settings.mask, memory=settings.memory)
     say(f"The policy after {agent.episodes} episodes: {target}")
+    say(f"Its inputs, in this order: {', '.join(inputs)}")
 
 
 def _last_state(folder: StoredRun, config: Config, env: Any) -> tuple[Agent, dict[str, Any]]:

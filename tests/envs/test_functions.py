@@ -108,6 +108,8 @@ def test_what_is_neither_a_flag_nor_an_info_is_refused(rest):
 def test_a_mask_that_the_first_step_would_lack_is_refused_with_a_way_that_works():
     with pytest.raises(InputError, match='a dict with the key "action_mask"'):
         from_functions(lambda: 0, lambda x, u: (x, u, {"action_mask": [1, 0]}), 2, 3)
+    with pytest.raises(InputError, match="limits the actions"):
+        from_functions(lambda: 0, lambda x, u: (x, 0, {"action_constraints": {}}), 2, 3)
     env = from_functions(lambda: {"at": 0, "action_mask": [1, 1, 0]}, lambda x, u: (x, u), 3, 3)
     torchlbc.fit(agent := torchlbc.make_agent(env), env, 5)
     assert torchlbc.evaluate_policy(agent, env, 1).mean == 3

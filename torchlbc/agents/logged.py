@@ -25,6 +25,7 @@ from torchlbc.spaces.layout import (
     same_layout,
     structured,
 )
+from torchlbc.spaces.limits import CONSTRAINTS
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
 
 _FORMS = (
@@ -76,11 +77,22 @@ def _mind_jpeg(data: Any, features: FeatureMap) -> None:
 
 
 class _Logged(Policy):
-    def __init__(self, actions: Sequence[Any], action_set: ActionSet) -> None:
-        self.actions, self.action_set = actions, action_set
+    def __init__(self, actions: Sequence[Any], action_set: ActionSet, infos: list[dict]) -> None:
+        self.actions = actions
+        self.action_set = action_set
+        self.infos = infos
 
     def choose(self, state: State, step: int) -> Tensor:
-        return self.action_set.from_env(self.actions[step], state)
+        action = self.action_set.from_env(self.actions[step], state)
+        if CONSTRAINTS in self.infos[step]:
+            nearest = self.action_set.admitted(action, state)
+            # A log may have rounded an action that lay on a constraint to float32.
+            if not (self.action_set.allows(state, action) and nearest.allclose(action, atol=1e-6)):
+                raise InputError(
+                    f"Its action {short(self.actions[step])} at step {step} breaks that state's "
+                    "constraints. Leave out the episodes that do."
+                )
+        return action
 
 
 def _columns(logged: Any) -> Mapping[str, Any]:
@@ -126,7 +138,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         ):
             raise InputError(f"Its step {step} does not start where the one before led. {_FORMS}")
     infos = _infos(columns.get("infos"), count)
-    rollout = Rollout(features, count, _Logged(actions, moves), observations[0], infos[0])
+    rollout = Rollout(features, count, _Logged(actions, moves, infos), observations[0], infos[0])
     for step in range(count):
         rollout.choose()
         rollout.take(observations[step + 1], rewards[step], ended[step], False, infos[step + 1])
@@ -193,14 +205,26 @@ def _fits(leaf: spaces.Space, part: Any, bounded: bool) -> bool:
     return (is_continuous(leaf) or np.array_equal(typed, part)) and typed in leaf
 
 
+def _unbatched(batches: Any) -> list[Any]:
+    """Return an entry for each step. Minari keeps a dict as one batch for each of its keys."""
+    if not isinstance(batches, Mapping):
+        return list(batches)
+    columns = [_unbatched(each) for each in batches.values()]
+    if len({len(column) for column in columns}) > 1:
+        raise InputError(
+            "Its infos have batches of different lengths. Give an entry for each step."
+        )
+    return [dict(zip(batches, row, strict=True)) for row in zip(*columns, strict=True)]
+
+
 def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:
-    """The masks (steps + 1), from a list of infos or a dict of batches, with or without reset's."""
-    names = (MASK, CANDIDATES)
+    """Return what limits the actions in each of the steps + 1 states.
+
+    `logged` is a list of infos or a dict of batches, with or without reset's.
+    """
+    names = (MASK, CANDIDATES, CONSTRAINTS)
     if isinstance(logged, Mapping):
-        batches = {name: logged[name] for name in names if name in logged}
-        logged = [
-            dict(zip(batches, row, strict=True)) for row in zip(*batches.values(), strict=True)
-        ]
+        logged = _unbatched({name: logged[name] for name in names if name in logged})
     infos = [] if logged is None else list(logged)
     if len(infos) not in (0, steps, steps + 1) or not all(isinstance(i, Mapping) for i in infos):
         raise InputError(f"It has {len(infos)} infos for {steps} steps. Give a dict for each step.")

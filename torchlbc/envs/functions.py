@@ -12,6 +12,7 @@ from torchlbc.envs.conventions import kept
 from torchlbc.errors import InputError, short
 from torchlbc.settings import whole_number
 from torchlbc.spaces.layout import MASK, leaves, on_host, parts, sample_space, structured
+from torchlbc.spaces.limits import CONSTRAINTS
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.signatures import accepts
 
@@ -75,7 +76,7 @@ class _Functions(gym.Env):
         info = dict(flags.pop()) if flags and isinstance(flags[-1], Mapping) else {}
         if len(flags) > 2 or not all(map(_is_flag, flags)):
             raise _misfit(result)
-        if MASK in info or CANDIDATES in info:
+        if info.keys() & {MASK, CANDIDATES, CONSTRAINTS}:
             raise InputError(
                 "step's info limits the actions, but start gives no info, so the first action "
                 f'would be unlimited. Make the state a dict with the key "{MASK}", or write a '

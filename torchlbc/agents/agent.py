@@ -399,7 +399,8 @@ class Agent(Stateful):
         """An exploring episode in one copy, which leaves no trace unless it is committed."""
         seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes, number)
         explorer = self.learner.explorer(seed, self.episodes)
-        return Rollout(self.features, self.horizon, explorer, observation, info)
+        start = (observation, info, self.learner.explains_ending)
+        return Rollout(self.features, self.horizon, explorer, *start)
 
     def commit(self, rollout: Rollout) -> Diagnostics:
         return self._keep(rollout.episode, rollout.policy)

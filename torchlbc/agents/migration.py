@@ -210,6 +210,9 @@ def _from_version_3(state: _State) -> _State:
     state.update_plain("", constraints_vary=False, largest_reward=0.0)
     if "keys" in state.plain("features."):
         state.update_plain("features.", resolution=None)
+    for owner in state.owners("graph.visits"):
+        # It is too late to tell which endings were the time limit's.
+        state.update_plain(f"{owner}time_limit.", terminates=False, suspects=[])
     if "learner.trial.weights" in state:
         # `kernel` kept no time steps.
         state["learner.replay.clock"] = torch.full((len(state["learner.replay.rewards"]),), -1)

@@ -89,6 +89,14 @@ class Graph(Arrays):
         self.reward[pair] += (reward - mean) / (visits + 1)
         return before, (reward - mean) / (1 + 1 / visits) ** 0.5
 
+    def forget(self, pair: int) -> None:
+        """Make a tried pair an untried one."""
+        self.successor[pair], self.visits[pair], self.reward[pair] = UNTRIED, 0, 0.0
+        self.timed.seen.pop(pair, None)
+        self.tried -= 1
+        self.untried += 1
+        self.revise()
+
     def _note_step(self, pair: int, reward: float, step: int, differs: bool) -> None:
         first_step = self.first_step[pair]
         if pair in self.timed.seen:

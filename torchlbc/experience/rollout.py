@@ -110,7 +110,11 @@ class RandomPolicy(Policy):
 
 
 class Rollout:
-    """Call `choose` and `take` in turns, until `take` says that the episode has ended."""
+    """Call `choose` and `take` in turns, until `take` says that the episode has ended.
+
+    `explains_ending` tells from the last step's state and action whether to take its `terminated`
+    for a truncation.
+    """
 
     def __init__(
         self,
@@ -119,7 +123,9 @@ class Rollout:
         policy: Policy,
         observation: Any,
         info: dict[str, Any],
+        explains_ending: Callable[[State, Tensor], bool] = lambda state, action: False,
     ) -> None:
+        self.explains_ending = explains_ending
         self.features, self.horizon, self.policy = features, horizon, policy
         self.actions, state = features.actions, features.perceive(observation, info)
         self.episode = Episode([kept(observation)], [state], [_stored(info)])
@@ -173,7 +179,10 @@ class Rollout:
         """Take what the step returned. Nothing changes if that is refused."""
         episode = self.episode
         number = checked_reward(reward, len(episode.rewards))
-        ended = bool(terminated or truncated or len(episode.actions) == self.horizon)
+        last_step, here = len(episode.actions) == self.horizon, episode.states[-1]
+        ended = bool(terminated or truncated or last_step)
+        if terminated and last_step and here and self.explains_ending(here, episode.actions[-1]):
+            terminated = False
         try:
             state = None if terminated else self.features.perceive(observation, info)
         except NoActionError:

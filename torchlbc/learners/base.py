@@ -130,6 +130,10 @@ class Learner(Stateful):
         """
         raise NotImplementedError
 
+    def explains_ending(self, state: State, action: Tensor) -> bool:
+        """Whether `terminated` after this action, at the last step, only says that time is up."""
+        return False
+
     def finish_batch(self) -> None:
         """Do what was put off while a batch of logged episodes was being committed."""
 

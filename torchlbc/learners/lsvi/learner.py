@@ -140,9 +140,17 @@ class LSVI(Learner):
     def reward_sigma(self, episodes: int) -> float:
         return self.rewards.sigma((memory.repeats for memory in self._distinct), episodes)
 
+    def explains_ending(self, state: State, action: Tensor) -> bool:
+        table = self._distinct[0]
+        return isinstance(table, TableMemory) and table.time_limit.explains_ending(state, action)
+
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        features, count = self.features, len(episode.rewards)
-        before, states = self._revisions(), [state for state in episode.states if state]
+        features, count, before = self.features, len(episode.rewards), self._revisions()
+        if isinstance(table := self._distinct[0], TableMemory):
+            episode, forgot = table.time_limit.reconciled(episode)
+            if forgot:
+                table.revise()
+        states = [state for state in episode.states if state]
         audit = Audit(episode, self.recipe)
         result = Diagnostics(complaints=audit.complaints)
         if isinstance(explorer, Greedy):
@@ -168,6 +176,8 @@ class LSVI(Learner):
                 audit.check(memory, steps, rows[at], comparison)
                 result.out_of_span |= comparison.out_of_span
                 errors += comparison.reward_errors.values()
+        if isinstance(table, TableMemory):
+            table.time_limit.note(episode)
         self.rewards.record(episode.rewards, errors)
         self.ends |= episode.states[-1] is None
         if not isinstance(features, Tabular):

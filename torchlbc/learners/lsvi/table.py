@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchlbc.experience.graph import END, Graph
 from torchlbc.experience.step_rewards import REWARD_PRECISION
+from torchlbc.experience.time_limit import TimeLimit
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.oracles.regression.base import Dataset
 from torchlbc.planning.memory import Basis, Comparison, Memory, Transitions
@@ -37,6 +38,9 @@ class TableMemory(Memory):
         self.ridge = 0.0 if settings.kind in ("null_space", "rmax") else settings.ridge or 0.0
         certain = settings.kind == "null_space" and settings.reward_noise in ("auto", 0)
         self.graph = _Pairs(table.width, timing=certain and settings.share_layers)
+        self.time_limit = TimeLimit(table, self.graph, recipe.horizon)
+        if not settings.share_layers:  # Each step has its own endings.
+            self.time_limit.terminates = False
 
     table: Tabular
 

@@ -30,6 +30,8 @@ class CommandSearch(Search):
     def setup(self) -> None:
         super().setup()
         self.script, self.verbs = Script(), Verbs()
+        # A pair's number changes as the menus widen, and a wrong ending counts as hidden state.
+        self.time_limit.terminates = False
         #: Whether a command has had two results in what looked like one state.
         self.hidden = False
 

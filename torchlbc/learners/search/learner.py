@@ -18,6 +18,7 @@ from torchlbc.experience.graph import END, UNTRIED, Graph
 from torchlbc.experience.novelty import Leverage, Novelty
 from torchlbc.experience.reward_noise import RewardNoise
 from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.experience.time_limit import TimeLimit
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Diagnostics, Learner
@@ -80,6 +81,7 @@ class Search(Learner):
         table, given, guide = self.features, self.recipe.agent.reward_noise, self.recipe.guide
         self._check_size(1, table.width)
         self.graph = Graph(table.width, timing=given in ("auto", 0))
+        self.time_limit = TimeLimit(table, self.graph, self.recipe.horizon)
         self.routes, self.frontier = Routes(self.recipe.horizon), Frontier()
         self.novelty = self._usual_novelty() if guide is None else Leverage(guide)
         self.rewards = RewardNoise(None if given == "auto" else given, table)
@@ -162,20 +164,27 @@ class Search(Learner):
         unmet = (observation for state, observation in seen if state and not self._tried_in(state))
         return sum(not self.stand_in.recognises(observation) for observation in unmet)
 
+    def explains_ending(self, state: State, action: Tensor) -> bool:
+        return self.time_limit.explains_ending(state, action)
+
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         assert explorer is None or isinstance(explorer, Explorer)
-        audit, before = Audit(episode, self.recipe), self._revisions()
+        before = self._revisions()
+        episode, forgot = self.time_limit.reconciled(episode)
+        audit = Audit(episode, self.recipe)
         self.novelty.prepare(self.graph, self.features)
         numbers, reopened = self._register(episode, explorer, audit)
         actions = list(map(int, episode.actions))
         comparison, sources, tries, rerouted = self._add(numbers, actions, episode.rewards)
+        self.time_limit.note(episode)
         if explorer is None:
             self.novelty.commit([], tries)
         else:
             explorer.finish(tries)
         self.frontier.note(numbers, actions, episode.rewards)
         promises = explorer.numbered_promises() if explorer else {}
-        self._update_frontier(numbers, sources, reopened or rerouted or not self.starts, promises)
+        stale = reopened or rerouted or forgot or not self.starts
+        self._update_frontier(numbers, sources, stale, promises)
         self.rewards.record(episode.rewards, comparison.reward_errors.values())
         self._audit(audit, comparison)
         if self._revisions() != before:

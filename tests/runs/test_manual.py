@@ -1,6 +1,7 @@
 """The manual's commands run as they are printed, with the user's files that they name made here."""
 
 import importlib
+import importlib.util
 import re
 import shlex
 import sys
@@ -63,6 +64,8 @@ def users_files(tmp_path, monkeypatch):
     np.savetxt(tmp_path / "items.csv", [[0.5, 1.5], [1.5, 0.25]], delimiter=",")
     np.savez(tmp_path / "system.npz", A=[[1.0]], B=[[1.0]], Q=[[1.0]], R=[[1.0]])
     monkeypatch.syspath_prepend(tmp_path)
+    for package in filter(importlib.util.find_spec, ("minigrid", "ale_py")):
+        importlib.import_module(package)  # Their levels must not go into the copy alone.
     monkeypatch.setattr("gymnasium.envs.registration.registry", dict(gym.registry))
     yield
     for name in ("my_module", "shop"):

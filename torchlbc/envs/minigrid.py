@@ -35,7 +35,10 @@ class MiniGrid(gym.Env):
         self.layout = whole_number("layout", layout, 0)
         self.horizon, self.render_mode = whole_number("horizon", horizon, 1), render_mode
         name = level if level.startswith(("MiniGrid-", "BabyAI-")) else f"MiniGrid-{level}"
-        name = name if name.rpartition("-v")[2].isdecimal() else f"{name}-v0"
+        # With no version it takes the earliest that is installed, so that a task stays the same.
+        versions = [spec.version or 0 for spec in gym.registry.values() if spec.name == name]
+        if versions:
+            name = f"{name}-v{min(versions)}"
         if name not in gym.registry:
             raise InputError(f"There is no MiniGrid level {level}. Name one such as DoorKey-8x8.")
         made: Any = make(name, render_mode=render_mode, highlight=False)

@@ -86,8 +86,8 @@ class CuttingPlaneSolver(nn.Module):
         budget = self.max_calls
         if budget is None:
             budget = math.ceil(2 * self.dim * math.log(1e6 * outer_radius / inner_radius))
-        generator = torch.Generator(device).manual_seed(self.seed)
-        region = SampledPolytope(self.dim, outer_radius, self.chains, generator)
+        generator = torch.Generator().manual_seed(self.seed)
+        region = SampledPolytope(self.dim, outer_radius, self.chains, generator, device)
         for calls in range(1, budget + 1):
             halfspace = separate(region.centre)
             if halfspace is None:

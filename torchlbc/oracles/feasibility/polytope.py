@@ -17,14 +17,22 @@ class SampledPolytope:
     are about isotropic. So the walk stays well conditioned however thin the polytope becomes.
     """
 
-    def __init__(self, dim: int, radius: float, chains: int, generator: torch.Generator) -> None:
-        identity = torch.eye(dim, dtype=torch.float64, device=generator.device)
+    def __init__(
+        self,
+        dim: int,
+        radius: float,
+        chains: int,
+        generator: torch.Generator,
+        device: torch.device | str | None = None,
+    ) -> None:
+        identity = torch.eye(dim, dtype=torch.float64, device=device)
         self.radius, self.generator = radius, generator
         # An isotropic convex body lies within d + 1 of its centroid; the rest is for noise.
         self.extent = dim + 4.0
         self.centre = identity.new_zeros(dim)
         self.frame = radius * identity
-        self.samples = identity.new_empty(chains, dim).uniform_(-1, 1, generator=generator)
+        samples = torch.empty(chains, dim, dtype=torch.float64).uniform_(-1, 1, generator=generator)
+        self.samples = samples.to(identity)
         # Face i is local_normals[i] @ y ≤ slacks[i]. All of K obeys normals[i] @ z ≤ offsets[i].
         self.normals = torch.cat([identity, -identity])
         self.offsets = identity.new_full((2 * dim,), radius)

@@ -58,7 +58,7 @@ def redraw_along(
     distances = (offsets - points @ normals.T).clamp(min=0) / rates
     ahead = torch.where(rates > 0, distances, limit).amin(1).clamp(max=limit)
     behind = torch.where(rates < 0, distances, -limit).amax(1).clamp(min=-limit)
-    fractions = torch.empty_like(ahead).uniform_(generator=generator)
+    fractions = torch.rand(ahead.shape, generator=generator, dtype=ahead.dtype).to(ahead)
     return points + behind.lerp(ahead, fractions)[:, None] * direction
 
 
@@ -67,6 +67,6 @@ def _ball_points(steps: int, like: Tensor, generator: torch.Generator) -> Tensor
     dim, chains = like.shape
     # Any d coordinates of a uniform point on the sphere in R^(d+2) are uniform in the ball.
     # float32 draws are several times cheaper, and the walk needs only their symmetry.
-    normal = like.new_empty((steps, dim + 2, chains), dtype=torch.float32)
-    normal.normal_(generator=generator)
+    normal = torch.randn(steps, dim + 2, chains, generator=generator, dtype=torch.float32)
+    normal = normal.to(like.device)
     return (normal[:, :dim] * normal.square().sum(1, keepdim=True).rsqrt()).double()

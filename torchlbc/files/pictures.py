@@ -86,7 +86,7 @@ def shared_ranges(paths: Iterable[Path]) -> dict[Path, tuple[int, int]]:
         with _opened(path) as picture:
             if picture.mode[0] in extremes:
                 extremes[picture.mode[0]][path] = _extremes(np.asarray(picture))
-    ranges = {}
+    ranges: dict[Path, tuple[int, int]] = {}
     for group in filter(None, extremes.values()):
         ranges |= dict.fromkeys(group, _range_of(group))
     return ranges

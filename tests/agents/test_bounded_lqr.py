@@ -147,6 +147,12 @@ def test_where_the_bounds_do_not_bind_the_inputs_are_the_gains():
         np.testing.assert_allclose(agent.act(x, step), by_gains(x, step), rtol=1e-12)
 
 
+def test_a_steep_discount_shortens_the_plan_and_keeps_it_optimal():
+    agent = trained(env := Plant(*chain(), -1e-3, 1e-3), discount=1e-3)
+    cost = env.cost_of(agent.act, 1001, 1e-3)
+    assert cost == pytest.approx(env.least_cost(env.starts[-1], 1e-3), rel=1e-6)
+
+
 def test_without_the_step_it_is_receding_horizon_control():
     agent = trained(env := Plant(*chain(), horizon=40))
     cost = env.cost_of(lambda x, _: agent.act(x), 1001)
@@ -215,3 +221,12 @@ def test_every_way_to_deploy_earns_the_optimum(tmp_path):
     assert costs == pytest.approx([env.least_cost(env.starts[-1])] * len(ways), rel=1e-6)
     returns = evaluate_policy(agent, env, 3).returns
     assert returns == pytest.approx([-env.least_cost(x) for x in env.starts[-3:]], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_system_without_bounds_is_exported_too(tmp_path):
+    agent = trained(env := LQR(2, 1, horizon=4, action_bound=None))
+    agent.export(tmp_path / "policy.pt2", step=True)
+    policy, x = torch.export.load(tmp_path / "policy.pt2").module(), np.array([[3.0, -2.0]])
+    found = policy(torch.tensor(x), torch.tensor([1]))
+    np.testing.assert_allclose(found, -x @ env.optimal_gains(4)[1].T, rtol=1e-5)

@@ -47,8 +47,8 @@ class PredictiveController(nn.Module):
     feedback: Tensor
     #: The plan (H,) that each step uses.
     plan_of: Tensor
-    #: Each plan's matrix (P, N − m, n + 1) from (x, 1) to its later inputs, if they had no bounds.
-    later_inputs: Tensor
+    #: Each plan's matrix (P, N, n + 1) from (x, 1) to its inputs, if they had no bounds.
+    responses: Tensor
     #: The inverse Hessian (P, N, N) of each plan's cost.
     inverse_hessians: Tensor
     #: The least and the greatest value (2, N) of each variable of a plan.
@@ -82,14 +82,15 @@ class PredictiveController(nn.Module):
         plan_of = torch.tensor(starts, device=feedback.device).unique(return_inverse=True)[1]
         self.register_buffer("feedback", feedback)
         self.register_buffer("plan_of", plan_of)
-        self.register_buffer("later_inputs", responses[:, inputs:].contiguous())
+        self.register_buffer("responses", responses.contiguous())
         self.register_buffer("inverse_hessians", inverse_hessians.contiguous())
         self.register_buffer("bounds", bounds.repeat(1, responses.shape[1] // inputs))
 
     def forward(self, states: Tensor, steps: Tensor) -> Tensor:
         """The inputs (B, m) for states (B, n) at steps (B,) within the horizon."""
         plans, (low, high) = self.plan_of[steps], self.bounds.unbind()
-        maps = torch.cat([-self.feedback[steps], self.later_inputs[plans]], dim=1)
+        maps, inputs = self.responses[plans], self.feedback.shape[1]
+        maps[:, :inputs] = -self.feedback[steps]  # A plan's own may be another step's, or blocked.
         planned = (maps[:, :, :-1] @ states[:, :, None])[:, :, 0] + maps[:, :, -1]
         if recording():
             planned = nearest_in_box(planned, self.inverse_hessians[plans], low, high)
@@ -98,7 +99,7 @@ class PredictiveController(nn.Module):
             planned[rows] = nearest_in_box(
                 planned[rows], self.inverse_hessians[plans[rows]], low, high
             )
-        return planned[:, : self.feedback.shape[1]]
+        return planned[:, :inputs]
 
 
 def _stage_lengths(dynamics: Tensor, horizon: int, inputs: int, discount: float) -> list[int]:
@@ -125,7 +126,7 @@ def _plan_start(step: int, horizon: int, lengths: list[int]) -> int:
     time_left = horizon - step
     if time_left <= len(lengths):
         return step
-    spare_digits = time_left.bit_length() - _TIME_LEFT_DIGITS
+    spare_digits = max(0, time_left.bit_length() - _TIME_LEFT_DIGITS)
     return step + time_left % 2**spare_digits
 
 

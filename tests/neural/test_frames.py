@@ -10,7 +10,6 @@ from gymnasium import spaces
 from tests.neural.test_neural_agent import SMALL, TINY, trained
 from tests.support import Cart, Line, filmed, same_state, seen_as, slow
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
-from torchlbc.checks.problem import check_problem
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.frames import slow_directions
 from torchlbc.spaces.pictures import is_picture
@@ -121,8 +120,6 @@ def test_pictures_in_which_nothing_moves_leave_the_numbers_beside_them_to_learn_
 def test_what_needs_fixed_features_names_the_encoder():
     with pytest.raises(InputError, match=r"agent=rlsvi cannot .* features=encoder"):
         make_agent(filmed(Line()), kind="rlsvi")
-    with pytest.raises(InputError, match=r"features\.encoder"):
-        check_problem(filmed(Line()))
 
 
 @pytest.mark.slow

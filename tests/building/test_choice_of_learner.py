@@ -13,8 +13,9 @@ from experiments.list_tasks import Tour
 from tests.offers.tasks import Commands, Items
 from tests.support import Cart, Line, filmed, same_state, seen_as
 from torchlbc import AssumptionWarning, InputError, OptionWarning, make_agent
+from torchlbc.building.assembly import fixed_features
 from torchlbc.building.choice import RULES
-from torchlbc.checks.problem import check_problem
+from torchlbc.building.problem import Problem
 from torchlbc.commands.building import build_agent, build_env
 from torchlbc.commands.command import composed
 from torchlbc.commands.config import checked
@@ -96,7 +97,9 @@ TABLE = [
     (only(TWO, spaces.Tuple([TWO, floats(1)])), {}, "neural", "learned", "mix choices"),
     (only(TWO, floats(1)), {}, "lsvi", "parabola", "numbered"),
     (only(floats(2), spaces.Discrete(65)), {}, "neural", "learned", "continuous"),
-    (only(floats(1), spaces.Discrete(257)), {}, "lsvi", "grid", "more than 256 actions"),
+    (only(floats(1), spaces.Discrete(257)), {}, "neural", "learned", "continuous"),
+    (only(floats(1), spaces.Discrete(100)), {"horizon": 1}, "lsvi", "grid", "horizon=1"),
+    (only(floats(8), spaces.Discrete(100)), {"horizon": 1}, "neural", "learned", "continuous"),
     (only(floats(4), TWO), {}, "kernel", "adaptive", "at most 4 continuous numbers"),
     (only(floats(4), TWO), {"learner": "neural"}, "neural", "learned", "as asked"),
     (only(floats(5), TWO), {}, "neural", "learned", "continuous"),
@@ -134,12 +137,16 @@ def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache):
     np.save(tmp_path / "inputs.npy", system.item_embeddings)
     for env, name in ((DeepSea(3), "items.txt"), (DeepSea(3), "items.npy"), (system, "inputs.npy")):
         reasons.append(make_agent(env, {"file": str(tmp_path / name)}).reason)
-    for make in (only(floats(513), TWO), only(floats(2), TEXT)):
+    for make in (
+        only(floats(513), TWO),
+        only(floats(2), TEXT),
+        only(floats(8), spaces.Discrete(2049)),
+    ):
         with pytest.raises(InputError, match="No features fit") as refusal:
             make_agent(make())
         reasons.append(str(refusal.value))
     with pytest.raises(InputError, match=r"features\.model was given for pictures") as refusal:
-        check_problem(filmed(Line()), {"model": "owner/name"})
+        fixed_features(Problem.of(filmed(Line())), {"model": "owner/name"})
     reasons.append(str(refusal.value))
     assert [rule.when for rule in RULES if not any(rule.when in each for each in reasons)] == []
 

@@ -214,6 +214,21 @@ def test_the_choice_takes_few_steps(make, resets, steps):
     assert env.steps <= steps
 
 
+def test_no_walk_is_longer_than_the_horizon_that_the_agent_is_given():
+    class Day(gym.Env):
+        observation_space, action_space = spaces.MultiDiscrete([6, 1000]), spaces.Discrete(2)
+
+        def reset(self, *, seed=None, options=None):
+            self.hour = 0
+            return np.array([0, 0]), {}
+
+        def step(self, action):
+            self.hour += 1
+            return np.array([self.hour, action]), (3, 1, 4, 1, 5)[self.hour - 1], False, False, {}
+
+    assert make_agent(Day(), horizon=5).learner.name == "search"
+
+
 @pytest.mark.parametrize(
     ("space", "learner"),
     [

@@ -71,11 +71,11 @@ def new_agent(
         arguments["guide"],
     )
     problem, constants = (
-        Problem.of(env, arguments["constraints"]),
+        Problem.of(env, arguments["constraints"], recipe.horizon),
         dict(learner) if isinstance(learner, dict) else {},
     )
     if recipe.argmax.kind in ("entries", "coordinate"):
-        problem = Problem(problem.factored, env=env)
+        problem = Problem(problem.factored, env=env, horizon=recipe.horizon)
     name = constants.pop("kind", "auto") if isinstance(learner, dict) else learner
     named = None if name == "auto" else learner_from(name, constants)
     features = for_learner(features, None if named is None else named.name)

@@ -13,16 +13,17 @@ from torchlbc.building.probe import MOST_ENTRIES
 from torchlbc.building.problem import Problem
 from torchlbc.errors import InputError
 from torchlbc.features.embeddings.additive import MOST_STATES
-from torchlbc.features.smooth.layout import layout_options
+from torchlbc.features.smooth.layout import grid_size, layout_options
 from torchlbc.learners.base import Learner
 from torchlbc.learners.kernel.afterstates import MOST_ACTIONS
 from torchlbc.learners.kernel.learner import Kernel
 from torchlbc.learners.lsvi.learner import LSVI
-from torchlbc.learners.neural.features import MOST_ACTIONS as MOST_LISTED_ACTIONS
+from torchlbc.learners.neural.features import MOST_ACTIONS as MOST_NEURAL_ACTIONS
+from torchlbc.learners.neural.features import MOST_LISTED_ACTIONS
 from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.search.learner import Search
 from torchlbc.settings import FeatureSettings, Recipe
-from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.combinations import Entries, largest_choice
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.layout import (
     ARRAY_SPACES,
@@ -45,6 +46,8 @@ LEARNED_KINDS = ("adaptive", "learned")
 _MOST_COMBINATIONS = 10_000
 # Up to here `kernel` does at least as well as `neural` on finite actions, and far more cheaply.
 _MOST_KERNEL_ENTRIES = 4
+# A grid for each action takes gigabytes once they have more features than this in all.
+_MOST_GRID_FEATURES = 10_000
 #: Stand for the kind that the user named, and for that in the environment's metadata.
 GIVEN, DECLARED = "those given", "those declared"
 _FIXED_FOR_PICTURES = (
@@ -96,6 +99,12 @@ def _pictured(problem: Problem) -> bool:
 
 def _few_actions(problem: Problem) -> bool:
     return 0 < problem.actions.count <= MOST_ACTIONS
+
+
+def _is_too_large_for_a_grid(problem: Problem) -> bool:
+    if not 0 < problem.actions.count <= _MOST_COMBINATIONS or problem.discrete:
+        return False
+    return problem.actions.count * grid_size(_entries(problem)) > _MOST_GRID_FEATURES
 
 
 def _combined(problem: Problem) -> bool:
@@ -211,6 +220,13 @@ RULES = (
         remedy="Embed them with features=encoder or a module, or ask for features=random_fourier.",
     ),
     Rule(
+        "the observations are continuous, and one choice has more than "
+        f"{MOST_NEURAL_ACTIONS:,} actions",
+        lambda r: max(map(largest_choice, r.problem.actions.leaves)) > MOST_NEURAL_ACTIONS,
+        remedy="Give embeddings of the actions in features.file, or split them into the entries of "
+        "a MultiDiscrete. If they are the levels of an amount, declare an integer Box.",
+    ),
+    Rule(
         f"the observations are at most {_MOST_KERNEL_ENTRIES} continuous numbers, with few actions",
         lambda r: _entries(r.problem) <= _MOST_KERNEL_ENTRIES and _few_actions(r.problem),
         ("adaptive", "grid"),
@@ -254,6 +270,8 @@ def choose(request: Request, recipe: Recipe, named: Learner | None = None) -> Ch
         found = learner.objections(recipe, kind, request.problem.actions)
         if named is None and rule.kinds != (GIVEN,):
             found |= learner.leaves_to_others(recipe)
+            if kind == "learned" and _is_too_large_for_a_grid(request.problem):
+                found["horizon=1"] = False
         options = [*filter(found.get, found), *_unfit_options(request, kind)]
         if not options:
             ruled_out = "".join(f", and {option} rules out {what}" for option, what in refused)
@@ -284,11 +302,6 @@ def fixed_kind(request: Request, dense: bool = False) -> str:
     unwanted = (*LEARNED_KINDS, "tabular" if dense else None)
     fitting = (k for k in kinds if k not in unwanted and not any(_unfit_options(request, k)))
     return next(fitting, kinds[-1])
-
-
-def would_learn(request: Request) -> bool:
-    """Whether the features are learned, where no option rules that out."""
-    return any(kind in LEARNED_KINDS for kind in _first_rule(request)[1][:1])
 
 
 def _first_rule(request: Request) -> tuple[Rule, list[str]]:

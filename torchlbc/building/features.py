@@ -27,19 +27,28 @@ from torchlbc.features.tables.commands import table_for
 from torchlbc.features.tables.lookup import Lookup, dense_one_hot
 from torchlbc.files import lists_text, read_embeddings, written_precision
 from torchlbc.learners.kernel.afterstates import Afterstates
-from torchlbc.learners.neural.features import MOST_ACTIONS, Learned
+from torchlbc.learners.neural.features import MOST_INPUTS, MOST_LISTED_ACTIONS, Learned
 from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.settings import FeatureSettings, image_model
 from torchlbc.spaces.combinations import Combinations
 from torchlbc.spaces.constraints import ConstrainedEntries
 from torchlbc.spaces.kinds import action_set
-from torchlbc.spaces.layout import count_of, gives_text, leaves, same_layout, without_mask
+from torchlbc.spaces.layout import (
+    count_of,
+    entry_bounds,
+    gives_text,
+    leaves,
+    same_layout,
+    without_mask,
+)
 from torchlbc.spaces.offers import OfferedActions, OfferedTexts
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.spaces.slates import Slates
 from torchlbc.support.machine import require_memory
 
 _ACTIONS_PER_BATCH, _MOST_TABLE_ACTIONS = 1024, 10**6
+# Playing and learning from an episode holds its lists about this many times over.
+_COPIES_OF_LISTS = 3
 FOR_COMBINATIONS = ("additive", "action_embedding", "learned", "module")
 # The numbers kept of a sentence: where text meets text, and as one side of a product.
 _MATCHED_WIDTH, _MULTIPLIED_WIDTH = 128, 32
@@ -158,6 +167,12 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings, device: tor
             return Lookup(*both, problem.feature_table)
         case "quadratic":
             return Quadratic(problem.observations, problem.actions.space)
+        case "adaptive" if len(entry_bounds(without_mask(problem.observations))[0]) > MOST_INPUTS:
+            raise InputError(
+                f"learner=kernel takes observations of at most {MOST_INPUTS:,} entries, and is "
+                "meant for a few. Embed them in a wrapper of the environment, or use "
+                "features=encoder."
+            )
         case "adaptive":
             return Afterstates(*both, without_mask(problem.observations))
         case "learned":
@@ -165,10 +180,12 @@ def _for_any(problem: Problem, kind: str, settings: FeatureSettings, device: tor
             embedding = None
             if has_pictures(problem.observations) and names_a_model(settings):
                 embedding = ImageEncoder(settings.model, settings.size)
-            both = problem.factored if problem.actions.count > MOST_ACTIONS else both
+            both = problem.factored if problem.actions.count > MOST_LISTED_ACTIONS else both
             return Learned(*both, without_mask(problem.observations), net, embedding)
         case "grid" | "rbf" | "fourier" | "random_fourier" | "polynomial":
-            states = smooth_states(problem.observations, problem.starts, kind, settings)
+            states = smooth_states(
+                problem.observations, problem.starts, kind, settings, problem.horizon
+            )
             return Product(*both, states, None if problem.actions.listable else Parabolas(both[1]))
         case "parabola":
             return Product(*both, actions=Parabolas(both[1]))
@@ -202,6 +219,12 @@ def _for_offers(
             raise InputError(
                 "With offered lists, learner=neural takes no net. Leave one of them out."
             )
+        length, steps = problem.first_list_length, problem.horizon or 1
+        require_memory(
+            _COPIES_OF_LISTS * min(steps, length) * length * sum(problem.actions.widths),
+            f"An episode of {steps:,} steps with lists of {length:,} items",
+            "Offer only the most promising items at each step.",
+        )
         return ListFeatures(observations, actions)
     if kind not in ("encoder", "sentence") or (kind == "encoder" and not nets_in(settings)):
         usable = ("tabular", "module", "encoder") if writes else ("action_embedding", "linear")

@@ -19,14 +19,15 @@ from torchlbc.building.discreteness import (
     lattice_size,
     resolution_of,
 )
-from torchlbc.envs.conventions import attribute, kept, reset, shortest, time_limit
+from torchlbc.envs.conventions import kept, reset
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import Episode, RandomPolicy, played
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
+from torchlbc.learners.neural.features import MOST_ACTIONS
 from torchlbc.spaces.actions import ActionSet
-from torchlbc.spaces.combinations import MOST_VALUES
+from torchlbc.spaces.combinations import MOST_VALUES, largest_choice
 from torchlbc.spaces.layout import (
     ARRAY_SPACES,
     MASK,
@@ -65,13 +66,20 @@ class Probe:
         env: The environment, or None.
         space: That of its observations.
         actions: Its actions.
+        horizon: The most steps that an episode may take, if that is known.
         first_reset: Gives what the reset with seed 0 returned, or None if it cannot reset.
     """
 
     def __init__(
-        self, env: Any, space: spaces.Space, actions: ActionSet, first_reset: Callable[[], Any]
+        self,
+        env: Any,
+        space: spaces.Space,
+        actions: ActionSet,
+        horizon: int | None,
+        first_reset: Callable[[], Any],
     ) -> None:
-        self.env, self.space, self.actions, self._first_reset = env, space, actions, first_reset
+        self.env, self.space, self.actions = env, space, actions
+        self.horizon, self._first_reset = horizon, first_reset
         self._state_space = without_mask(space)
         self._is_numeric = all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
         #: Every observation that has been met so far.
@@ -94,6 +102,7 @@ class Probe:
             not self._is_numeric
             or len(entry_bounds(space)[0]) > MOST_ENTRIES
             or isinstance(self.actions, OfferedTexts)
+            or max(map(largest_choice, self.actions.leaves)) > MOST_ACTIONS
         )
         if not self._may_be_fractional and (unsmooth or has_pictures(space) or _is_small(space)):
             return True
@@ -165,8 +174,8 @@ class Probe:
         episodes = []
         with suppress(NotImplementedError):
             for seed, length in enumerate(lengths):
-                limits = [steps, length, attribute(self.env, "horizon"), time_limit(self.env)]
-                episodes.append(played(self.env, seed, features, shortest(limits) or 1, policy))
+                most = min(steps, length, self.horizon or length)
+                episodes.append(played(self.env, seed, features, most, policy))
                 self._seen += _live(episodes[-1])
                 steps -= len(episodes[-1].rewards)
                 if not steps:

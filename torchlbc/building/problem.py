@@ -1,7 +1,8 @@
 """What is known of a task before any learning."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping, Sequence, Sized
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
@@ -28,7 +29,6 @@ from torchlbc.spaces.offers import CANDIDATES, Offered
 _WALK = 40  # The most steps of a walk through offered lists.
 _OTHER_ITEMS = 0.25  # Lists are state if two walks' lists differ in over this share of their items.
 _WALKS = range(4)  # The seeds of those walks.
-_LONGEST_LIST = 256  # A longer one would make the net slow.
 
 
 class Problem:
@@ -36,13 +36,22 @@ class Problem:
 
     _constraints_vary = False
 
-    def __init__(self, both: Sequence[gym.Space], items: Any = None, env: Any = None) -> None:
+    def __init__(
+        self,
+        both: Sequence[gym.Space],
+        items: Any = None,
+        env: Any = None,
+        horizon: int | None = None,
+    ) -> None:
         (self.observations, self._actions), self._items, self.env = both, items, env
+        own = [] if env is None else [attribute(env, "horizon"), time_limit(env)]
+        #: The most steps in an episode, if the user or the environment says. No walk is longer.
+        self.horizon = shortest([horizon, *own])
 
     @classmethod
-    def of(cls, env: gym.Env, constraints: Any = None) -> Self:
+    def of(cls, env: gym.Env, constraints: Any = None, horizon: int | None = None) -> Self:
         """With the constraints that it declares on its actions, and any further `constraints`."""
-        problem = cls([env.observation_space, env.action_space], env=env)
+        problem = cls([env.observation_space, env.action_space], env=env, horizon=horizon)
         declared = declared_actions(env, constraints, lambda: problem._first_reset)
         problem._actions, problem._constraints_vary = declared
         if problem.probe.has_undeclared_fractions:
@@ -124,7 +133,9 @@ class Problem:
 
     @cached_property
     def probe(self) -> Probe:
-        return Probe(self.env, self.observations, self.actions, lambda: self._first_reset)
+        return Probe(
+            self.env, self.observations, self.actions, self.horizon, lambda: self._first_reset
+        )
 
     @property
     def starts(self) -> list[Any]:
@@ -136,19 +147,26 @@ class Problem:
         """Whether the observations suit a table."""
         return self.probe.discrete
 
+    @property
+    def first_list_length(self) -> int:
+        """How many actions the first reset offers, or 0 if it gives no list."""
+        listed = self._first_reset[1].get(CANDIDATES) if self._first_reset else None
+        return len(listed) if isinstance(listed, Sized) else 0
+
     @cached_property
     def lists_are_state(self) -> bool:
         """Whether other choices from one start lead to other lists, where the observation does not
         show that. Such a list is the work that is left, and not a fresh draw."""
-        first, arrays = self._first_reset, (leaf.shape for leaf in leaves(self.observations))
-        listed = first[1].get(CANDIDATES) if first and None not in arrays else None
-        if listed is None or not hasattr(listed, "__len__") or len(listed) > _LONGEST_LIST:
+        if not self.first_list_length or None in (leaf.shape for leaf in leaves(self.observations)):
             return False
         walks, continuous = list(map(self._lists_met, _WALKS)), is_continuous(self.observations)
         if walks[0] != self._lists_met(_WALKS[0]):  # The lists are random, whatever the seed.
             return False
+        # In a long list of work, a walk makes only the first few of an episode's choices.
+        choices = min(self.first_list_length, self.horizon or math.inf)
+        least = _OTHER_ITEMS * _WALK / max(_WALK, choices)
         return any(
-            (continuous or here == there) and len(ours ^ theirs) > _OTHER_ITEMS * len(ours | theirs)
+            (continuous or here == there) and len(ours ^ theirs) > least * len(ours | theirs)
             for both in itertools.combinations(walks, 2)
             for (here, ours), (there, theirs) in zip(*both, strict=False)
         )
@@ -157,7 +175,7 @@ class Problem:
         """The observation and the items at each step of a random walk from the first start."""
         features = Product(*self.spaces)
         policy = RandomPolicy(features.actions, torch.Generator().manual_seed(seed))
-        length = shortest([_WALK, attribute(self.env, "horizon"), time_limit(self.env)]) or _WALK
+        length = min(_WALK, self.horizon or _WALK)
         with suppress(NotImplementedError):
             states = filter(None, played(self.env, 0, features, length, policy).states)
             return [

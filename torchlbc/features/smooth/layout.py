@@ -19,6 +19,8 @@ _GRID_SIZE, _MOST_PER_COORDINATE = 300, 12
 _MOST_GRID_COORDINATES = 4
 # An entry without bounds is taken to stay within this many times its size at reset, or times 1.
 _GUESSED_REACH = 3.0
+# A bandit's grid ignores stated bounds that are this many times as wide as its starts' range.
+_LOOSE_BOUNDS = 10.0
 
 
 def layout_options(settings: FeatureSettings) -> list[str]:
@@ -31,6 +33,11 @@ def layout_options(settings: FeatureSettings) -> list[str]:
         for name, value, usual in given
         if value is not None and (usual is None or value != usual)
     ]
+
+
+def grid_size(coordinates: int) -> int:
+    """About how many features a grid gets by default."""
+    return min(_GRID_SIZE, _MOST_PER_COORDINATE**coordinates)
 
 
 def find_angles(samples: Tensor, low: Tensor, high: Tensor) -> list[list[int]]:
@@ -48,7 +55,7 @@ def find_angles(samples: Tensor, low: Tensor, high: Tensor) -> list[list[int]]:
 
 
 def smooth_states(
-    space: gym.Space, starts: list[Any], kind: str, settings: FeatureSettings
+    space: gym.Space, starts: list[Any], kind: str, settings: FeatureSettings, horizon: int | None
 ) -> nn.Module:
     """ψ(s) of some kind. A "grid" guesses from the `starts` the bounds that the space lacks."""
     # An option that lists the entries counts a mask's too.
@@ -60,10 +67,19 @@ def smooth_states(
     where: dict[str, Any] = {"low": settings.low, "high": settings.high, "angles": angles}
     if kind == "grid":
         reach = _GUESSED_REACH * samples.abs().amax(dim=0).clamp(min=1)
+        guessed_low = low.where(low.isfinite(), high.clamp(max=0) - reach)
+        guessed_high = high.where(high.isfinite(), low.clamp(min=0) + reach)
+        if horizon == 1:
+            # A bandit meets nothing but starts, so they show each entry's place and unit.
+            least, most = samples.aminmax(dim=0)
+            spread = most - least
+            loose = (spread > 0) & (high - low > _LOOSE_BOUNDS * spread)
+            guessed_low = (least - spread).maximum(low).where(loose, guessed_low)
+            guessed_high = (most + spread).minimum(high).where(loose, guessed_high)
         if settings.low is None:
-            where["low"] = low.where(low.isfinite(), high.clamp(max=0) - reach).tolist()
+            where["low"] = guessed_low.tolist()
         if settings.high is None:
-            where["high"] = high.where(high.isfinite(), low.clamp(min=0) + reach).tolist()
+            where["high"] = guessed_high.tolist()
     coordinates = max(1, len(low) - (len(angles) if isinstance(angles, list | tuple) else 0))
     if kind == "grid":
         kind = "rbf" if coordinates <= _MOST_GRID_COORDINATES else "random_fourier"

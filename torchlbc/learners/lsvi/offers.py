@@ -22,6 +22,8 @@ from torchlbc.spaces.actions import State, States
 from torchlbc.support.stateful import derived
 
 _PROBED_STATES = 512
+# Each backup reads every stored list, so a plan with more backups than this keeps shorter ones.
+_BACKUPS_IN_BUDGET = 32
 # An eigenvalue below this share of the largest belongs to a direction that no row has.
 _EMPTY = 1e-12
 
@@ -43,7 +45,9 @@ class OfferMemory(ReplayMemory):
 
     def __init__(self, basis: Basis, recipe: Recipe, constants: LSVIConstants) -> None:
         super().__init__(basis, recipe.agent, constants, "guessed")
-        self.budget, dim = constants.list_budget // recipe.layers, self.dim
+        backups = min(recipe.horizon, recipe.agent.lookahead or recipe.horizon)
+        shares = max(recipe.layers, math.ceil(backups / _BACKUPS_IN_BUDGET))
+        self.budget, dim = constants.list_budget // shares, self.dim
         self.longest = self.count = 0
         self.continuous = False  # Errors of prediction retest a reward even if no state recurs.
         self.register_zeros(gram=(dim, dim), moments=(dim, 1), active=(dim,), ranking=(dim, 0))

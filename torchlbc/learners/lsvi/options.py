@@ -79,10 +79,12 @@ def objections(recipe: Recipe, kind: str, actions: ActionSet) -> dict[str, bool]
 def resolved(recipe: Recipe, features: FeatureMap, constants: LSVIConstants) -> Recipe:
     argmax, memory = _argmax_kind(recipe, features), _memory_kind(recipe, features)
     smooth = memory == "replay" and is_smooth(features)
+    # Each of their backups takes long, and is inexact anyway.
+    plans_partly = smooth or isinstance(features.actions, OfferedActions)
     usual: dict[str, Any] = {
         "ridge": constants.smooth_ridge if smooth else constants.ridge,
         "null_threshold": constants.smooth_null_threshold if smooth else constants.null_threshold,
-        "lookahead": constants.smooth_lookahead if smooth and recipe.agent.share_layers else None,
+        "lookahead": constants.smooth_lookahead if plans_partly and recipe.layers == 1 else None,
     }
     if recipe.agent.lookahead is not None and not (memory == "replay" and recipe.layers == 1):
         raise InputError(

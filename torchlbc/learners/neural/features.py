@@ -17,8 +17,13 @@ from torchlbc.spaces.layout import ObservationCodec, entry_bounds
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.support.nets import Layers, Net, mlp
 
-#: Each finite action is an input of its own to the model.
-MOST_ACTIONS = 256
+#: Up to this many finite actions are each scored in every state. Among more, an actor chooses.
+MOST_LISTED_ACTIONS = 256
+#: The most values of one choice, each of which is an input of its own to the model.
+MOST_ACTIONS = 2048
+#: The most inputs that the model takes from an observation, and from an action. Its linear part
+#: takes memory by the square of their number, and time by the cube.
+MOST_INPUTS = 4096
 
 
 def drawn(outputs: Tensor, draws: Tensor | None) -> Tensor:
@@ -68,6 +73,7 @@ class Learned(DenseFeatures):
     def build(self, horizon: int, constants: NeuralConstants, generator: torch.Generator) -> None:
         if self.frames:
             self.entries = self.frames.build(constants)
+        self._require_few_inputs()
         self.model = Model(self.entries, self.actions, horizon, constants, generator)
         hidden = [constants.width] * 2
         controls = 0 if self.actions.listable else self.actions.width
@@ -85,6 +91,19 @@ class Learned(DenseFeatures):
         self.dim = len(self.value.weight) + 4
         self.discount = 1 - 1 / (constants.foresight * horizon)
         self.discount = min(max(self.discount, constants.least_discount), constants.most_discount)
+
+    def _require_few_inputs(self) -> None:
+        if self.entries > MOST_INPUTS:
+            raise InputError(
+                f"learner=neural takes observations of at most {MOST_INPUTS:,} entries beside any "
+                f"pictures, and these have {self.entries:,}. Embed them in a wrapper of the "
+                "environment, or use features=encoder."
+            )
+        if self.actions.width > MOST_INPUTS:
+            raise InputError(
+                f"learner=neural takes actions of at most {MOST_INPUTS:,} amounts and values of "
+                f"choices together, and these have {self.actions.width:,}. Use fewer entries."
+            )
 
     def codes_of(self, flattened: Tensor) -> Tensor:
         return self.frames.codes_of(flattened) if self.frames else flattened

@@ -19,6 +19,8 @@ _LEAST_SCATTER = 0.1
 # Adam moves every weight at one pace, and the net's many would drown the few direct ones in noise.
 _DIRECT_GAIN, _NET_GAIN = 3.0, 0.2
 _LOWEST = -1e9
+# Units are fitted on an even sample of at most this many rows.
+_MOST_UNIT_ROWS = 2**18
 
 
 class Lists(NamedTuple):
@@ -96,7 +98,7 @@ class ListFeatures(DenseFeatures):
         """Units stay as they are unless an entry varies for the first time."""
         for scale, rows in ((self.state_scale, codes), (self.item_scale, items)):
             found = Scale(rows.shape[1])
-            found.fit(rows)
+            found.fit(rows[:: len(rows) // _MOST_UNIT_ROWS + 1])
             scale.centre = scale.centre.where(scale.spread > 0, found.centre)
             scale.spread = scale.spread.where(scale.spread > 0, found.spread)
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, RandomPolicy, episode_seed
+from torchlbc.experience.scales import far_outside
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.constants import NeuralConstants
 from torchlbc.learners.neural.lists.features import ListFeatures
@@ -55,9 +56,13 @@ class ListNeural(Learner):
         return _Deployed(self.features, self.one_start)
 
     def unknown_steps(self, episode: Episode) -> int:
-        """The policy for one start knows only its best episode."""
+        """The net ignores an entry that has never varied, and the policy for one start knows only
+        its best episode."""
         if self.trainer.learned:
-            return 0
+            scale = self.features.state_scale
+            constant = scale.spread == 0
+            centre = scale.centre[constant]
+            return int(far_outside(episode.codes()[:, constant], centre, centre).sum())
         states = enumerate(filter(None, episode.states[:-1]))
         return sum(self.one_start.action(state, step) is None for step, state in states)
 
@@ -67,6 +72,9 @@ class ListNeural(Learner):
 
     def weights(self, episodes: int) -> Tensor:
         return self.features.net.direct.detach().double().repeat(self.recipe.horizon, 1)
+
+    def may_train_after(self, episode: Episode) -> bool:
+        return self.trainer.steps.size + len(episode.rewards) >= self.constants.list_round
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
         features, one_start, trainer = self.features, self.one_start, self.trainer

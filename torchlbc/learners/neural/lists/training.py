@@ -17,6 +17,8 @@ from torchlbc.support.stateful import Stateful
 _MOMENTUM, _DECAY = 0.9, 0.01
 # A logged step weighs the exponential of its advantage, up to this many standard deviations.
 _MOST_ADVANTAGE = 2.0
+# A batch has fewer steps where its lists would have more items than this in all.
+_MOST_BATCH_ITEMS = 2**15
 
 
 class ListTrainer(Stateful):
@@ -66,16 +68,17 @@ class ListTrainer(Stateful):
         descend = self.adam.descent(self.nets)
         follow = follower(self.features.net, self.net, rules.list_averaging)
         updates = math.ceil(rules.list_epochs * steps.size / rules.model_batch)
+        batch = min(rules.model_batch, math.ceil(_MOST_BATCH_ITEMS / lists.items.shape[1]))
         for _ in range(rules.logged_rounds if logged else 1):
             with torch.no_grad():
-                batches = torch.arange(steps.size).split(rules.model_batch)
+                batches = torch.arange(steps.size).split(batch)
                 judged = [self._judged(lists, at) for at in batches]
                 before, values = map(torch.cat, zip(*judged, strict=True))
             rewards = steps.rewards / (self.unit or 1.0)
             targets = self._returns(rewards, values, discount, rules.list_trace).float()
             gains = targets - values
             gains = (gains - gains.mean()) / (gains.std(correction=0) + 1e-8)
-            for at in torch.randint(steps.size, (updates, rules.model_batch), generator=generator):
+            for at in torch.randint(steps.size, (updates, batch), generator=generator):
                 chances, values = self._judged(lists, at)
                 if logged:
                     worth = chances * gains[at].clamp(max=_MOST_ADVANTAGE).exp()

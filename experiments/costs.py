@@ -161,15 +161,16 @@ class Job(NamedTuple):
 
 JOBS = {
     "one_thread": Job("training `neural` on one core; steps", partial(on_one_core, 1), 2, 20),
-    "two_threads": Job("the same if torch has two threads", partial(on_one_core, 2), 2, 20),
+    "two_threads": Job("the same if torch has two threads; steps", partial(on_one_core, 2), 2, 20),
     "interrupt": Job("from Ctrl-C in a round of training; horizon", interruption, 10, 100),
     "ordered": Job("two episodes of ordered slates; places", ordered_slates, 2, 5),
     "plain": Job("`make_agent` for plain slates; items", plain_slates, 10, 100),
-    "plain_limit": Job("the same across its limit", plain_slates, 10, 1500),
+    "plain_limit": Job("the same across its limit; items", plain_slates, 10, 1500),
     "dials": Job("`make_agent` for a budget; dials", budgeted_dials, 2, 50),
     "catalogue": Job("`make_agent` for a catalogue; items", catalogue, 100, 100_000),
-    "list": Job("the first `act` after two tours; stops", list_of_work, 4, 52),
-    "wide": Job("an episode of `neural`; entries", wide_observations, 5, 10_000),
+    "list": Job("the first `act` after two tours; stops", list_of_work, 4, 520),
+    "wide": Job("an episode of `neural`; entries", wide_observations, 5, 400),
+    "wide_limit": Job("the same beyond its limit; entries", wide_observations, 5, 10_000),
     "check": Job("`check_problem` on floats; entries", checking, 1, 3),
 }
 

@@ -53,7 +53,7 @@ def check_problem(
             raise InputError("The check takes one environment. Give it a single copy.")
         horizon = horizon_for(given, horizon)
         seed, steps = whole_number("seed", seed, 0), whole_number("steps", steps, 1)
-        problem = Problem.of(given, constraints)
+        problem = Problem.of(given, constraints, horizon)
         feature_map = features_to_check(problem, features, learner, horizon, options)
         return _report(given, feature_map, horizon, seed, steps, progress)
 

@@ -5,7 +5,7 @@ import numpy as np
 from gymnasium import spaces
 
 from tests.stored.further_kinds import Door, Lamps
-from tests.support import Graph, one_hot
+from tests.support import Graph, one_hot, seen_as
 from torchlbc.envs import LQR, Catalog, from_functions
 
 
@@ -29,7 +29,15 @@ def table(rng):
 
 def exact_features(rng):
     env = _graph(rng, rng.random() < 0.5)
-    return env, {"features": one_hot(env)}, 60
+    return env, {"features": one_hot(env), "share_layers": bool(rng.integers(2))}, 60
+
+
+def hidden_state(rng):
+    """The observation shows only whether the state's number is odd."""
+    graph = _graph(rng, masked=False)
+    env = seen_as(graph, spaces.Discrete(2), lambda state: state % 2)
+    env.horizon = graph.horizon
+    return env, [{}, {"noise": "tiered"}][rng.integers(2)], 60
 
 
 def investing(rng):
@@ -122,6 +130,7 @@ def regulator(rng):
 FAMILIES = [
     table,
     exact_features,
+    hidden_state,
     investing,
     harvesting,
     masked_floats,

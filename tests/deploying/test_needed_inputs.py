@@ -111,7 +111,7 @@ def test_a_game_with_hidden_state_needs_the_step():
 
 def test_a_table_goes_by_the_masks_that_it_has_met_and_guesses_no_other(tmp_path):
     env = Graph([[1, 1], [-1, -1], [0, 0]], [[0, 1], [1, 2], [0, 0]], masks=[[1, 0]] * 3)
-    agent = trained(env, 10, horizon=2)
+    agent = trained(env, 30, horizon=2)
     assert agent.export(tmp_path / "policy.pt2") == ("observations",)
     found = torch.export.load(tmp_path / "policy.pt2").module()(torch.arange(3))
     assert found.tolist() == [agent.act(0), agent.act(1), -(2**63)]

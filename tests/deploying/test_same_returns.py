@@ -126,7 +126,8 @@ def assert_earns_the_same(family, seed, new_player):
         assert found == pytest.approx(reported)
 
 
-SEEDS = dict.fromkeys(tasks.FAMILIES, 3) | {tasks.table: 30, tasks.exact_features: 10}
+SEEDS = dict.fromkeys(tasks.FAMILIES, 3) | {tasks.table: 30, tasks.exact_features: 20}
+SEEDS[tasks.hidden_state] = 10
 CASES = [
     slow(family, seed) if seed else (family, seed)
     for family, count in SEEDS.items()

@@ -15,7 +15,9 @@ from torchlbc.deploying.choice import decider_for
 from torchlbc.deploying.decider import Inputs
 from torchlbc.deploying.export import ENDINGS, export
 from torchlbc.deploying.module import PolicyModule, has_masks
+from torchlbc.deploying.tables import Table
 from torchlbc.errors import InputError, say
+from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.layout import MASK, sample_space
 from torchlbc.spaces.offers import CANDIDATES, OfferedActions
@@ -36,6 +38,12 @@ def policy_of(agent: Any, asked: Asked) -> PolicyModule:
     inputs = Inputs(candidates=offered, **{name: _takes(agent, name, asked) for name in asked})
     masked = inputs._replace(mask=inputs.mask or has_masks(features.observation_space))
     decider = decider_for(agent.learner, agent.episodes, masked, agent.samples.table_signatures)
+    # With data for each step apart, only a table can look up the step at which a state was met.
+    by_step = isinstance(agent.learner, LSVI) and agent.recipe.layers > 1
+    if by_step and not (inputs.step or isinstance(decider, Table)):
+        if asked["step"] is not None:
+            raise missing("step", "Leave step=False out.")
+        return policy_of(agent, asked | {"step": True})
     if inputs.memory and not decider.memory_size:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
     module = copy.deepcopy(PolicyModule(decider, features, inputs, agent.masked))

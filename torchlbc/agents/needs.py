@@ -19,6 +19,8 @@ from torchlbc.spaces.layout import MASK, on_host
 from torchlbc.spaces.offers import OfferedActions
 from torchlbc.support.stateful import view
 
+# Starts count as all met once this many episodes, and half of all, have brought no new one.
+_EPISODES_WITH_NO_NEW_START = 20
 #: Why a policy needs each input.
 REASONS = {
     "step": "its best action depends on the time step, so without that it would earn less",
@@ -54,7 +56,8 @@ class Needs:
 
     @cached_property
     def step(self) -> bool:
-        return stationary.needs_step(self.learner, self.agent.episodes)
+        deterministic = "dynamics" not in self.agent.contradictions
+        return stationary.needs_step(self.learner, self.agent.episodes, deterministic)
 
     @cached_property
     def mask(self) -> bool:
@@ -97,8 +100,8 @@ class Needs:
         learner, agent = self.learner, self.agent
         if isinstance(learner, Search) and learner.stand_in.usable and learner.stand_in_leads:
             return True
-        # Starts count as all met once the latter half of the episodes has brought no new one.
-        return 2 * agent.last_new_start > agent.episodes
+        since_last = agent.episodes - agent.last_new_start
+        return since_last < max(agent.last_new_start, _EPISODES_WITH_NO_NEW_START)
 
 
 def _has_cycle(graph: Graph) -> bool:

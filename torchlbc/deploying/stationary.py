@@ -36,8 +36,11 @@ _NEGLIGIBLE = 0.02
 _SIMULATED_STARTS = 9
 
 
-def needs_step(learner: Learner, episodes: int) -> bool:
-    """Whether the stationary policy would earn another return than the deployed one."""
+def needs_step(learner: Learner, episodes: int, deterministic: bool) -> bool:
+    """Whether the stationary policy would earn another return than the deployed one.
+
+    `deterministic` says that no transition has contradicted another.
+    """
     if learner.time_dependent:
         return True
     if learner.recipe.horizon == 1:
@@ -47,7 +50,7 @@ def needs_step(learner: Learner, episodes: int) -> bool:
     if isinstance(learner, CommandSearch) and learner._deployed_script is not None:
         return _script_needs_step(learner)
     if isinstance(learner, Search | LSVI) and isinstance(learner.features, Tabular):
-        return _table_needs_step(learner, episodes)
+        return _table_needs_step(learner, episodes, deterministic)
     if isinstance(learner, LSVI) and learner.recipe.layers > 1:
         return _layers_need_step(learner, episodes)
     if isinstance(learner, LSVI):
@@ -63,10 +66,12 @@ def leaves_its_data(learner: LSVI | Search, episodes: int) -> bool:
     return not _walk(learner, planned_actions(learner, episodes)[1:])[1].all()
 
 
-def _table_needs_step(learner: LSVI | Search, episodes: int) -> bool:
+def _table_needs_step(learner: LSVI | Search, episodes: int, deterministic: bool) -> bool:
     stationary, *by_step = planned_actions(learner, episodes)
     if all(layer is stationary for layer in by_step):
         return False
+    if not deterministic:  # The graph cannot show that two policies earn the same.
+        return True
     with_step = _walk(learner, by_step)[0]
     without = _walk(learner, [stationary] * len(by_step))[0]
     rounding = REWARD_PRECISION * (np.abs(with_step) + learner.rewards.scale)

@@ -65,6 +65,18 @@ def maze(side, numbered=False):
     return env
 
 
+def delivery(side):
+    """As in Taxi, one number holds a cell and one of twenty errands, and rewards are rare."""
+
+    def step(number, action):
+        cell, errand = divmod(number, 20)
+        place = np.array(divmod(cell, side)) + [(0, 1), (1, 0), (0, -1), (-1, 0)][action]
+        row, column = np.clip(place, 0, side - 1).tolist()
+        return (row * side + column) * 20 + errand, float(cell == errand)
+
+    return from_functions(lambda rng: int(rng.integers(20 * side**2)), step, 4, horizon=50)
+
+
 def with_a_constant(reward):
     """A counter, beside a number that is drawn for each episode."""
 
@@ -93,6 +105,7 @@ TASKS = {
     "lock": (lock, "search"),
     "maze": (lambda: maze(80), "search"),
     "numbered cells": (lambda: maze(80, numbered=True), "search"),
+    "numbered errands": (lambda: delivery(8), "search"),
     "an id": (lambda: with_a_constant(lambda count, _, action: count * action), "search"),
     "a label": (lambda: with_a_constant(lambda _, label, action: PRICES[label, action]), "search"),
     "a setpoint": (lambda: with_a_constant(lambda _, x, action: -abs(x - 900 * action)), "kernel"),

@@ -38,6 +38,8 @@ _USUAL_ERROR = 1 / 16
 _COARSEST_RESOLUTION = 2.0**-12
 # An entry whose large steps are this many times its small ones packs several numbers into one.
 _PACKED_STEPS = 16
+# A numbering of states steps by at most this many different amounts.
+_MOST_STRIDES = 8
 # An entry moves gradually if its mean squared step is at most this share of its variance.
 _GRADUAL_STEPS = 0.5
 # Rewards with fewer different values than this are too sparse to show what they depend on.
@@ -110,7 +112,7 @@ class Evidence:
                 return False
             if error_of_rest < _EXPLAINED * self._reward_error(np.zeros_like(long)):
                 return True
-        return not self._dominate(long)
+        return self._is_numbering or not self._dominate(long)
 
     def _share_of_new(self, rows: np.ndarray) -> float:
         """Of the visits of walks to some rows, the share that no other walk has made too."""
@@ -123,6 +125,16 @@ class Evidence:
         if self._share_of_new(values) <= (_MOST_NEW if math.isinf(size) else _MOST_NEW_ON_LATTICE):
             return len(np.unique(values))
         return size
+
+    @property
+    def _is_numbering(self) -> bool:
+        """Whether one entry alone varies, and steps as a state's number does: by a few fixed
+        strides, which are unlike each other or include that to the next number."""
+        strides = np.unique(np.rint(self.steps / np.ptp(self.rows, axis=0) * (self.counts - 1)))
+        strides = strides[strides > 0]
+        if len(self.counts) > 1 or not 0 < len(strides) <= _MOST_STRIDES:
+            return False
+        return bool(strides[0] == 1 or strides[-1] >= 2 * strides[0])
 
     def _dominate(self, entries: np.ndarray) -> bool:
         """Whether those of these entries that move gradually make up most of the observation.

@@ -169,7 +169,7 @@ JOBS = {
     "dials": Job("`make_agent` for a budget; dials", budgeted_dials, 2, 50),
     "catalogue": Job("`make_agent` for a catalogue; items", catalogue, 100, 100_000),
     "list": Job("the first `act` after two tours; stops", list_of_work, 4, 520),
-    "wide": Job("an episode of `neural`; entries", wide_observations, 5, 400),
+    "wide": Job("an episode of `neural`; entries", wide_observations, 5, 100),
     "wide_limit": Job("the same beyond its limit; entries", wide_observations, 5, 10_000),
     "check": Job("`check_problem` on floats; entries", checking, 1, 3),
 }
@@ -180,8 +180,8 @@ def measured(name: str, size: int) -> dict:
     warnings.simplefilter("ignore", AssumptionWarning)
     torch.set_num_threads(1)
     job = JOBS[name]
-    job.prepare(job.tiny)()
     before = psutil.Process().memory_info().rss
+    job.prepare(job.tiny)()
     start, result, refusal = time.process_time(), None, None
     try:
         work = job.prepare(size)
@@ -235,8 +235,8 @@ def main() -> None:
     options.write(
         "costs",
         "Each job at a usual size and at ten times it, once each, in a fresh process. Memory is "
-        "what the job adds to the process's peak, with its environment and any training before "
-        "it. In a ratio, less than 10 ms or 1 MB counts as that much.",
+        "what the job adds to the process's peak, with its environment, the libraries that it "
+        "loads and any training before it. In a ratio, under 10 ms or 1 MB counts as that much.",
         table(["job; its size", "sizes", "CPU seconds", "ratio", "MB", "ratio"], lines),
     )
 

@@ -94,14 +94,18 @@ def test_an_ordered_slate_is_whitened_by_its_items_design(count, size, spread, m
 @pytest.mark.parametrize(
     ("matrix", "lower", "upper"),
     [
+        ([[1, 2, 3, 1, 2]], [-np.inf], [6]),
+        ([[1, 2, 3, 1, 2]], [12], [np.inf]),
+        # In these two, the third entry cannot take one of its values.
         ([[1, 2, 3, 1, 2]], [-np.inf], [5]),
+        ([[1, 2, 3, 1, 2]], [13], [np.inf]),
         ([[1, 2, 3, 1, 2]], [6], [6]),
         ([[1, 1, 0, 0, 0], [0, 1, 1, 1, 0]], [2, 3], [2, 3]),
         # Together these two are an equality, which neither states.
         ([[1, 1, 1, 1, 1], [2, 2, 2, 2, 2]], [4, -np.inf], [np.inf, 9]),
     ],
 )
-def test_a_covariance_finds_the_span_under_constraints(
+def test_the_span_under_constraints_is_found_with_no_search(
     matrix, lower, upper, designed_rows, monkeypatch
 ):
     monkeypatch.setattr(additive_design, "_MAX_SEARCHED_DIM", 0)
@@ -154,6 +158,14 @@ def test_a_long_list_keeps_its_rank_and_its_rare_rows(kind, designed_rows, monke
 def test_no_design_is_searched_on_a_large_list(make, designed_rows):
     make_agent(make())
     assert sum(count * dim for count, dim in designed_rows) < 10_000
+
+
+def test_many_dials_under_a_budget_need_no_sample(monkeypatch):
+    monkeypatch.setattr(Additive, "sample_actions", lambda *_: pytest.fail("It was sampled."))
+    env = Shelf(Slate(1, 1))
+    env.action_space = spaces.MultiDiscrete([5] * 200)
+    agent = make_agent(env, constraints={"A": [np.arange(200) % 3 + 1], "ub": 400})
+    assert agent.learner.span_bound == 801
 
 
 @pytest.mark.slow

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,8 @@ from torchlbc.oracles.design import spanning_features
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.planning.memory import Whitening
 from torchlbc.spaces.combinations import Entries
+from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.region import meets
 from torchlbc.spaces.slates import Slate, Slates
 from torchlbc.support.linalg import eigh
 
@@ -71,10 +74,11 @@ def _product_whitening(features: Additive, tolerance: float) -> Whitening | None
     """Return the whitening for parts that are chosen freely, or None if e(a) has no such structure.
 
     The product of the parts' own D-optimal designs is D-optimal. For a choice, and for items that
-    have no embeddings, that design is uniform, and its whitening has a closed form.
+    have no embeddings, that design is uniform, and its whitening has a closed form. Actions
+    under a budget span the same features and have no larger leverage, so it serves them too.
     """
     actions, rounding = features.actions, features.precision
-    if type(actions) is Entries and not len(actions.amounts):
+    if isinstance(actions, Entries) and not len(actions.amounts) and _spans_every_flag(actions):
         matrix = _whiten_choices(actions.sizes)
     elif isinstance(actions, Slates) and _is_identity(features.items):
         linear = _contrasts(actions.space.items)
@@ -87,6 +91,19 @@ def _product_whitening(features: Additive, tolerance: float) -> Whitening | None
     rank = matrix.shape[1]
     # By Carathéodory's theorem, a design on this many actions has the same covariance.
     return Whitening(matrix, rank * (rank + 1) // 2, rank, rounding)
+
+
+def _spans_every_flag(actions: Entries) -> bool:
+    """Whether each entry can take every value while the others all stay least, or all greatest."""
+    if not isinstance(actions, ConstrainedEntries):
+        return True
+    rows, low, high = actions.region().rows, actions.low.cpu().numpy(), actions.high.cpu().numpy()
+    whole = actions.whole.cpu().numpy()
+    # The constraints are linear, so the values between two that meet them do so too.
+    return any(
+        meets(rows, np.vstack([start, start + np.diag(end - start)]), whole).all()
+        for start, end in ((low, high), (high, low))
+    )
 
 
 def _is_identity(items: Tensor) -> bool:

@@ -157,7 +157,7 @@ class AgentSettings(Settings):
     )
     lookahead: int | None = option(
         None,
-        "Replay: the most steps planned ahead; null is all, 200 on a grid, 150 for kernel.",
+        "Replay: the steps planned ahead; null is all, 200 on a grid or lists, 150 for kernel.",
         least=1,
     )
     discount: float = option(1.0, "The factor on the next step's value.", above=0, most=1)

@@ -6,7 +6,7 @@ import torch
 
 from tests.offers.tasks import TEXT, VERBS, Commands, Items
 from tests.support import same_state
-from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.features.pretrained.text import Passages
 
 pytestmark = pytest.mark.usefixtures("empty_cache")
@@ -94,6 +94,5 @@ def test_a_stand_in_that_was_fitted_with_a_guide_says_so_when_loaded_without(emb
     fit(agent := make_agent(Pantry(), guide="sentence"), Pantry(), 200)
     agent.save(tmp_path / "agent.pt")
     assert evaluate_policy(load(tmp_path / "agent.pt", guide="sentence"), Pantry(), 20).mean == 1
-    with pytest.warns(AssumptionWarning) as warned:
-        found = evaluate_policy(load(tmp_path / "agent.pt"), Pantry(), 20)
-    assert "guide='sentence'" in str(warned[0].message) and found.unknown_share == 1
+    with pytest.raises(InputError, match="guide='sentence'"):
+        evaluate_policy(load(tmp_path / "agent.pt"), Pantry(), 20)

@@ -132,9 +132,9 @@ def test_an_atom_that_it_was_never_fitted_on_counts_as_unknown(walker):
 
 def test_the_values_of_tried_pairs_satisfy_bellmans_equation(walker):
     stand_in, graph = walker.learner.stand_in, walker.learner.graph
-    exact, span = stand_in.exact_values(), stand_in.highest - stand_in.lowest
+    exact, span = stand_in.exact_values()[0, 0], stand_in.highest - stand_in.lowest
     observations = [np.array(key) for key in walker.features.keys]
-    guesses = np.array([stand_in.guesses(each, range(4)) for each in observations])
+    guesses = np.array([stand_in.guesses(each, range(4))[0] for each in observations])
     values = stand_in.lowest + span * np.where(np.isfinite(exact), exact, guesses)
     for pair in np.flatnonzero(graph.visits):
         ahead = values[graph.successor[pair]].max() if graph.successor[pair] >= 0 else 0

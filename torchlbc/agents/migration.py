@@ -1,5 +1,6 @@
 """Bringing an earlier release's checkpoint or `state_dict()` up to date, one format at a time."""
 
+import math
 import re
 from typing import Any
 
@@ -221,6 +222,15 @@ def _from_version_3(state: _State) -> _State:
         for plan in ("learner.best.", "learner.trial."):
             state.update_plain(plan, tests_steps=False)
         state.update_plain("learner.myopia.", outcomes=[], shown=False)
+    if "learner.stand_in.states" in state:
+        # The stand-in had discounted values only. Their range will do for that of returns.
+        stand_in = {"lowest": 0.0, "highest": 0.0} | state.plain("learner.stand_in.")
+        return_range = [min(stand_in["lowest"], 0.0), max(stand_in["highest"], 0.0)]
+        state.update_plain("learner.stand_in.", return_range=return_range, recent_steps=[])
+        state.update_plain("learner.stand_in.myopia.", outcomes=[], shown=False)
+        state.update_plain("learner.stand_in.penalties.", exponents=[], floor=-math.inf)
+        for net, bias in state.owners("stand_in.net.bias").items():
+            state[f"{net}stand_in.net.of_contexts.weight"] = bias.new_zeros(0, len(bias))
     return state
 
 

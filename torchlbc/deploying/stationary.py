@@ -47,7 +47,7 @@ def needs_step(learner: Learner, episodes: int, deterministic: bool) -> bool:
         return False
     if isinstance(learner, Search) and learner.stand_in.usable and learner.stand_in_leads:
         return False
-    if isinstance(learner, CommandSearch) and learner._deployed_script is not None:
+    if isinstance(learner, CommandSearch) and learner.deployed_script is not None:
         return _script_needs_step(learner)
     if isinstance(learner, Search | LSVI) and isinstance(learner.features, Tabular):
         return _table_needs_step(learner, episodes, deterministic)

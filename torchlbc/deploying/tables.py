@@ -103,36 +103,52 @@ class Guesser(Table):
     exact: Tensor
     sure: Tensor
     usual: Tensor
+    knot_of: Tensor
+    contexts: Tensor
+    circling: Tensor
 
     def stand_in_for(self, learner: Search, order: Tensor, sure: Tensor, usual: Tensor) -> None:
         """`usual` (S + 1, A) are the flags that hold where no mask is given."""
         stand_in = learner.stand_in
         places, values = stand_in.of_states.entries(len(order), len(stand_in.means))
-        exact = np.full(usual.shape, -np.inf, dtype=np.float32)
-        found = learner.trusted_values()
+        found = learner.trusted_values().transpose(2, 1, 0, 3)
+        exact = np.full((len(usual), *found.shape[1:]), -np.inf, dtype=np.float32)
         exact[: len(found)] = found
         tensors = {"places": order[places], "values": values, "means": np.array(stand_in.means)}
         tensors |= {"heads": stand_in.heads(range(usual.shape[1])).detach(), "exact": exact}
+        # A step beyond the horizon counts as none.
+        knots = [stand_in.knot_at(step) for step in (*range(stand_in.recipe.horizon), 0)]
+        tensors |= {"knot_of": knots, "contexts": stand_in.contexts.transpose(0, 1).contiguous()}
+        tensors |= {"circling": stand_in.circling.T[:, :, None].copy()}
         for name, tensor in (tensors | {"sure": sure, "usual": usual}).items():
             self.register_buffer(name, torch.as_tensor(tensor))
         self.net, self.memory_size = stand_in.net, 2 * stand_in.recipe.horizon
-        self.circling, self.factor = stand_in.circling, stand_in.constants.repeat_factor
+        self.factor = stand_in.constants.repeat_factor
+        self.tolerance = stand_in.constants.myopia_margin if stand_in.finite_horizon else None
 
     def forward(self, now: Situation) -> Tensor:
         assert self.net is not None
         states = self.finder(terms := self.terms(now))
         atoms = (now.codes.float()[:, self.places] == self.values).float() - self.means
-        exact = self.exact[states]
-        q = exact.where(exact > -math.inf, (self.net.states(atoms) @ self.heads.T).sigmoid())
+        knots = self.knot_of[now.clock.clamp(max=self.knot_of.shape[0] - 1)]
+        contexts = None if self.tolerance is None else self.contexts[knots]
+        guesses = (self.net.states(atoms[:, None], contexts) @ self.heads.T).sigmoid()
+        exact = self.exact[states, knots]  # (n, kinds, A)
+        q = exact.where(exact > -math.inf, guesses)
         q = q.double().clamp(min=LEAST_VALUE)
         if now.memory is not None:
             signatures, earlier = now.memory.chunk(2, dim=1)
             slack = _ROUNDING * terms.abs().sum(dim=1, keepdim=True)
             here = (signatures - terms.sum(dim=1, keepdim=True)).abs() <= slack
-            actions = torch.arange(1, q.shape[1] + 1, device=q.device)
+            actions = torch.arange(1, q.shape[2] + 1, device=q.device)
             repeats = ((earlier[:, :, None] == actions) & here[:, :, None]).double().sum(dim=1)
-            q = q.minimum(self.circling + (q - self.circling) * self.factor**repeats)
-        guessed = best_allowed(q, self.usual[states] if now.flags is None else now.flags)
+            circling = self.circling[knots]
+            q = q.minimum(circling + (q - circling) * self.factor ** repeats[:, None])
+        flags = self.usual[states] if now.flags is None else now.flags
+        if self.tolerance is not None:
+            returns = q[:, 1].masked_fill(~flags, -math.inf)
+            flags = returns >= returns.amax(dim=1, keepdim=True) - self.tolerance
+        guessed = best_allowed(q[:, 0], flags)
         return self.planned(now, states).where(self.sure[states], guessed)
 
     def remembered(self, now: Situation, actions: Tensor) -> Tensor:

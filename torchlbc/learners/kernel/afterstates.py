@@ -114,12 +114,6 @@ class Afterstates(DenseFeatures):
         self.clock = clock if clock.shape[1] else clock[:0]
         self.to(self.mean.device)
 
-    def out_of_range(self, codes: Tensor) -> Tensor:
-        """Which states (n,) have an entry that the features cannot follow: one that never varied
-        in the data and is at another value, or one beyond its `limits`."""
-        moved = ~torch.isclose(codes, self.mean, rtol=1e-6, atol=0.0) & (self.inverse_spread == 0)
-        return (moved | (self._limited(codes) != codes)).any(dim=1)
-
     def fit_model(
         self, steps: Steps, generator: torch.Generator, constants: KernelConstants
     ) -> None:

@@ -27,7 +27,7 @@ class KernelConstants:
     clock_test_growth: float = 1.25  # The factor by which the data grows between tests for one.
     unexplained_reward: float = 0.5  # An error of this many deviations may be due to the step.
     step_tests: float = 5.0  # Random actions per noisy episode, if the step matters or may.
-    step_regret: float = 0.05  # `act` needs the step if it is worth this share of the rewards.
+    step_regret: float = 0.02  # `act` needs the step if it is worth this share of the rewards.
 
     # The features and the fit of values.
     centres: int = 300  # Nyström centres of the Matérn kernel.

@@ -12,6 +12,7 @@ from torch import Tensor
 from torchlbc.errors import InputError
 from torchlbc.experience.myopia import Myopia
 from torchlbc.experience.rollout import Episode, Policy, RandomPolicy
+from torchlbc.experience.scales import far_outside
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.kernel.afterstates import MOST_ACTIONS, Afterstates
 from torchlbc.learners.kernel.constants import KernelConstants
@@ -79,7 +80,7 @@ class Kernel(Learner):
         return self.best.rank
 
     @derived
-    def time_dependent(self) -> bool:  # type: ignore[override]
+    def time_dependent(self) -> bool:
         """Whether the deployed plan's rewards or dynamics depend on the step, or the time left
         changes its actions enough to matter, as where a stock is best sold at the horizon."""
         plan, replay, horizon = self.best, self.replay, self.recipe.horizon
@@ -88,6 +89,8 @@ class Kernel(Learner):
         # One column of the clock may stand for a time limit alone.
         if plan.features.clock.shape[1] > int(replay.deadline() < horizon):
             return True
+        if replay.only_length_counts():
+            return False
         rows = replay.within(horizon).nonzero()[-_JUDGED_STEPS:, 0]
         argmax, regret = self._greedy(plan).oracles.argmax, 0.0
         for step in replay.clock[rows].unique().tolist():
@@ -119,7 +122,8 @@ class Kernel(Learner):
         if not self.best.number:
             return len(episode.rewards)
         far = _nearness(self.best, episode) < self.constants.unknown_bump
-        return int((far | self.best.features.out_of_range(episode.codes())).sum())
+        unmet = far_outside(episode.codes(), *self.replay.codes.aminmax(dim=0))
+        return int((far | unmet).sum())
 
     def may_train_after(self, episode: Episode) -> bool:
         return self.replay.steps + len(episode.rewards) - self.trial.steps >= self._round_length()
@@ -163,7 +167,7 @@ class Kernel(Learner):
         if rules.lookahead < horizon and episode.is_whole(horizon):
             nearby = episode.rewards[: rules.lookahead]
             proxy = np.polyval(nearby[::-1], min(discount, rules.discount))
-            self.myopia.add(episode.discounted_return(discount), [proxy])
+            self.myopia.add(episode.discounted_return(discount), [float(proxy)])
 
     def _greedy(
         self, plan: KernelPlan, generator: torch.Generator | None = None, epsilon: float = 0.0

@@ -200,12 +200,14 @@ class Round:
         inputs = torch.cat([steps.codes, self.features.actions.coordinates(steps.actions)], dim=1)
         outcomes = torch.cat([rewards, steps.following - steps.codes], dim=1)
         outputs = torch.cat([outcomes.where(~ended, math.nan), rewards.where(ended, math.nan)], 1)
-        data = (inputs, outputs, clock, replay.numbers[rows] - clock)
+        episodes = replay.numbers[rows] - clock
         horizon, constants = self.recipe.horizon, self.constants
         timed, found = self.features.timed, torch.zeros(horizon, 0, dtype=torch.float64)
         stages = [math.log(n + 1, constants.clock_test_growth) for n in (steps_before, self.steps)]
         if timed or int(stages[0]) < int(stages[1]):
-            found = fitted_clock(*(each.cpu() for each in data), horizon, timed, constants)
+            found = fitted_clock(
+                inputs.cpu(), outputs.cpu(), clock.cpu(), episodes.cpu(), horizon, timed, constants
+            )
         if constants.max_clocks and (deadline := replay.deadline()) < horizon:
             signs = torch.where(torch.arange(horizon) < deadline - 1, -1.0, 1.0)
             found = torch.cat([found, signs[:, None].to(found)], dim=1)

@@ -48,6 +48,11 @@ class Replay(RecentReplay):
             return int(self.clock.max()) + 1
         return math.inf
 
+    def only_length_counts(self) -> bool:
+        """Whether all steps pay alike, and all endings too. Then the time left is irrelevant."""
+        kinds = (self.rewards[self.terminal], self.rewards[~self.terminal])
+        return all(len(rewards.unique()) <= 1 for rewards in kinds)
+
     def all_steps(self) -> Steps:
         return Steps(self.codes, self.actions, self.rewards, self.following, self.terminal)
 

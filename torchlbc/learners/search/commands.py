@@ -56,7 +56,7 @@ class CommandSearch(Search):
         return not self.script.random and self.recipe.agent.discount == 1
 
     @property
-    def _deployed_script(self) -> Script | None:
+    def deployed_script(self) -> Script | None:
         """Also while no state is known to be hidden, unless the graph promises a higher return:
         its short cuts have not been played."""
         if self.scripted or not (self._replayable and len(self.starts) == 1):
@@ -74,10 +74,10 @@ class CommandSearch(Search):
         return CommandPlan(self.features, lambda: plan, self.script if paid else None)
 
     def _exact_policy(self) -> Policy:
-        return CommandPlan(self.features, lambda: self.plans().greedy, self._deployed_script)
+        return CommandPlan(self.features, lambda: self.plans().greedy, self.deployed_script)
 
     def usual_step(self, state: State) -> int:
-        return self.script.useful_step(self.features, state.code) if self._deployed_script else 0
+        return self.script.useful_step(self.features, state.code) if self.deployed_script else 0
 
     def best_known_return(self) -> float | None:
         if self.scripted and len(self.starts) == 1:

@@ -51,6 +51,15 @@ class SearchConstants:
     most_entries: int = 2**26  # It keeps this many atoms of all states together.
     most_actions: int = 1024  # It takes tables of up to this width.
 
+    # The stand-in's finite-horizon values, chosen on tasks like those of tests/search.
+    myopia_margin: float = 0.03  # Returns within this share of their range count as equal.
+    max_knots: int = 32  # The most numbers of steps left that have values of their own.
+    max_knot_values: int = 128  # A state has at most this many knots times actions.
+    finite_horizon_updates: float = 0.5  # The updates for each new pair, in place of `updates`.
+    first_rounds: int = 4  # How often the first such fit solves for the values and regresses.
+    first_updates: int = 50  # The fewest updates in each of those regressions.
+    novelty_share: float = 0.25  # The share of episodes that go by novelty, and not by the net.
+
     # Limits on an episode's work, chosen for the speed of experiments/scale.py.
     pool: int = 2048  # It ranks at most about twice this many states,
     pool_greed: float = 30.0  # which stay in the pool by their score at this k,

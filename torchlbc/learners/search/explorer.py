@@ -76,6 +76,7 @@ class Explorer(Policy):
         self.searching = True
         chances = (self.constants.hindsight, self.constants.imitation, self.constants.persistence)
         self.hindsight, self.imitating, self.persisting = (generator.random(3) < chances).tolist()
+        self.repeat_chance = self.constants.repeat_chance
         self.here = self.action = END
         #: After the first step, how many of the nearest open states compete, and a step's cost.
         self.width, self.distance = 1, self.constants.distance
@@ -116,7 +117,7 @@ class Explorer(Policy):
         if allowed is not None:
             self.rows[here] = restricted(self._row(here), allowed)
         if self.guessing and (self.tries or here >= _NEW):
-            return self._guess(self.guessing, state, allowed or list(range(self.graph.actions)))
+            return self._guess(self.guessing, state, step, allowed)
         if not step and not here:
             self._aim()
         elif self.route and not (self.route[-1][0] == here and _has(allowed, self.route[-1][1])):
@@ -127,9 +128,10 @@ class Explorer(Policy):
             return self.route.pop()[1]
         return self._idle(allowed) if self.tries or here >= _NEW else None
 
-    def _guess(self, guessing: Guessing, state: State, allowed: list[int]) -> int:
+    def _guess(self, guessing: Guessing, state: State, step: int, allowed: list[int] | None) -> int:
+        allowed = allowed or list(range(self.graph.actions))
         noise = self.generator.gumbel(scale=self.constants.temperature, size=len(allowed))
-        return allowed[guessing.position(state, np.exp(noise))]
+        return allowed[guessing.position(state, step, np.exp(noise))]
 
     def _exploiting_choice(self, state: State, step: int) -> Tensor:
         self.exploiting = self.exploiting or self.exploit(self.here)
@@ -241,7 +243,7 @@ class Explorer(Policy):
             if (
                 self.persisting
                 and self.action in actions
-                and self.generator.random() < self.constants.repeat_chance
+                and self.generator.random() < self.repeat_chance
             ):
                 return self.action
         novelties = self._novelties(state, actions)

@@ -6,6 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from torchlbc.experience.rollout import Policy
+from torchlbc.learners.search.horizons import admissible_values
 from torchlbc.learners.search.stand_in import StandIn
 from torchlbc.spaces.actions import State
 
@@ -17,11 +18,12 @@ class Guessing(Policy):
 
     In a deterministic world, a policy that repeats itself in one observation would do so for ever.
     So its `memory` counts the episode's choices, and each repeat lowers an action's value
-    towards that of the best loop.
+    towards that of the best loop. With finite-horizon values, only the actions whose return is
+    near the best compete.
 
     Args:
         stand_in: Which has been fitted.
-        values: Gives Q (S, A) of the tried pairs, and else −∞.
+        values: Gives Q (kinds, knots, S, A) of the tried pairs, and else −∞.
         surer: Gives another policy for a state, if there is one to prefer.
     """
 
@@ -38,21 +40,27 @@ class Guessing(Policy):
     def choose(self, state: State, step: int) -> Tensor:
         if policy := self.surer(state):
             return policy.choose(state, step)
-        at = self.position(state)
+        at = self.position(state, step)
         return self.stand_in.table.actions.index(at) if state.allowed is None else state.allowed[at]
 
-    def position(self, state: State, factors: np.ndarray | float = 1.0) -> int:
+    def position(self, state: State, step: int, factors: np.ndarray | float = 1.0) -> int:
         """Of the best among the allowed actions. `factors` (C,) on their values serve exploring."""
-        table, rules = self.stand_in.table, self.stand_in.constants
+        stand_in, knot = self.stand_in, self.stand_in.knot_at(step)
+        table, rules = stand_in.table, stand_in.constants
         names, slots = table.choices(state)
-        q = self.stand_in.guesses(state.observation, names)
-        if table.knows(state.code) and (number := table.number(state.code)) < len(self.values()):
-            row = np.append(self.values()[number], -np.inf)
-            exact = row[np.minimum(slots, len(row) - 1)]
+        q = stand_in.guesses(state.observation, names, knot)
+        if (
+            table.knows(state.code)
+            and (number := table.number(state.code)) < self.values().shape[2]
+        ):
+            rows = self.values()[:, knot, number]
+            rows = np.concatenate([rows, np.full((len(rows), 1), -np.inf)], axis=1)
+            exact = rows[:, np.minimum(slots, rows.shape[1] - 1)]
             q = np.where(np.isfinite(exact), exact, q)
         repeats = np.array([self.memory.get((state.code, name), 0) for name in names])
-        q, circling = q.clip(min=LEAST_VALUE), self.stand_in.circling
+        q, circling = q.clip(min=LEAST_VALUE), stand_in.circling[:, knot, None]
         q = np.minimum(q, circling + (q - circling) * rules.repeat_factor**repeats)
-        at = int((q * factors).argmax())
+        values = admissible_values(q, rules.myopia_margin) if stand_in.finite_horizon else q[0]
+        at = int((values * factors).argmax())
         self.memory[state.code, names[at]] = int(repeats[at]) + 1
         return at

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, ClassVar
@@ -12,7 +11,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
-from torchlbc.errors import AssumptionWarning
+from torchlbc.errors import InputError
 from torchlbc.experience.counts import Atoms
 from torchlbc.experience.graph import END, UNTRIED, Graph
 from torchlbc.experience.novelty import Leverage, Novelty
@@ -118,18 +117,28 @@ class Search(Learner):
         guesses_count = self.graph.untried and self.logged_lead <= 0
         return bool(self.generalises and (self.contradicted or guesses_count))
 
+    @property
+    def time_dependent(self) -> bool:
+        """Whether the stand-in needs the step. A table's plan is judged by walking it."""
+        stand_in = self.stand_in
+        return stand_in.usable and self.stand_in_leads and stand_in.needs_the_step
+
     def explorer(self, seed: int, episodes: int) -> Explorer:
-        return Explorer(*self._for_explorer(seed, episodes))
+        explorer = Explorer(*self._for_explorer(seed, episodes))
+        if self.stand_in.net is not None and self.generalises and explorer.guessing is None:
+            # From a new start no route is known, so only a long run of one action goes far.
+            explorer.repeat_chance = max(explorer.repeat_chance, 1 - 1 / self.recipe.horizon)
+        return explorer
+
+    def may_train_after(self, episode: Episode) -> bool:
+        return self.generalises and self.stand_in.due_after(len(episode.rewards))
 
     def deployed(self, episodes: int) -> Policy:
         if not self.stand_in.usable:
             if self.stand_in.net is not None:
-                warnings.warn(
+                raise InputError(
                     "This agent acts in new states by a sentence model, which a checkpoint does "
-                    "not hold, so it now knows only the states that it has met. Load it with "
-                    "torchlbc.load(path, guide='sentence').",
-                    AssumptionWarning,
-                    stacklevel=2,
+                    "not hold. Load it with torchlbc.load(path, guide='sentence')."
                 )
             return self._exact_policy()
         stand_in_leads = self.stand_in_leads
@@ -145,7 +154,7 @@ class Search(Learner):
         """`StandIn.exact_values`, or no rows if unlike states look alike: one node then mixes them
         up, and the net, which has seen many such nodes, does better."""
         if self.contradicted:
-            return np.zeros((0, self.graph.actions), dtype=np.float32)
+            return np.zeros((*self.stand_in.contexts.shape[:2], 0, self.graph.actions), np.float32)
         key = (self.revision, self.stand_in.revision)
         return self.cached("exact values", key, self.stand_in.exact_values)
 
@@ -216,7 +225,7 @@ class Search(Learner):
     ) -> tuple[Knowledge, np.random.Generator, Callable[[int], Policy], Guessing | None]:
         self.novelty.prepare(self.graph, self.features)
         generator, guessing = np.random.default_rng(seed), None
-        if self.stand_in.net is not None and self.generalises:
+        if self.stand_in.net is not None and self.generalises and not self._by_novelty(episodes):
             values = self.trusted_values if self.contradicted else self.stand_in.fitted_values
             guessing = Guessing(self.stand_in, values)
 
@@ -227,6 +236,12 @@ class Search(Learner):
             return self._exploiting(start, generator, episodes)
 
         return self.known, generator, exploit, guessing
+
+    def _by_novelty(self, episodes: int) -> bool:
+        """Whether an episode ignores the stand-in, which would never leave a sure reward to look
+        for a better one. Where unlike states look alike, novelty has too little to go by."""
+        share = self.constants.novelty_share
+        return not self.contradicted and int((episodes + 1) * share) > int(episodes * share)
 
     def _exploiting(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
         return self.plans().policy(start, generator, episodes)
@@ -346,7 +361,7 @@ class Search(Learner):
         if able and not self._numbered and (new or self.generalises):
             self.stand_in.note(episode, numbers)
             self._cache.pop("exact values", None)
-            if self.generalises and self.stand_in.due:
+            if self.generalises and self.stand_in.due_after(0):
                 self.stand_in.fit()
 
     def _update_best_known(self, episode: Episode, played: bool) -> None:

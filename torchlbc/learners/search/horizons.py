@@ -1,0 +1,67 @@
+"""Finite-horizon values for the stand-in, for tasks in which a discount would cost return.
+
+Undiscounted values say which reward to go for, but not how: waiting is free, so a net's errors
+would decide between most actions. Discounted values lead to a reward, but to the nearest one. So
+each pair has both, and they are used in thresholded lexicographic order: among the actions whose
+return is within a tolerance of the best, the policy takes the one with the best discounted value.
+
+Arrays of values have the discounted ones first, and then the returns.
+"""
+
+import numpy as np
+
+from torchlbc.learners.search.plans import Edges
+
+
+def knots(horizon: int, count: int) -> np.ndarray:
+    """The numbers of steps left (count,) that have values of their own. They rise from 1 to the
+    horizon, and are densest near the end of an episode."""
+    extra = (horizon - count) * np.linspace(0, 1, count) ** 2
+    return np.arange(1, count + 1) + extra.round().astype(int)
+
+
+def admissible_values(q: np.ndarray, tolerance: float) -> np.ndarray:
+    """Of Q (2, ..., A), the discounted values, with −∞ where the return is not near the best."""
+    return np.where(q[1] >= q[1].max(axis=-1, keepdims=True) - tolerance, q[0], -np.inf)
+
+
+def backward_induction(
+    edges: Edges,
+    untried: np.ndarray,
+    steps_left: np.ndarray,
+    discounts: np.ndarray,
+    bounds: np.ndarray,
+    tolerance: float,
+) -> np.ndarray:
+    """Q (2, K, E) of the tried pairs at each of K knots. All values are in the rewards' units.
+
+    Args:
+        edges: The tried pairs.
+        untried: The value (2, K, S) of taking an untried action in each state, or else −∞. It is
+            interpolated between the knots.
+        steps_left: The knots (K,).
+        discounts: Those (2,) of the two kinds of value.
+        bounds: The least and the greatest value (2, 2) of each kind.
+        tolerance: How far below the best return an action is still admissible.
+    """
+    (low, high), owners = bounds.T[:, :, None], edges.owners
+    values = np.zeros((2, edges.states + 1))
+    found: list[np.ndarray] = []
+    for left in range(1, steps_left[-1] + 1):
+        q = (edges.rewards + discounts[:, None] * values[:, edges.successors]).clip(low, high)
+        above = len(found)
+        guess = untried[:, above]
+        if left == steps_left[above]:
+            found.append(q)
+        else:
+            share = (steps_left[above] - left) / (steps_left[above] - steps_left[above - 1])
+            guess = share * untried[:, above - 1] + (1 - share) * guess
+        best = np.maximum(guess[1, owners], edges.best(q[1]))
+        least = best - tolerance
+        tried = edges.best(np.where(q[1] >= np.repeat(least, edges.counts), q[0], -np.inf))
+        values[:, :-1] = np.maximum(guess, low)
+        values[0, owners] = tried.clip(
+            min=np.where(guess[1, owners] >= least, guess[0, owners], low[0])
+        )
+        values[1, owners] = best
+    return np.stack(found, axis=1)

@@ -18,6 +18,7 @@ from torchlbc.spaces.kinds import action_set
 from torchlbc.spaces.layout import ObservationCodec, batch_size, is_continuous
 from torchlbc.support.recording import recording
 from torchlbc.support.stateful import Stateful
+from torchlbc.support.tf32 import without_tf32
 
 FLOAT64_EPS = torch.finfo(torch.float64).eps
 FLOAT32_EPS = torch.finfo(torch.float32).eps
@@ -255,7 +256,8 @@ def precision_of(values: Tensor, module: Any = None) -> float:
 def called(module: Callable[..., Any], *batches: Any) -> Any:
     """What a user's module returns for copies of some batches, which it is free to change."""
     try:
-        return module(*tree_map_only(Tensor, Tensor.clone, batches))
+        with without_tf32():
+            return module(*tree_map_only(Tensor, Tensor.clone, batches))
     except InputError:
         raise
     except Exception as error:  # The module is the user's, and may raise anything.

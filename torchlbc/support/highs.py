@@ -2,6 +2,7 @@
 
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
@@ -17,6 +18,9 @@ TIME_LIMIT = 20.0
 #: Branch and bound settles for its best solution after this many nodes. Unlike a limit on time,
 #: that gives the same solution in every run.
 NODE_LIMIT = 2000
+#: How far a solution may be from whole and from its rows. At HiGHS's own 1e-6, a choice that is a
+#: cent over a budget makes it discard better ones.
+TOLERANCE = 1e-9
 _LIMIT_REACHED, _UNBOUNDED = 1, 3
 _STDOUT = 1
 _redirecting = threading.Lock()
@@ -47,6 +51,8 @@ def maximise(
         options = {"mip_rel_gap": 0, "time_limit": TIME_LIMIT, "presolve": presolve}
         if gains.any():  # A search for any solution at all has nothing to settle for.
             options["node_limit"] = NODE_LIMIT
+        if integral is not None:
+            options |= {"mip_feasibility_tolerance": TOLERANCE}
         return milp(
             -gains, integrality=integral, bounds=bounds, constraints=constraints, options=options
         )
@@ -83,8 +89,10 @@ def _interruptible(function: Callable[..., Any], *arguments: Any) -> Any:
 
 @contextmanager
 def _silenced() -> Iterator[None]:
-    """Discard standard output, to which HiGHS's integer solver prints whatever its options."""
-    with _redirecting, Path(os.devnull).open("wb") as sink:
+    """Discard standard output, to which HiGHS's integer solver prints whatever its options, and
+    SciPy's notice that it passes the tolerance on unread."""
+    with _redirecting, Path(os.devnull).open("wb") as sink, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unrecognized options")
         original = os.dup(_STDOUT)
         try:
             os.dup2(sink.fileno(), _STDOUT)

@@ -6,15 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from torchlbc.support.highs import UndecidedError, maximise
+from torchlbc.support.highs import TOLERANCE, UndecidedError, maximise
 from torchlbc.support.presolve import Rows, Scaled, propagated, scaled
 
 # HiGHS's tolerances are absolute, so an objective is scaled to this size, far above them.
 _OBJECTIVE_SIZE = 1e3
 # Scaled objectives that differ by less than this are tied.
 _LEAST_SLACK = 1e-6
-# A relaxed solution that is this close to whole numbers is taken for whole.
-_WHOLE = 1e-6
 # A later tier that moves a continuous variable by less than this share of its range has only used
 # up an earlier tier's slack.
 _LEAST_MOVE = 1e-3
@@ -185,7 +183,7 @@ class Programme:
         tied = [LinearConstraint(each.A * scales, each.lb - each.A @ offsets) for each in earlier]
         # Without integers it is several times as fast, and many tasks have only whole corners.
         found = maximise(gains * scales, [constraint, *tied], bounds, None)
-        if found is not None and (np.abs(found - found.round())[integral] > _WHOLE).any():
+        if found is not None and (np.abs(found - found.round())[integral] > TOLERANCE).any():
             found = maximise(gains * scales, [constraint, *tied], bounds, integral)
         if found is None:
             return None

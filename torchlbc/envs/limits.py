@@ -151,7 +151,7 @@ def _walk(
         observation, info = reset(env, start)
         while True:
             info = with_limits(env, info)
-            met.append(constraint_rows(info.get(CONSTRAINTS, []), actions.space))
+            met.append(constraint_rows(info.get(CONSTRAINTS) or [], actions.space))
             if len(met) == length:
                 break
             info[CONSTRAINTS] = as_constraint(np.concatenate([standing, met[-1]]))

@@ -60,8 +60,8 @@ class Layout:
             action[narrow] = action[narrow].astype(dtype)
         return action
 
-    def parts_of(self, action: np.ndarray) -> np.ndarray:
-        return self.first_parts + (action - self.low)[self.choices].astype(int)
+    def parts_of(self, actions: np.ndarray) -> np.ndarray:
+        return self.first_parts + (actions - self.low)[..., self.choices].astype(int)
 
 
 def meets(rows: np.ndarray, actions: np.ndarray, whole: np.ndarray) -> np.ndarray:
@@ -85,8 +85,12 @@ class Region:
         self.matrix, self.lower, self.upper = rows[:, :-2], rows[:, -2], rows[:, -1]
 
     def __contains__(self, action: np.ndarray) -> bool:
-        allowed = self.flags[self.layout.parts_of(action)].all()
-        return bool(allowed and meets(self.rows, action, self.layout.whole))
+        return bool(self.holds(action))
+
+    def holds(self, actions: np.ndarray) -> np.ndarray:
+        """Which of some actions (…, m) of the space are in the region."""
+        allowed = self.flags[self.layout.parts_of(actions)].all(axis=-1)
+        return allowed & meets(self.rows, actions, self.layout.whole)
 
     @cached_property
     def member(self) -> np.ndarray | None:

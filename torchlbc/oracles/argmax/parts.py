@@ -15,7 +15,11 @@ from torchlbc.oracles.linear import LinearOracle
 from torchlbc.spaces.actions import ConstrainedStates, States
 from torchlbc.spaces.combinations import Entries
 from torchlbc.spaces.constraints import ConstrainedEntries
+from torchlbc.spaces.region import Region
 from torchlbc.spaces.slates import Slates
+
+# A backup over inexact features solves the programmes of this many states.
+_MOST_SOLVED = 24
 
 
 class _OverParts(ArgmaxOracle):
@@ -40,13 +44,43 @@ class IntegerProgramme(_OverParts):
         return None if fits else "it needs constraints, and additive features"
 
     def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
-        features, actions = self.features, []
-        for at, own in enumerate(gains.unbind(1)):
-            allowed = None if states.allowed is None else states.allowed[at]
-            constraints = states.constraints[at] if isinstance(states, ConstrainedStates) else None
-            tiers = [features.payoff(own[column], tolerance) for column, tolerance in head.tiers]
-            actions.append(features.actions.region(allowed, constraints).maximum(tiers))
-        return gains.new_tensor(np.stack(actions))
+        solved = (self._solved(gains, states, head, at) for at in range(gains.shape[1]))
+        return gains.new_tensor(np.stack(list(solved)))
+
+    def backup(self, prepared: States, head: LinearHead) -> Tensor:
+        """A replay of continuous observations has a next state for each step, which is too many
+        programmes. So some states have theirs solved, and the others take the best of those
+        answers that they allow."""
+        features, count = self.features, len(prepared.codes)
+        # Features that are not curved are those of stored agents, which act by exact backups.
+        inexact = features.curved and not features.blocks
+        if count <= _MOST_SOLVED or not (inexact and self._solves(prepared)):
+            return super().backup(prepared, head)
+        slopes = features.slopes(prepared.codes, head.weights)[0]
+        gains = features.gains(slopes)
+        solved = np.linspace(0, count - 1, _MOST_SOLVED).astype(int)
+        pool = np.stack([self._solved(gains, prepared, head, at) for at in solved])
+        allowed = np.stack([self._region(prepared, at).holds(pool) for at in range(count)])
+        outputs = slopes @ features.embed_actions(slopes.new_tensor(pool)).T
+        banned = torch.as_tensor(~allowed, device=slopes.device)
+        best = head.select(outputs.masked_fill(banned, -math.inf))[0]
+        for at in np.flatnonzero(~allowed.any(axis=1)):
+            action = slopes.new_tensor(self._solved(gains, prepared, head, at))
+            best[:, at] = slopes[:, at] @ features.embed_actions(action[None])[0]
+        return head.values(best)
+
+    def _solves(self, states: States) -> bool:
+        """Whether these states' best actions take a programme."""
+        return True
+
+    def _region(self, states: States, at: int) -> Region:
+        allowed = None if states.allowed is None else states.allowed[at]
+        constraints = states.constraints[at] if isinstance(states, ConstrainedStates) else None
+        return self.features.actions.region(allowed, constraints)
+
+    def _solved(self, gains: Tensor, states: States, head: LinearHead, at: int) -> np.ndarray:
+        tiers = [self.features.payoff(gains[column, at], gap) for column, gap in head.tiers]
+        return self._region(states, at).maximum(tiers)
 
 
 class EntryWise(IntegerProgramme):
@@ -59,8 +93,11 @@ class EntryWise(IntegerProgramme):
         fits = isinstance(features, Additive) and type(features.actions) is Entries
         return None if fits else "it needs additive features of entries with no constraints"
 
+    def _solves(self, states: States) -> bool:
+        return isinstance(states, ConstrainedStates) or self.features.curves is not None
+
     def best(self, gains: Tensor, states: States, head: LinearHead) -> Tensor:
-        if isinstance(states, ConstrainedStates) or self.features.curves is not None:
+        if self._solves(states):
             return super().best(gains, states, head)
         action_set = self.features.actions
         assert isinstance(action_set, Entries)

@@ -151,7 +151,7 @@ def test_running_out_of_time_is_not_reported_as_infeasible(monkeypatch):
 def test_a_solver_that_fails_is_not_taken_at_its_word(monkeypatch):
     failure = SimpleNamespace(x=None, status=2, message="(HiGHS Status 2: Model error)")
     monkeypatch.setattr(scipy.optimize, "milp", lambda *_, **__: failure)
-    with pytest.raises(InputError, match="though there may be one.*Model error"):
+    with pytest.raises(InputError, match=r"though there may be one.*Model error"):
         market_split()
 
 

@@ -18,7 +18,7 @@ from torchlbc.agents.batches import Batches
 from torchlbc.agents.identity import identity_of, require_alike
 from torchlbc.agents.logged import logged_episodes
 from torchlbc.agents.migration import migrated_state
-from torchlbc.agents.needs import Needs, forbids_actions, missing
+from torchlbc.agents.needs import Needs, forbids_actions, has_constraints, missing
 from torchlbc.agents.recurrence import lack_of_recurrence
 from torchlbc.agents.samples import Samples
 from torchlbc.deploying.module import PolicyModule
@@ -33,6 +33,7 @@ from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.lsvi.regulator import determine_gains
 from torchlbc.settings import whole_number
 from torchlbc.spaces.layout import MASK
+from torchlbc.spaces.limits import CONSTRAINTS
 from torchlbc.spaces.offers import CANDIDATES
 from torchlbc.support.recording import recording
 from torchlbc.support.signals import held, interruptible
@@ -155,10 +156,11 @@ class Agent(Stateful):
         *,
         candidates: Any = None,
         memory: dict | None = None,
+        constraints: Any = None,
     ) -> Any:
         """The action to deploy at `step` (from 0): greedy, noiseless, and wary of the untried.
 
-        It refuses to go without a `step`, a `mask` or a `memory` that its policy needs.
+        It refuses to go without a `step`, `mask`, `memory` or `constraints` that its policy needs.
 
         Args:
             observation: As the environment gives it.
@@ -169,6 +171,8 @@ class Agent(Stateful):
                 is chosen is returned as it was given.
             memory: A dict, empty at an episode's start, and the same at each of its steps. Some
                 policies note there what the episode has done. Step 0 empties it.
+            constraints: The environment's current `action_constraints`, or its current action
+                space, or a list of both. They are needed where those follow the state.
         """
         _refuse_recording()
         if step is not None and whole_number("step", step, 0) >= self.horizon:
@@ -188,7 +192,9 @@ class Agent(Stateful):
             raise missing("memory")
         if self.masked and state.allowed is None:
             state = state._replace(allowed=self.needs.known_mask(state))
-        if candidates is None and (batches := self._batches).for_one is not None:
+        state = self.needs.under_constraints(state, constraints)
+        plain = candidates is None and state.constraints is None
+        if plain and (batches := self._batches).for_one is not None:
             step = self.learner.usual_step(state) if step is None else step
             return batches.one(state, step)
         policy = self.learner.deployed(self.episodes)
@@ -209,19 +215,22 @@ class Agent(Stateful):
         action_masks: Any = None,
         *,
         candidates: Any = None,
+        constraints: Any = None,
     ) -> tuple[Any, np.ndarray]:
         """`act` for one observation or a batch, by Stable-Baselines3's protocol.
 
         Returns the actions and the next `state`, which counts each episode's steps (n,) and carries
         its memory. The policy has no noise, whatever `deterministic` says. For a batch,
-        `candidates` has a list for each. A policy that needs the step or a memory takes a call with
-        no `state` for the start of its episodes, and refuses a loop of such calls.
+        `candidates` and `constraints` have an entry for each. A policy that needs the step or a
+        memory takes a call with no `state` for the start of its episodes, and refuses a loop of
+        such calls.
         """
         _refuse_recording()
         episode_start = predicting.checked_starts(self, state, episode_start)
-        if found := self._batches.read(observations, action_masks, candidates):
+        usual = constraints is None and not self.constraints_vary
+        if usual and (found := self._batches.read(observations, action_masks, candidates)):
             return predicting.in_one_pass(self, self._batches, *found, state, episode_start)
-        given = (observations, state, episode_start, action_masks, candidates)
+        given = (observations, state, episode_start, action_masks, candidates, constraints)
         return predicting.one_by_one(self, *given)
 
     @property
@@ -271,9 +280,17 @@ class Agent(Stateful):
         raise InputError("An agent is not called. Use act, agent.policy() or agent.export(path).")
 
     @_entry_point
-    def ask(self, observation: Any, mask: Any = None, candidates: Any = None) -> Any:
-        """The action to explore with. The first call after an episode's end begins the next."""
-        info = {MASK: mask, CANDIDATES: candidates}
+    def ask(
+        self, observation: Any, mask: Any = None, candidates: Any = None, *, constraints: Any = None
+    ) -> Any:
+        """The action to explore with. The first call after an episode's end begins the next.
+
+        The other arguments are as for `act`. After the first step they may come in `tell`'s info.
+        """
+        info = {MASK: mask, CANDIDATES: candidates, CONSTRAINTS: constraints}
+        told = {} if self._asked is None else self._asked.episode.infos[-1]
+        if self.constraints_vary and constraints is None and told.get(CONSTRAINTS) is None:
+            raise missing("constraints")
         if self._asked is None:
             self._asked = self.begin(observation, info)
         elif self._asked.waiting:
@@ -322,6 +339,9 @@ class Agent(Stateful):
         """Learn from a Minari data set or a list of episodes, or from none if any does not fit."""
         self.require_idle("learn_from")
         episodes = logged_episodes(data, self.features)
+        if self.constraints_vary and not all(map(has_constraints, episodes)):
+            remedy = f'Give each logged step\'s as its info["{CONSTRAINTS}"]; nothing was learned.'
+            raise missing("constraints", remedy)
         longest = max((len(episode.rewards) for episode in episodes), default=0)
         if longest > self.horizon and not self.recipe.agent.share_layers:
             raise InputError(

@@ -35,6 +35,9 @@ def policy_of(agent: Any, asked: Asked) -> PolicyModule:
     features, offered = agent.features, isinstance(agent.features.actions, OfferedActions)
     if asked["mask"] and not (features.actions.mask_size or offered):
         raise InputError("These actions take no mask. Leave mask=True out.")
+    if agent.needs.constraints:
+        remedy = "A module or a file takes none, so deploy it with act or predict and constraints=."
+        raise missing("constraints", remedy)
     inputs = Inputs(candidates=offered, **{name: _takes(agent, name, asked) for name in asked})
     masked = inputs._replace(mask=inputs.mask or has_masks(features.observation_space))
     decider = decider_for(agent.learner, agent.episodes, masked, agent.samples.table_signatures)
@@ -46,7 +49,8 @@ def policy_of(agent: Any, asked: Asked) -> PolicyModule:
         return policy_of(agent, asked | {"step": True})
     if inputs.memory and not decider.memory_size:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
-    module = copy.deepcopy(PolicyModule(decider, features, inputs, agent.masked))
+    restricted = agent.masked or agent.constraints_vary
+    module = copy.deepcopy(PolicyModule(decider, features, inputs, restricted))
     return module.to(features.device).requires_grad_(False).eval()
 
 

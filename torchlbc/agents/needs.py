@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchlbc.deploying import stationary
@@ -16,7 +17,9 @@ from torchlbc.learners.lsvi.learner import LSVI
 from torchlbc.learners.search.learner import Search
 from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.spaces.layout import MASK, on_host
-from torchlbc.spaces.offers import OfferedActions
+from torchlbc.spaces.limits import CONSTRAINTS
+from torchlbc.spaces.offers import CANDIDATES, OfferedActions
+from torchlbc.spaces.region import no_action
 from torchlbc.support.stateful import view
 
 # Starts count as all met once this many episodes, and half of all, have brought no new one.
@@ -26,11 +29,15 @@ REASONS = {
     "step": "its best action depends on the time step, so without that it would earn less",
     "mask": "training had action masks, so without one it may take a forbidden action",
     "memory": "it remembers its episode, so without that it would earn less",
+    "constraints": "they or the action space follow the state, so without the current ones it may "
+    "break them",
 }
 _FOR_ACT = {
     "step": "Pass step=, counted from 0. For a task that never ends, pass step=0 every time.",
     "mask": "Pass mask= or candidates=, or action_masks= to predict.",
     "memory": "Pass the same memory={} at each step of an episode.",
+    "constraints": "Pass constraints=env.action_constraints, or [] in a state that has none, or "
+    "the current action space if that is what changes.",
 }
 
 
@@ -43,8 +50,19 @@ def forbids_actions(episode: Episode, actions: ActionSet) -> bool:
     if isinstance(actions, OfferedActions):
         masks = (info.get(MASK) for info in episode.infos[:-1])
         return not all(np.all(on_host(mask)) for mask in masks if mask is not None)
-    lists = (state.allowed for state in episode.states if state)
+    # Constraints narrow a list of actions too, and are an input of their own.
+    lists = (
+        state.allowed
+        for state, info in zip(episode.states, episode.infos, strict=True)
+        if state and (state.constraints is None or info.get(MASK, info.get(CANDIDATES)) is not None)
+    )
     return any(len(allowed) < actions.mask_size for allowed in lists if allowed is not None)
+
+
+def has_constraints(episode: Episode) -> bool:
+    """Whether each state that an episode reached came with the constraints that plans need."""
+    reached = zip(episode.states[1:], episode.infos[1:], strict=True)
+    return all(info.get(CONSTRAINTS) is not None for state, info in reached if state)
 
 
 class Needs:
@@ -67,9 +85,13 @@ class Needs:
             return False
         if isinstance(agent.features.actions, OfferedActions):
             return True
+        return not self._stays_in_known_masks
+
+    @cached_property
+    def _stays_in_known_masks(self) -> bool:
         if not (self.remembers_masks and isinstance(self.learner, LSVI | Search)):
-            return True
-        return self._guesses or stationary.leaves_its_data(self.learner, agent.episodes)
+            return False
+        return not (self._guesses or stationary.leaves_its_data(self.learner, self.agent.episodes))
 
     @cached_property
     def memory(self) -> bool:
@@ -81,11 +103,27 @@ class Needs:
         # Its memory matters only where it guesses, and comes back to an observation.
         return self._guesses and (learner.contradicted or _has_cycle(learner.graph))
 
-    def known_mask(self, state: State) -> Tensor:
+    @cached_property
+    def constraints(self) -> bool:
+        """Whether a file would need the current ones. A table has met those of its own states."""
+        return self.agent.constraints_vary and not self._stays_in_known_masks
+
+    def under_constraints(self, state: State, given: Any) -> State:
+        """A state under the constraints that are `given`, or else those that a table met there."""
+        if given is not None or not self.agent.constraints_vary:
+            return self.agent.features.actions.limited(state, given)
+        known = self.known_mask(state, "constraints")
+        if state.allowed is not None:
+            known = known[torch.isin(known, state.allowed)]
+        if not len(known):
+            raise no_action()
+        return state._replace(allowed=known)
+
+    def known_mask(self, state: State, lacking: str = "mask") -> Tensor:
         """The allowed actions (C,) of a state that came with no mask."""
         known = self.agent.features.known_mask(state.code) if self.remembers_masks else None
         if known is None:
-            raise missing("mask")
+            raise missing(lacking)
         return known
 
     @property

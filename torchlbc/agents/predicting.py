@@ -75,6 +75,7 @@ def one_by_one(
     episode_start: Any,
     action_masks: Any,
     candidates: Any,
+    constraints: Any,
 ) -> tuple[Any, np.ndarray]:
     batch = unbatched(agent.features.observation_space, observations)
     listed = [observations] if batch is None else batch
@@ -89,16 +90,25 @@ def one_by_one(
             f"There are {len(listed)} observations and {len(lists)} lists of candidates. Give "
             "one list for each observation."
         )
+    limits = [constraints] * len(listed) if batch is None or constraints is None else constraints
+    if not isinstance(limits, list | tuple) or len(limits) != len(listed):
+        raise InputError(
+            f"There are {len(listed)} observations, so constraints must be a list with those of "
+            'each, such as envs.call("action_constraints").'
+        )
     carried = getattr(state, "memories", None) or [None] * len(listed)
     actions, following = [], (steps + 1).view(_Progress)
     following.memories = []
-    for seen, at, mask, offer, old in zip(listed, steps, masks, lists, carried, strict=True):
+    rows = zip(listed, steps, masks, lists, limits, carried, strict=True)
+    for seen, at, mask, offer, own, old in rows:
         if at and old is None and agent.needs.memory:
             raise missing("memory", _PASS_THE_STATE)
         memory, step = dict(old or {}), None if clockless else at
         if at >= agent.horizon:  # It plans as if the whole horizon were left.
             step = 0 if agent.needs.step else None
-        actions.append(agent.act(seen, step, mask, candidates=offer, memory=memory))
+        actions.append(
+            agent.act(seen, step, mask, candidates=offer, memory=memory, constraints=own)
+        )
         following.memories.append(memory or {})
     if batch is None:
         return np.asarray(actions[0]) if type(actions[0]) is int else actions[0], following

@@ -91,7 +91,9 @@ def declared_actions(env: gym.Env, given: Any, first_reset: Callable[[], Any]) -
     """
     space = copy.deepcopy(env.action_space)  # The environment may change its own in place.
     first = None
-    if any(map(_declares, wrapping(env))) or isinstance(space, gym.spaces.Box):
+    # A reset may set the attribute. A Discrete space needs no notice of that, as it gets a mask.
+    has_entries = _is_numeric(space) and not isinstance(space, gym.spaces.Discrete)
+    if has_entries or any(map(_declares, wrapping(env))):
         first = first_reset()
         with suppress(InputError):  # An earlier episode may have left the space narrowed.
             bound_rows(space, env.action_space)
@@ -111,6 +113,10 @@ def declared_actions(env: gym.Env, given: Any, first_reset: Callable[[], Any]) -
     return Declared(constrained(space, standing, _hull(space, standing, met)), True)
 
 
+def _is_numeric(space: gym.Space) -> bool:
+    return all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
+
+
 def _require_entries(env: gym.Env, space: gym.Space) -> None:
     if isinstance(space, Slate) or env.metadata.get(CANDIDATES):
         raise InputError(
@@ -123,7 +129,7 @@ def _walks(
     env: gym.Env, space: gym.Space, given: Any, info: dict[str, Any]
 ) -> list[list[np.ndarray]]:
     """The environment's own rows in each state of some random walks; none if it shows none."""
-    if not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space)):
+    if not _is_numeric(space):
         return []
     own = with_limits(env, info).get(CONSTRAINTS)
     if own is None or (own is HIDDEN and given is not None):

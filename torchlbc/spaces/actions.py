@@ -165,9 +165,9 @@ class ActionSet(Cache):
             state = State(code)
         else:
             state = self.state(code, mask, candidates, encode_offer)
-        return self._limited(state, info.get(CONSTRAINTS), info.get(SPACE))
+        return self.limited(state, info.get(CONSTRAINTS), info.get(SPACE))
 
-    def _limited(self, state: State, constraints: Any, space: spaces.Space | None) -> State:
+    def limited(self, state: State, constraints: Any, space: spaces.Space | None = None) -> State:
         """A state under its current constraints and action space, of which either may be None."""
         if isinstance(constraints, spaces.Space):
             constraints, space = None, constraints

@@ -9,7 +9,7 @@ from gymnasium import spaces
 from torch import Tensor
 
 from torchlbc.errors import InputError, NoActionError, short
-from torchlbc.spaces.actions import ActionSet, State, joined_mask
+from torchlbc.spaces.actions import ActionSet, FiniteActions, State, joined_mask
 from torchlbc.spaces.layout import ARRAY_SPACES, count_of, entry_bounds, is_continuous, leaves
 from torchlbc.spaces.region import Layout
 from torchlbc.support.machine import require_memory
@@ -92,6 +92,12 @@ class Entries(Combinations):
         return self.mask_size + len(self.amounts)
 
     def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
+        if candidates is not None and isinstance(self.space, spaces.Discrete):
+            # With one choice, the parts are the actions.
+            listed = self.cached(
+                "listed", None, lambda: FiniteActions(self.space).to(self.low.device)
+            )
+            return listed.state(code, mask, candidates, encode_offer)
         if candidates is not None:
             raise InputError(
                 f"Candidates were given, but {short(self.space)} is taken entry by entry. Give a "

@@ -19,8 +19,8 @@ TIME_LIMIT = 20.0
 #: that gives the same solution in every run.
 NODE_LIMIT = 2000
 #: How far a solution may be from whole and from its rows. At HiGHS's own 1e-6, a choice that is a
-#: cent over a budget makes it discard better ones.
-TOLERANCE = 1e-9
+#: cent over a budget makes it discard better ones, and at 1e-9 so does its own rounding.
+TOLERANCE = 1e-8
 _LIMIT_REACHED, _UNBOUNDED = 1, 3
 _STDOUT = 1
 _redirecting = threading.Lock()

@@ -179,3 +179,20 @@ def test_ctrl_c_does_not_wait_for_the_solver_whose_output_is_discarded(monkeypat
         signal.signal(signal.SIGINT, previous)
     os.write(1, b"ours")
     assert capfd.readouterr().out == "ours"
+
+
+def test_many_dials_under_a_budget_are_set_up_with_no_programme_and_learned(monkeypatch):
+    rng = np.random.default_rng(0)
+    gains, costs = rng.random((45, 4)).cumsum(axis=1), rng.integers(1, 4, 45)
+    env = Bandit(spaces.MultiDiscrete([4] * 45), lambda action: gains[range(45), action].sum())
+    with monkeypatch.context() as patch:
+        patch.delattr(scipy.optimize, "milp")
+        agent = make_agent(env, constraints={"A": [costs], "ub": 12}, reward_noise=0)
+    singles = [value * np.eye(45, dtype=int)[at] for at in range(45) for value in range(4)]
+    agent.learn_from([[(0, action, env.pay(action), 0, True)] for action in singles])
+    best = np.zeros(13)  # The knapsack's dynamic programme, by the budget that is left.
+    for own, cost in zip(gains, costs, strict=True):
+        best = [
+            max(own[v] + best[b - v * cost] for v in range(4) if v * cost <= b) for b in range(13)
+        ]
+    assert env.pay(agent.act(0, 0)) == pytest.approx(best[-1])

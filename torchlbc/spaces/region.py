@@ -165,7 +165,10 @@ class Region:
         # Two entries cannot move alone where equalities overlap, as in an assignment.
         overlap = (np.count_nonzero(self.matrix[self.lower == self.upper], axis=0) > 1).any()
         if not overlap and np.isfinite(self.ranges).all():
-            repaired = map(self.repaired, self._gibbs(count, rng))
+            drawn = self._gibbs(count, rng)
+            if self.layout.whole.all():
+                return np.where(self.holds(drawn)[:, None], drawn, self.member)
+            repaired = map(self.repaired, drawn)
             return np.stack([self.member if each is None else each for each in repaired])
         low, high = self.ranges
         origin = np.where(np.isfinite(low), low, np.minimum(high, 0.5) - 1)

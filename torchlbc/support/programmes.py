@@ -13,6 +13,8 @@ from torchlbc.support.presolve import Rows, Scaled, propagated, scaled
 _OBJECTIVE_SIZE = 1e3
 # Scaled objectives that differ by less than this are tied.
 _LEAST_SLACK = 1e-6
+# A relaxed solution that is this close to whole numbers is rounded, if that breaks no row.
+_WHOLE = 1e-6
 # A later tier that moves a continuous variable by less than this share of its range has only used
 # up an earlier tier's slack.
 _LEAST_MOVE = 1e-3
@@ -181,11 +183,16 @@ class Programme:
             return None
         constraint, bounds, integral, offsets, scales = self._scaled
         tied = [LinearConstraint(each.A * scales, each.lb - each.A @ offsets) for each in earlier]
+
+        def rounded(found: np.ndarray) -> np.ndarray:
+            x = offsets + scales * found
+            return np.where(self.integral, x.round(), x).clip(self.low, self.high)
+
         # Without integers it is several times as fast, and many tasks have only whole corners.
         found = maximise(gains * scales, [constraint, *tied], bounds, None)
-        if found is not None and (np.abs(found - found.round())[integral] > TOLERANCE).any():
-            found = maximise(gains * scales, [constraint, *tied], bounds, integral)
         if found is None:
             return None
-        found = offsets + scales * found
-        return np.where(self.integral, found.round(), found).clip(self.low, self.high)
+        gap = np.abs(found - found.round())[integral].max(initial=0.0)
+        if gap > _WHOLE or (gap > TOLERANCE and self.rows.excess(rounded(found)).any()):
+            found = maximise(gains * scales, [constraint, *tied], bounds, integral)
+        return None if found is None else rounded(found)

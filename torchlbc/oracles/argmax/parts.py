@@ -64,7 +64,7 @@ class IntegerProgramme(_OverParts):
         outputs = slopes @ features.embed_actions(slopes.new_tensor(pool)).T
         banned = torch.as_tensor(~allowed, device=slopes.device)
         best = head.select(outputs.masked_fill(banned, -math.inf))[0]
-        for at in np.flatnonzero(~allowed.any(axis=1)):
+        for at in np.flatnonzero(~allowed.any(axis=1)).tolist():
             action = slopes.new_tensor(self._solved(gains, prepared, head, at))
             best[:, at] = slopes[:, at] @ features.embed_actions(action[None])[0]
         return head.values(best)

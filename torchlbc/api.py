@@ -59,7 +59,7 @@ def make_agent(
         device: The torch device.
         guide: Features, or a net for observations, by which a table orders its untried actions.
         constraints: On the action's entries: SciPy's `LinearConstraint`, a dict of its `A`, `lb`
-            and `ub`, or a list of them. By default the environment's `action_constraints`, if any.
+            and `ub`, or a list of them. They hold beside the environment's `action_constraints`.
         threads: How many threads torch has while the agent works. More help only with large
             features or pretrained nets, on free cores. Your own setting holds outside its calls.
         **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or

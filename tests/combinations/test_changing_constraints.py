@@ -285,3 +285,11 @@ def test_one_large_choice_takes_candidates_beside_its_constraints():
     env = Curfew(spaces.Discrete(300))
     agent = make_agent(env, constraints={"A": [[1]], "ub": 100})
     assert agent.act(0, 0, candidates=[77, 200]) == 77
+
+
+def test_beneath_a_wrapper_that_changes_the_actions_they_must_be_given():
+    env = gym.wrappers.RescaleAction(Days(), np.float32(-1), np.float32(1))
+    with pytest.raises(InputError, match="a wrapper changes its actions"):
+        make_agent(env)
+    fit(agent := make_agent(env, constraints={"A": np.eye(2), "ub": -0.95}), env, 2)
+    assert not agent.constraints_vary and agent.act(1, 1).max() <= -0.95

@@ -157,7 +157,10 @@ def _walk(
         observation, info = reset(env, start)
         while True:
             info = with_limits(env, info)
-            met.append(constraint_rows(info.get(CONSTRAINTS) or [], actions.space))
+            own = info.get(CONSTRAINTS) or []
+            if own is HIDDEN and len(standing):  # Those that were given stand for them.
+                own = []
+            met.append(constraint_rows(own, actions.space))
             if len(met) == length:
                 break
             info[CONSTRAINTS] = as_constraint(np.concatenate([standing, met[-1]]))

@@ -1,10 +1,13 @@
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
 
 from torchlbc.errors import InputError
 from torchlbc.files import read_embeddings
+from torchlbc.files.table import read_table, select_columns
 
 EXPECTED = [[0.5, -1.25, 2.0], [1e-3, 4.0, 0.75], [-3.5, 0.0, 1.5]]
 LINES = ["0.5,-1.25,2", "1e-3,4.0,0.75", "-3.5,0,1.5"]
@@ -125,3 +128,60 @@ def test_a_bad_cell_is_named(tmp_path, cell, row, column):
 def test_what_is_ambiguous_or_broken_is_refused_with_its_cause(tmp_path, text, cause):
     with pytest.raises(InputError, match=re.escape(cause)):
         read(tmp_path, text)
+
+
+@pytest.mark.parametrize("separator", ",;\t|")
+@pytest.mark.parametrize("header", [None, "title,a,b,c"])
+def test_a_number_that_ends_a_name_is_no_coordinate(tmp_path, header, separator):
+    text = table(header, ["item 7", "item 8", "item 9"]).replace(",", separator)
+    assert read(tmp_path, text).tolist() == EXPECTED
+
+
+@pytest.mark.parametrize(("separator", "mark"), [",.", ";,"])
+def test_every_digit_is_read(tmp_path, separator, mark):
+    matrix = np.random.default_rng(0).normal(size=(200, 3))
+    text = "\n".join(separator.join(map(repr, row)) for row in matrix.tolist())
+    np.testing.assert_array_equal(read(tmp_path, text.replace(".", mark)), matrix)
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("0.5;1.5", "row 152 has 2 cells where 3"),
+        ("0.5;1.5;jazz;;2.5", "row 152 has 5 cells where 3"),
+        ("0.5;1,5;jazz", r"row 152, column 2 .* one decimal mark"),
+        ('0.5;1.5;"jazz', "quotation mark"),
+    ],
+)
+def test_a_fault_far_below_the_header_is_refused(tmp_path, line, cause):
+    text = "a;b;genre\n" + "0.5;1.5;jazz\n" * 150
+    assert len(read(tmp_path, f"{text}0.5;1.5;\n\t\n0.5;1.5;jazz;;\n")) == 152
+    with pytest.raises(InputError, match=cause):
+        read(tmp_path, f"{text}{line}\n")
+
+
+def test_the_decimal_mark_may_show_only_far_below_the_header(tmp_path):
+    text = "a;b\n" + "1,250;2\n" * 150
+    assert read(tmp_path, text + "0,5;2").tolist() == [[1.25, 2]] * 150 + [[0.5, 2]]
+    with pytest.raises(InputError, match="separate thousands"):
+        read(tmp_path, text + "5;2")
+
+
+def test_a_table_keeps_its_names_its_words_and_its_row_numbers(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text("My log\nquery;s1;s2\nNA;0,5;1\n\n tea ;1,5;2\njam;2,5;3\n")
+    found = read_table(path)
+    assert found.frame.to_dict("list") == {
+        "query": ["NA", "tea", "jam"],
+        "s1": [0.5, 1.5, 2.5],
+        "s2": [1, 2, 3],
+    }
+    assert found.frame.index.tolist() == [3, 5, 6]
+    chosen = select_columns(found.columns, ["s*", "query"])
+    assert [column.position for column in chosen] == [1, 2, 0]
+
+
+@pytest.mark.slow
+def test_the_libraries_are_imported_only_to_read():
+    code = "import sys, torchlbc.files; print({'pandas', 'charset_normalizer'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

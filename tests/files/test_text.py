@@ -20,3 +20,25 @@ def test_bad_text_is_refused(tmp_path, data, cause):
     path.write_bytes(data)
     with pytest.raises(InputError, match=cause):
         read_lines(path)
+
+
+SHORT_LISTS = ["чай\nкофе", "£5 mug\n€3 tea", "±×÷\n§¶", "ÀÉÎÕÜ\nàéîõü", "緑茶\nコーヒー", "1\n2"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("text", SHORT_LISTS)
+@pytest.mark.parametrize("end", ["", "\n"])
+def test_a_short_list_is_not_taken_for_another_encoding(tmp_path, text, encoding, end):
+    path = tmp_path / "items.txt"
+    path.write_bytes((text + end).encode(encoding))
+    assert read_lines(path) == text.split("\n")
+
+
+@pytest.mark.parametrize(
+    ("text", "page"), [("thé\nmaté", "cp1252"), ("чай\nкофе", "cp1251"), ("緑茶\n珈琲\n", "sjis")]
+)
+def test_a_list_in_a_code_page_is_refused_though_it_decodes_as_utf_16(tmp_path, text, page):
+    path = tmp_path / "items.txt"
+    path.write_bytes(text.encode(page))
+    with pytest.raises(InputError, match="Save the file as UTF-8"):
+        read_lines(path)

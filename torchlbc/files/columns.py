@@ -1,12 +1,14 @@
-"""What a column of a table holds, judged from its name and its first cells."""
+"""A table, and what each of its columns holds, judged from its name and its first cells."""
 
 import re
+from collections.abc import Iterator, Sequence
 from enum import Enum
-from typing import NamedTuple
-
-import numpy as np
+from typing import TYPE_CHECKING, NamedTuple
 
 from torchlbc.files.cells import is_flag, is_missing, is_number, is_vector, is_words, vector_parts
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Kind = Enum("Kind", ["NUMBERS", "FLAGS", "VECTORS", "WORDS"])
 
@@ -35,12 +37,26 @@ class Column(NamedTuple):
         return f"column {self.name[:40]!r}" if self.name else self.title
 
 
-#: The values (A, length) of each column that was read.
-Numbers = dict[Column, np.ndarray]
+class Table(NamedTuple):
+    """The rows of data, indexed by their numbers in the file, and a description of each column.
+
+    A column of `frame` has a numeric type only if all its cells are plain numbers. Numbers that
+    are still text may use the mark `decimal`. `titles` numbers the rows above the header.
+    """
+
+    frame: "pd.DataFrame"
+    columns: list[Column]
+    decimal: str = "."
+    titles: Sequence[int] = ()
+
+    def texts(self) -> Iterator[tuple[int, str]]:
+        """Yield every cell that is text, with the number of its row."""
+        for _, cells in self.frame.select_dtypes(exclude=["number", "bool"]).items():
+            yield from ((row, cell) for row, cell in cells.items() if isinstance(cell, str))
 
 
 def is_id_name(name: str) -> bool:
-    """Whether a column of this name identifies items. pandas leaves its index unnamed."""
+    """Tell whether a column of this name identifies items. pandas leaves its index unnamed."""
     return bool(_ID_NAME.fullmatch(name.strip("#. ")))
 
 
@@ -49,7 +65,7 @@ def is_vector_name(name: str) -> bool:
 
 
 def column_of(position: int, name: str, cells: list[str], is_id: bool) -> Column:
-    """A column is what most of its cells are. A coordinate in doubt must read as numbers."""
+    """Judge a column by most of its cells. One in doubt is numbers, so a bad cell gets named."""
     filled = [cell for cell in cells if not is_missing(cell)]
     if 2 * len(vectors := list(filter(is_vector, filled))) > len(filled):
         return Column(position, name, Kind.VECTORS, is_id, len(vector_parts(vectors[0])[0]))

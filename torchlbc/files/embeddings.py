@@ -1,7 +1,5 @@
 """Item embeddings: one row for each action, from any of the supported formats."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +8,14 @@ import numpy as np
 from torchlbc.errors import InputError
 from torchlbc.files import sizes
 from torchlbc.files.arrays import ARCHIVE_READERS, Archive, read_archive, read_npy
-from torchlbc.files.delimited import read_table
-from torchlbc.files.parquet import read_parquet
+from torchlbc.files.coordinates import read_coordinates
 from torchlbc.files.selection import NAME_THEM, Reading, Wanted, announce, listed, select
-from torchlbc.files.text import format_suffix, is_compressed, read_text
+from torchlbc.files.table import PARQUET_SUFFIXES, read_table
+from torchlbc.files.text import format_suffix, is_compressed
 from torchlbc.files.word_vectors import read_word_vectors
 
-_TABLES, _WORD_VECTORS = (".csv", ".tsv"), (".txt", ".vec")
+_WORD_VECTORS = (".txt", ".vec")
+_TEXT = (".csv", ".tsv", *_WORD_VECTORS)
 
 
 def read_embeddings(path: str | Path, columns: Wanted = None) -> np.ndarray:
@@ -27,7 +26,12 @@ def read_embeddings(path: str | Path, columns: Wanted = None) -> np.ndarray:
     float16 and float32 files keep their type. Everything else becomes float64.
     """
     path = sizes.readable_file(path, sizes.MAX_BINARY_BYTES)
-    reading = _read(path, columns)
+    try:
+        reading = _read(path, columns)
+    except InputError as error:
+        if str(error).startswith(str(path)):
+            raise
+        raise InputError(f"In {path}, {error}") from error
     matrix = checked_embeddings(reading.matrix, str(path))
     announce(path, f"{len(matrix)}×{matrix.shape[1]}", reading.used, reading.skipped)
     return matrix
@@ -61,24 +65,18 @@ def checked_embeddings(values: Any, source: str) -> np.ndarray:
 
 
 def _read(path: Path, wanted: Wanted) -> Reading:
-    if format_suffix(path) in _TABLES + _WORD_VECTORS:
-        text = read_text(path, only_ascii_matters=True)
-        with _located(path):
-            has_tokens = format_suffix(path) in _WORD_VECTORS
-            return (has_tokens and read_word_vectors(text, wanted)) or read_table(text, wanted)
+    if format_suffix(path) in _WORD_VECTORS and (reading := read_word_vectors(path, wanted)):
+        return reading
     suffix = path.suffix.lower()
-    if suffix in (".parquet", ".pq"):
-        with _located(path):
-            return read_parquet(path, wanted)
+    if format_suffix(path) in _TEXT or suffix in PARQUET_SUFFIXES:
+        return read_coordinates(read_table(path), wanted)
     if suffix in ARCHIVE_READERS:
-        archive = read_archive(path)
-        with _located(path):
-            return _from_archive(archive, wanted, is_matlab=suffix == ".mat")
+        return _from_archive(read_archive(path), wanted, is_matlab=suffix == ".mat")
     if suffix != ".npy":
         remedy = "Unpack it, or save" if is_compressed(path) else "Save"
         raise InputError(
             f"{path} is not named as a supported format. {remedy} the embeddings as .npy, "
-            f"{', '.join([*ARCHIVE_READERS, *_TABLES, *_WORD_VECTORS])} or .parquet."
+            f"{', '.join([*ARCHIVE_READERS, *_TEXT])} or .parquet."
         )
     if wanted is not None:
         raise InputError(f"{path} is one array, with no names to choose among. Leave out columns.")
@@ -113,12 +111,6 @@ def _from_archive(archive: Archive, wanted: Wanted, is_matlab: bool) -> Reading:
             f"the arrays named among {held} cannot stand side by side. Name arrays that have one "
             "row for each action."
         )
-    return Reading.of(np.column_stack(parts) if len(parts) > 1 else parts[0], names, used)
-
-
-@contextmanager
-def _located(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"In {path}, {error}") from error
+    matrix = np.column_stack(parts) if len(parts) > 1 else parts[0]
+    skipped = [name for index, name in enumerate(names) if index not in used]
+    return Reading(matrix, [names[index] for index in used], skipped)

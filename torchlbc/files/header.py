@@ -11,8 +11,8 @@ from torchlbc.files.rows import Row
 _ROUND = re.compile(r"[-+−]?\d++(?:[.,]0*+)?")
 
 
-def find_header(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str], list[Row]]:
-    """The titles, the names of the columns (empty without a header), and the rows of data."""
+def find_header(rows: list[Row], separator: str) -> tuple[list[Row], list[str], list[Row]]:
+    """Return the titles, the columns' names (empty without a header), and the rows of data."""
     widths = Counter(_width(row) for row in reversed(rows) if any(map(is_value, row.cells)))
     width = max(widths, key=widths.__getitem__, default=0)
     start = next((index for index, row in enumerate(rows) if not _is_heading(row, width)), None)
@@ -40,7 +40,7 @@ def find_header(rows: list[Row], delimiter: str) -> tuple[list[Row], list[str], 
             f"row {titles[-1].number} ({names[0][:40]!r}) could be a title or an item without "
             "numbers. Delete it, or fill it in."
         )
-    if delimiter == ",":
+    if separator == ",":
         _refuse_split_decimals(len(names), data, width)
     return titles, [""] * width, data
 
@@ -54,12 +54,12 @@ def _is_remark(row: Row, width: int) -> bool:
 
 
 def _is_heading(row: Row, width: int) -> bool:
-    """Whether a row could be a title or the names of the columns."""
+    """Tell whether a row could be a title or the names of the columns."""
     return _is_remark(row, width) or all(is_text(cell) for cell in row.cells if cell)
 
 
 def _has_numbered_header(rows: list[Row]) -> bool:
-    """Whether the first row is one such as name,2019,2020 or pandas' 0,1,2."""
+    """Tell whether the first row is one such as name,2019,2020 or pandas' 0,1,2."""
     first, *later = rows
     numbers = list(filter(is_number, first.cells))
     if not (later and numbers) or any(map(is_vector, first.cells)):
@@ -86,7 +86,7 @@ def _has_numbered_header(rows: list[Row]) -> bool:
 
 
 def _refuse_split_decimals(names: int, data: list[Row], width: int) -> None:
-    """Refuses rows such as 0,25,-1,5 that have too few names, or none to count the columns by."""
+    """Refuse rows such as 0,25,-1,5 that have too few names, or none to count the columns by."""
     if not all(is_whole(cell) for row in data for cell in row.cells[1:width]):
         return
     are_pairs = all(re.fullmatch(r"(?:-?\d++,\d++,)++", ",".join([*row.cells, ""])) for row in data)

@@ -1,6 +1,11 @@
-"""Splitting a text table into rows of cells."""
+"""The first rows of a text table, and the separator that splits them best.
+
+pandas must be told a table's separator and width, and titles have widths of their own. So these
+rows come from the csv module, which takes rows of any width.
+"""
 
 import csv
+import re
 from collections import Counter
 from collections.abc import Iterator
 from itertools import islice
@@ -12,7 +17,7 @@ from torchlbc.files.text import split_lines
 
 SAMPLE_ROWS = 100
 # In order of preference: "0,5;0,5" also splits at its commas.
-_DELIMITERS = "\t;,| "
+_SEPARATORS = "\t;,| "
 OPEN_QUOTE = "Check for a quotation mark that is never closed."
 
 
@@ -23,16 +28,16 @@ class Row(NamedTuple):
     cells: list[str]
 
 
-def split_rows(text: str, delimiter: str) -> Iterator[Row]:
-    """The rows that are not blank, with their cells trimmed."""
+def split_rows(text: str, separator: str) -> Iterator[Row]:
+    """Yield the rows that are not blank, with their cells trimmed."""
     lines = split_lines(text)
-    if delimiter == " ":
+    if separator == " ":
         lines = (line.strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
         for raw in reader:
             cells = [cell.strip() for cell in raw]
-            if delimiter == " " and cells[:1] == ["#"] and not any(map(is_number, cells[1:2])):
+            if separator == " " and cells[:1] == ["#"] and not any(map(is_number, cells[1:2])):
                 cells[:2] = [" ".join(cells[:2])]  # numpy.savetxt's comment mark is no cell.
             if any(cells):
                 yield Row(reader.line_num, cells)
@@ -42,24 +47,30 @@ def split_rows(text: str, delimiter: str) -> Iterator[Row]:
         ) from error
 
 
-def find_delimiter(text: str) -> str:
-    """The delimiter that leaves the most of the first rows' digits in readable cells.
+def first_rows(text: str, separator: str) -> list[Row]:
+    return list(islice(split_rows(text, separator), SAMPLE_ROWS))
+
+
+def find_separator(text: str) -> str:
+    """Return the separator that leaves the most of the first rows' digits in readable cells.
 
     Of equals, it is the one that splits the rows, and the most of them alike.
     """
 
-    def fit(delimiter: str) -> tuple[int, bool, int]:
+    def fit(separator: str) -> tuple[int, bool, int]:
         try:
-            rows = [row.cells for row in islice(split_rows(text, delimiter), SAMPLE_ROWS)]
-        except InputError:  # A long row that this delimiter does not split is one oversized cell.
+            rows = [row.cells for row in first_rows(text, separator)]
+        except InputError:  # A long row that this separator does not split is one oversized cell.
             return -1, False, 0
         data = rows[len(rows) // 2 :]  # Titles have no say.
         splits = any(sum(map(bool, cells)) > 1 for cells in data)
         values = (cell for cells in data for cell in cells if _is_intact(cell, splits))
+        if separator == " ":  # In "Apollo 13,0.5,1.5" the 13 ends a name, and starts no vector.
+            values = (re.sub(r"^\d+[\t;,|](?=.*\.)", "", cell) for cell in values)
         digits = sum(sum(map(str.isdigit, cell)) or 1 for cell in values)
         return digits, splits, max(Counter(map(len, rows)).values(), default=0)
 
-    return max(_DELIMITERS, key=fit)
+    return max(_SEPARATORS, key=fit)
 
 
 def _is_intact(cell: str, splits: bool) -> bool:

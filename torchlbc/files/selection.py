@@ -8,7 +8,7 @@ from itertools import groupby
 from numbers import Integral
 from pathlib import Path
 from textwrap import shorten
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,6 @@ class Reading(NamedTuple):
     matrix: np.ndarray
     used: Sequence[str]
     skipped: Sequence[str] = ()
-
-    @classmethod
-    def of(cls, matrix: np.ndarray, names: Sequence[str], used: Sequence[int]) -> Self:
-        skipped = sorted(set(range(len(names))) - set(used))
-        return cls(matrix, [names[index] for index in used], [names[index] for index in skipped])
 
 
 def select(names: Sequence[str], wanted: Wanted) -> list[int]:

@@ -1,7 +1,7 @@
-"""Text files in the encodings that editors and spreadsheets save."""
+"""Text files in the Unicode encodings, compressed or not."""
 
-import codecs
 import importlib
+import math
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,20 +10,14 @@ from torchlbc.errors import InputError
 from torchlbc.files import sizes
 from torchlbc.files.libraries import explained
 
-# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+# Code pages are left out, because a short list does not tell them from each other or from UTF-8.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 _COMPRESSIONS = {".gz": "gzip", ".bz2": "bz2", ".xz": "lzma"}
-_LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")
 _DOS_END_OF_FILE = "\x1a"
 
 
 def read_lines(path: str | Path) -> list[str]:
-    """One item for each line that is not blank, without the white space around it."""
+    """Return one item for each line that is not blank, without the white space around it."""
     items = [item for line in split_lines(read_text(path)) if (item := line.strip())]
     if not items:
         raise InputError(f"{path} has only blank lines. Write one item on each line.")
@@ -31,39 +25,32 @@ def read_lines(path: str | Path) -> list[str]:
 
 
 def read_text(path: str | Path, only_ascii_matters: bool = False) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file.
+    """Return the text of a UTF-8, UTF-16 or UTF-32 file, with every line ended by LF.
 
-    A legacy code page cannot be told from the bytes, so it is refused, unless the caller needs
-    only the ASCII characters, on which the code pages agree.
+    A file in a legacy code page is refused, unless the caller needs only the ASCII characters, on
+    which the code pages agree.
     """
     path = sizes.readable_file(path, sizes.MAX_TEXT_BYTES)
     data = _unpacked(path)
-    encoding = _encoding(data)
     try:
-        text = data.decode(encoding)
+        text = data.decode(_encoding(data), "backslashreplace" if only_ascii_matters else "strict")
     except UnicodeDecodeError as error:
-        if not (only_ascii_matters and encoding == "utf-8"):
-            line = len(list(split_lines(data[: error.start].decode(encoding, "replace") + ".")))
-            raise InputError(
-                f"{path}, line {line}, is not valid {encoding.upper()} (byte "
-                f"0x{data[error.start]:02x}). Save the file as UTF-8."
-            ) from error
-        text = data.decode(encoding, "backslashreplace")
+        line = len(data[: error.end].splitlines())
+        raise InputError(f"{path}, line {line}, is not Unicode. Save the file as UTF-8.") from error
     if "\0" in text:
-        raise InputError(
-            f"{path} is binary, or text of an unknown encoding. Save it as UTF-8 text."
-        )
+        raise InputError(f"{path} is binary, or in an unknown encoding. Save it as UTF-8 text.")
     # Files that were joined have a byte-order mark at each seam.
-    return text.replace("\ufeff", "").removesuffix(_DOS_END_OF_FILE)
+    text = text.replace("\ufeff", "").removesuffix(_DOS_END_OF_FILE)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
 def split_lines(text: str) -> Iterator[str]:
-    """Lines with their ends. Unlike str.splitlines, only CR and LF end one."""
-    return (match.group() for match in _LINE.finditer(text))
+    """Yield the lines with their ends. Unlike in str.splitlines, only LF ends one."""
+    return (match.group() for match in re.finditer(r".*\n|.+", text))
 
 
 def format_suffix(path: Path) -> str:
-    """.csv for both items.CSV and items.csv.gz."""
+    """Return the suffix that names the format: .csv for both items.CSV and items.csv.gz."""
     return (Path(path.stem) if is_compressed(path) else path).suffix.lower()
 
 
@@ -82,15 +69,11 @@ def _unpacked(path: Path) -> bytes:
 
 
 def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, mostly ASCII text in UTF-16 shows as a zero in every other byte.
-    head = data[:4096]
-    for encoding, high, low in [
-        ("utf-16-le", head[1::2], head[::2]),
-        ("utf-16-be", head[::2], head[1::2]),
-    ]:
-        if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
-            return encoding
-    return "utf-8"
+    from charset_normalizer import from_bytes
+
+    # The library's threshold rejects text that is not like prose, such as numbers and symbols.
+    for match in from_bytes(data, cp_isolation=_ENCODINGS, threshold=math.inf):
+        # Nearly any bytes decode as UTF-16, but into one line of Chinese unless written so.
+        if match.bom or ("\0" not in str(match) and re.search("[\r\n]", str(match))):
+            return match.encoding
+    return "utf_8"

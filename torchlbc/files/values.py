@@ -1,85 +1,69 @@
-"""A table's cells as numbers, with one decimal mark for the whole file."""
+"""The numbers in a table's column. A cell that does not hold what it should is named."""
 
-import math
 import re
-from array import array
-from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files.cells import FLAGS, is_bracketed, is_closed, vector_parts
-from torchlbc.files.columns import Column, Kind, Numbers
-from torchlbc.files.rows import Row
+from torchlbc.files.cells import FLAGS, as_text, is_bracketed, is_closed, is_number, vector_parts
+from torchlbc.files.columns import Column, Kind, Table
 from torchlbc.files.selection import NAME_THEM
 
-_GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
+
+def read_numbers(table: Table, column: Column) -> np.ndarray:
+    """Return a column as an array (rows, length). Stored floats keep their type."""
+    cells = table.frame.iloc[:, column.position]
+    values = cells.to_numpy()
+    with suppress(ValueError):  # Lists of unequal lengths.
+        values = np.stack(values) if isinstance(values[0], np.ndarray) else values[:, None]
+    if values.dtype.kind in "fiub" and np.isfinite(values).all():
+        return values if values.dtype.kind == "f" else values.astype(np.float64)
+    cells = cells.astype(object).where(cells.notna(), None)
+    return np.array([_numbers(cell, row, column, table.decimal) for row, cell in cells.items()])
 
 
-def read_numbers(
-    rows: Iterable[Row], columns: list[Column], delimiter: str
-) -> tuple[Numbers, list[int]]:
-    """The columns' numbers in float64, and the row that each item stands in."""
-    plain = [column for column in columns if column.kind is Kind.NUMBERS]
-    numbers, row_numbers = array("d"), []
-    first_use: dict[str, str] = {}
-    is_decimal = False
-    for row in rows:
-        cells = [row.cells[column.position] for column in plain]
-        # One call for a whole row is several times faster than one for each cell.
-        values = _finite(cells) if len(plain) == len(columns) else None
-        numbers.extend(values or [value for column in columns for value in _values(row, column)])
-        row_numbers.append(row.number)
-        for mark in ".,":
-            if mark not in first_use and mark in "".join(cells):
-                first_use[mark] = next(
-                    _place(row, c) for c in plain if mark in row.cells[c.position]
-                )
-        marked = (cell for cell in cells if "." in cell or "," in cell)
-        is_decimal = is_decimal or not all(map(_GROUPED.fullmatch, marked))
-    # Semicolons come from the locales in which a point groups thousands.
-    may_group = "," in first_use or (first_use and delimiter == ";")
-    if len(first_use) == 2 or (may_group and not is_decimal):
+def _numbers(cell: object, row: int, column: Column, decimal: str) -> np.ndarray:
+    """Convert one cell, which may hold a number, a flag or a vector."""
+    text = as_text(cell)
+    place = f"row {row}, column {column.position + 1} ({repr(text[:40]) if text else 'empty'})"
+    entries = _entries(text, place) if column.kind is Kind.VECTORS else [text]
+    other_marks = {".", ","} - {decimal}
+    if isinstance(cell, str) and is_number(text) and other_marks.intersection(text):
         raise InputError(
-            f"in {' and '.join(first_use.values())} a mark could be decimal or separate thousands. "
-            "Use one decimal mark, best a point with commas or tabs between the cells."
+            f"in {place} a mark could be decimal or separate thousands. Use one decimal mark, best "
+            "a point with commas or tabs between the cells."
         )
-    matrix = np.frombuffer(numbers).reshape(len(row_numbers), -1)
-    ends = np.cumsum([column.length for column in columns])
-    return dict(zip(columns, np.hsplit(matrix, ends[:-1]), strict=True)), row_numbers
+    numbers = _finite(entries)
+    if numbers is None and column.kind is not Kind.NUMBERS:
+        numbers = _finite([FLAGS.get(entry.lower(), entry) for entry in entries])
+    if numbers is None:
+        raise InputError(
+            f"{place} is not a finite number or a list of them. Write plain numbers, without units "
+            f"or thousands separators. {NAME_THEM} if {column.label} is not one."
+        )
+    if len(numbers) != column.length:
+        raise InputError(
+            f"{place} has {len(numbers)} numbers, but the first vector has {column.length}. "
+            f"{NAME_THEM}, or make the vectors equally long."
+        )
+    return numbers
 
 
-def _finite(cells: list[str]) -> list[float] | None:
-    joined = "\0".join(cells)
+def _finite(entries: list[str]) -> np.ndarray | None:
+    """Return the entries as numbers, or None if any of them is not a finite number."""
+    joined = " ".join(entries)
     try:
-        values = list(map(float, joined.replace(",", ".").replace("−", "-").split("\0")))
+        numbers = np.array(joined.replace(",", ".").replace("−", "-").split(" "), np.float64)
     except ValueError:
         return None
-    # float() also takes nan, inf and 1_000.
-    is_clean = "_" not in joined and len(values) == len(cells) and all(map(math.isfinite, values))
-    return values if is_clean else None
-
-
-def _values(row: Row, column: Column) -> list[float]:
-    cell = row.cells[column.position]
-    entries = _entries(cell, _place(row, column)) if column.kind is Kind.VECTORS else [cell]
-    values = _finite(entries)
-    if values is None and column.kind is not Kind.NUMBERS:
-        values = _finite([FLAGS.get(entry.lower(), entry) for entry in entries])
-    if values is None:
-        raise InputError(
-            f"{_place(row, column)} is not a finite number or a list of them. Write plain numbers, "
-            f"without units or thousands separators. {NAME_THEM} if {column.label} is not one."
-        )
-    if len(values) != column.length:
-        raise InputError(
-            f"{_place(row, column)} has {len(values)} numbers, but the first vector has "
-            f"{column.length}. {NAME_THEM}, or make the vectors equally long."
-        )
-    return values
+    # NumPy also takes nan, inf and 1_000.
+    is_clean = "_" not in joined and len(numbers) == len(entries) and np.isfinite(numbers).all()
+    return numbers if is_clean else None
 
 
 def _entries(vector: str, place: str) -> list[str]:
+    """Split a printed vector, which must be whole and flat."""
     if "..." in vector or (is_bracketed(vector) and not is_closed(vector)):
         raise InputError(
             f"{place} is a vector that was cut short when it was printed. Save lists "
@@ -94,8 +78,3 @@ def _entries(vector: str, place: str) -> list[str]:
             "[0.5, 1.5]."
         )
     return entries
-
-
-def _place(row: Row, column: Column) -> str:
-    cell = row.cells[column.position][:40]
-    return f"row {row.number}, column {column.position + 1} ({repr(cell) if cell else 'empty'})"

@@ -1,14 +1,14 @@
 """word2vec, fastText and GloVe text: a token and its numbers on each line, with no quoting."""
 
 import re
-from collections.abc import Iterator
-from itertools import chain, islice, takewhile
+from itertools import islice, takewhile
 from pathlib import Path
 
 from torchlbc.errors import InputError
 from torchlbc.files.cells import counts_up, is_fraction, is_number, is_text, is_whole
 from torchlbc.files.columns import Column, Kind
-from torchlbc.files.delimited import read_rows
+from torchlbc.files.coordinates import read_coordinates
+from torchlbc.files.delimited import parse_rows
 from torchlbc.files.rows import SAMPLE_ROWS, Row
 from torchlbc.files.selection import Reading, Wanted
 from torchlbc.files.text import format_suffix, read_text, split_lines
@@ -18,14 +18,14 @@ _MANY_NUMBERS = 8
 
 
 def lists_text(path: str | Path | None) -> bool:
-    """Whether this is a .txt file of items for a sentence model, and not one of their vectors."""
+    """Tell whether this is a .txt file of items for a sentence model, and not of vectors."""
     if path is None or format_suffix(Path(path)) != ".txt":
         return False
     try:
         text = read_text(path, only_ascii_matters=True)
     except InputError:  # Reading its lines will say what is wrong.
         return True
-    sample = list(islice(_rows(text), SAMPLE_ROWS))
+    sample = _first_rows(text)
     lines = [re.findall(r"""[^\s,;|\[\]"]+""", " ".join(row.cells)) for row in sample]
     has_fractions = any(is_fraction(field) for fields in lines for field in fields)
 
@@ -37,17 +37,18 @@ def lists_text(path: str | Path | None) -> bool:
     return not (_declared_shape(sample) or 2 * sum(map(is_data, lines)) >= max(1, len(lines)))
 
 
-def read_word_vectors(text: str, wanted: Wanted) -> Reading | None:
-    """None if the text is not of this form, and may be a table."""
-    rows = _rows(text)
-    sample = list(islice(rows, SAMPLE_ROWS))
+def read_word_vectors(path: Path, wanted: Wanted) -> Reading | None:
+    """Read the vectors, or return None if the file is not of this form and may be a table."""
+    text = read_text(path, only_ascii_matters=True)
+    sample = _first_rows(text)
     count, dim = _declared_shape(sample) or (None, _glove_dimension(sample))
     if not dim:
         return None
-    sample = sample if count is None else sample[1:]
-    items = (_with_one_token(row, dim) for row in chain(sample, rows))
+    lines_above = 0 if count is None else sample[0].number
+    text = "\n".join(_as_tsv(line, dim) for line in islice(split_lines(text), lines_above, None))
     columns = [Column(position, "", Kind.NUMBERS) for position in range(dim + 1)]
-    reading = read_rows(items, columns, f"2..{dim + 1}" if wanted is None else wanted, " ")
+    table = parse_rows(text, "\t", columns, lines_above)
+    reading = read_coordinates(table, f"2..{dim + 1}" if wanted is None else wanted)
     if count not in (None, len(reading.matrix)):
         raise InputError(
             f"the first line announces {count} vectors, but there are {len(reading.matrix)}. If "
@@ -56,23 +57,28 @@ def read_word_vectors(text: str, wanted: Wanted) -> Reading | None:
     return reading
 
 
-def _with_one_token(row: Row, dim: int) -> Row:
-    """GloVe has tokens with spaces, such as ". . .". A number too many is no part of one."""
-    token = row.cells[:-dim]
-    if not token or (token[0] and is_number(token[-1])):
-        return row
-    return Row(row.number, [" ".join(token), *row.cells[-dim:]])
+def _as_tsv(line: str, dim: int) -> str:
+    """Rewrite a line as a row of a table, with its token in one cell and no quotation marks."""
+    cells = _cells(line.replace('"', "'"))
+    token = cells[:-dim]
+    # GloVe has tokens with spaces, such as ". . .". A number too many is no part of one.
+    if token and not (token[0] and is_number(token[-1])):
+        cells[:-dim] = [" ".join(token)]
+    return "\t".join(cells)
 
 
-def _rows(text: str) -> Iterator[Row]:
+def _first_rows(text: str) -> list[Row]:
+    lines = enumerate(split_lines(text), start=1)
+    return list(islice((Row(n, _cells(line)) for n, line in lines if line.strip()), SAMPLE_ROWS))
+
+
+def _cells(line: str) -> list[str]:
     # A token may be any other white space. One that is a plain space leaves an empty first cell.
-    for number, line in enumerate(split_lines(text), start=1):
-        if line.strip():
-            yield Row(number, re.split(r"[ \t]+", line.rstrip(" \t\r\n")))
+    return re.split(r"[ \t]+", line.rstrip(" \t\n"))
 
 
 def _declared_shape(sample: list[Row]) -> tuple[int, int] | None:
-    """The count and dimension on word2vec's first line, if the next lines bear them out."""
+    """Return the count and dimension on word2vec's first line, if the next lines bear them out."""
     sizes = [cell for row in sample[:1] for cell in row.cells if cell]
     if len(sizes) != 2 or not all(size.isdecimal() and len(size) < 12 for size in sizes):
         return None
@@ -84,7 +90,7 @@ def _declared_shape(sample: list[Row]) -> tuple[int, int] | None:
 
 
 def _glove_dimension(sample: list[Row]) -> int:
-    """The numbers on the first line, or 0 if the lines do not begin with tokens."""
+    """Count the numbers on the first line, or return 0 if the lines do not begin with tokens."""
     first = sample[0].cells if sample else []
     numbers = list(takewhile(is_number, reversed(first[1:])))[::-1]
     tokens = [row.cells[0] for row in sample]

@@ -1,4 +1,4 @@
-"""Telling a table's numbered ids from its coordinates. Row order is action order."""
+"""Which columns of a table are the embeddings, and which are ids. Row order is action order."""
 
 import re
 from collections import Counter
@@ -7,16 +7,56 @@ from collections.abc import Sequence
 import numpy as np
 
 from torchlbc.errors import InputError
-from torchlbc.files.columns import Column, Kind, Numbers
-from torchlbc.files.selection import NAME_THEM
+from torchlbc.files.columns import Column, Kind, Table, is_vector_name
+from torchlbc.files.selection import NAME_THEM, Reading, Wanted, listed
+from torchlbc.files.table import select_columns
+from torchlbc.files.values import read_numbers
 
 # These also end words such as "humid", so they raise a doubt and no more.
 _ID_ENDING = re.compile(r"(?:id|no|nr|num|number|code|key)s?$", re.IGNORECASE)
 # Fewer whole numbers are often distinct by chance.
 _TELLING_ROWS = 5
 
+#: The values (rows, length) of each column that was read.
+Numbers = dict[Column, np.ndarray]
 
-def require_order(column: Column, ids: np.ndarray, rows: Sequence[int], has_vectors: bool) -> None:
+
+def read_coordinates(table: Table, wanted: Wanted) -> Reading:
+    """Read the columns that the user names, or else those that are neither words nor ids."""
+    columns = table.columns
+    used = _coordinates(columns) if wanted is None else select_columns(columns, wanted)
+    numbers = {column: read_numbers(table, column) for column in used}
+    if wanted is None:
+        ids = [column for column in columns if column.is_id and column.kind is Kind.NUMBERS]
+        for column in ids:
+            values = read_numbers(table, column)[:, 0]
+            _require_order(column, values, table.frame.index, used[0].kind is Kind.VECTORS)
+        numbers = _without_hidden_ids(numbers, columns, has_ids=bool(ids))
+    skipped = [column.title for column in columns if column not in numbers]
+    skipped += [f"row {number}" for number in table.titles]
+    return Reading(np.hstack(list(numbers.values())), [column.title for column in numbers], skipped)
+
+
+def _coordinates(columns: list[Column]) -> list[Column]:
+    """Return the one column of vectors, or else all that hold numbers."""
+    usable = [column for column in columns if column.kind is not Kind.WORDS and not column.is_id]
+    if not usable:
+        raise InputError(f"every column holds ids or words. {NAME_THEM}.")
+    vectors = [column for column in usable if column.kind is Kind.VECTORS]
+    if not vectors:
+        return usable
+    first = vectors[0]
+    outweighs = first.length >= len(usable) and (first.name or first == usable[-1])
+    if len(vectors) == 1 and (outweighs or is_vector_name(first.name)):
+        return vectors
+    rivals = vectors[1:] or [column for column in usable if column != first]
+    raise InputError(
+        f"the embeddings could be the vectors in {listed([first.title])}, or "
+        f"{listed([column.title for column in rivals])}. {NAME_THEM}."
+    )
+
+
+def _require_order(column: Column, ids: np.ndarray, rows: Sequence[int], has_vectors: bool) -> None:
     """Ids must be whole numbers that rise. Beside vectors, a class cannot be a coordinate."""
     is_class = column.name.lower() == "label" or not _are_distinct(ids)
     faults = np.flatnonzero((ids % 1 != 0) | (np.diff(ids, prepend=-np.inf) <= 0))
@@ -35,8 +75,8 @@ def require_order(column: Column, ids: np.ndarray, rows: Sequence[int], has_vect
     )
 
 
-def without_hidden_ids(numbers: Numbers, columns: list[Column], has_ids: bool) -> Numbers:
-    """Drops row numbers, and refuses any other distinct whole numbers that stand out."""
+def _without_hidden_ids(numbers: Numbers, columns: list[Column], has_ids: bool) -> Numbers:
+    """Drop row numbers, and refuse any other distinct whole numbers that stand out."""
     if len(numbers) < 2:
         return numbers
     first, second, *_ = numbers
@@ -74,5 +114,5 @@ def _count_rows(values: np.ndarray) -> bool:
 
 
 def _stem(column: Column) -> str:
-    """What the names of a series such as x1, x2 share."""
+    """Return what the names of a series such as x1, x2 share."""
     return re.sub(r"[\d\W]", "", column.name)

@@ -18,7 +18,7 @@ _SUMMARY = re.compile(r"(?:grand |sub)?totals?:?|sum|mean|average", re.IGNORECAS
 def read_delimited(path: Path) -> Table:
     """Decide the separator, titles and header from the first rows, and parse the rows below."""
     text = read_text(path, only_ascii_matters=True)
-    separator = find_separator(text)
+    separator = find_separator(text, bool({".csv", ".tsv"} & {*map(str.lower, path.suffixes)}))
     rows = first_rows(text, separator)
     titles, names, sample = find_header(rows, separator)
     lines_above = max((row.number for row in rows[: -len(sample)]), default=0)

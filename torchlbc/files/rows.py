@@ -51,11 +51,14 @@ def first_rows(text: str, separator: str) -> list[Row]:
     return list(islice(split_rows(text, separator), SAMPLE_ROWS))
 
 
-def find_separator(text: str) -> str:
+def find_separator(text: str, named_csv: bool) -> str:
     """Return the separator that leaves the most of the first rows' digits in readable cells.
 
-    Of equals, it is the one that splits the rows, and the most of them alike.
+    Of equals, it is the one that splits the rows, and the most of them alike. In a row such as
+    "Apollo 13,0.5,1.5" the 13 ends a name, and starts no vector. In a file that is `named_csv`,
+    that holds for the 3.11 of "Python 3.11,0.5,1.5" too.
     """
+    end_of_name = r"^[\d.]+[\t;,|](?=.*\.)" if named_csv else r"^\d+[\t;,|](?=.*\.)"
 
     def fit(separator: str) -> tuple[int, bool, int]:
         try:
@@ -65,8 +68,8 @@ def find_separator(text: str) -> str:
         data = rows[len(rows) // 2 :]  # Titles have no say.
         splits = any(sum(map(bool, cells)) > 1 for cells in data)
         values = (cell for cells in data for cell in cells if _is_intact(cell, splits))
-        if separator == " ":  # In "Apollo 13,0.5,1.5" the 13 ends a name, and starts no vector.
-            values = (re.sub(r"^\d+[\t;,|](?=.*\.)", "", cell) for cell in values)
+        if separator == " ":
+            values = (re.sub(end_of_name, "", cell) for cell in values)
         digits = sum(sum(map(str.isdigit, cell)) or 1 for cell in values)
         return digits, splits, max(Counter(map(len, rows)).values(), default=0)
 

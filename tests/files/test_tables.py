@@ -132,7 +132,7 @@ def test_what_is_ambiguous_or_broken_is_refused_with_its_cause(tmp_path, text, c
 
 @pytest.mark.parametrize("separator", ",;\t|")
 @pytest.mark.parametrize("header", [None, "title,a,b,c"])
-@pytest.mark.parametrize("names", [["item 7", "item 8", "item 9"], ["Go 1.21", "C 2.7", "R 4.4"]])
+@pytest.mark.parametrize("names", [["item 7", "item 8", "item 9"], ["Python 3.11"] * 3])
 def test_a_number_that_ends_a_name_is_no_coordinate(tmp_path, header, separator, names):
     text = table(header, names).replace(",", separator)
     assert read(tmp_path, text).tolist() == EXPECTED

@@ -114,7 +114,7 @@ class Agent(Stateful):
         #: The largest magnitude of a reward so far.
         self.largest_reward = 0.0
         self.contradictions: dict[str, str] = {}
-        #: Whether an action has ever been forbidden.
+        #: Whether an action has ever been forbidden, in training or in an evaluation.
         self.masked = False
         #: Whether an episode has ever ended at its first step.
         self.one_step_episodes = False
@@ -235,7 +235,8 @@ class Agent(Stateful):
 
     @property
     def needs(self) -> Needs:
-        return self.cached("needs", self.episodes, lambda: Needs(weakref.proxy(self)))
+        key = (self.episodes, self.masked)
+        return self.cached("needs", key, lambda: Needs(weakref.proxy(self)))
 
     @property
     def _batches(self) -> Batches:

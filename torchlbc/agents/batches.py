@@ -18,7 +18,7 @@ from torchlbc.deploying.module import space_read_by
 from torchlbc.errors import InputError
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.base import Learner
-from torchlbc.spaces.actions import State
+from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.spaces.elements import is_batch
 from torchlbc.spaces.layout import (
     MASK,
@@ -68,6 +68,8 @@ class Batches:
         count = len(next(parts(space, observations)))
         if masks is None and isinstance(observations, Mapping):
             masks = observations.get(MASK)
+            if isinstance(masks, Mapping | tuple):  # These are batches for each entry, not rows.
+                return None
         lists = [None] * count if candidates is None else candidates
         if not count or len(lists) != count or self.offered == (candidates is None):
             return None
@@ -131,9 +133,7 @@ class Batches:
         if masks is None and not self.offered:
             return now
         action_set = self.actions
-        rows = (
-            [None] * len(lists) if masks is None else np.reshape(on_host(masks), (len(lists), -1))
-        )
+        rows = mask_rows(action_set, masks, len(lists))
         states = [
             action_set.state(None, *each, action_set.from_values)
             for each in zip(rows, lists, strict=True)
@@ -149,6 +149,18 @@ class Batches:
         lengths = offers.new_tensor(list(map(len, items)))
         flags = torch.arange(offers.shape[1], device=offers.device) < lengths[:, None]
         return now._replace(flags=flags, offers=offers)
+
+
+def mask_rows(actions: ActionSet, masks: Any, count: int) -> list[Any]:
+    """The mask of each of `count` observations, as `act` takes it."""
+    if masks is None:
+        return [None] * count
+    if isinstance(masks, list | tuple) and masks and isinstance(masks[0], Mapping | tuple):
+        return list(masks)
+    masks, sizes = np.asarray(on_host(masks)), tuple(getattr(actions, "sizes", ()))
+    # For two binary entries, only its axes tell a mask on combinations from one for each entry.
+    has_axes = len(sizes) > 1 and masks.shape[-len(sizes) :] == sizes
+    return list(masks.reshape(count, *(sizes if has_axes else [-1])))
 
 
 def _is_as_declared(space: spaces.Space, batch: Any) -> bool:

@@ -27,7 +27,7 @@ _EPISODES_WITH_NO_NEW_START = 20
 #: Why a policy needs each input.
 REASONS = {
     "step": "its best action depends on the time step, so without that it would earn less",
-    "mask": "training had action masks, so without one it may take a forbidden action",
+    "mask": "its episodes have had action masks, so without one it may take a forbidden action",
     "memory": "it remembers its episode, so without that it would earn less",
     "constraints": "they or the action space follow the state, so without the current ones it may "
     "break them",
@@ -126,11 +126,13 @@ class Needs:
             raise missing(lacking)
         return known
 
-    @property
+    @cached_property
     def remembers_masks(self) -> bool:
-        """Whether the mask that a table met in a state holds for every visit."""
-        agent = self.agent
-        return isinstance(agent.features, Tabular) and "masks" not in agent.contradictions
+        """Whether a table has met masks, and the one of a state holds for every visit."""
+        features = self.agent.features
+        if not isinstance(features, Tabular) or features.allowed.all():
+            return False
+        return "masks" not in self.agent.contradictions
 
     @property
     def _guesses(self) -> bool:

@@ -1,11 +1,12 @@
 """`predict`, by Stable-Baselines3's protocol: its state counts each episode's steps."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
 
-from torchlbc.agents.batches import Batches
+from torchlbc.agents.batches import Batches, mask_rows
 from torchlbc.agents.needs import missing
 from torchlbc.deploying.decider import Decider, Situation
 from torchlbc.errors import InputError
@@ -79,9 +80,9 @@ def one_by_one(
 ) -> tuple[Any, np.ndarray]:
     batch = unbatched(agent.features.observation_space, observations)
     listed = [observations] if batch is None else batch
-    masks = [None] * len(listed)
-    if action_masks is not None:
-        masks = list(np.reshape(on_host(action_masks), (len(listed), -1)))
+    if batch is None and isinstance(action_masks, Mapping | tuple):
+        action_masks = [action_masks]
+    masks = mask_rows(agent.features.actions, action_masks, len(listed))
     steps = _steps(state, episode_start, len(listed))
     clockless = _is_clockless(state, episode_start)
     lists = [candidates] * len(listed) if batch is None or candidates is None else candidates

@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from itertools import compress
 from typing import Any
 
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from torchlbc.deploying.decider import Decider, Inputs, Situation
 from torchlbc.errors import InputError
@@ -40,7 +41,7 @@ class PolicyModule(nn.Module):
     def __init__(
         self, decider: Decider, features: FeatureMap, inputs: Inputs, masked: bool
     ) -> None:
-        """`masked` says whether training has ever forbidden an action."""
+        """`masked` says whether an episode has ever forbidden an action."""
         super().__init__()
         self.input_names = ("observations", *compress(inputs._fields, inputs))
         self.masked = masked
@@ -50,6 +51,9 @@ class PolicyModule(nn.Module):
         self.observation_space, self.memory_size = features.observation_space, decider.memory_size
         #: The part of an observation that the decider reads.
         self.space = space_read_by(decider, features)
+        #: For each leaf of the action space, the value that stands for no answer. A trace could not
+        #: work it out, since it may not compare the bounds.
+        self.marks = list(map(_impossible_value, leaves(self.actions.space)))
 
     def forward(
         self,
@@ -76,14 +80,16 @@ class PolicyModule(nn.Module):
         if not recording():
             self._check(observations, given)
         if mask is None and has_masks(self.observation_space):
-            mask = observations[MASK]
+            mask = self._joined(observations[MASK])
         faults = dict(self._faults_in(observations))
+        if mask is not None and mask.is_floating_point():
+            faults["has a mask that holds NaN"] = mask.isnan().flatten(1).any(dim=1)
         if self.decider.reads_whole_observations:  # A table rounds to the space's type.
             observations = _typed(self.space, observations)
         now = Situation(
             self.decider.codes_of(entries(self.space, observations)),
             None if step is None else step.long(),
-            None if mask is None else self._flags(mask.flatten(1) != 0),
+            None if mask is None else self._flags(mask != 0),
             None if candidates is None else candidates.unsqueeze(-1).flatten(2).double(),
             memory,
         )
@@ -94,7 +100,7 @@ class PolicyModule(nn.Module):
         actions = _typed(self.actions.space, self.actions.values(chosen))
         if recording() and faults:
             faulty = functools.reduce(torch.logical_or, faults.values())
-            actions = _marked(self.actions.space, actions, faulty)
+            actions = _marked(self.actions.space, actions, faulty, self.marks)
         return actions if memory is None else (actions, self.decider.remembered(now, chosen))
 
     def _faults_in(self, observations: Any) -> Iterator[tuple[str, Tensor]]:
@@ -124,14 +130,20 @@ class PolicyModule(nn.Module):
             return flags[:, self.actions.parts].any(dim=2).all(dim=1)
         return flags.any(dim=1)
 
+    def _joined(self, mask: Any) -> Tensor:
+        """A tensor as it is, and a tuple or dict of masks for the action's entries end to end."""
+        if isinstance(mask, Tensor):
+            return mask
+        nested = parts(self.actions.space, mask) if isinstance(mask, Mapping) else [mask]
+        return torch.cat([each.flatten(1) for each in tree_leaves(list(nested))], dim=1)
+
     def _flags(self, flags: Tensor) -> Tensor:
-        """Listed actions may have a mask for each entry."""
+        """Listed actions may have a mask for each entry, or one with an axis for each entry."""
         action_set = self.actions
-        if not isinstance(action_set, FiniteActions) or len(action_set.sizes) == 1:
-            return flags
-        if flags.shape[1] != sum(action_set.sizes):
-            return flags
-        whole, *others = flags.split(action_set.sizes, dim=1)
+        sizes = action_set.sizes if isinstance(action_set, FiniteActions) else []
+        if len(sizes) < 2 or flags.shape[1:] != (sum(sizes),):
+            return flags.flatten(1)
+        whole, *others = flags.split(sizes, dim=1)
         for each in others:
             whole = (whole[:, :, None] & each[:, None, :]).flatten(1)
         return whole
@@ -154,14 +166,14 @@ def _refuse(faults: dict[str, Tensor]) -> None:
             raise InputError(f"Observation {int(rows.nonzero()[0])} (from 0) {fault}. Mend it.")
 
 
-def _marked(space: spaces.Space, actions: Any, faulty: Tensor) -> Any:
+def _marked(space: spaces.Space, actions: Any, faulty: Tensor, marks: list[float | None]) -> Any:
     """The actions, with a value that no action has in the `faulty` rows (n,)."""
     marked = []
-    for leaf, part in zip(leaves(space), parts(space, actions), strict=True):
+    for mark, part in zip(marks, parts(space, actions), strict=True):
         # ONNX Runtime selects only among a few types.
         wide = part.double() if part.is_floating_point() else part.long()
         rows = faulty.view(-1, *[1] * (part.ndim - 1))
-        if (mark := _impossible_value(leaf)) is None:
+        if mark is None:
             # Every value of this type is an action, so the call fails on an index out of range.
             wide = wide + wide.new_zeros(1)[rows.long()]
         else:

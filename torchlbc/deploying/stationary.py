@@ -41,10 +41,10 @@ def needs_step(learner: Learner, episodes: int, deterministic: bool) -> bool:
 
     `deterministic` says that no transition has contradicted another.
     """
-    if learner.time_dependent:
-        return True
     if learner.recipe.horizon == 1:
         return False
+    if learner.time_dependent:
+        return True
     if isinstance(learner, Search) and learner.stand_in.usable and learner.stand_in_leads:
         return False
     if isinstance(learner, CommandSearch) and learner.deployed_script is not None:

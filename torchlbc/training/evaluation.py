@@ -16,6 +16,7 @@ from gymnasium.vector import VectorEnv
 from torch import Tensor
 
 from torchlbc.agents.agent import Agent
+from torchlbc.agents.needs import forbids_actions
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import (
     EVALUATION_STREAM,
@@ -100,6 +101,8 @@ def evaluate(
             agent, env, episodes, seed, lambda _: agent.learner.deployed(agent.episodes)
         ):
             returns[number], regrets[number] = sum(episode.rewards), regret_of(episode)
+            # What is measured with masks is deployed with them, even if the data had none.
+            agent.masked |= forbids_actions(episode, actions)
             unknown, steps = (
                 unknown + agent.learner.unknown_steps(episode),
                 steps + len(episode.rewards),

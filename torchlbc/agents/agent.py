@@ -364,7 +364,7 @@ class Agent(Stateful):
         before = copy.deepcopy(self.state_dict())
 
         def undo(error: BaseException) -> None:
-            self.load_state_dict(before)
+            Stateful.load_state_dict(self, before)  # Its state may be too broken to copy.
             self.consistent = True
             error.add_note(note)
 
@@ -499,7 +499,16 @@ class Agent(Stateful):
 
     @property
     def _identity(self) -> dict[str, Any]:
-        return self.cached("identity", None, lambda: identity_of(self.features))
+        return self.cached("identity", None, lambda: identity_of(self.features, self.recipe))
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        """As for any module, but a state that is refused leaves the agent as it was."""
+        before = copy.deepcopy(self.state_dict())
+        try:
+            return super().load_state_dict(*args, **kwargs)
+        except RuntimeError:  # Torch raises it only after it has loaded every entry that fits.
+            super().load_state_dict(before)
+            raise
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
         own = [key for key in state_dict if key.startswith(prefix)]

@@ -5,21 +5,28 @@ from typing import Any
 
 import torch
 from gymnasium import spaces
+from torch import Tensor
 
 from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, Rebuildable
-from torchlbc.settings import plain
+from torchlbc.features.module import ModuleFeatures
+from torchlbc.settings import Recipe, plain
+from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, leaves
+from torchlbc.spaces.slates import Slate
 
 
-def identity_of(features: FeatureMap) -> dict[str, Any]:
+def identity_of(features: FeatureMap, recipe: Recipe) -> dict[str, Any]:
     """Plain data that differs between agents whose states mean different things."""
     parts = [features, *features.children()]
     ours = [type(part).__name__ for part in parts if type(part) in Rebuildable.by_name.values()]
+    if isinstance(features, ModuleFeatures):
+        ours = [f"of a module with {features.dim} outputs"]
     return {
         "layouts": {
             "observations": _layout(features.observation_space),
             "actions": _layout(features.actions.space),
             "features": " of ".join(ours),
+            "data": "for all steps" if recipe.layers == 1 else f"for each of {recipe.layers} steps",
         },
         "sketches": _sketches(features),
     }
@@ -31,8 +38,8 @@ def require_alike(own: dict[str, Any], stored: dict[str, Any]) -> None:
     for name, layout in stored.get("layouts", {}).items():
         if layout != own["layouts"][name]:
             raise InputError(
-                f"The state was learned with the {name} {short(layout)}, but this agent has "
-                f"{short(own['layouts'][name])}. {remedy}"
+                f"The state was learned with the {name} {short(layout)}, but this agent has the "
+                f"{name} {short(own['layouts'][name])}. {remedy}"
             )
     ours, theirs = own["sketches"], stored.get("sketches", {})
     for name in sorted(ours.keys() & theirs.keys()):
@@ -52,20 +59,30 @@ def _layout(space: spaces.Space) -> str:
         return "(" + ", ".join(map(_layout, space.spaces)) + ")"
     if isinstance(space, spaces.Discrete):
         return f"{space.start} to {space.start + space.n - 1}"
+    if isinstance(space, Slate):
+        return f"Slate({space.items}, {space.size}, ordered={space.ordered})"
     if isinstance(space, spaces.MultiDiscrete):
         return f"MultiDiscrete({space.nvec.tolist()})"
     return f"of shape {space.shape}"
 
 
 def _sketches(features: FeatureMap) -> dict[str, list[float]]:
-    """A signed sum and the norm of each buffer that follows from the features' arguments, such as
-    the actions' bounds, and so is no part of a `state_dict()`."""
+    """Sketch the observations' bounds, and each buffer that follows from the features' arguments,
+    such as the actions' bounds, and so is no part of a `state_dict()`."""
     found, state = {}, features.state_dict()
+    arrays = [leaf for leaf in leaves(features.observation_space) if isinstance(leaf, ARRAY_SPACES)]
+    if arrays:
+        found["observation_space"] = _sketch(torch.stack(entry_bounds(spaces.Tuple(arrays))))
     for name, buffer in features.named_buffers():
         owner = type(features.get_submodule(name.rpartition(".")[0]))
         if buffer.numel() and name not in state and owner.__module__.startswith("torchlbc."):
-            matrix = buffer.reshape(len(buffer), -1).cpu().double()
-            matrix = matrix if matrix.sum().isfinite() else matrix.nan_to_num(0, 0, 0)
-            left, right = (torch.arange(1.0, size + 1).double().sin() for size in matrix.shape)
-            found[name] = [float(left @ matrix @ right), float(matrix.norm())]
+            found[name] = _sketch(buffer)
     return found
+
+
+def _sketch(tensor: Tensor) -> list[float]:
+    """A signed sum and the norm of its finite entries."""
+    matrix = tensor.reshape(len(tensor), -1).cpu().double()
+    matrix = matrix if matrix.sum().isfinite() else matrix.nan_to_num(0, 0, 0)
+    left, right = (torch.arange(1.0, size + 1).double().sin() for size in matrix.shape)
+    return [float(left @ matrix @ right), float(matrix.norm())]

@@ -90,6 +90,16 @@ def test_actions_of_several_entries_are_exported(space, ending, impossible, tmp_
     assert actions.tolist() == [agent.act(0).tolist(), [impossible] * 3]
 
 
+@pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore:.*torch.jit.trace")
+def test_the_module_and_its_trace_take_their_inputs_in_the_order_of_their_names():
+    policy = trained(MaskedFloats(0), 3, horizon=1).policy()
+    assert policy.input_names == ("observations", "mask")
+    observations, masks = torch.zeros(3, 2), torch.eye(3).bool()
+    for module in (policy, torch.jit.trace(policy, (observations, masks))):
+        assert module(observations, masks.flip(0)).tolist() == [2, 1, 0]
+    assert policy(observations, None, masks).tolist() == [0, 1, 2]
+
+
 def test_the_module_refuses_a_mask_that_holds_nan():
     policy = trained(MaskedFloats(0), 3).policy(step=True)
     masks = torch.tensor([[1, 1, 0], [1, 1, torch.nan]])

@@ -55,6 +55,13 @@ class PolicyModule(nn.Module):
         #: work it out, since it may not compare the bounds.
         self.marks = list(map(_impossible_value, leaves(self.actions.space)))
 
+    def __call__(self, observations: Any, *inputs: Tensor | None, **named: Tensor | None) -> Any:
+        """Take inputs by position in the order of `input_names`, as an exported file does."""
+        names = self.input_names[1:]
+        if not named and len(inputs) == len(names) and all(each is not None for each in inputs):
+            return super().__call__(observations, **dict(zip(names, inputs, strict=True)))
+        return super().__call__(observations, *inputs, **named)
+
     def forward(
         self,
         observations: Any,

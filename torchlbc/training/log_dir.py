@@ -140,8 +140,8 @@ def _covers(own: Any, stored: Any) -> bool:
     if isinstance(own, Tensor) and own.dtype == stored.dtype == torch.uint8:
         with suppress(ValueError):
             own, stored = from_bytes(own), from_bytes(stored)
-    if isinstance(own, dict):
-        return all(own[key] == stored[key] for key in own.keys() & stored.keys())
+    if isinstance(own, dict) and isinstance(stored, dict):
+        return all(_covers(own[key], stored[key]) for key in own.keys() & stored.keys())
     return (
         torch.equal(own.cpu(), stored.to(own.dtype)) if isinstance(own, Tensor) else own == stored
     )

@@ -156,7 +156,7 @@ def evaluate_policy(
     progress: bool = False,
     baselines: bool = False,
 ) -> Evaluation:
-    """Deploy the greedy policy from starts that training never uses. The agent does not change.
+    """Deploy the greedy policy from starts that training never uses. The agent learns nothing.
 
     Each of the result's `doubts` is also an `AssumptionWarning`.
 

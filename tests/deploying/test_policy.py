@@ -240,9 +240,10 @@ def test_a_policy_is_small_and_later_training_leaves_it_alone():
 def test_a_trace_follows_its_inputs(kind):
     agent = trained(kind)[0]
     seen = torch.as_tensor(np.array(agent.samples.observations()))
+    policy, steps = agent.policy(step=True), torch.arange(len(seen)) % agent.horizon
     with warnings.catch_warnings(action="ignore"):
-        traced = torch.jit.trace(policy := agent.policy(), seen[:2] * 0)
-    torch.testing.assert_close(traced(seen), policy(seen))
+        traced = torch.jit.trace(policy, (seen[:2] * 0, steps[:2] * 0))
+    torch.testing.assert_close(traced(seen, steps), policy(seen, steps))
 
 
 def test_a_file_that_disagrees_is_not_written(monkeypatch, tmp_path):

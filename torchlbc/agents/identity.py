@@ -11,7 +11,7 @@ from torchlbc.errors import InputError, short
 from torchlbc.features.base import FeatureMap, Rebuildable
 from torchlbc.features.module import ModuleFeatures
 from torchlbc.settings import Recipe, plain
-from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, leaves
+from torchlbc.spaces.layout import ARRAY_SPACES, entry_bounds, is_continuous, leaves
 from torchlbc.spaces.slates import Slate
 
 
@@ -67,11 +67,12 @@ def _layout(space: spaces.Space) -> str:
 
 
 def _sketches(features: FeatureMap) -> dict[str, list[float]]:
-    """Sketch the observations' bounds, and each buffer that follows from the features' arguments,
-    such as the actions' bounds, and so is no part of a `state_dict()`."""
+    """Sketch the bounds of whole-number observations, and each buffer that follows from the
+    features' arguments, such as the actions' bounds, and so is no part of a `state_dict()`."""
     found, state = {}, features.state_dict()
     arrays = [leaf for leaf in leaves(features.observation_space) if isinstance(leaf, ARRAY_SPACES)]
-    if arrays:
+    # A float's bounds matter only to features that keep them, in a buffer of their own.
+    if arrays := [leaf for leaf in arrays if not is_continuous(leaf)]:
         found["observation_space"] = _sketch(torch.stack(entry_bounds(spaces.Tuple(arrays))))
     for name, buffer in features.named_buffers():
         owner = type(features.get_submodule(name.rpartition(".")[0]))

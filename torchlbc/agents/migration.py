@@ -207,7 +207,7 @@ def _from_version_3(state: _State) -> _State:
     agent = state.plain("")
     # It is not known when the last new start came, so unless there was only one, more may come.
     last_new_start = 1 if agent.get("new_starts") == 1 else agent["episodes"]
-    state.update_plain("", version=4, last_new_start=last_new_start, one_step_episodes=False)
+    state.update_plain("", version=4, last_new_start=last_new_start, one_step_episodes=True)
     state.update_plain("", constraints_vary=False, largest_reward=0.0)
     if "keys" in state.plain("features."):
         state.update_plain("features.", resolution=None)

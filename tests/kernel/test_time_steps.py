@@ -8,6 +8,7 @@ from gymnasium import spaces
 
 from tests.support import same_state
 from torchlbc import evaluate_policy, fit, load, make_agent
+from torchlbc.envs import from_functions
 
 
 class Scheduled(gym.Env):
@@ -185,3 +186,14 @@ def test_an_entry_that_never_varied_is_unknown_at_another_value(usual):
     agent = trained(with_setpoint(usual), 100, horizon=10)
     assert evaluate_policy(agent, with_setpoint(usual), 5).unknown_share < 0.1
     assert evaluate_policy(agent, with_setpoint(usual + 0.01), 5).unknown_share == 1
+
+
+@pytest.mark.slow
+def test_a_huge_penalty_that_can_be_avoided_does_not_hide_the_other_rewards():
+    def step(x, action):
+        crashed = walk(x, action, 0) < -1.3
+        return walk(x, action, 0), -1e6 if crashed else -abs(x - 0.5), crashed
+
+    env = from_functions(lambda g: g.uniform(-1, 1), step, 3, horizon=8)
+    # The best policy earns about -1.4 from these starts.
+    assert evaluate_policy(trained(env, 400, seed=1), env, 10, seed=0).mean > -1.6

@@ -1,5 +1,6 @@
 """With new starts, the policy goes for the best return within the horizon."""
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -8,8 +9,8 @@ from tests.support import same_state
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.envs import from_functions
 from torchlbc.experience.myopia import Myopia
+from torchlbc.experience.penalties import Penalties
 from torchlbc.learners.search.horizons import knots
-from torchlbc.learners.search.penalties import Penalties
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*knew nothing about")
 
@@ -55,7 +56,7 @@ def wages(horizon):
 
 def trained(env, steps, **options):
     fit(agent := make_agent(env, **options), env, steps=steps)
-    assert agent.learner.stand_in_leads
+    assert agent.learner.generalises
     return agent
 
 
@@ -107,6 +108,40 @@ def test_where_the_time_left_decides_every_way_to_deploy_takes_the_step():
         rows[:, 0] = (rows[:, 0] + actions).clamp(max=3)
 
 
+class Timetable(gym.Env):
+    """Action 1 moves round a ring of places. `pay` takes the place, the action and the step."""
+
+    horizon, action_space = 10, gym.spaces.Discrete(2)
+
+    def __init__(self, pay, places, names):
+        self.pay, self.observation_space = pay, gym.spaces.MultiDiscrete([places, names])
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time = 0
+        self.state = np.array([0, self.np_random.integers(self.observation_space.nvec[1])])
+        return self.state, {}
+
+    def step(self, action):
+        reward = float(self.pay(self.state[0], action, self.time))
+        self.time += 1
+        self.state = np.add(self.state, [action, 0]) % self.observation_space.nvec
+        return self.state, reward, False, False, {}
+
+
+@pytest.mark.slow
+def test_a_tariff_is_learned_from_new_starts():
+    agent = trained(env := Timetable(lambda place, a, t: a == (t >= 5), 1, 10**6), 2000)
+    # A policy that ignores the step earns 5. The net may put the switch one step off.
+    assert evaluate_policy(agent, env, 10).mean >= 9 and agent.learner.time_dependent
+
+
+def test_a_table_that_has_met_no_reward_finds_one_that_is_paid_at_one_step_only():
+    env = Timetable(lambda place, action, step: (place, action, step) == (2, 1, 7), 4, 1)
+    fit(agent := make_agent(env), env, 150)
+    assert evaluate_policy(agent, env, 1).mean == 1
+
+
 @pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path):
     env, small = chain(6, 3, 8, cost=0.1), {"width": 16, "first_updates": 5}
@@ -131,11 +166,16 @@ def test_a_huge_fine_does_not_hide_the_other_rewards():
 
 
 def test_a_penalty_is_clipped_only_to_a_size_that_no_other_rewards_make_up_for():
-    penalties = Penalties()
-    penalties.add([-0.1, -1.0, 5.0], best_return=5.0, horizon=10)
-    assert penalties.floor == -np.inf
-    penalties.add([-1e9], best_return=5.0, horizon=10)
-    assert -100 < penalties.floor < -(5 + 10 * 1.0)
+    def floor(*episodes):
+        penalties = Penalties()
+        for rewards in episodes:
+            penalties.add(rewards, whole=True, horizon=10)
+        return penalties.floor
+
+    assert -100 < floor([-0.1, -1.0, 5.0], [-1e9]) < -(5 + 10 * 1.0)
+    assert floor([1.0], [-5.0], [-10.0]) == -np.inf  # These are on the scale of the prize.
+    assert floor([-1e-3, -500.0], [-1e-3, -1000.0]) == -np.inf  # One of these must be paid.
+    assert floor([-1e-17], [-0.1, -0.2, -0.4, -0.8]) == -np.inf  # The least is a rounding error.
 
 
 def test_myopia_shows_only_once_a_proxy_clearly_prefers_the_worse_episode():

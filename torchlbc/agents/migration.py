@@ -27,6 +27,7 @@ _RENAMED_IN_3 = {
     r"^learner\.held_norms$": "learner.held.norms",
 }
 _DROPPED_IN_3 = r"^learner\..*((next_states|sums|lists)\._extra_state|\.digests)$"
+_NO_PENALTIES = {"exponents": [], "best_gain": 0.0, "unavoidable": math.inf, "floor": -math.inf}
 
 
 class _State(dict[str, Any]):
@@ -222,13 +223,14 @@ def _from_version_3(state: _State) -> _State:
         for plan in ("learner.best.", "learner.trial."):
             state.update_plain(plan, tests_steps=False)
         state.update_plain("learner.myopia.", outcomes=[], shown=False)
+        state.update_plain("learner.replay.penalties.", **_NO_PENALTIES)
     if "learner.stand_in.states" in state:
         # The stand-in had discounted values only. Their range will do for that of returns.
         stand_in = {"lowest": 0.0, "highest": 0.0} | state.plain("learner.stand_in.")
         return_range = [min(stand_in["lowest"], 0.0), max(stand_in["highest"], 0.0)]
         state.update_plain("learner.stand_in.", return_range=return_range, recent_steps=[])
         state.update_plain("learner.stand_in.myopia.", outcomes=[], shown=False)
-        state.update_plain("learner.stand_in.penalties.", exponents=[], floor=-math.inf)
+        state.update_plain("learner.stand_in.penalties.", **_NO_PENALTIES)
         for net, bias in state.owners("stand_in.net.bias").items():
             state[f"{net}stand_in.net.of_contexts.weight"] = bias.new_zeros(0, len(bias))
     return state

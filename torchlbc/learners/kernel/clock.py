@@ -164,8 +164,8 @@ def _step_helps(data: _Data, horizon: int, model: Callable, constants: KernelCon
         errors.append((torch.cat(both, dim=1) - test.targets).abs())
     untimed, timed = torch.cat(errors).T
     gains = untimed - timed
-    required = max(constants.clock_share * untimed.sum(), _STANDARD_ERRORS * gains.norm())
-    return bool(gains.sum() > required)
+    required = min(constants.clock_share * float(untimed.mean()), constants.clock_gain)
+    return bool(gains.mean() > required and gains.sum() > _STANDARD_ERRORS * gains.norm())
 
 
 def _by_basis(train: _Data, test: _Data, clock: Tensor, constants: KernelConstants) -> Tensor:

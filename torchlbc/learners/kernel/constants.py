@@ -23,7 +23,8 @@ class KernelConstants:
     max_clocks: int = (
         3  # The most numbers in a step's embedding. With 0 the step is never an input.
     )
-    clock_share: float = 0.15  # The share of the held-out error that each of them must remove.
+    clock_share: float = 0.5  # The share of the held-out error that such a number must remove.
+    clock_gain: float = 0.1  # Removing this many of an output's standard deviations also does.
     clock_test_growth: float = 1.25  # The factor by which the data grows between tests for one.
     unexplained_reward: float = 0.5  # An error of this many deviations may be due to the step.
     step_tests: float = 5.0  # Random actions per noisy episode, if the step matters or may.

@@ -98,8 +98,9 @@ class Kernel(Learner):
                 codes = replay.codes[rows[replay.clock[rows] == step]]
                 untimed = argmax(argmax.prepare(States(codes)), plan.heads[0]).actions
                 codes = plan.features.at_steps(codes, step)
-                values = argmax(argmax.prepare(States(codes)), head).values
-                regret += float((values - head(plan.features.pair(codes, untimed))).sum())
+                timed = argmax(argmax.prepare(States(codes)), head).actions
+                gaps = head(plan.features.pair(codes, timed) - plan.features.pair(codes, untimed))
+                regret += float(gaps.sum())
         return regret > self.constants.step_regret * float(replay.rewards[rows].abs().sum())
 
     def explorer(self, seed: int, episodes: int) -> Policy:
@@ -132,6 +133,8 @@ class Kernel(Learner):
         self.replay.add(
             self._without_time_limit(episode), self.replay.generator(self.recipe.seed, 0)
         )
+        horizon = self.recipe.horizon
+        self.replay.penalties.add(episode.rewards, episode.is_whole(horizon), horizon)
         self._compare_discounts(episode)
         self.revise()
         if explorer is None:

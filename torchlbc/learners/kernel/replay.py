@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchlbc.experience.penalties import Penalties
 from torchlbc.experience.replay import RecentReplay
 from torchlbc.experience.rollout import Episode
 from torchlbc.experience.store import priority_sample
@@ -21,7 +22,7 @@ class Replay(RecentReplay):
 
     def __init__(self, actions: ActionSet, capacity: int, constants: KernelConstants) -> None:
         super().__init__(actions, capacity, "next_actions", "rarity", "clock")
-        self.constants = constants
+        self.constants, self.penalties = constants, Penalties()
 
     def add(self, episode: Episode, generator: torch.Generator) -> None:
         rewards = self.rewards.new_tensor(episode.rewards)
@@ -54,7 +55,11 @@ class Replay(RecentReplay):
         return all(len(rewards.unique()) <= 1 for rewards in kinds)
 
     def all_steps(self) -> Steps:
-        return Steps(self.codes, self.actions, self.rewards, self.following, self.terminal)
+        rewards = self.rewards.clamp(min=self.penalties.floor)
+        return Steps(self.codes, self.actions, rewards, self.following, self.terminal)
+
+    def reward_size(self) -> float:
+        return min(super().reward_size(), -self.penalties.floor)
 
     def weighted_sample(self, actions: ActionSet, seed: int) -> tuple[Tensor, Tensor]:
         """Rows to regress on, and weights that undo the favour shown to the rare ones."""

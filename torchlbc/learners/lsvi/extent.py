@@ -1,8 +1,10 @@
 """Noticing that smooth features were laid out over a range that does not fit the data."""
 
 import torch
+from torch import Tensor
 
 from torchlbc.experience.rollout import Episode
+from torchlbc.experience.scales import far_outside
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.smooth.cube import UnitCube
 from torchlbc.spaces.layout import ObservationCodec
@@ -25,13 +27,20 @@ class Extent(Stateful):
         self.high: list[float] = []
         self.episodes = self.steps = 0
 
+    def unmet(self, features: FeatureMap, episode: Episode) -> Tensor:
+        """Which of an episode's steps (n,) have an entry far from all its values so far. Features
+        that clamp it to its bounds may take such a state for a known one."""
+        if (cube := _cube_of(features)) is None or not self.low:
+            return torch.zeros(len(episode.rewards), dtype=torch.bool)
+        rows = _bounded_entries(cube, episode.observations[:-1])
+        return far_outside(rows, *rows.new_tensor([self.low, self.high]))
+
     def add(self, features: FeatureMap, episode: Episode) -> str | None:
         """Take in an episode, and say in what way the bounds do not fit, if any."""
-        cube = getattr(getattr(features, "states", None), "cube", None)
-        if not isinstance(cube, UnitCube) or not len(cube.others):
+        if (cube := _cube_of(features)) is None:
             return None
-        codec, observations = ObservationCodec(cube.space), episode.observations
-        rows = torch.stack([codec.flatten(each) for each in observations])[:, cube.others.cpu()]
+        observations = episode.observations
+        rows = _bounded_entries(cube, observations)
         known = rows.new_tensor([self.low, self.high]) if self.low else rows[:0]
         low, high = torch.cat([rows, known]).aminmax(dim=0)
         self.low, self.high, self.episodes = low.tolist(), high.tolist(), self.episodes + 1
@@ -55,3 +64,13 @@ class Extent(Stateful):
             "policy may be poor. Give each entry's true range as features.low=[...] and "
             "features.high=[...], or leave the features to auto, which needs no bounds."
         )
+
+
+def _cube_of(features: FeatureMap) -> UnitCube | None:
+    cube = getattr(getattr(features, "states", None), "cube", None)
+    return cube if isinstance(cube, UnitCube) and len(cube.others) else None
+
+
+def _bounded_entries(cube: UnitCube, observations: list) -> Tensor:
+    codec = ObservationCodec(cube.space)
+    return torch.stack([codec.flatten(each) for each in observations])[:, cube.others.cpu()]

@@ -132,7 +132,8 @@ class LSVI(Learner):
             return sum(not layers[at % len(layers)].has_tried(s) for at, s in enumerate(states))
         rows = self.basis.rows(episode.codes(), torch.stack(episode.actions))
         by_layer = zip(layers, [rows] if len(layers) == 1 else rows.split(1), strict=False)
-        return sum(int(memory.outside(each).sum()) for memory, each in by_layer)
+        outside = torch.cat([memory.outside(each) for memory, each in by_layer]).cpu()
+        return int((outside | self.extent.unmet(self.features, episode)[: len(outside)]).sum())
 
     def weights(self, episodes: int) -> Tensor:
         return torch.stack([head.weights[:, -1] for head in self.deployed(episodes).heads])

@@ -8,9 +8,13 @@ return is within a tolerance of the best, the policy takes the one with the best
 Arrays of values have the discounted ones first, and then the returns.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
+from torchlbc.experience.graph import Graph
 from torchlbc.learners.search.plans import Edges
+from torchlbc.support.stateful import view
 
 
 def knots(horizon: int, count: int) -> np.ndarray:
@@ -25,8 +29,38 @@ def admissible_values(q: np.ndarray, tolerance: float) -> np.ndarray:
     return np.where(q[1] >= q[1].max(axis=-1, keepdims=True) - tolerance, q[0], -np.inf)
 
 
+def rewards_by_step(
+    graph: Graph, edges: Edges, steps_left: np.ndarray, floor: float
+) -> tuple[Callable[[int], np.ndarray], np.ndarray]:
+    """The edges' rewards (E,) at a time step, and at which knots they are known, (K, E).
+
+    Once the step may explain why a pair's rewards differ, each pair says something only about the
+    steps at which it was met. No reward is below the `floor`.
+    """
+    timed, horizon = graph.timed, int(steps_left[-1])
+    if not timed.seen:
+        return lambda step: edges.rewards, np.ones((len(steps_left), len(edges.pairs)), dtype=bool)
+    pairs = np.array(list(timed.seen))
+    usable = np.isin(pairs, edges.pairs)
+    varying = edges.pairs.searchsorted(pairs[usable])
+    by_step = timed.by_step(horizon)[0][:, usable].clip(min=floor)
+    first = view(graph.first_step)[edges.pairs]
+    first_knots = steps_left.searchsorted(horizon - np.maximum(first, ~first))
+    known = np.arange(len(steps_left))[:, None] == first_knots
+    for edge, pair in zip(varying, pairs[usable], strict=True):
+        known[steps_left.searchsorted(horizon - timed.points(pair)[0]), edge] = True
+
+    def rewards(step: int) -> np.ndarray:
+        at_step = edges.rewards.copy()
+        at_step[varying] = by_step[step]
+        return at_step
+
+    return rewards, known
+
+
 def backward_induction(
     edges: Edges,
+    rewards: Callable[[int], np.ndarray],
     untried: np.ndarray,
     steps_left: np.ndarray,
     discounts: np.ndarray,
@@ -37,6 +71,7 @@ def backward_induction(
 
     Args:
         edges: The tried pairs.
+        rewards: Gives their rewards (E,) at a time step.
         untried: The value (2, K, S) of taking an untried action in each state, or else −∞. It is
             interpolated between the knots.
         steps_left: The knots (K,).
@@ -48,7 +83,8 @@ def backward_induction(
     values = np.zeros((2, edges.states + 1))
     found: list[np.ndarray] = []
     for left in range(1, steps_left[-1] + 1):
-        q = (edges.rewards + discounts[:, None] * values[:, edges.successors]).clip(low, high)
+        ahead = discounts[:, None] * values[:, edges.successors]
+        q = (rewards(steps_left[-1] - left) + ahead).clip(low, high)
         above = len(found)
         guess = untried[:, above]
         if left == steps_left[above]:

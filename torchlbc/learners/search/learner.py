@@ -121,7 +121,7 @@ class Search(Learner):
     def time_dependent(self) -> bool:
         """Whether the stand-in needs the step. A table's plan is judged by walking it."""
         stand_in = self.stand_in
-        return stand_in.usable and self.stand_in_leads and stand_in.needs_the_step
+        return stand_in.usable and self.generalises and stand_in.needs_the_step
 
     def explorer(self, seed: int, episodes: int) -> Explorer:
         explorer = Explorer(*self._for_explorer(seed, episodes))

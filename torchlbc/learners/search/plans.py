@@ -164,6 +164,10 @@ class GraphPlans:
             drawn = self.edges.rewards + sigma * draws / np.sqrt(visits)
             return self._plan(lambda step: drawn)
         doubts, lone_steps = self._retest_worth(visits, episodes), self._lone_steps()
+        if doubts.any() and self.rewards.lowest == self.rewards.highest:
+            # No route is better than another yet, so vary the steps at which pairs are met too.
+            weights = generator.random(self.recipe.horizon + len(doubts))
+            return self._plan_for(lambda step: doubts * weights[step : step + len(doubts)])
         if doubts.any() or (lone_steps >= 0).any() or self.guessed.any():
             key = (doubts.tobytes(), lone_steps.tobytes())
             if self._retest is None or self._retest[0] != key:
@@ -229,4 +233,7 @@ class GraphPlans:
             worth[self.timed] += self.guessed[step]
             return worth
 
+        return self._plan_for(worth)
+
+    def _plan_for(self, worth: Callable[[int], np.ndarray]) -> TablePlan:
         return TablePlan(self.edges, self.table, self.recipe.horizon, worth, lambda left: 0.0)

@@ -14,14 +14,19 @@ from torch import Tensor, nn
 from torchlbc.experience.fitted_q import FittedQ
 from torchlbc.experience.graph import Graph
 from torchlbc.experience.myopia import Myopia
+from torchlbc.experience.penalties import Penalties
 from torchlbc.experience.rollout import STAND_IN_STREAM, Episode, episode_seed
 from torchlbc.experience.vocabulary import Vocabulary, indicators, padded
 from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.search.constants import SearchConstants
-from torchlbc.learners.search.horizons import admissible_values, backward_induction, knots
+from torchlbc.learners.search.horizons import (
+    admissible_values,
+    backward_induction,
+    knots,
+    rewards_by_step,
+)
 from torchlbc.learners.search.meanings import action_atoms, reads_text, state_atoms
-from torchlbc.learners.search.penalties import Penalties
 from torchlbc.learners.search.plans import Edges
 from torchlbc.settings import Recipe
 from torchlbc.support.nets import Adam
@@ -275,8 +280,8 @@ class StandIn(Arrays):
 
     def _with_clipped_penalties(self, episode: Episode) -> Episode:
         penalties, before = self.penalties, self.penalties.floor
-        best = max(self.return_range[1], *episode.rewards)
-        penalties.add(episode.rewards, best, self.recipe.horizon)
+        horizon = self.recipe.horizon
+        penalties.add(episode.rewards, episode.is_whole(horizon), horizon)
         if penalties.floor > before:  # What was noted earlier has the penalty at its full size.
             self.lowest = max(self.lowest, penalties.floor)
             self.highest = max(self.highest, penalties.floor)
@@ -339,19 +344,16 @@ class StandIn(Arrays):
     ) -> None:
         rules = self.constants
         targets = torch.from_numpy(values[:, :, self.states])
-        tried = targets[0, 0].isfinite()
-        targets, weights = targets.clamp(0, 1), tried / tried.sum(1, True).clamp(min=1)
-        # Each tried pair is as likely as another. The others' actions need no embedding.
-        owners, rows = tried.nonzero()[:, 0], rows._replace(actions=rows.actions * tried.numpy())
+        known = targets[0].isfinite()
+        targets, weights = targets.clamp(0, 1), known / known.sum(2, True).clamp(min=1)
+        # Each known value is as likely as another. Untried actions need no embedding.
+        places, rows = known.nonzero(), rows._replace(actions=rows.actions * known.any(0).numpy())
         descend = Adam(net, _MOMENTUM, rules.decay).descent(net)
-        for update in range(updates if len(owners) else 0):
-            at = owners[torch.randint(len(owners), (rules.batch,), generator=generator)]
-            knot = torch.zeros_like(at)
-            if self.finite_horizon:
-                knot = torch.randint(len(self.steps_left), at.shape, generator=generator)
+        for update in range(updates if len(places) else 0):
+            knot, at, _ = places[torch.randint(len(places), (rules.batch,), generator=generator)].T
             logits = self._logits(rows, at.numpy(), self.contexts[:, knot])
             loss = nn.functional.binary_cross_entropy_with_logits(
-                logits, targets[:, knot, at], weights[at]
+                logits, targets[:, knot, at], weights[knot, at]
             )
             pace = min((update + 1) / _WARM_UP, 1.0, 0.1 + 2 * (1 - update / updates))
             descend(loss, rules.rate * pace)
@@ -421,8 +423,10 @@ class StandIn(Arrays):
         shares = np.stack([admissible_values(guesses, margin), guesses[1]]).max(axis=-1)
         low, high = bounds.T[:, :, None, None]
         untried, tolerance = low + (high - low) * shares, margin * np.ptp(bounds[1])
-        q = backward_induction(edges, untried, self.steps_left, self._discounts, bounds, tolerance)
-        return (q - low) / (high - low)
+        rewards, known = rewards_by_step(self.graph, edges, self.steps_left, self.penalties.floor)
+        arguments = (untried, self.steps_left, self._discounts, bounds, tolerance)
+        q = backward_induction(edges, rewards, *arguments)
+        return np.where(known, (q - low) / (high - low), -np.inf)
 
     def _by_value_iteration(self, edges: Edges, guesses: np.ndarray) -> np.ndarray:
         """Q (E,) of the tried pairs, from the `guesses` (1, 1, S, A) for the others."""

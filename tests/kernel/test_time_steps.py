@@ -7,7 +7,7 @@ import torch
 from gymnasium import spaces
 
 from tests.support import same_state
-from torchlbc import evaluate_policy, fit, load, make_agent
+from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.envs import from_functions
 
 
@@ -197,3 +197,44 @@ def test_a_huge_penalty_that_can_be_avoided_does_not_hide_the_other_rewards():
     env = from_functions(lambda g: g.uniform(-1, 1), step, 3, horizon=8)
     # The best policy earns about -1.4 from these starts.
     assert evaluate_policy(trained(env, 400, seed=1), env, 10, seed=0).mean > -1.6
+
+
+def with_clock(shown, actions=2):
+    """A tariff that changes at step 3, whose observation holds the numbers `shown` of the step."""
+    env = Scheduled(8, lambda x, a, t: np.ravel(a)[0] * (1 if t >= 3 else -1))
+    if actions != 2:
+        env.action_space = actions
+    space = spaces.Box(-np.inf, np.inf, (1 + len(shown(0)),), np.float32)
+    seen = gym.wrappers.TransformObservation(
+        env, lambda x: np.float32([*x, *shown(env.time)]), space
+    )
+    return gym.wrappers.TimeLimit(seen, 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("shown", "actions"),
+    [
+        (lambda t: [0.1 * t], 2),
+        (lambda t: [t // 4 / 3, t % 4 / 3], spaces.Box(0, 1, (1,), np.float64)),
+    ],
+)
+def test_an_observation_that_tells_the_step_spares_giving_it(shown, actions, tmp_path):
+    agent = trained(env := with_clock(shown, actions), 320, learner="kernel")
+    agent.export(tmp_path / "policy.pt2")
+    exported = torch.export.load(tmp_path / "policy.pt2").module()
+    observation, earned = env.reset(seed=1001)[0], 0.0
+    for step in range(8):
+        action = agent.act(observation)
+        assert agent.act(observation, step) == pytest.approx(action)
+        assert agent.predict(observation)[0] == pytest.approx(action)
+        assert exported(torch.tensor(observation)[None])[0].numpy() == pytest.approx(action)
+        observation, reward, *_ = env.step(action)
+        earned += reward
+    assert earned == pytest.approx(5, abs=0.1)
+
+
+def test_a_clock_that_repeats_within_an_episode_does_not_tell_the_step():
+    agent = trained(env := with_clock(lambda t: [0.1 * (t % 2)]), 320)
+    with pytest.raises(InputError, match="needs the step"):
+        agent.act(env.reset(seed=0)[0])

@@ -7,7 +7,7 @@ from torch import Tensor
 from torchlbc.deploying import tabulating
 from torchlbc.deploying.decider import Decider, Inputs, refusal
 from torchlbc.deploying.nets import Acting, Dispatching, Foreseeing
-from torchlbc.deploying.scores import Peaks, Probing, Regulating, Scores
+from torchlbc.deploying.scores import Peaks, Probing, ReadingSteps, Regulating, Scores
 from torchlbc.errors import short
 from torchlbc.features.base import DenseFeatures
 from torchlbc.features.pretrained.frozen import Frozen
@@ -59,10 +59,13 @@ def computing(learner: Learner, episodes: int, inputs: Inputs) -> Decider:
     if isinstance(policy, Regulator):
         return Regulating(policy.controller)
     heads = [policy.heads[0], *policy.heads * inputs.step]
+    if isinstance(learner, Kernel):
+        kind = Scores if features.actions.listable else Probing
+        if (reader := learner.step_reader) is None:
+            return kind(features, heads)
+        return ReadingSteps(kind(features, [policy.heads[0], *policy.heads]), reader)
     if features.actions.listable:
         return Scores(features, heads)
-    if isinstance(learner, Kernel):
-        return Probing(features, heads)
     if recipe.argmax.kind == "parabola":
         return Peaks(features, heads)
     raise refusal(

@@ -11,6 +11,7 @@ from torchlbc.features.embeddings.action_linear import ActionLinear, Concatenati
 from torchlbc.features.smooth.parabolas import Parabolas
 from torchlbc.learners.kernel.afterstates import Afterstates
 from torchlbc.learners.kernel.probes import Probes
+from torchlbc.learners.kernel.step_reader import StepReader
 from torchlbc.oracles.heads import LinearHead, ShortestHead
 from torchlbc.planning.mpc import PredictiveController
 
@@ -109,6 +110,24 @@ class Probing(_Linear):
 
     def forward(self, now: Situation) -> Tensor:
         return self.probes.climb(now.codes, lambda actions: self.outputs(now, actions)[0])[0]
+
+
+class ReadingSteps(Decider):
+    """Gives a decider the steps that the observations tell, wherever nobody counts them."""
+
+    def __init__(self, decider: Decider, reader: StepReader) -> None:
+        super().__init__()
+        self.decider, self.reader = decider, reader
+        self.numbers = decider.numbers + reader.readings.numel()
+
+    def codes_of(self, rows: Tensor) -> Tensor:
+        return self.decider.codes_of(rows)
+
+    def forward(self, now: Situation) -> Tensor:
+        steps = self.reader(now.codes)
+        if now.steps is not None:
+            steps = now.steps.where(now.steps >= 0, steps)
+        return self.decider(now._replace(steps=steps))
 
 
 class Regulating(Decider):

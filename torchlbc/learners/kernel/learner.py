@@ -19,6 +19,7 @@ from torchlbc.learners.kernel.constants import KernelConstants
 from torchlbc.learners.kernel.plans import KernelGreedy, KernelPlan, Round
 from torchlbc.learners.kernel.record import Record
 from torchlbc.learners.kernel.replay import Replay
+from torchlbc.learners.kernel.step_reader import StepReader, fitted_step_reader
 from torchlbc.planning.greedy import Greedy
 from torchlbc.settings import Recipe
 from torchlbc.spaces.actions import ActionSet, State, States
@@ -80,11 +81,22 @@ class Kernel(Learner):
         return self.best.rank
 
     @derived
+    def step_reader(self) -> StepReader | None:
+        """None unless the observation tells the step, which then need not be given."""
+        replay = self.replay
+        rows = replay.within(self.recipe.horizon)
+        return fitted_step_reader(replay.codes[rows], replay.actions[rows], replay.clock[rows])
+
+    def usual_step(self, state: State) -> int:
+        reader = self.step_reader
+        return 0 if reader is None else int(reader(state.code[None]))
+
+    @derived
     def time_dependent(self) -> bool:
         """Whether the deployed plan's rewards or dynamics depend on the step, or the time left
         changes its actions enough to matter, as where a stock is best sold at the horizon."""
         plan, replay, horizon = self.best, self.replay, self.recipe.horizon
-        if not plan.number:
+        if not plan.number or self.step_reader is not None:
             return False
         # One column of the clock may stand for a time limit alone.
         if plan.features.clock.shape[1] > int(replay.deadline() < horizon):

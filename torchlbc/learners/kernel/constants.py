@@ -20,9 +20,7 @@ class KernelConstants:
     payoff_spread: float = 0.05  # or if their rewards vary by this share of their size.
 
     # Dependence on the time step. These were set by hand.
-    max_clocks: int = (
-        3  # The most numbers in a step's embedding. With 0 the step is never an input.
-    )
+    max_clocks: int = 3  # The most numbers in a step's embedding; 0 never makes it an input.
     clock_share: float = 0.5  # The share of the held-out error that such a number must remove.
     clock_gain: float = 0.1  # Removing this many of an output's standard deviations also does.
     clock_test_growth: float = 1.25  # The factor by which the data grows between tests for one.

@@ -56,8 +56,7 @@ class SearchConstants:
     max_knots: int = 32  # The most numbers of steps left that have values of their own.
     max_knot_values: int = 128  # A state has at most this many knots times actions.
     finite_horizon_updates: float = 0.5  # The updates for each new pair, in place of `updates`.
-    first_rounds: int = 4  # How often the first such fit solves for the values and regresses.
-    first_updates: int = 50  # The fewest updates in each of those regressions.
+    first_updates: int = 50  # The fewest updates in the first fit of finite-horizon values.
     novelty_share: float = 0.25  # The share of episodes that go by novelty, and not by the net.
 
     # Limits on an episode's work, chosen for the speed of experiments/scale.py.

@@ -223,15 +223,13 @@ class StandIn(Arrays):
         was_finite, new_pairs = self.finite_horizon, self.graph.tried - self.fitted_pairs
         net, rows = self._grown(generator)
         pace = rules.finite_horizon_updates if self.finite_horizon else rules.updates
-        rounds = [math.ceil(pace * new_pairs)]
-        if self.finite_horizon and not was_finite:
-            share = math.ceil(rules.updates * self.graph.tried / rules.first_rounds)
-            rounds = [max(rules.first_updates, share)] * rules.first_rounds
-        for updates in rounds:
-            values = self._solved(rows)
-            if not self.finite_horizon:
-                values = self._within_range(values)
-            self._regress(net, rows, values, updates, generator)
+        updates = math.ceil(pace * new_pairs)
+        if self.finite_horizon and not was_finite:  # These values have never been fitted.
+            updates = max(rules.first_updates, math.ceil(rules.updates * self.graph.tried))
+        values = self._solved(rows)
+        if not self.finite_horizon:
+            values = self._within_range(values)
+        self._regress(net, rows, values, updates, generator)
         self.values, self.columns = array("f", values.tobytes()), self.graph.actions
         self.fitted_pairs = self.graph.tried
         self.revise()

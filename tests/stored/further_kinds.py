@@ -17,7 +17,7 @@ from gymnasium import spaces
 import torchlbc
 from tests.stored.kinds import SENTENCES, Ledge, conduct, latent, net, sea
 from tests.support import Cart, Line, filmed, seen_as
-from torchlbc.envs import LQR, Catalog, LinearSystem
+from torchlbc.envs import LQR, Catalog, LinearSystem, from_functions
 from torchlbc.learners import Learner, Policy
 from torchlbc.oracles import ArgmaxOracle, Choice
 from torchlbc.oracles.regression.base import LeastSquares
@@ -108,6 +108,56 @@ class Pushed(Line):
         return self.x, float(action @ [1.0, self.x[0]]), False, False, {}
 
 
+class Tariff(Line):
+    """The paying action changes at step 3, which the observation does not show."""
+
+    horizon = 6
+
+    def __init__(self):
+        self.action_space = spaces.Discrete(2)
+
+    def reset(self, **options):
+        self.steps = 0
+        return super().reset(**options)
+
+    def step(self, action):
+        self.x, self.steps = 0.9 * self.x, self.steps + 1
+        return self.x, float(action == (self.steps > 3)), False, False, {}
+
+
+class Ring(gym.Env):
+    """It reports its time limit as terminated."""
+
+    horizon, observation_space, action_space = 5, spaces.Discrete(3), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        self.place = self.steps = 0
+        return 0, {}
+
+    def step(self, action):
+        self.place, self.steps = (self.place + action) % 3, self.steps + 1
+        return self.place, float(self.place), self.steps == self.horizon, False, {}
+
+
+class Purse(gym.Env):
+    """Its constraint is the cash that is left."""
+
+    horizon, cash = 2, 3
+    observation_space, action_space = spaces.Discrete(4), spaces.MultiDiscrete([3, 3])
+
+    @property
+    def action_constraints(self):
+        return {"A": [[1, 1]], "ub": self.cash}
+
+    def reset(self, *, seed=None, options=None):
+        self.cash = 3
+        return self.cash, {}
+
+    def step(self, action):
+        self.cash -= int(action.sum())
+        return self.cash, float(np.sqrt(action) @ [2, 1]), False, False, {}
+
+
 class Repeating(Policy):
     def __init__(self, action):
         self.action = action
@@ -190,6 +240,36 @@ def cart():
     return Cart(whole=False)
 
 
+def far_prize():
+    """Stopping pays 1, and walking six steps 1.5. Each start has a name of its own."""
+
+    def step(state, action):
+        if action == 0:
+            return state, 1.0, True
+        return (state[0] + 1, state[1]), 1.5 * (state[0] == 5), state[0] == 5
+
+    return from_functions(lambda g: (0, int(g.integers(10**6))), step, 2, horizon=8)
+
+
+def tenths():
+    """Its states differ from whole tenths by rounding errors."""
+
+    def step(x, action):
+        x = min(max(x + 0.1 * (2 * action - 1), 0.0), 0.65)
+        return x, float(x > 0.55), x > 0.55
+
+    return from_functions(lambda: 0.0, step, 2, horizon=12)
+
+
+def many_actions():
+    return gym.wrappers.TransformAction(Line(), lambda a: a / 150 - 1, spaces.Discrete(300))
+
+
+def depth_maps():
+    space = spaces.Box(0, 65535, (16, 32), np.uint16)
+    return seen_as(filmed(Line()), space, lambda x: x[..., 0].astype(np.uint16) * 200)
+
+
 def logs_of(env, episodes):
     """Episodes of random actions."""
     env.action_space.seed(0)
@@ -263,6 +343,16 @@ KINDS = {
     "own_argmax": Kind(pendulum, 3, {"features": "polynomial"}, {"argmax": BestOfSample}),
     "own_regression": Kind(latent, 6, {}, {"regression": OwnRegression}),
 }
+#: Those that format 3 did not have.
+SINCE_4 = {
+    "kernel_clock": Kind(Tariff, 30, {"capacity": 200}),
+    "stand_in_far": Kind(far_prize, 60, {"learner": _STAND_IN | {"first_updates": 5}}),
+    "rounded_table": Kind(tenths, 20, {}),
+    "time_limit": Kind(Ring, 12, {}),
+    "spent_budget": Kind(Purse, 20, {}),
+    "neural_many_actions": Kind(many_actions, 8, {"learner": _NETS}),
+    "neural_depth": Kind(depth_maps, 6, {"learner": _NETS | {"capacity": 4}}),
+}
 RUNS = {
     "neural_run": "env=gym env.id=Pendulum-v1 horizon=15 episodes=8 learner=neural "
     "learner.width=8 learner.model_width=8 learner.capacity=40",
@@ -276,7 +366,7 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     folder, expected = Path(sys.argv[1]), {}
     folder.mkdir()
-    for name, kind in KINDS.items():
+    for name, kind in (KINDS | SINCE_4).items():
         agent = torchlbc.make_agent(kind.make(), **kind.options, **kind.code)
         if kind.logged:
             agent.learn_from(logs_of(kind.make(), kind.episodes))

@@ -89,7 +89,7 @@ def test_other_spaces_train_and_reload(observations, actions, tmp_path):
 @pytest.mark.parametrize(
     ("observations", "actions", "message"),
     [
-        (spaces.Box(-1.0, 1.0, (32, 32)), TWO, r"\(32, 32\).*features=encoder"),
+        (spaces.Box(-1.0, 1.0, (1024,)), TWO, r"\(1024,\).*features=encoder"),
         (spaces.Dict({"x": LINE, "say": spaces.Text(4)}), TWO, "Text.*FilterObservation"),
         (LINE, spaces.Box(-np.inf, np.inf, (1,)), "no finite bounds.*features=quadratic"),
     ],

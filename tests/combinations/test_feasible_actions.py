@@ -196,25 +196,3 @@ def test_many_dials_under_a_budget_are_set_up_with_no_programme_and_learned(monk
             max(own[v] + best[b - v * cost] for v in range(4) if v * cost <= b) for b in range(13)
         ]
     assert env.pay(agent.act(0, 0)) == pytest.approx(best[-1])
-
-
-@pytest.mark.parametrize(
-    ("squares", "best", "programmes"), [(-1.0, [0.25, 0.75], 1), (0.0, [0.0, 1.0], 2)]
-)
-def test_later_tiers_are_solved_only_where_the_first_can_tie(
-    monkeypatch, squares, best, programmes
-):
-    region = region_of(spaces.Box(0, 1, (2,), np.float64), [[1, 1]], -np.inf, 1)
-    # On the budget's line a parabola has one peak, and equal slopes tie.
-    slopes = np.array([1.0, 1.0 - squares])
-    first = Payoff.polynomial(np.zeros(0), slopes, squares, np.zeros(2), np.ones(2))
-    calls, milp = [], scipy.optimize.milp
-
-    def counted(*arguments, **options):
-        calls.append(arguments)
-        return milp(*arguments, **options)
-
-    monkeypatch.setattr(scipy.optimize, "milp", counted)
-    action = region.maximum([first, linear([], np.array([0.0, 1.0]))])
-    assert action == pytest.approx(best, abs=1e-5)
-    assert len(calls) == programmes

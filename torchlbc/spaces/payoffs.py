@@ -64,12 +64,6 @@ class Payoff(NamedTuple):
         return self.products is None and not np.delete(self.curves, LINEAR, axis=1).any()
 
     @property
-    def bends_every_amount(self) -> bool:
-        """Whether each amount's curve differs from a straight line by more than the tolerance."""
-        bends = np.abs(np.delete(self.curves, LINEAR, axis=1))
-        return bool((bends > self.tolerance).any(axis=1).all())
-
-    @property
     def size_on_amounts(self) -> float:
         """The largest of the amounts' coefficients."""
         products = 0.0 if self.products is None else np.abs(self.products).max()

@@ -125,8 +125,6 @@ class Region:
             for each in tiers
             if max(np.abs(each.parts).max(initial=0.0), each.size_on_amounts) > each.tolerance
         ]
-        if tiers and not len(self.flags) and tiers[0].bends_every_amount:
-            tiers = tiers[:1]  # It leaves no ties, and each further tier would take a programme.
         curved = not all(each.is_linear for each in tiers)
         if not curved:
             slopes = (np.append(each.parts, each.curves[:, LINEAR] / each.span) for each in tiers)

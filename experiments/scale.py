@@ -55,7 +55,7 @@ def growth(options: Options) -> list[list[str]]:
         marks.append((train(steps=size // 5), states(), resident_bytes()))
     (early, few, before), (late, many, after) = marks
     start = time.process_time()
-    agent.act(0)
+    agent.act(0, 0)
     deploying = time.process_time() - start
     memory = (after - before) / (many - few) - sys.getsizeof(2**22)
     return [

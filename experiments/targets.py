@@ -26,7 +26,8 @@ def mean_over_taxi_starts(finished: Run) -> float:
     for state in np.flatnonzero(taxi.initial_state_distrib):
         returns.append(0)
         for step in range(finished.agent.horizon):
-            ((_, state, reward, done),) = taxi.P[state][finished.agent.act(state, step)]
+            action = finished.agent.act(state, step, taxi.action_mask(state))
+            ((_, state, reward, done),) = taxi.P[state][action]
             returns[-1] += reward
             if done:
                 break

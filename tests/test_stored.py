@@ -31,11 +31,15 @@ def libraries_of(name):
     return [library for word, library in PRETRAINED.items() if word in name]
 
 
+def is_slow(folder, name):
+    return bool(libraries_of(name)) or folder not in ("v2-kinds", "v3-kinds")
+
+
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 @pytest.mark.parametrize(
     ("folder", "name"),
     [
-        pytest.param(folder, name, marks=[pytest.mark.slow] if libraries_of(name) else [])
+        pytest.param(folder, name, marks=[pytest.mark.slow] if is_slow(folder, name) else [])
         for folder, kinds in SETS.items()
         for name in kinds
     ],

@@ -122,6 +122,7 @@ TASKS = {
 
 
 @pytest.mark.parametrize("task", TASKS)
+@pytest.mark.slow
 def test_a_task_gets_the_same_learner_in_any_unit_and_type(task):
     make, learner = TASKS[task]
     found = {

@@ -75,6 +75,7 @@ def test_a_needed_input_is_included_and_cannot_be_left_out(build, name, tmp_path
             agent.policy(**{name: False})
 
 
+@pytest.mark.slow
 def test_export_says_which_input_it_added(tmp_path, capsys):
     agent = investor()
     assert agent.export(tmp_path / "policy.pt2") == ("observations", "step")

@@ -98,6 +98,7 @@ def test_it_sees_speed_in_successive_frames_and_deploys_that_memory():
 
 
 @pytest.mark.parametrize("make", [lambda: filmed(Line()), slow(cart)], ids=["continuous", "finite"])
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     whole, broken = (make_agent(make(), learner=TINY | {"picture_capacity": 50}) for _ in range(2))
     returns = fit(whole, make(), 8).returns

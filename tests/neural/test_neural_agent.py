@@ -143,6 +143,7 @@ def test_asking_learns_what_fit_does_and_copies_train():
 
 
 @pytest.mark.parametrize("make", [Line, lambda: gym.make("CartPole-v1")])
+@pytest.mark.slow
 def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
     agent = trained(env := make(), 200)
     features, model = agent.features, agent.features.model

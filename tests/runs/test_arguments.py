@@ -126,6 +126,7 @@ def test_text_options_still_sweep_and_name_folders(command):
     assert parse_arguments(["env.id=Taxi-v4"]).overrides == ["env.id=Taxi-v4"]
 
 
+@pytest.mark.slow
 def test_a_preset_of_ones_own_works_in_every_command(command):
     Path("my conf/env").mkdir(parents=True)
     Path("my conf/env/pond.yaml").write_text(

@@ -50,6 +50,7 @@ def unbroken():
 @pytest.mark.parametrize(
     ("number", "update", "kept"), [(signal.SIGINT, 2, 0), (signal.SIGTERM, 22, 2)]
 )
+@pytest.mark.slow
 def test_a_round_stops_at_once_and_the_run_resumes_exactly(
     send, unbroken, tmp_path, number, update, kept
 ):

@@ -235,6 +235,7 @@ def test_a_folder_cannot_trust_itself_or_send_training_elsewhere(command):
     assert len(rows(Path("new"))) == 1 and not MARK.exists()
 
 
+@pytest.mark.slow
 def test_yaml_tags_build_nothing_and_interpolations_stay_text(command, monkeypatch):
     monkeypatch.setenv("SECRET", "leaked")
     forge(env={"kind": "gym", "id": "tests.runs.tasks:Room-v0", "kwargs": {"text": "HERE"}})

@@ -168,6 +168,7 @@ def test_acting_without_the_memory_is_refused(walker):
 
 
 @pytest.mark.parametrize("env", [Corridor(masked=True), Errand()], ids=["numbers", "text"])
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one_and_no_global_seed_is_touched(env, tmp_path):
     whole, broken = (make_agent(env, learner=SMALL) for _ in range(2))
     before = torch.get_rng_state()

@@ -129,9 +129,9 @@ def compare(
             results.add(run, **measure(name, other, split, seed, *sizes))
 
 
-def catalogue_costs(count: int, episodes: int) -> dict:
+def catalogue_costs(count: int, episodes: int, seed: int) -> dict:
     """Time an episode among many items of 384 entries, in turns with the bare product."""
-    generator = np.random.default_rng(0)
+    generator = np.random.default_rng(seed)
     # Real embeddings lie in clusters, which an index relies on.
     centres = generator.standard_normal((1000, 384), dtype=np.float32)
     items = generator.standard_normal((count, 384), dtype=np.float32)
@@ -143,7 +143,7 @@ def catalogue_costs(count: int, episodes: int) -> dict:
     figures = {"items": count}
     for oracle in ("enumerate", "index"):
         env = tasks.Labelling(queries, [{each} for each in wanted.tolist()], items)
-        agent = make_agent(env, argmax=oracle)
+        agent = make_agent(env, argmax=oracle, seed=seed)
         # These episodes build the index, and settle how many clusters it reads.
         fit(agent, env, 3 * episodes // 4)
         ours = bare = 0.0
@@ -199,10 +199,18 @@ def report(rows: dict[str, dict]) -> list[str]:
                 f"{title}: medians, and ranges over seeds.",
                 table(header[: len(lines[0])], lines),
             ]
-    if row := rows.get("million"):
-        lines = [[x, number(row[f"{x}_ms"]), row[f"{x}_ratio"]] for x in ("enumerate", "index")]
+    if runs := [row for key, row in rows.items() if key.startswith("million ")]:
+        lines = [
+            [
+                oracle,
+                number(np.median([run[f"{oracle}_ms"] for run in runs])),
+                cell([run[f"{oracle}_ratio"] for run in runs]),
+            ]
+            for oracle in ("enumerate", "index")
+        ]
         blocks += [
-            f"{row['items']:,} generated items of 384 entries in float32, at horizon 1.",
+            f"{runs[0]['items']:,} generated items of 384 entries in float32, at horizon 1: "
+            f"medians, and ranges over {len(runs)} seeds.",
             table(["oracle", "CPU ms an episode", "over the bare product's time"], lines),
         ]
     if row := rows.get("long"):
@@ -228,8 +236,9 @@ def run(options: Options, parts: list[str], files: dict[str, Path | None], model
     if "wikispeedia" in parts:
         split = partial(navigation, tasks.wikispeedia(files["wikispeedia"], model))
         compare(results, seeds, "wikispeedia", split, options.pick((2000, 500), small), shared)
-    if "million" in parts and "million" not in results.read():
-        results.add("million", **catalogue_costs(*options.pick((10**6, 100), (1000, 20))))
+    for seed in seeds if "million" in parts else ():
+        if (run := f"million {seed}") not in results.read():
+            results.add(run, **catalogue_costs(*options.pick((10**6, 100), (1000, 20)), seed))
     if "long" in parts and "long" not in results.read():
         results.add("long", **costs_over_time(options.pick(100_000, 100)))
     if "wordnet" in parts:

@@ -29,4 +29,4 @@ def test_every_agent_is_measured(tmp_path):
     runs = quick_runs("embeddings", tmp_path)
     for name in ("ours", "greedy", "similarity", "linucb"):
         assert runs[f"generated {name} 0"]["training"] > 0.5
-    assert runs["million"]["index_ms"] > 0
+    assert runs["million 0"]["index_ms"] > 0

@@ -105,10 +105,12 @@ class AdamW(Stateful):
         self.register_buffer("second", weights[0].new_zeros(size))
         self.register_buffer("steps", weights[0].new_zeros(len(weights), dtype=torch.float32))
 
-    def step(self, loss: Tensor, lr: float) -> None:
-        """Take one gradient step on a loss, with this learning rate."""
-        gradients = torch.autograd.grad(loss, self._by_parameter[0], materialize_grads=True)
-        self.apply_gradients(gradients, lr)
+    def step(self, loss: Tensor, lr: float, others: Sequence[Tensor] = ()) -> Sequence[Tensor]:
+        """Take one gradient step on a loss. Return its gradients with respect to the `others`."""
+        weights = self._by_parameter[0]
+        gradients = torch.autograd.grad(loss, [*weights, *others], materialize_grads=True)
+        self.apply_gradients(gradients[: len(weights)], lr)
+        return gradients[len(weights) :]
 
     @torch.no_grad()
     def apply_gradients(self, gradients: Sequence[Tensor], lr: float) -> None:

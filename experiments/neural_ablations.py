@@ -12,7 +12,7 @@ from experiments import neural
 from experiments.common import Results, extremes, number, options_from, parser_for, table
 from torchlbc import AssumptionWarning
 
-_NO_BONUS = {"bonus_weight": 0.0, "sparse_bonus_weight": 0.0, "sparse_bonus_per_cost": 0.0}
+_NO_BONUS = {"bonus_weight": 0.0}
 _FOR_RARE_PRIZES = {
     "self-imitation": {"self_imitation_weight": 0.0},
     "prioritised reward batches": {"prioritised_share": 0.0},
@@ -24,16 +24,13 @@ SWITCHES = {
     "MountainCarContinuous-v0": (3000, {"the elliptical bonus": _NO_BONUS}),
     "he1": (
         1500,
-        {
-            "leaving out steps that diverged": {"divergence_ratio": 1e30, "scale_ratio": 1e30},
-        },
+        {"leaving out steps that diverged": {"divergence_ratio": 1e30}},
     ),
 }
 SEEDS = range(200, 203)
 #: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned
 #: off together, on the budgets and seeds of experiments/neural.py, which has the defaults' returns.
-SMALL = {"sparse_bonus_per_cost": 0.0, "min_spread": 0.0, "recency": 1.0, "real_weight": 0.0}
-SMALL |= {"min_lambda": 0.98, "max_noise_correlation": 0.0, "evaluation_share": 0.0}
+SMALL = {"min_spread": 0.0, "real_weight": 0.0, "noise_correlation": 0.0, "evaluation_share": 0.0}
 SMALL |= {"reward_group_lasso": 0.0, "start_noise": 0.0}
 TOGETHER = ("Hopper-v5", "walker-walk", "cheetah-run", "reacher-easy", "Pusher-v5", "he1")
 

@@ -67,4 +67,4 @@ def test_each_ablation_changes_all_the_constants_that_it_names(monkeypatch, tmp_
     monkeypatch.setattr(sys, "argv", ["neural_ablations", "--out", str(tmp_path)])
     neural_ablations.main()
     table = (tmp_path / "neural_ablations.md").read_text("utf-8")
-    assert "| he1 | 1,500 | 0 (0) | -2 (-2) |" in table
+    assert "| he1 | 1,500 | 0 (0) | -1 (-1) |" in table

@@ -14,7 +14,7 @@ from torchlbc.support.signals import Terminated, held, interruptible, raising_on
 
 #: A round after each episode of Line, with about nine updates of the actor.
 SHORT_ROUNDS = {"kind": "neural", "min_round_steps": 10, "random_steps": 10, "model_width": 16}
-SHORT_ROUNDS |= {"policy_updates_per_step": 0.45}  # Rollouts this short get twice that.
+SHORT_ROUNDS |= {"policy_updates_per_step": 0.9}
 
 
 def new_agent():

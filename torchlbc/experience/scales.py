@@ -106,6 +106,11 @@ def symlog(values: Tensor) -> Tensor:
     return torch.asinh(values * 0.5) * 2
 
 
+def symlog_slope(values: Tensor) -> Tensor:
+    """Return the derivative of `symlog` at some values."""
+    return (1 + values.square() / 4).rsqrt()
+
+
 def symexp(values: Tensor) -> Tensor:
     """Invert `symlog`."""
     return torch.sinh(values * 0.5) * 2

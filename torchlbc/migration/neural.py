@@ -10,10 +10,10 @@ CONSTANTS: dict[str, str | None] = {
     "actor_averaging": "actor_tau",
     "actor_rate": "actor_lr",
     "anchor_weight": "real_weight",
-    "anchors": "real_batch_size",
+    "anchors": None,
     "caution": "bc_weight",
-    "clock_rounds": "time_test_rounds",
-    "clock_share": "min_time_share",
+    "clock_rounds": None,
+    "clock_share": None,
     "draw_scatter": "cem_noise",
     "elite": "cem_elites",
     "entropy": "entropy_weight",
@@ -21,14 +21,14 @@ CONSTANTS: dict[str, str | None] = {
     "finest_unit": "min_spread",
     "first_draws": "cem_initial_samples",
     "floor_weight": "self_imitation_weight",
-    "foresight": "effective_horizon_share",
-    "greedy_rollout": "greedy_horizon",
+    "foresight": None,
+    "greedy_rollout": None,
     "input_penalty": "reward_group_lasso",
     "jitter": "start_noise",
-    "lasting": "noise_time_share",
-    "least_discount": "min_discount",
+    "lasting": None,
+    "least_discount": None,
     "least_scatter": "min_bc_variance",
-    "least_trace": "min_lambda",
+    "least_trace": None,
     "linear_misfit": None,
     "list_averaging": "list_tau",
     "list_clip": "ppo_clip",
@@ -42,31 +42,33 @@ CONSTANTS: dict[str, str | None] = {
     "model_decay": "model_weight_decay",
     "model_rate": "model_lr",
     "model_updates": "model_updates_per_step",
-    "most_discount": "max_discount",
-    "most_steps": "max_round_steps",
+    "most_discount": None,
+    "most_steps": None,
     "most_trace": "max_lambda",
     "noise": None,
     "patience": None,
-    "optimism": "bonus_weight",
-    "persistence": "max_noise_correlation",
+    "optimism": None,
+    "persistence": "noise_correlation",
     "policy_updates": "policy_updates_per_step",
-    "reuse": "greedy_reuse",
+    "random_episodes": None,
+    "recency": None,
+    "reuse": None,
     "rollout": "imagination_horizon",
     "runaway": "divergence_ratio",
-    "saturation": "saturation_penalty",
-    "scored_actions": "greedy_pairs",
-    "sparse_costs": "sparse_bonus_per_cost",
-    "sparse_optimism": "sparse_bonus_weight",
+    "saturation": None,
+    "scored_actions": None,
+    "sparse_costs": None,
+    "sparse_optimism": "bonus_weight",
     "starts": "imagination_batch_size",
     "surprising_share": "prioritised_share",
-    "switch_chance": "switch_probability",
+    "switch_chance": None,
     "tolerance": None,
     "trial_share": "evaluation_share",
-    "usual_leverage": "leverage_threshold",
+    "usual_leverage": None,
     "value_averaging": "critic_tau",
     "value_rate": "critic_lr",
     "value_share": "value_scale",
-    "value_updates": "critic_updates",
+    "value_updates": None,
 }
 _FEATURES = r"((?:learner\.trainer\.)?features\.)"
 _TRAINED = "learner.trainer.features."
@@ -101,9 +103,10 @@ def from_version_3(state: StoredState) -> None:
     if "features.model.linear" in state:  # The agent is not one for lists.
         for features in ("features.", _TRAINED):
             _add_readout_and_action_scale(state, features)
+            _extend_outcomes(state, features)
             if f"{features}frames.directions" in state:  # All frames were projected together.
                 state.update_plain(f"{features}frames.", blocks=1)
-        _split_model_optimiser(state)
+        _replace_optimisers(state)
         _add_gate(state)
         numbers = state["learner.replay.numbers"]
         state["learner.replay.serials"] = numbers - state["learner.replay.time_steps"]
@@ -129,16 +132,37 @@ def _add_readout_and_action_scale(state: StoredState, features: str) -> None:
     state.update_plain(features, has_clock=False, needs_step=state.plain(model)["time_dependent"])
 
 
-def _split_model_optimiser(state: StoredState) -> None:
-    """One optimiser trained both of the model's networks, the dynamics' parameters first."""
-    dynamics = [each for key, each in state.items() if key.startswith(f"{_TRAINED}model.dynamics.")]
-    entries = sum(each.numel() for each in dynamics)
-    for name, size in {"first": entries, "second": entries, "steps": len(dynamics)}.items():
-        both = state.pop(f"learner.trainer.model_adam.{name}")
-        state[f"learner.trainer.dynamics_adam.{name}"] = both[:size]
-        state[f"learner.trainer.outcomes_adam.{name}"] = both[size:]
+def _extend_outcomes(state: StoredState, features: str) -> None:
+    """The reward's network had fewer inputs, and its termination logit was not doubled."""
+    model = f"{features}model."
+    state_dim = len(state[f"{model}scale.centre"])
+    added = 4 * state_dim + len(state[f"{model}action_scale.centre"])
+    first_layer = f"{model}outcomes.trunk.weight0"
+    state[first_layer] = torch.nn.functional.pad(state[first_layer], (0, 0, 0, added))
+    state[f"{model}change_gains"] = state[first_layer].new_zeros(state_dim)
+    state.update_plain(model, median_reward=0.0)
+
+    weight, bias = (state[f"{model}outcomes.{name}"].clone() for name in ("weight", "bias"))
+    weight[:, 2] /= 2
+    bias[2] = (bias[2] + 3) / 2  # The logit is this output less 3.
+    state.update({f"{model}outcomes.weight": weight, f"{model}outcomes.bias": bias})
+
+
+def _replace_optimisers(state: StoredState) -> None:
+    """The actor's and the critic's Adam is SOAP before its first rotation. The model's two networks
+    shared one Adam, whose moments no longer fit them, so theirs start afresh."""
+    trainer = "learner.trainer."
     state.rename({r"^learner\.trainer\.model_adam\.": None})
-    state.update_plain("learner.trainer.", time_tested_at=0)
+    state.rename({r"^(learner\.trainer\.(?:actor|critic))_adam\.": r"\1_optimiser."})
+    for net in ("dynamics", "outcomes"):
+        weights = [x for key, x in state.items() if key.startswith(f"{_TRAINED}model.{net}.")]
+        entries = sum(each.numel() for each in weights)
+        for name, size in {"first": entries, "second": entries, "steps": len(weights)}.items():
+            state[f"{trainer}{net}_optimiser.{name}"] = weights[0].new_zeros(size)
+    for optimiser, first in state.owners("_optimiser.first").items():
+        for name in ("covariances", "bases"):
+            state[f"{optimiser}_optimiser.{name}"] = first.new_zeros(0)
+    state.update_plain(trainer, time_tested_at=0)
 
 
 def _add_gate(state: StoredState) -> None:

@@ -11,9 +11,11 @@ What we changed:
 - The model's last layer is fitted by least squares, which lets its network be small.
 - As the model's error on new episodes rises, rollouts get shorter, λ falls, and real TD targets
   weigh more. While that error is low, a batch of rollouts goes on from where the last one ended.
+- Where the model is smooth, the critic is fitted to the returns' gradients too.
+- The networks are trained by SOAP, which needs far fewer updates than Adam.
 - Values are for the steps that are left of the episode, and the discount rises to 1 with the data.
-- Exploration adds an elliptical bonus, as in LinUCB, in the model's last hidden layer. Offline the
-  bonus turns into a penalty, and the actor gets TD3+BC's behaviour cloning.
+- Until rewards show, exploration adds an elliptical bonus, as in LinUCB, in the model's last hidden
+  layer. Offline the bonus turns into a penalty, and the actor gets TD3+BC's behaviour cloning.
 - Self-imitation keeps the critic from forgetting a sparse reward.
 - Unlike in SAC, α is fixed, there is one critic, and its targets leave out the entropy.
 - The target networks act. A frozen copy replaces the deployed one if it wins on the same starts.
@@ -23,8 +25,8 @@ One update: `Neural.commit` adds an episode to the replay buffer, and shows it t
 gate (`experience/gate.py`). If enough steps are new, `Trainer.run_round`
 
 1. refits the normalisation and trains the world model (`model_training.py`), and then
-2. repeatedly imagines rollouts, and takes a step on the actor's loss and a few on the critic's
-   (`imagination.py`), each followed by Polyak averaging into its target network.
+2. repeatedly imagines rollouts, and takes a step on the actor's loss and at least one on the
+   critic's (`imagination.py`), each followed by Polyak averaging into its target network.
 
 An observation is stored as a flat `code`. Its `reading` has slow features in place of any pictures,
 and its `state` is the normalised reading. The networks see the state's symlog, which is called
@@ -36,7 +38,7 @@ and its `state` is the normalised reading. The networks see the state's symlog, 
 | `training.py` | one round of updates, from top to bottom |
 | `model.py`, `model_training.py` | the world model, and how it is fitted |
 | `clock.py`, `time_dependence.py` | the time step as an input, and tests of whether it matters |
-| `imagination.py` | the losses of the actor and the critic |
+| `imagination.py`, `value_gradients.py` | the losses of the actor and the critic |
 | `features.py`, `building.py` | the networks that are deployed, as a feature map |
 | `actor.py` | the actor's action distribution, and the scale of actions |
 | `frames.py`, `directions.py` | states from pictures; the slow features and goals in them |

@@ -114,23 +114,19 @@ def sample_actions(
     return ((low + high) / 2 + (high - low) / 2 * amounts).clamp(low, high)
 
 
-def entropy_and_saturation(
+def entropy(
     actions: ActionSet, scale: ActionScale, outputs: Tensor, noise: Tensor, masks: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return each entry's entropy up to a constant, and its squared mean before the tanh, (…, E).
-
-    The entropies are multiplied by √E, so that their mean over an action's E entries grows like √E.
-    """
+) -> Tensor:
+    """Estimate the entropy (…) up to a constant, divided by the root of the number of entries."""
     means, raw_stds = outputs.chunk(2, dim=-1)
     before_tanh = scale.before_tanh(_gaussian(outputs, noise))
     minus_log_slope = 2 * (before_tanh + nn.functional.softplus(-2 * before_tanh))
-    entropy = nn.functional.logsigmoid(raw_stds) - minus_log_slope
-    squares = scale.before_tanh(means).square()
+    entropies = nn.functional.logsigmoid(raw_stds) - minus_log_slope
     if isinstance(actions, Entries) and (count := actions.mask_size):
         log_probs = _by_choice(actions, means[..., :count], masks).log_softmax(dim=-1)
-        entropy = torch.cat([-(log_probs.exp() * log_probs).sum(-1), entropy[..., count:]], dim=-1)
-        squares = torch.cat([squares[..., actions.parts].mean(-1), squares[..., count:]], dim=-1)
-    return entropy * math.sqrt(entropy.shape[-1]), squares
+        of_choices = -(log_probs.exp() * log_probs).sum(dim=-1)
+        entropies = torch.cat([of_choices, entropies[..., count:]], dim=-1)
+    return entropies.sum(dim=-1) / math.sqrt(entropies.shape[-1])
 
 
 def _gaussian(outputs: Tensor, noise: Tensor | None) -> Tensor:

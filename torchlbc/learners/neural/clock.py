@@ -40,6 +40,14 @@ class Clock(NamedTuple):
         elapsed = steps[..., None].clamp(max=self.horizon).float()
         return 4 * elapsed / self.horizon * self.discount ** (self.horizon - elapsed)
 
+    def entries(self, states: Tensor, steps: Tensor) -> Tensor:
+        """Return which entries (k,) of normalised states (n, k) are a function of their steps."""
+        by_step = states.new_zeros(self.horizon, states.shape[1])
+        by_step.scatter_reduce_(
+            0, steps[:, None].expand_as(states), states, "amax", include_self=False
+        )
+        return ((by_step[steps] - states).amax(dim=0) < 1e-3) & self.in_observation
+
     def inputs(self, observed: Tensor, steps: Tensor) -> Tensor:
         """Return the inputs (n, k + 1) of the actor or of V, given the states' symlog (n, k)."""
         return torch.cat([observed, self.times(steps)], dim=1)

@@ -167,9 +167,9 @@ class Learned(DenseFeatures):
         spread = float(self.model.reward_scale.spread)
         centre = float(self.model.reward_scale.centre)
         head = torch.cat([self.critic.weight[:, 0], self.critic.bias]).detach().double()
-        # Without termination, the critic leaves out the value of the rewards' centre.
+        # The critic leaves out the value of whatever the rewards that it learns are centred on.
         steps = self.model.horizon if self.discount == 1 else 1 / (1 - self.discount)
-        level = 0.0 if self.model.terminates else centre * steps
+        level = 0.0 if self.model.terminates else (centre - self.reward_offset * spread) * steps
         future = torch.cat([head * self.value_unit * spread, head.new_tensor([level])])
         bonus = spread * (self.bonus_weight if exploring else min(self.bonus_weight, 0.0))
         return torch.cat([self.discount * future, head.new_tensor([bonus, 1.0])])[:, None]
@@ -186,14 +186,20 @@ class Learned(DenseFeatures):
 
     @property
     def reward_offset(self) -> float:
-        """The term that undoes a normalised reward's centring, which matters if episodes end."""
-        scale = self.model.reward_scale
-        return float(scale.centre / scale.spread) if self.model.terminates else 0.0
+        """What the critic adds to each normalised reward.
+
+        If episodes can end, it undoes their centring, which would reward or punish survival. If
+        not, it centres them on their median, which keeps values small (Naik et al., 2024).
+        """
+        model = self.model
+        scale = model.reward_scale
+        return float(scale.centre / scale.spread) if model.terminates else -model.median_reward
 
     @property
     def value_unit(self) -> float:
         """The critic predicts symlog(value/unit), where the value is in normalised rewards."""
-        typical_reward = 1 + abs(self.reward_offset) + max(self.bonus_weight, 0)
+        for_surviving = abs(self.reward_offset) if self.model.terminates else 0.0
+        typical_reward = 1 + for_surviving + max(self.bonus_weight, 0)
         return self.value_scale * self.effective_horizon * typical_reward
 
     def critic_inputs(self, inputs: Tensor) -> Tensor:

@@ -8,11 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchlbc.experience.scales import symexp, symlog
-from torchlbc.learners.neural.actor import entropy_and_saturation
+from torchlbc.experience.scales import symexp, symlog, symlog_slope
+from torchlbc.learners.neural.actor import entropy
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.replay import QUERIES, Batch
+from torchlbc.learners.neural.value_gradients import Gradients, Tape
 from torchlbc.support.nets import Net
 
 
@@ -26,9 +27,6 @@ class Targets(NamedTuple):
     values: Tensor
     weights: Tensor
     floors: Tensor
-
-    def split(self, parts: int) -> Iterator["Targets"]:
-        return map(Targets, *(column.chunk(parts) for column in self))
 
     def sample(self, size: int, generator: torch.Generator) -> "Targets":
         return Targets(*_sample(self, size, generator))
@@ -49,6 +47,8 @@ class Rollouts(NamedTuple):
     ends: Starts
     #: The weight (n,) that each one's λ-return leaves to what follows its end.
     remaining_weights: Tensor
+    #: What is needed to find the gradients of the targets.
+    tape: Tape
 
 
 class StoredSteps(NamedTuple):
@@ -114,10 +114,10 @@ class Imagination:
         """Return which entries (k,) of a start state may get noise.
 
         A poor model, as of contacts, is worse still away from its data. So then only the entries
-        that no step changes get any, such as goals and layouts. The same holds if one is a clock.
+        that no step changes get any, such as goals and layouts. A clock never gets any.
         """
-        has_varied = self.model.scale.spread > 0
-        if self.lambda_ >= self.constants.max_lambda and not self.clock.in_observation:
+        has_varied = (self.model.scale.spread > 0) & ~self.clock.entries(data.states, data.steps)
+        if self.lambda_ >= self.constants.max_lambda:
             return has_varied
         return has_varied & (data.next_states == data.states).all(dim=0)
 
@@ -144,34 +144,38 @@ class Imagination:
             new[going] = old[going]
         return fresh
 
-    def actor_loss(self, actor: Net, starts: Starts, horizon: int) -> tuple[Tensor, Rollouts]:
-        """Imagine rollouts of `horizon` steps. Return the actor's loss, and them for the critic.
+    def actor_loss(self, actor: Net, starts: Starts) -> tuple[Tensor, Rollouts]:
+        """Imagine a rollout from each start. Return the actor's loss, and them for the critic.
 
         The gradient runs through the model and the target critic (stochastic value gradients).
         """
-        states, steps, masks = starts
         features, model, constants = self.features, self.model, self.constants
-        size = len(states)
+        size, masks = len(starts.states), starts.masks
+        # Later steps would have little weight in the λ-return, or would lie past the episode's end.
+        useful = min(1 / max(1 - self.lambda_, 1e-6), model.horizon)
+        horizon = min(constants.imagination_horizon, math.ceil(useful))
         noise = self._normal(horizon + 1, size, features.actions.width)
-        steps = steps + torch.arange(horizon + 1, device=steps.device)[:, None]
+        steps = starts.steps + torch.arange(horizon + 1, device=noise.device)[:, None]
         times = self.clock.times(steps)
-        observed, outputs, actions, predictions = [], [], [], []
+        states = [starts.states.detach().requires_grad_()]
+        observed, actor_inputs, outputs, actions, predictions = [], [], [], [], []
         for t in range(horizon + 1):
-            observed.append(symlog(states))
-            outputs.append(actor(torch.cat([observed[t], times[t]], dim=1)))
+            observed.append(symlog(states[t]))
+            actor_inputs.append(torch.cat([observed[t], times[t]], dim=1))
+            outputs.append(actor(actor_inputs[t]))
             actions.append(features.sample(outputs[t], noise[t], masks))
             if t < horizon:
-                predictions.append(model.step(states, observed[t], actions[t], steps[t]))
-                states = predictions[t].states
+                predictions.append(model.step(states[t], observed[t], actions[t], steps[t]))
+                # A copy, so that its gradient leaves out the reward for arriving there.
+                states.append(predictions[t].states.clone())
 
         # The rewards and values of all steps take one pass each.
-        visited = torch.stack(observed)
-        critic_inputs = torch.cat([visited, times, symlog(torch.stack(actions))], dim=2)
+        critic_inputs = torch.cat([torch.stack(observed), times, symlog(torch.stack(actions))], 2)
         values = features.values(critic_inputs.flatten(0, 1)).view(-1, size)
         rewards, discounts = self._rewards_and_discounts(
             torch.cat([each.inputs for each in predictions]),
             torch.cat([each.hidden for each in predictions]),
-            visited[1:].flatten(0, 1),
+            symlog(torch.cat([each.states for each in predictions])),
             steps[:-1].flatten(),
         )
         returns, weights = lambda_returns(
@@ -179,18 +183,21 @@ class Imagination:
         )
 
         # The objective is (1 − λ)·Q(s₀, a₀) + λ·G₀, so λ weighs the model's first step too. Scaling
-        # by the slope of the symlog, 2·asinh(x/2), keeps huge costs from drowning small ones.
-        slopes = (1 + (returns[0].detach() / (2 * self.value_unit)).square()).rsqrt()
+        # by the slope of the symlog keeps huge costs from drowning small ones.
+        slopes = symlog_slope(returns[0].detach() / self.value_unit)
         objective = values[0].lerp(returns[0], self.lambda_) * slopes
-        entropy, saturation = entropy_and_saturation(
+        entropies = entropy(
             features.actions, model.action_scale, torch.stack(outputs[:-1]), noise[:-1], masks
         )
-        regulariser = constants.entropy_weight * entropy - constants.saturation_penalty * saturation
-        objective = objective + (weights.detach() * regulariser.mean(dim=-1)).sum(dim=0)
+        objective = objective + constants.entropy_weight * (weights.detach() * entropies).sum(dim=0)
+
+        half = math.ceil(horizon / 2)
+        shares = -(weights[:half] * slopes).detach() / size
         rollouts = Rollouts(
             targets=self._rollout_targets(critic_inputs, returns, weights),
-            ends=Starts(states.detach(), steps[-1], masks),
+            ends=Starts(states[-1].detach(), steps[-1], masks),
             remaining_weights=(weights[-1] * self.lambda_ * discounts[-size:]).detach(),
+            tape=Tape([*states[:half], *actor_inputs[:half], *actions[:half]], shares.flatten()),
         )
         return -objective.mean(), rollouts
 
@@ -204,18 +211,24 @@ class Imagination:
         errors = (actions - batch.actions).square() / variance.clamp(self.constants.min_bc_variance)
         return self.constants.bc_weight * errors.mean()
 
-    def critic_loss(self, critic: Net, *targets: Targets) -> Tensor:
+    def critic_loss(
+        self, critic: Net, imagined: Targets, real: Targets, gradients: Gradients | None = None
+    ) -> Tensor:
         """Return the critic's weighted squared error in symlog space, and that below its floors.
 
         Under deterministic dynamics an observed return is a lower bound on the optimal value, so
         regressing up to it preserves sparse rewards (self-imitation learning; Oh et al., 2018).
+        Given the `gradients` of the imagined targets, the critic is fitted to those too.
         """
-        inputs, values, weights, floors = map(torch.cat, zip(*targets, strict=True))
-        predicted = critic(inputs)[:, 0]
+        inputs, values, weights, floors = map(torch.cat, zip(imagined, real, strict=True))
+        predicted = critic(inputs.requires_grad_(gradients is not None))[:, 0]
         errors = predicted - symlog(values / self.value_unit)
         shortfalls = (symlog(floors / self.value_unit) - predicted).relu()
         imitation = self.constants.self_imitation_weight * shortfalls.square()
-        return (weights * errors.square() + imitation).mean()
+        loss = (weights * errors.square() + imitation).mean()
+        if gradients is None:
+            return loss
+        return loss + self.constants.value_gradient_weight * gradients.error(predicted, inputs)
 
     @torch.no_grad()
     def greedy_targets(
@@ -334,8 +347,9 @@ class Imagination:
         discounts. A step past the horizon earns nothing."""
         model = self.model
         rewards, continuation = model.outcome(model.transitions(inputs, next_observed, steps))
-        bonus = self.features.bonus_weight * model.uncertainty(hidden)
-        rewards = (rewards + self.reward_offset + bonus).where(steps < model.horizon, 0.0)
+        if bonus_weight := self.features.bonus_weight:
+            rewards = rewards + bonus_weight * model.uncertainty(hidden)
+        rewards = (rewards + self.reward_offset).where(steps < model.horizon, 0.0)
         return rewards, self._discounts(continuation, steps)
 
     def _discounts(self, continuation: Tensor, steps: Tensor) -> Tensor:

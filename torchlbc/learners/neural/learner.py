@@ -23,6 +23,7 @@ from torchlbc.support.machine import require_memory
 
 # A step counts as unknown if its elliptical bonus, the log of its relative leverage, exceeds this.
 _UNKNOWN_BONUS = 2.0
+_RANDOM_EPISODES = 5  # Random play lasts at most this many horizons.
 # A round passes over the whole buffer, so it waits until the data has grown by this share.
 _MIN_GROWTH = 0.02
 # At a horizon above this, episodes are long, and are learned from while they last.
@@ -141,7 +142,7 @@ class Neural(Learner):
         constants = self.constants
         if trained_steps := self.trainer.trained_steps:
             return trained_steps + max(constants.min_round_steps, _MIN_GROWTH * trained_steps)
-        random_steps = min(constants.random_steps, constants.random_episodes * self.recipe.horizon)
+        random_steps = min(constants.random_steps, _RANDOM_EPISODES * self.recipe.horizon)
         return max(random_steps, constants.min_round_steps)
 
     @property

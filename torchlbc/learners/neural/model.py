@@ -13,6 +13,11 @@ from torchlbc.support.stateful import Stateful, zeros
 
 # Termination is rare, so its logit starts this far below 0.
 _TERMINATION_BIAS = 3.0
+# A deterministic step ends or does not, so the logit is multiplied by this. Otherwise a small
+# probability of a large penalty would outweigh the rewards of safe states.
+_TERMINATION_SHARPNESS = 2.0
+# The frequency of the Fourier features, in radians for each unit of the normalised state.
+_FREQUENCY = 3.0
 
 
 class Prediction(NamedTuple):
@@ -34,9 +39,11 @@ class WorldModel(Stateful):
     If the task is `time_dependent`, the networks see the time step, and each step has a drift.
     """
 
-    plain = ("horizon", "time_dependent", "terminates", "rank")
+    plain = ("horizon", "time_dependent", "terminates", "median_reward", "rank")
     readout: Tensor
     drift: Tensor
+    #: The factors (k,) that scale a step's change in the state's symlog to a size of about 1.
+    change_gains: Tensor
     #: The least and the greatest state (2, k) that it may predict.
     state_range: Tensor
     #: The least and the greatest symlog reward (2, 2), of continuing and of terminal steps.
@@ -58,17 +65,21 @@ class WorldModel(Stateful):
         self.time_dependent = False
         #: Whether any stored episode has terminated, other than by its time limit.
         self.terminates = False
+        #: The median of the normalised rewards.
+        self.median_reward = 0.0
         #: The rank of the data in the dynamics' last hidden layer.
         self.rank = 0
         width = constants.model_width
         inputs = state_dim + 1 + action_dim
         self.dynamics = mlp([inputs, *[width] * constants.model_depth, state_dim], generator)
-        self.outcomes = mlp([inputs + state_dim + 1, *[constants.width] * 2, 3], generator)
+        outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
+        self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
         self.scale = Scale(state_dim, constants.min_spread)
         self.action_scale = ActionScale(action_dim)
         self.reward_scale = Scale(1, constants.min_spread)
         self.register_buffer("readout", zeros(state_dim + action_dim + width, state_dim).float())
         self.register_buffer("drift", zeros(1, state_dim).float())
+        self.register_buffer("change_gains", zeros(state_dim).float())
         self.register_buffer("state_range", zeros(2, state_dim).float())
         self.register_buffer("reward_range", zeros(2, 2).float())
         self.register_buffer("whitening", zeros(width, width).float())
@@ -95,8 +106,19 @@ class WorldModel(Stateful):
         return Prediction(next_states, inputs, hidden)
 
     def transitions(self, inputs: Tensor, next_observed: Tensor, steps: Tensor) -> Tensor:
-        """Return the `outcomes` network's inputs (n, ·), given the dynamics network's."""
-        return torch.cat([inputs, next_observed, self.time_inputs(steps + 1)], dim=1)
+        """Return the `outcomes` network's inputs (n, ·), given the dynamics network's.
+
+        A small network is slow to learn the terms that rewards are usually made of, so it is given
+        them: the change of the state, squares for quadratic costs, and Fourier features for sharp
+        edges such as a tariff's.
+        """
+        state_dim = next_observed.shape[1]
+        observed, actions = inputs[:, :state_dim], inputs[:, state_dim + 1 :]
+        changes = symlog((next_observed - observed) * self.change_gains)
+        phases = _FREQUENCY * next_observed
+        terms = torch.cat([actions.square(), next_observed.square(), phases.sin(), phases.cos()], 1)
+        next_times = self.time_inputs(steps + 1)
+        return torch.cat([inputs, next_observed, next_times, changes, terms / 2], dim=1)
 
     def outcome_heads(self, transitions: Tensor) -> tuple[Tensor, Tensor]:
         """Return symlog rewards (n, 2) for continuing and terminating, and the latter's logit (n,).
@@ -114,7 +136,7 @@ class WorldModel(Stateful):
         rewards = symexp(rewards + (rewards.clamp(*self.reward_range) - rewards).detach())
         if not self.terminates:
             return rewards[:, 0], torch.ones_like(logits)
-        continuation = torch.sigmoid(-logits)
+        continuation = torch.sigmoid(-_TERMINATION_SHARPNESS * logits)
         return rewards[:, 1].lerp(rewards[:, 0], continuation), continuation
 
     def uncertainty(self, hidden: Tensor) -> Tensor:

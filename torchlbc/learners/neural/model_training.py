@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
-from torchlbc.experience.scales import symlog
+from torchlbc.experience.scales import reciprocal, symlog
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.model import WorldModel
@@ -17,6 +17,8 @@ from torchlbc.support.nets import AdamW, decay
 _DYNAMICS_DELTA = 0.1  # The δ of the dynamics' Huber loss, whose targets are about 1 in size.
 _REWARD_DELTA = 0.5  # The δ of the reward's Huber loss, whose targets are about 1 in size.
 _LEVERAGE_RIDGE = 0.1  # The ridge of the elliptical bonus.
+_LEVERAGE_THRESHOLD = 2.0  # The bonus is 0 below this multiple of the mean leverage.
+_HIDDEN_RIDGE = 0.01  # The ridge on the weights of the hidden units in the readout.
 _LINEAR_RIDGE = 1e-6  # The ridge on the weights of the state and the action in the readout.
 # Rewards are centred on this quantile, so the symlog is finest where a controller ends up.
 _REWARD_QUANTILE = 0.9
@@ -26,7 +28,7 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     """Fit the model's scales and ranges, and return the whole buffer normalised."""
     model = features.model
     terminal = replay.true_terminations(model.horizon)
-    rows = replay.undiverged_rows(constants.scale_ratio)
+    rows = replay.undiverged_rows(constants.divergence_ratio)
     # Evaluations may rest at a wrong point. Scales fitted to them would keep the policy there.
     if len(explored := rows[~replay.evaluations.cpu()[rows]]):
         rows = explored
@@ -42,6 +44,7 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     model.reward_scale.fit(rewards[:, None], _REWARD_QUANTILE)
     if not model.reward_scale.spread:
         model.reward_scale.spread += float(rewards.abs().max()) or 1.0
+    model.median_reward = float(model.reward_scale(rewards[:, None]).median())
 
     if not features.actions.listable:
         returns = replay.returns.masked_fill(replay.evaluations, -math.inf)
@@ -53,6 +56,8 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     data = replay.batch(features)
     low, high = data.next_states.aminmax(dim=0)
     model.state_range = torch.stack([low - 1, high + 1])
+    sizes = (data.next_observed - data.observed).square().mean(dim=0).sqrt()
+    model.change_gains = reciprocal(sizes.where(sizes > 1e-5, 0.0))
     model.terminates = bool(terminal.any())
     cases = (data.rewards[~terminal], data.rewards[terminal])
     ranges = [torch.stack((each if len(each) else data.rewards).aminmax()) for each in cases]
@@ -65,6 +70,7 @@ def train_dynamics(
     optimiser: AdamW,
     data: Batch,
     updates: int,
+    lr: float,
     constants: NeuralConstants,
     generator: torch.Generator,
 ) -> None:
@@ -88,7 +94,7 @@ def train_dynamics(
     for update, batch in enumerate(batches.to(rows.device)):
         predicted = model.dynamics(data.inputs.index_select(0, batch))
         loss = huber_loss(predicted, targets.index_select(0, batch), delta=_DYNAMICS_DELTA)
-        optimiser.step(loss, constants.model_lr * decay(update, updates))
+        optimiser.step(loss, lr * decay(update, updates))
 
     # Least squares corrects the head and the linear fit together, which removes most of the error
     # that gradient descent leaves. Rows with large errors count less, as under the Huber loss.
@@ -97,14 +103,14 @@ def train_dynamics(
         errors = (targets - model.dynamics.head(hidden)).double()
         sizes = errors.abs().mean(dim=1, keepdim=True)
         weights = weights * (sizes / (sizes.median() + 1e-12)).clamp(min=1).rsqrt()
-        ridges = torch.cat([ridges, ridges.new_full((hidden.shape[1],), constants.readout_ridge)])
+        ridges = torch.cat([ridges, ridges.new_full((hidden.shape[1],), _HIDDEN_RIDGE)])
         correction = _ridge_regression(torch.cat([rows, hidden], dim=1), errors, weights, ridges)
         on_linear, on_one, on_hidden = correction.split([len(linear) - 1, 1, hidden.shape[1]])
         on_linear = linear[:-1] + on_linear * residual_scale + torch.eye(*on_linear.shape).to(rows)
         on_hidden = (model.dynamics.weight + on_hidden) * residual_scale
         model.readout = torch.cat([on_linear, on_hidden]).float()
         model.drift = (drift + (model.dynamics.bias + on_one) * residual_scale).float().contiguous()
-        _fit_uncertainty(model, hidden[:: len(hidden) // SUBSAMPLE + 1].double(), constants)
+        _fit_uncertainty(model, hidden[:: len(hidden) // SUBSAMPLE + 1].double())
 
 
 def train_outcomes(
@@ -112,47 +118,50 @@ def train_outcomes(
     optimiser: AdamW,
     data: Batch,
     updates: int,
+    lr: float,
     constants: NeuralConstants,
     generator: torch.Generator,
 ) -> None:
-    """Train the network for the reward and termination.
-
-    Termination and its reward are learned on predicted next states, since imagined rollouts have
-    only those. The real one would give a crash away by an impact that the model never foresees.
-    """
-    real = model.transitions(data.inputs, data.next_observed, data.steps)
-    with torch.no_grad():
-        errors = reward_errors(model, real, data)
-        if model.terminates:
-            next_states = model.step(data.states, data.observed, data.actions, data.steps).states
-            imagined = model.transitions(data.inputs, symlog(next_states), data.steps)
+    """Train the network for the reward and termination."""
+    transitions = imagined_transitions(model, data)
 
     # A sparse reward may be too rare for a uniform batch, so some rows are drawn by their error.
-    probabilities = torch.full((len(real),), (1 - constants.prioritised_share) / len(real))
-    squares = errors.square().cpu() + 1e-9
-    probabilities += constants.prioritised_share * squares / squares.sum()
+    squares = reward_errors(model, transitions, data).square().cpu() + 1e-9
+    share = constants.prioritised_share
+    probabilities = (1 - share) / len(squares) + share * squares / squares.sum()
     draws = updates * constants.batch_size
     batches = torch.multinomial(probabilities, draws, replacement=True, generator=generator)
+
     input_weights = next(model.outcomes.trunk.parameters())
-    for update, batch in enumerate(batches.view(updates, -1).to(real.device)):
+    for update, batch in enumerate(batches.view(updates, -1).to(transitions.device)):
         targets = data.rewards.index_select(0, batch)
-        if not model.terminates:
-            rewards, _ = model.outcome_heads(real.index_select(0, batch))
-            loss = huber_loss(rewards[:, 0], targets, delta=_REWARD_DELTA)
-        else:
+        rewards, logits = model.outcome_heads(transitions.index_select(0, batch))
+        if model.terminates:
             terminated = data.terminated.index_select(0, batch)
-            both = torch.cat([real.index_select(0, batch), imagined.index_select(0, batch)])
-            rewards, logits = model.outcome_heads(both)
-            chosen = rewards[len(batch) :, 1].where(terminated > 0, rewards[: len(batch), 0])
+            chosen = rewards[:, 1].where(terminated > 0, rewards[:, 0])
             loss = huber_loss(chosen, targets, delta=_REWARD_DELTA)
-            loss = loss + binary_cross_entropy_with_logits(logits[len(batch) :], terminated)
-        lr = constants.model_lr * decay(update, updates)
-        optimiser.step(loss, lr)
+            loss = loss + binary_cross_entropy_with_logits(logits, terminated)
+        else:
+            loss = huber_loss(rewards[:, 0], targets, delta=_REWARD_DELTA)
+        step_size = lr * decay(update, updates)
+        optimiser.step(loss, step_size)
         with torch.no_grad():  # This is the proximal step of the group lasso.
             norms = input_weights.norm(dim=1, keepdim=True).clamp(min=1e-8)
-            input_weights.mul_((1 - constants.reward_group_lasso * lr / norms).clamp(min=0))
+            input_weights.mul_((1 - constants.reward_group_lasso * step_size / norms).clamp(min=0))
 
 
+@torch.no_grad()
+def imagined_transitions(model: WorldModel, data: Batch) -> Tensor:
+    """Return the `outcomes` network's inputs (n, ·), with the next states that the model predicts.
+
+    Imagined rollouts have only those. The real next state would give a crash away, by an impact
+    that the model never foresees.
+    """
+    next_states = model.step(data.states, data.observed, data.actions, data.steps).states
+    return model.transitions(data.inputs, symlog(next_states), data.steps)
+
+
+@torch.no_grad()
 def reward_errors(model: WorldModel, transitions: Tensor, data: Batch) -> Tensor:
     """Return the errors (n,) of the symlog reward, by the head for what really happened."""
     rewards, _ = model.outcome_heads(transitions)
@@ -164,6 +173,18 @@ def dynamics_errors(model: WorldModel, data: Batch) -> Tensor:
     """Return the errors (n, k) of the predicted next states."""
     prediction = model.step(data.states, data.observed, data.actions, data.steps)
     return prediction.states - data.next_states
+
+
+def unexplained_share(model: WorldModel, data: Batch) -> float:
+    """Return the dynamics' root mean squared error as a share of the changes', over the entries.
+
+    Unlike a median, this is large if a few steps are jumps, as in an impact.
+    """
+    batch = data.subsample()
+    errors = dynamics_errors(model, batch).square().mean(dim=0).sqrt()
+    changes = (batch.next_states - batch.states).square().mean(dim=0).sqrt()
+    shares = (errors / changes)[changes > 1e-6]
+    return float(shares.mean()) if len(shares) else 0.0
 
 
 def relative_error(features: Learned, replay: Replay, count: int) -> float:
@@ -184,11 +205,11 @@ def _ridge_regression(rows: Tensor, targets: Tensor, weights: Tensor, ridges: Te
     return torch.linalg.solve(rows.T @ rows + ridges.diag(), rows.T @ (targets * weights))
 
 
-def _fit_uncertainty(model: WorldModel, hidden: Tensor, constants: NeuralConstants) -> None:
+def _fit_uncertainty(model: WorldModel, hidden: Tensor) -> None:
     """Fit the leverage hᵀ(HᵀH + ridge)⁻¹h to the data's rows H in the dynamics' last layer."""
     eigenvalues, eigenvectors = eigh(hidden.T @ hidden)
     whitening = eigenvectors * (eigenvalues.clamp(min=0) + _LEVERAGE_RIDGE).rsqrt()
-    threshold = constants.leverage_threshold * (hidden @ whitening).square().sum(dim=1).mean()
+    threshold = _LEVERAGE_THRESHOLD * (hidden @ whitening).square().sum(dim=1).mean()
     model.whitening = (whitening / threshold.sqrt().clamp(min=1e-6)).float().contiguous()
     model.rank = int((eigenvalues > _LEVERAGE_RIDGE).sum())
 

@@ -121,20 +121,17 @@ class Exploration(Policy):
     """Acts by the networks in training, or at random until they have been trained.
 
     It samples from the actor with AR(1) noise, or is ε-greedy on Q with the elliptical bonus.
-    Independent noise would cancel over a long episode, and lasting noise would cost precision in a
-    short one. So its correlation time grows with the horizon.
+    Independent noise would cancel out, so random play too holds each action for a few steps.
     """
 
     memory: dict
 
     def __init__(self, trainer: Trainer, generator: torch.Generator) -> None:
-        constants = trainer.constants
         self.trainer = trainer
         self.actions = trainer.features.actions
         self.generator = generator
-        self.random = RandomPolicy(self.actions, generator, constants.switch_probability)
-        correlation_time = max(1.0, constants.noise_time_share * trainer.features.model.horizon)
-        self.correlation = min(1 - 1 / correlation_time, constants.max_noise_correlation)
+        self.correlation = trainer.constants.noise_correlation
+        self.random = RandomPolicy(self.actions, generator, switch=1 - self.correlation)
         self.noise = self._normal()
         self.memory = {}
 

@@ -5,12 +5,19 @@ import math
 import torch
 from torch import Tensor
 
-from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.imagination import Imagination
 from torchlbc.learners.neural.model import WorldModel
-from torchlbc.learners.neural.model_training import dynamics_errors, reward_errors
+from torchlbc.learners.neural.model_training import (
+    dynamics_errors,
+    imagined_transitions,
+    reward_errors,
+)
 from torchlbc.learners.neural.replay import QUERIES, Batch
 
+# The time step must explain this share of an output's squared error.
+_MIN_SHARE = 0.5
+# The policy needs the time step if that gains this many typical rewards for each step.
+_MIN_GAIN = 0.02
 # An output whose squared error is below this share of its variance does not need the time step.
 _NEGLIGIBLE = 0.02
 # The time step's gain must be this many standard errors to count.
@@ -23,15 +30,15 @@ _RECENT_EPISODES = 10
 
 
 @torch.no_grad()
-def model_needs_step(model: WorldModel, data: Batch, constants: NeuralConstants) -> bool:
+def model_needs_step(model: WorldModel, data: Batch) -> bool:
     """Test by nearest neighbours whether the time step explains much of any output's residual."""
     batch = data.subsample()
     changes = (batch.next_states - batch.states).std(dim=0).clamp(min=1e-3)
-    transitions = model.transitions(batch.inputs, batch.next_observed, batch.steps)
+    transitions = imagined_transitions(model, batch)
     columns = [dynamics_errors(model, batch) / changes, reward_errors(model, transitions, batch)]
     errors = torch.column_stack(columns)
     share = share_explained_by_step(batch.inputs, errors, batch.steps, batch.episodes)
-    return share > constants.min_time_share
+    return share > _MIN_SHARE
 
 
 def policy_needs_step(imagination: Imagination, data: Batch) -> bool:
@@ -54,7 +61,7 @@ def policy_needs_step(imagination: Imagination, data: Batch) -> bool:
     means = sums / counts[:, None]
     gains = means[:, :1] - means[:, 1:]
     noise = _STANDARD_ERRORS * gains.std(dim=0) / math.sqrt(len(gains))
-    needed = imagination.constants.step_regret * horizon
+    needed = _MIN_GAIN * horizon
     return bool(gains[:, 0].mean() > needed and (gains.mean(dim=0) > noise).all())
 
 

@@ -13,18 +13,27 @@ from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.imagination import Imagination, Starts, behaviour_variance
 from torchlbc.learners.neural.replay import Batch, Replay
 from torchlbc.learners.neural.time_dependence import model_needs_step, policy_needs_step
-from torchlbc.support.nets import AdamW, decay, polyak_averager
+from torchlbc.support.nets import decay, polyak_averager
+from torchlbc.support.soap import Soap
 from torchlbc.support.stateful import Stateful
 
 _MODEL_BETAS = (0.9, 0.99)  # Adam's β₁ and β₂ for the world model.
 _POLICY_BETAS = (0.8, 0.99)  # The actor and the critic chase moving targets, so their β₁ is lower.
 _POLICY_WEIGHT_DECAY = 0.01  # The weight decay of the actor and the critic.
 _MAX_NORM = 1.0  # The actor's gradient is clipped to this norm, since a rollout's can explode.
-_MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in a batch among finite actions.
-_MAX_GREEDY_ROLLOUTS = 64  # The most rollouts in a batch among finite actions.
-_GREEDY_BATCH_SIZE = 128  # The imagined steps in a critic update among finite actions.
+_MIN_DISCOUNT = 0.97  # The discount at which training starts.
+_MAX_ROUND_STEPS = 10_000  # The most new steps that count towards a round's updates.
+# The model's derivatives are trusted if its root mean squared error is below this share of a step's
+# change. Impacts make that error larger, and fitting the critic to derivatives then does harm.
+_SMOOTH_ERROR = 0.08
+_CRITIC_UPDATES = 3  # For each policy update. They cost about as much as one with value gradients.
+_GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions scores at each step.
+_MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
+_GREEDY_REUSE = 2  # It stands for this many policy updates.
+_GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on it.
 _LATEST_STEPS = 256  # The actor is recentred on the states of this many steps.
 _TIME_TEST_GROWTH = 1.2  # The time step's tests are repeated when the data grows by this factor.
+_TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row.
 
 
 class Trainer(Stateful):
@@ -40,12 +49,12 @@ class Trainer(Stateful):
         self.horizon = features.model.horizon
         self.critic = copy.deepcopy(features.critic)
         model = features.model
-        self.dynamics_adam = AdamW(model.dynamics, _MODEL_BETAS, constants.model_weight_decay)
-        self.outcomes_adam = AdamW(model.outcomes, _MODEL_BETAS, constants.model_weight_decay)
-        self.critic_adam = AdamW(self.critic, _POLICY_BETAS, _POLICY_WEIGHT_DECAY)
+        self.dynamics_optimiser = Soap(model.dynamics, _MODEL_BETAS, constants.model_weight_decay)
+        self.outcomes_optimiser = Soap(model.outcomes, _MODEL_BETAS, constants.model_weight_decay)
+        self.critic_optimiser = Soap(self.critic, _POLICY_BETAS, _POLICY_WEIGHT_DECAY)
         if not features.actions.listable:
             self.actor = copy.deepcopy(features.actor)
-            self.actor_adam = AdamW(self.actor, _POLICY_BETAS, _POLICY_WEIGHT_DECAY, _MAX_NORM)
+            self.actor_optimiser = Soap(self.actor, _POLICY_BETAS, _POLICY_WEIGHT_DECAY, _MAX_NORM)
         #: How many steps it has learned from.
         self.trained_steps = 0
         #: A moving average of the model's relative error on episodes that it has not trained on.
@@ -58,16 +67,18 @@ class Trainer(Stateful):
     def run_round(self, replay: Replay, offline: bool, generator: torch.Generator) -> None:
         """Train in proportion to the buffer's new steps, which are from logs if `offline`."""
         features, constants = self.features, self.constants
-        new_steps = min(replay.total_steps - self.trained_steps, constants.max_round_steps)
+        new_steps = min(replay.total_steps - self.trained_steps, _MAX_ROUND_STEPS)
         if self.trained_steps:
             error = model_training.relative_error(features, replay, new_steps)
             self.model_error = (self.model_error + error) / 2
         features.model.horizon = int(min(self.horizon, replay.time_limit()))
         features.discount = self._discount(replay.total_steps)
-        data = self._train_model(replay, new_steps, generator)
+        # The more data there is, the less a new step changes.
+        effort = new_steps * min(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
+        data = self._train_model(replay, effort, generator)
         test_is_due = replay.total_steps >= _TIME_TEST_GROWTH * self.time_tested_at
         if (test_is_due or self.time_tests_passed) and self._finds_time_dependence(replay, data):
-            data = self._train_model(replay, new_steps, generator)
+            data = self._train_model(replay, effort, generator)
         if not self.trained_steps:  # There were no new episodes to measure it on.
             self.model_error = model_training.relative_error(features, replay, new_steps)
         features.bonus_weight = self._bonus_weight(replay, offline)
@@ -75,11 +86,11 @@ class Trainer(Stateful):
         if features.actions.listable:
             # V(s) has no real TD targets to fall back on, so λ stays high even for a poor model.
             imagination = Imagination(features, constants.max_lambda, constants, generator)
-            self._train_critic_alone(imagination, data, replay, new_steps)
+            self._train_critic_alone(imagination, data, replay, effort)
         else:
-            lambda_ = min(max(1 - self.model_error**2, constants.min_lambda), constants.max_lambda)
+            lambda_ = min(1 - self.model_error**2, constants.max_lambda)
             imagination = Imagination(features, lambda_, constants, generator)
-            self._train_actor_critic(imagination, data, replay, new_steps, offline)
+            self._train_actor_critic(imagination, data, replay, effort, offline)
 
         if not features.clock.is_free:
             features.needs_step = features.model.time_dependent
@@ -98,15 +109,14 @@ class Trainer(Stateful):
             return 0.0
         if self.discount < 1:
             return self.discount
-        constants, horizon = self.constants, self.features.model.horizon
-        first = 1 - 1 / (constants.effective_horizon_share * horizon)
-        first = min(max(first, constants.min_discount), constants.max_discount)
+        horizon = self.features.model.horizon
+        first = min(max(1 - 5 / horizon, _MIN_DISCOUNT), 0.99)  # This is TD-MPC2's rule.
         discount = max(first, 1 - 1 / math.sqrt(steps))
         # On average half of the horizon is left. A longer lookahead than that shortens nothing.
         return 1.0 if (1 - discount) * horizon / 2 <= 1 else discount
 
-    def _train_model(self, replay: Replay, new_steps: int, generator: torch.Generator) -> Batch:
-        """Fit the world model, and return the whole buffer in its terms."""
+    def _train_model(self, replay: Replay, effort: float, generator: torch.Generator) -> Batch:
+        """Fit the world model as for `effort` new steps. Return the whole buffer in its terms."""
         model, constants = self.features.model, self.constants
         old_scale = copy.deepcopy(model.action_scale)
         data = model_training.fit_normalisation(self.features, replay, constants)
@@ -114,10 +124,13 @@ class Trainer(Stateful):
             latest = self.features.clock.inputs(data.observed, data.steps)[-_LATEST_STEPS:]
             for actor in (self.actor, self.features.actor):
                 model.action_scale.recentre(actor, old_scale, latest)
-        updates = math.ceil(constants.model_updates_per_step * new_steps)
-        arguments = (data, updates, constants, generator)
-        model_training.train_dynamics(model, self.dynamics_adam, *arguments)
-        model_training.train_outcomes(model, self.outcomes_adam, *arguments)
+        # The first rounds have few steps, and the whole model to learn from them.
+        head_start = max(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
+        updates = math.ceil(constants.model_updates_per_step * effort * head_start)
+        lr = constants.model_lr * self._lr_factor(replay)
+        arguments = (data, updates, lr, constants, generator)
+        model_training.train_dynamics(model, self.dynamics_optimiser, *arguments)
+        model_training.train_outcomes(model, self.outcomes_optimiser, *arguments)
         return data
 
     def _finds_time_dependence(self, replay: Replay, data: Batch) -> bool:
@@ -125,28 +138,28 @@ class Trainer(Stateful):
         features = self.features
         reader = fit_step_reader(replay.codes, replay.actions, replay.time_steps)
         features.has_clock = reader is not None
-        if features.clock.is_free and model_needs_step(features.model, data, self.constants):
+        if features.clock.is_free and model_needs_step(features.model, data):
             self.time_tests_passed += 1
         else:
             self.time_tests_passed = 0
-        if self.time_tests_passed < self.constants.time_test_rounds:
+        if self.time_tests_passed < _TIME_TEST_ROUNDS:
             return False
         features.model.time_dependent = True
         return True
 
     def _bonus_weight(self, replay: Replay, offline: bool) -> float:
-        """Return the elliptical bonus's weight: negative offline, and large until rewards show."""
+        """Return the elliptical bonus's weight: negative offline, and 0 once rewards show."""
         constants = self.constants
         if offline:
             return -constants.pessimism
         if not replay.rewards_are_sparse(self.features.actions):
-            return constants.bonus_weight
-        # In symlog, since early costs dwarf a scale that has since followed the policy down.
+            return 0.0
+        # It must outweigh the cost of acting, which is then the only reward that has been seen.
         max_cost = float(self.features.model.reward_range.abs().max())
-        return constants.sparse_bonus_weight + constants.sparse_bonus_per_cost * max_cost
+        return constants.bonus_weight * (1 + 3 * max_cost)
 
     def _train_actor_critic(
-        self, imagination: Imagination, data: Batch, replay: Replay, new_steps: int, offline: bool
+        self, imagination: Imagination, data: Batch, replay: Replay, effort: float, offline: bool
     ) -> None:
         """Alternate updates of the actor and the critic, on rollouts from stored states."""
         constants, generator = self.constants, imagination.generator
@@ -157,32 +170,40 @@ class Trainer(Stateful):
         stored = imagination.stored_steps(data)
         perturbable = imagination.perturbable_entries(data)
         variance = behaviour_variance(data) if offline else None
-        horizon = self._imagination_horizon()
+        clocks = imagination.clock.entries(data.states, data.steps)
         # The model predicts no mask, so a start's is soon out of date if masks follow the state.
         masks_are_fixed = bool((data.masks == data.masks[:1, :1]).all())
+        error = model_training.unexplained_share(self.features.model, data)
+        fits_gradients = constants.value_gradient_weight > 0 and error < _SMOOTH_ERROR
         rollouts = None
-        updates = self._policy_updates(new_steps, horizon)
+        updates = math.ceil(constants.policy_updates_per_step * effort)
         for update in range(updates):
-            rows = self._sample_recent(start_rows, constants.imagination_batch_size, generator)
+            rows = _sample(start_rows, constants.imagination_batch_size, generator)
             states, steps = imagination.perturb(data.states[rows], data.steps[rows], perturbable)
             starts = Starts(states, steps, data.masks[rows, 0])
             if rollouts is not None and masks_are_fixed:
                 starts = imagination.continued(rollouts, starts)
-            loss, rollouts = imagination.actor_loss(actor, starts, horizon)
+            loss, rollouts = imagination.actor_loss(actor, starts)
             if variance is not None:
-                logged = data.sample(constants.real_batch_size, generator)
+                logged = data.sample(constants.batch_size, generator)
                 loss = loss + imagination.behaviour_cloning_loss(actor, logged, variance)
-            self.actor_adam.step(loss, constants.actor_lr * decay(update, updates))
+            imagined, tape = rollouts.targets, rollouts.tape
+            lr_factor = self._lr_factor(replay) * decay(update, updates)
+            of_loss = self.actor_optimiser.step(loss, constants.actor_lr * lr_factor, tape.tensors)
             update_target_actor()
 
-            batch = stored.sample(constants.real_batch_size * constants.critic_updates, generator)
-            for real in imagination.td_targets(actor, batch).split(constants.critic_updates):
-                loss = imagination.critic_loss(critic, rollouts.targets, real)
-                self.critic_adam.step(loss, constants.critic_lr * decay(update, updates))
+            gradients = None
+            if fits_gradients:
+                unit = imagination.value_unit
+                gradients = tape.gradients(of_loss, imagined.inputs, imagined.values, unit, clocks)
+            for _ in range(1 if fits_gradients else _CRITIC_UPDATES):
+                real = imagination.td_targets(actor, stored.sample(constants.batch_size, generator))
+                loss = imagination.critic_loss(critic, imagined, real, gradients)
+                self.critic_optimiser.step(loss, constants.critic_lr * lr_factor)
                 update_target_critic()
 
     def _train_critic_alone(
-        self, imagination: Imagination, data: Batch, replay: Replay, new_steps: int
+        self, imagination: Imagination, data: Batch, replay: Replay, effort: float
     ) -> None:
         """Fit V(s) to greedy rollouts. They start at stored next states, where policies read V."""
         features, constants, generator = self.features, self.constants, imagination.generator
@@ -190,8 +211,9 @@ class Trainer(Stateful):
         if not len(start_rows):  # Every episode ends at once, so no value is ever read.
             return
         count = features.actions.count
-        size = min(max(constants.greedy_pairs // count, _MIN_GREEDY_ROLLOUTS), _MAX_GREEDY_ROLLOUTS)
-        horizon = constants.greedy_horizon
+        size = max(_GREEDY_PAIRS // count, _MIN_GREEDY_ROLLOUTS)
+        size = min(size, constants.imagination_batch_size)
+        horizon = 2 * constants.imagination_horizon  # These need no gradient, so they can be long.
         perturbable = imagination.perturbable_entries(data)
         if any(allowed is not None and len(allowed) < count for allowed in replay.lists):
             # Only stored states have a known mask, so rollouts are single steps from exactly those.
@@ -201,39 +223,27 @@ class Trainer(Stateful):
         # Here the target critic is what acts, so it is averaged as slowly as an actor.
         update_target_critic = polyak_averager(features.critic, self.critic, constants.actor_tau)
         stored = imagination.stored_steps(data)
-        updates = self._policy_updates(new_steps, constants.min_imagination_horizon)
-        updates = math.ceil(updates / constants.greedy_reuse)
+        updates = math.ceil(constants.policy_updates_per_step * effort / _GREEDY_REUSE)
+        lr = constants.critic_lr * self._lr_factor(replay)
         for update in range(updates):
-            rows = self._sample_recent(start_rows, size, generator).tolist()
+            rows = _sample(start_rows, size, generator).tolist()
             allowed = replay.next_states(rows).allowed
             if allowed is None:
                 allowed = torch.arange(count, device=data.steps.device).expand(size, -1)
             starts = (data.next_states[rows], data.steps[rows] + 1)
             states, steps = imagination.perturb(*starts, perturbable)
             imagined = imagination.greedy_targets(states, steps, allowed, horizon)
-            for _ in range(constants.critic_updates * constants.greedy_reuse):
-                batch = imagined.sample(_GREEDY_BATCH_SIZE, generator)
-                real = stored.sample(constants.real_batch_size, generator).without_td_targets()
+            for _ in range(_GREEDY_CRITIC_UPDATES):
+                batch = imagined.sample(constants.batch_size, generator)
+                real = stored.sample(constants.batch_size, generator).without_td_targets()
                 loss = imagination.critic_loss(self.critic, batch, real)
-                self.critic_adam.step(loss, constants.critic_lr * decay(update, updates))
+                self.critic_optimiser.step(loss, lr * decay(update, updates))
                 update_target_critic()
 
-    def _imagination_horizon(self) -> int:
-        """Return the length of the actor's rollouts, which is shorter the worse the model is."""
-        constants = self.constants
-        trusted = constants.rollout_error / self.model_error if self.model_error else math.inf
-        # A rollout that is long beside an episode would mostly lie past its end.
-        useful = min(trusted, self.features.model.horizon / 4)
-        longest = constants.imagination_horizon
-        return round(min(max(useful, constants.min_imagination_horizon), longest))
+    def _lr_factor(self, replay: Replay) -> float:
+        """Return the factor by which the learning rates have fallen as the data has grown."""
+        return 1 / math.sqrt(1 + replay.size / self.constants.lr_decay_steps)
 
-    def _policy_updates(self, new_steps: int, horizon: int) -> int:
-        """Return how many batches of rollouts a round takes: more, the shorter their `horizon`."""
-        constants = self.constants
-        saving = math.sqrt(constants.imagination_horizon / horizon)
-        return math.ceil(constants.policy_updates_per_step * new_steps * saving)
 
-    def _sample_recent(self, rows: Tensor, size: int, generator: torch.Generator) -> Tensor:
-        """Sample (size,) of some rows. Recent ones are likelier, since the policy goes there."""
-        ages = torch.rand(size, generator=generator, dtype=torch.float64) ** self.constants.recency
-        return rows[len(rows) - 1 - (len(rows) * ages).long()]
+def _sample(rows: Tensor, size: int, generator: torch.Generator) -> Tensor:
+    return rows[torch.randint(len(rows), (size,), generator=generator)]

@@ -51,6 +51,7 @@ def measured(name: str, steps: int, starts: int, seed: int, learner: dict | str 
     figures = judged(env, agent.act, *trial) | {"halfway": halfway}
     if controller := reference(name, env):
         figures |= {f"its {key}": each for key, each in judged(env, controller, *trial).items()}
+    env.close()
     return {key: float(f"{each:.5g}") for key, each in figures.items()}
 
 

@@ -21,6 +21,8 @@ import numpy as np
 import scipy.linalg
 from gymnasium import spaces
 
+from experiments import plants
+
 FRAMES_PER_STEP, _MOTOR = 4, "Cont-CC-PMSM-v0"
 #: From an observation and its step to an action.
 Controller = Callable[[Any, int], Any]
@@ -154,11 +156,22 @@ _OWN: dict[str, Callable[[], gym.Env]] = {
 def simulator(name: str) -> gym.Env:
     if name in _OWN:
         return _OWN[name]()
+    if name in plants.NAMES:
+        return plants.make(name)
     return gym.make(name) if name in gym.registry else DeepMindControl(name)
 
 
 def reference(name: str, env: gym.Env) -> Controller | None:
     """A controller that was designed with knowledge of the simulator, if it has one."""
+    if name in plants.NAMES:
+        usual = plants.controller(name)
+
+        def from_its_reset(seen: Any, step: int) -> np.ndarray:
+            if not step and hasattr(usual, "reset"):
+                usual.reset()
+            return usual(seen)
+
+        return from_its_reset
     if name == "he1":
         system = env.system
         a, b = system.A, system.B2

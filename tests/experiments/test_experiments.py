@@ -130,6 +130,11 @@ def test_the_defaults_swing_the_pendulum_up(tmp_path):
     assert quick_runs("neural", tmp_path)["Pendulum-v1 31"]["mean"] > -700
 
 
+def test_an_engineering_task_is_judged_beside_its_controller(tmp_path):
+    # The rule that inverters ship with saves from 100 to 300 cents a day.
+    assert 100 < quick_runs("engineering", tmp_path)["home_battery 31"]["its mean"] < 300
+
+
 @pytest.mark.slow
 def test_the_pendulum_is_swung_up_from_pixels(tmp_path):
     assert quick_runs("pictures", tmp_path)["one look/pixels/0"]["mean"] > -800

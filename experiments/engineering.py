@@ -1,0 +1,61 @@
+"""The defaults on engineering tasks, beside the controller that each field would usually use.
+
+experiments/plants/__init__.py says how to install the simulators. Each finished run is appended to
+engineering.jsonl, and a later run goes on from there.
+"""
+
+import warnings
+from statistics import median
+
+from experiments.common import Results, extremes, number, options_from, parser_for, table
+from experiments.neural import STARTS, measured
+from torchlbc import AssumptionWarning
+
+#: For each task: whether it played a part in choosing the defaults, its steps, and its seeds.
+TASKS = {
+    "aircraft": ("held out", 4000, range(31, 34)),
+    "combustor": ("held out", 4000, range(31, 34)),
+    "car": ("held out", 4000, range(31, 34)),
+    "pumps": ("held out", 4000, range(31, 34)),
+    "crane": ("held out", 4000, range(31, 34)),
+    "quadrotor": ("tuned", 4000, range(31, 34)),
+    "storm": ("tuned", 4000, range(31, 34)),
+    "home_battery": ("tuned", 5000, range(31, 36)),
+}
+
+
+def report(rows: dict[str, dict], tasks: dict[str, tuple]) -> list[str]:
+    lines = []
+    for name, (role, steps, seeds) in tasks.items():
+        if runs := [rows[run] for seed in seeds if (run := f"{name} {seed}") in rows]:
+            returns = [run["mean"] for run in runs]
+            ours = f"{number(median(returns))} ({extremes(returns)})"
+            others = (number(median(run[key] for run in runs)) for key in ("halfway", "its mean"))
+            ahead = sum(run["mean"] >= run["its mean"] for run in runs)
+            lines.append([name, role, f"{steps:,}", ours, *others, f"{ahead} of {len(runs)}"])
+    return [
+        f"The deployed policy's mean return on {STARTS} fresh starts, with no option set: the "
+        "median and range over seeds from 31. *Halfway* is the median after half of the steps. The "
+        "controller plays the same starts, and *ahead* counts the seeds that earn no less.",
+        table(["task", "role", "steps", "return", "halfway", "controller", "ahead"], lines),
+    ]
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    results = Results(options.out / "engineering.jsonl")
+    warnings.simplefilter("ignore", AssumptionWarning)
+    tasks = options.pick(TASKS, {"home_battery": ("tuned", 96, [31])})
+    for name in options.pick(arguments.tasks, tasks):
+        _, steps, seeds = tasks[name]
+        for seed in seeds:
+            if (run := f"{name} {seed}") not in results.read():
+                results.add(run, **measured(name, steps, options.pick(STARTS, 2), seed))
+    options.write("engineering", *report(results.read(), tasks))
+
+
+if __name__ == "__main__":
+    main()

@@ -77,8 +77,7 @@ def decay(update: int, updates: int) -> float:
 class AdamW(Stateful):
     """Applies torch's fused AdamW update to a net, and keeps the moments in `state_dict()`.
 
-    With the class `torch.optim.AdamW`, a training step of `neural` takes 5 to 8% longer, and a
-    process spends 1.4 seconds on importing torch's compiler.
+    With the class `torch.optim.AdamW`, a process spends 1.4 seconds on importing torch's compiler.
     """
 
     net: nn.Module

@@ -11,8 +11,8 @@ What we changed:
 - The model's last layer is fitted by least squares, which lets its network be small.
 - As the model's error on new episodes rises, rollouts get shorter, λ falls, and real TD targets
   weigh more. While that error is low, a batch of rollouts goes on from where the last one ended.
-- Where the model is smooth, the critic is fitted to the returns' gradients too.
-- The networks are trained by SOAP, which needs far fewer updates than Adam.
+- Where the model is smooth, the critic also learns the returns' gradients (value gradients).
+- The networks are trained by SOAP, a second-order optimiser.
 - Values are for the steps that are left of the episode, and the discount rises to 1 with the data.
 - Until rewards show, exploration adds an elliptical bonus, as in LinUCB, in the model's last hidden
   layer. Offline the bonus turns into a penalty, and the actor gets TD3+BC's behaviour cloning.

@@ -167,9 +167,10 @@ class Learned(DenseFeatures):
         spread = float(self.model.reward_scale.spread)
         centre = float(self.model.reward_scale.centre)
         head = torch.cat([self.critic.weight[:, 0], self.critic.bias]).detach().double()
-        # The critic leaves out the value of whatever the rewards that it learns are centred on.
+        # Without termination, the critic leaves out the value of the median reward.
         steps = self.model.horizon if self.discount == 1 else 1 / (1 - self.discount)
-        level = 0.0 if self.model.terminates else (centre - self.reward_offset * spread) * steps
+        median = centre + self.model.median_reward * spread
+        level = 0.0 if self.model.terminates else median * steps
         future = torch.cat([head * self.value_unit * spread, head.new_tensor([level])])
         bonus = spread * (self.bonus_weight if exploring else min(self.bonus_weight, 0.0))
         return torch.cat([self.discount * future, head.new_tensor([bonus, 1.0])])[:, None]

@@ -72,6 +72,7 @@ class WorldModel(Stateful):
         width = constants.model_width
         inputs = state_dim + 1 + action_dim
         self.dynamics = mlp([inputs, *[width] * constants.model_depth, state_dim], generator)
+        # `transitions` lists these: the next state and its time, and the terms made from them.
         outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
         self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
         self.scale = Scale(state_dim, constants.min_spread)

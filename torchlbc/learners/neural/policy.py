@@ -120,8 +120,9 @@ class OraclePolicy(Policy):
 class Exploration(Policy):
     """Acts by the networks in training, or at random until they have been trained.
 
-    It samples from the actor with AR(1) noise, or is ε-greedy on Q with the elliptical bonus.
-    Independent noise would cancel out, so random play too holds each action for a few steps.
+    It samples from the actor with AR(1) noise, or is ε-greedy on Q with any elliptical bonus.
+    Independent noise would cancel out over the steps. For the same reason, random play holds each
+    action for a few steps.
     """
 
     memory: dict

@@ -26,11 +26,11 @@ _MAX_ROUND_STEPS = 10_000  # The most new steps that count towards a round's upd
 # The model's derivatives are trusted if its root mean squared error is below this share of a step's
 # change. Impacts make that error larger, and fitting the critic to derivatives then does harm.
 _SMOOTH_ERROR = 0.08
-_CRITIC_UPDATES = 3  # For each policy update. They cost about as much as one with value gradients.
+_CRITIC_UPDATES = 3  # The critic's updates for each of the actor's. With value gradients it gets 1.
 _GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions scores at each step.
 _MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
-_GREEDY_REUSE = 2  # It stands for this many policy updates.
-_GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on it.
+_GREEDY_REUSE = 2  # One such batch counts as this many policy updates.
+_GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on one such batch.
 _LATEST_STEPS = 256  # The actor is recentred on the states of this many steps.
 _TIME_TEST_GROWTH = 1.2  # The time step's tests are repeated when the data grows by this factor.
 _TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row.

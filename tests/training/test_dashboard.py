@@ -132,3 +132,11 @@ def test_the_board_passes_flags_on_and_names_a_folder_without_runs(tmp_path, mon
     shutil.copytree(Path(__file__).parents[1] / "stored/v1/run", "run")
     assert board.main(["run", "--inspect"]) == 0
     assert "return/episode" in capfd.readouterr().out
+
+
+@pytest.mark.slow
+def test_neural_has_no_noise_on_its_weights_and_so_no_curve_of_their_blow_up(command):
+    small = ["learner.width=8", "learner.model_width=8"]
+    command("env=pendulum", "horizon=20", *small, "episodes=10", "hydra.run.dir=run")
+    norms = {tag.split("/")[0] for tag in scalars(Path("run")) if "log10" in tag}
+    assert norms == {"log10_norm_fitted"}

@@ -26,6 +26,7 @@ class Diagnostics:
         reward_sigma: The scale of the noise on the reward weights, which is the paper's σ_R.
         complaints: The evidence against each assumption, by its name. Each becomes a warning once.
         log10_norms: Maps a step to log10 of ‖θ̂_h‖ and ‖θ̄_h‖ in the plan that it followed.
+            The second is None if the learner puts no noise on its weights.
         tier_norms: Returns log10 of the norm of each of θ̄_1's tiers, by step.
         best_known: The best return that the data shows from the start, or its mean over the starts.
         model_error: A learned model's prediction error before it trained on the episode, relative
@@ -36,7 +37,7 @@ class Diagnostics:
     bellman_residual: float | None = None
     reward_sigma: float | None = None
     complaints: dict[str, str] = dataclasses.field(default_factory=dict)
-    log10_norms: Callable[[int], tuple[float, float]] | None = None
+    log10_norms: Callable[[int], tuple[float, float | None]] | None = None
     tier_norms: Callable[[], dict[int, float]] = dict
     best_known: float | None = None
     model_error: float | None = None

@@ -83,12 +83,12 @@ def _hyperparameters(settings: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
-def layer_norms(plan: Diagnostics, horizon: int) -> dict[str, float]:
+def layer_norms(plan: Diagnostics, horizon: int) -> dict[str, float | None]:
     """Return log10 of the weights' norms at evenly spaced steps, their maximum and their range."""
     if plan.log10_norms is None:
         return {}
     tiers = plan.tier_norms()
-    scalars = {}
+    scalars: dict[str, float | None] = {}
     perturbed_norms = [plan.log10_norms(horizon - 1)[1]]
     for step in range(0, horizon, math.ceil(horizon / _MAX_LAYER_CURVES)):
         fitted, perturbed = plan.log10_norms(step)
@@ -97,7 +97,7 @@ def layer_norms(plan: Diagnostics, horizon: int) -> dict[str, float]:
         scalars[f"log10_norm_perturbed/{layer}"] = perturbed
         scalars[f"log10_norm_tier/{layer}"] = tiers.get(step, -math.inf)
         perturbed_norms.append(perturbed)
-    if nonzero := [norm for norm in perturbed_norms if norm > -math.inf]:
+    if nonzero := [norm for norm in perturbed_norms if norm is not None and norm > -math.inf]:
         scalars["2_exploring/2_log10_largest_norm"] = max(nonzero)
         scalars["2_exploring/3_log10_blow_up"] = max(nonzero) - min(nonzero)
     return scalars

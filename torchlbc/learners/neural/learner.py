@@ -189,7 +189,7 @@ class Neural(Learner):
         return Diagnostics(
             out_of_span=bool(_uncertainty(features, episode).max() > _UNKNOWN_BONUS),
             model_error=relative_error(features, self.replay, new_steps),
-            log10_norms=lambda step: (norm, norm),
+            log10_norms=lambda step: (norm, None),
         )
 
     def unknown_steps(self, episode: Episode) -> int:

@@ -113,7 +113,7 @@ class ListNeural(Learner):
         log_norm = math.log10(norm) if norm else -math.inf
         return Diagnostics(
             out_of_span=True,
-            log10_norms=lambda step: (log_norm, log_norm),
+            log10_norms=lambda step: (log_norm, None),
             best_known=self.best_known_return(),
         )
 

@@ -1,93 +1,163 @@
-"""What each heuristic of `neural` is worth: the defaults with one turned off, where it should pay.
+"""What each heuristic of `neural` is worth: the large ones alone, and the small ones in a design.
+
+A small heuristic's effect is lost in the scatter between a few seeds. So the runs of a task turn
+them off by the rows of a Hadamard matrix (Plackett and Burman, 1946), and each run counts for all.
 
 experiments/simulators.py says how to install the simulators. Each finished run is appended to
 neural_ablations.jsonl, and a later run goes on from there.
 """
 
+import itertools
+import math
 import warnings
 from collections.abc import Iterator
-from statistics import median
+from contextlib import ExitStack
+from statistics import fmean, median
+from typing import Any
+from unittest import mock
+
+from scipy.linalg import hadamard
 
 from experiments import neural
 from experiments.common import Results, extremes, number, options_from, parser_for, table
 from torchlbc import AssumptionWarning
 
-_NO_BONUS = {"bonus_weight": 0.0}
-_FOR_RARE_PRIZES = {
-    "self-imitation": {"self_imitation_weight": 0.0},
-    "prioritised reward batches": {"prioritised_share": 0.0},
-}
-#: For each task its steps, and the constants that turn each heuristic off.
-SWITCHES = {
-    "cartpole-swingup-sparse": (6250, {"the elliptical bonus": _NO_BONUS} | _FOR_RARE_PRIZES),
-    "cup-catch": (3000, _FOR_RARE_PRIZES),
-    "MountainCarContinuous-v0": (3000, {"the elliptical bonus": _NO_BONUS}),
-    "he1": (
-        1500,
-        {"leaving out steps that diverged": {"divergence_ratio": 1e30}},
-    ),
-}
 SEEDS = range(200, 203)
-#: Smaller heuristics, whose worth alone is lost in the scatter between a few seeds. They are turned
-#: off together, on the budgets and seeds of experiments/neural.py, which has the defaults' returns.
-SMALL = {"min_spread": 0.0, "real_weight": 0.0, "noise_correlation": 0.0, "evaluation_share": 0.0}
-SMALL |= {"reward_group_lasso": 0.0, "start_noise": 0.0}
-TOGETHER = ("Hopper-v5", "walker-walk", "cheetah-run", "reacher-easy", "Pusher-v5", "he1")
+_PACKAGE = "torchlbc.learners.neural"
+#: What turns a heuristic off: new values for hyperparameters, or for what a dotted path names.
+Switch = dict[str, Any]
+
+# AdamW gets a third of SOAP's learning rates, which is nearer to its usual ones.
+_ADAM: Switch = {"torchlbc.support.soap._MAX_SIDE": 0}
+_ADAM |= {"model_lr": 5e-3, "critic_lr": 5e-3, "actor_lr": 2.7e-3}
+#: For each task, its steps and the heuristics that are turned off there one at a time.
+LARGE: dict[str, tuple[int, dict[str, Switch]]] = {
+    "quadrotor": (
+        3000,
+        {"value gradients": {"value_gradient_weight": 0.0}, "SOAP in place of AdamW": _ADAM},
+    ),
+    "he1": (1500, {"leaving out steps that diverged": {"divergence_ratio": 1e30}}),
+    "cheetah-run": (
+        6250,
+        {
+            "telling rough dynamics from smooth ones": {
+                f"{_PACKAGE}.training._SMOOTH_ERROR": math.inf
+            }
+        },
+    ),
+    "cup-catch": (3000, {"self-imitation": {"self_imitation_weight": 0.0}}),
+}
+SMALL: dict[str, Switch] = {
+    "the least-squares last layer": {f"{_PACKAGE}.model_training._HIDDEN_RIDGE": 1e12},
+    "Fourier features for the reward": {f"{_PACKAGE}.model._FREQUENCY": 0.0},
+    "the reward's group lasso": {"reward_group_lasso": 0.0},
+    "prioritised reward batches": {"prioritised_share": 0.0},
+    "the doubled termination logit": {f"{_PACKAGE}.model._TERMINATION_SHARPNESS": 1.0},
+    "a finer spread near the centre": {"min_spread": 1.0},
+    "scaling actions to the best episodes'": {"action_deviations": 1e6},
+    "recentring the actor": {f"{_PACKAGE}.actor.ActionScale.recentre": lambda *_: None},
+    "the symlog's centre at good rewards": {f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5},
+    "noise on start states": {"start_noise": 0.0},
+    "TD targets of real steps": {"real_weight": 0.0},
+    "the rising discount": {f"{_PACKAGE}.training.Trainer._discount": lambda *_: 1.0},
+    "correlated action noise": {"noise_correlation": 0.0},
+    "falling learning rates": {"lr_decay_steps": 10**9},
+}
+#: The steps of the tasks on which the small heuristics are tried.
+DESIGN_TASKS = {"quadrotor": 3000, "home_battery": 2500, "he1": 1500, "heater": 750}
+DESIGN_TASKS |= {"Reacher-v5": 2000, "cheetah-run": 4000}
+DESIGN_RUNS = 16
 
 
-def runs_of(task: str) -> Iterator[tuple[str, int, int, dict]]:
-    """The name, steps, seed and constants of each."""
-    steps, own = SWITCHES.get(task, (0, {}))
-    for seed in SEEDS if own else ():
-        for name, constants in ({"defaults": {}} | own).items():
-            yield name, steps, seed, constants
-    for seed in neural.SEEDS if task in TOGETHER else ():
-        yield "together", neural.STEPS[task], seed, SMALL
+def turned_off(task: str, run: int) -> list[str]:
+    """Return the small heuristics that a run of the design goes without.
+
+    Each is off in half of the runs, and each pair in a quarter. The tasks take different columns,
+    so that an interaction is not mistaken for the same heuristic on all of them.
+    """
+    signs = hadamard(DESIGN_RUNS)[run, 1:].tolist()
+    shift = 2 * list(DESIGN_TASKS).index(task)
+    rotated = signs[shift:] + signs[:shift]
+    return [name for name, sign in zip(SMALL, rotated, strict=False) if sign < 0]
 
 
-def report(rows: dict[str, dict], defaults: dict[str, dict]) -> list[str]:
-    def cell(found: dict[str, dict], prefix: str) -> str:
-        means = [row["mean"] for run, row in found.items() if run.startswith(prefix)]
-        return f"{number(median(means))} ({extremes(means)})" if means else "not run"
+def runs_of(task: str) -> Iterator[tuple[str, int, int, Switch, list[str]]]:
+    """Yield each run's name, steps, seed and switch, and the small heuristics that are off."""
+    steps, switches = LARGE.get(task, (0, {}))
+    for seed in SEEDS if switches else ():
+        for name, switch in ({"defaults": {}} | switches).items():
+            yield name, steps, seed, switch, []
+    for run in range(DESIGN_RUNS) if task in DESIGN_TASKS else ():
+        off = turned_off(task, run)
+        switch = {key: value for name in off for key, value in SMALL[name].items()}
+        yield "design", DESIGN_TASKS[task], SEEDS[0] + run, switch, off
 
-    alone = [
-        [name, task, f"{steps:,}", *(cell(rows, f"{task}/{x}/") for x in ("defaults", name))]
-        for task, (steps, own) in SWITCHES.items()
-        for name in own
+
+def measured(task: str, steps: int, starts: int, seed: int, switch: Switch) -> float:
+    """Return the deployed policy's mean return after training under a switch."""
+    learner = {"kind": "neural"}
+    with ExitStack() as patches:
+        for name, value in switch.items():
+            if "." in name:
+                patches.enter_context(mock.patch(name, value))
+            else:
+                learner[name] = value
+        return neural.measured(task, steps, starts, seed, learner)["mean"]
+
+
+def cell(rows: dict[str, dict], task: str, name: str) -> str:
+    means = [row["mean"] for run, row in rows.items() if run.startswith(f"{task}/{name}/")]
+    return f"{number(median(means))} ({extremes(means)})" if means else "not run"
+
+
+def chance_of_gain(rows: dict[str, dict], task: str, name: str) -> float:
+    """Return the share of pairs of runs, one with a small heuristic and one without, that it wins.
+
+    This is the probability of improvement (Agarwal et al., 2021). It is NaN if there is no pair.
+    """
+    runs = [row for run, row in rows.items() if run.startswith(f"{task}/design/")]
+    with_it = [row["mean"] for row in runs if name not in row["off"]]
+    without = [row["mean"] for row in runs if name in row["off"]]
+    wins = [(a > b) + (a == b) / 2 for a, b in itertools.product(with_it, without)]
+    return fmean(wins) if wins else math.nan
+
+
+def report(rows: dict[str, dict]) -> list[str]:
+    large = [
+        [name, task, f"{steps:,}", cell(rows, task, "defaults"), cell(rows, task, name)]
+        for task, (steps, switches) in LARGE.items()
+        for name in switches
     ]
-    together = [
-        [
-            task,
-            f"{neural.STEPS[task]:,}",
-            cell(defaults, f"{task} "),
-            cell(rows, f"{task}/together/"),
-        ]
-        for task in TOGETHER
-    ]
+    small = []
+    for name in SMALL:
+        chances = [chance_of_gain(rows, task, name) for task in DESIGN_TASKS]
+        small.append([name, *(f"{each:.2f}" for each in (*chances, fmean(chances)))])
+    tasks = [f"{task}, {steps:,}" for task, steps in DESIGN_TASKS.items()]
     return [
         f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds.",
-        table(["heuristic", "task", "steps", "with it", "without"], alone),
-        f"The small heuristics are {', '.join(f'`{name}`' for name in SMALL)}.",
-        table(["task", "steps", "defaults", "no small heuristics"], together),
+        table(["heuristic", "task", "steps", "with it", "without"], large),
+        f"Each task below has {DESIGN_RUNS} runs of the given steps, and each heuristic is off in "
+        "half of them. A cell is the probability that a run with it beats a run without it. "
+        "Chance alone gives 0.50, with a standard deviation of 0.15 on one task and 0.06 in the "
+        "mean.",
+        table(["heuristic", *tasks, "mean"], small),
     ]
 
 
 def main() -> None:
-    parser, tasks = parser_for(__doc__), dict.fromkeys([*SWITCHES, *TOGETHER])
+    parser, tasks = parser_for(__doc__), dict.fromkeys([*LARGE, *DESIGN_TASKS])
     parser.add_argument("--tasks", nargs="*", choices=tasks, default=tasks)
     arguments = parser.parse_args()
     options = options_from(arguments)
     results = Results(options.out / "neural_ablations.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
-    brief = [("defaults", 200, 0, {}), ("together", 200, 0, SMALL)]
-    for task in options.pick(arguments.tasks, ["Pendulum-v1"]):
-        for name, steps, seed, constants in options.pick(runs_of(task), brief):
+    brief = [("SOAP in place of AdamW", 100, 0, _ADAM, [])]
+    for task in options.pick(arguments.tasks, ["heater"]):
+        for name, steps, seed, switch, off in options.pick(runs_of(task), brief):
             if (run := f"{task}/{name}/{seed}") not in results.read():
-                sizes = steps, options.pick(neural.STARTS, 1)
-                figures = neural.measured(task, *sizes, seed, {"kind": "neural"} | constants)
-                results.add(run, mean=figures["mean"])
-    defaults = Results(options.out / "neural.jsonl").read()
-    options.write("neural_ablations", *report(results.read(), defaults))
+                starts = options.pick(neural.STARTS, 1)
+                results.add(run, mean=measured(task, steps, starts, seed, switch), off=off)
+    options.write("neural_ablations", *report(results.read()))
 
 
 if __name__ == "__main__":

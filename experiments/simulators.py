@@ -21,7 +21,8 @@ import numpy as np
 import scipy.linalg
 from gymnasium import spaces
 
-from experiments import plants
+from experiments import plants, point_maze
+from experiments.heater import Heater
 
 FRAMES_PER_STEP, _MOTOR = 4, "Cont-CC-PMSM-v0"
 #: From an observation and its step to an action.
@@ -150,6 +151,8 @@ _OWN: dict[str, Callable[[], gym.Env]] = {
     "CSTR": Reactor,
     "motor": motor,
     "FetchReachDense": fetch_reach,
+    "heater": lambda: Heater(0, 100, idle=70),
+    "point_maze": point_maze.make,
 }
 
 

@@ -1,11 +1,11 @@
 """The bookkeeping of the benchmarks of `neural`, on scripted runs and a scripted clock."""
 
-import sys
+from pkgutil import resolve_name
 from types import SimpleNamespace
 
 import pytest
 
-from experiments import neural_ablations, neural_costs
+from experiments import neural_ablations, neural_costs, neural_exploration
 from experiments.common import Results
 from tests.experiments.test_experiments import quick_tables
 from torchlbc import make_agent
@@ -50,21 +50,28 @@ def test_the_table_has_the_ratio_of_the_times_and_the_agent_stays_small(tmp_path
     assert 0 < first <= last < first + 0.5
 
 
-def test_each_ablation_changes_all_the_constants_that_it_names(monkeypatch, tmp_path):
-    def constants_of(learner):
-        return vars(make_agent("Pendulum-v1", learner=learner).learner.constants)
+def test_each_switch_reaches_the_learner_or_its_target_and_is_then_undone(monkeypatch):
+    large = [each for _, switches in neural_ablations.LARGE.values() for each in switches.values()]
+    ways = neural_exploration.WAYS.values()
 
-    defaults = constants_of("neural")
+    def settings(learner, names):
+        constants = make_agent("Pendulum-v1", learner=learner).learner.constants
+        return {x: resolve_name(x) if "." in x else getattr(constants, x) for x in names}
 
-    def measured(task, steps, starts, seed, learner):
-        changed = {name for name, value in constants_of(learner).items() if value != defaults[name]}
-        assert changed == learner.keys() - {"kind"}
-        return {"mean": -len(changed)}
+    for switch in [*large, *neural_ablations.SMALL.values(), *ways]:
+        monkeypatch.setattr(
+            neural_ablations.neural,
+            "measured",
+            lambda *run, x=switch: {"mean": settings(run[-1], x)},
+        )
+        assert neural_ablations.measured("any", 1, 1, 0, switch) == switch
+        assert all(value != switch[name] for name, value in settings("neural", switch).items())
 
-    monkeypatch.setattr(neural_ablations.neural, "measured", measured)
-    monkeypatch.setattr(neural_ablations, "SEEDS", [0])
-    monkeypatch.setattr(neural_ablations.neural, "SEEDS", [0])
-    monkeypatch.setattr(sys, "argv", ["neural_ablations", "--out", str(tmp_path)])
-    neural_ablations.main()
-    table = (tmp_path / "neural_ablations.md").read_text("utf-8")
-    assert "| he1 | 1,500 | 0 (0) | -1 (-1) |" in table
+
+@pytest.mark.parametrize("task", neural_ablations.DESIGN_TASKS)
+def test_the_design_credits_a_gain_to_its_own_heuristic_alone(task):
+    paying, *idle = neural_ablations.SMALL
+    offs = [neural_ablations.turned_off(task, run) for run in range(neural_ablations.DESIGN_RUNS)]
+    rows = {f"{task}/design/{n}": {"mean": paying not in x, "off": x} for n, x in enumerate(offs)}
+    assert neural_ablations.chance_of_gain(rows, task, paying) == 1
+    assert {neural_ablations.chance_of_gain(rows, task, name) for name in idle} == {0.5}

@@ -2,12 +2,11 @@
 
 import itertools
 
-import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium import spaces
 from scipy.optimize import minimize
 
+from experiments.heater import Heater
 from tests.learners.kernel.test_hard_inputs import logs_of, pushing
 from tests.support import Line
 from torchlbc import InputError, evaluate_policy, fit, make_agent
@@ -84,26 +83,6 @@ def test_a_time_limit_that_is_reported_as_terminated_is_not_blamed_on_the_state(
     agent = trained(Paid(), 500, horizon=horizon)
     assert evaluate_policy(agent, Paid(), 40).mean > 199
     assert not agent.features.model.terminates
-
-
-class Heater(gym.Env):
-    """Holding a setpoint from 1 to 4 takes that much more power than `idle`."""
-
-    horizon = 15
-    observation_space = spaces.Box(-np.inf, np.inf, (2,), np.float64)
-
-    def __init__(self, low, high, idle):
-        self.action_space = spaces.Box(low, high, (1,), np.float64)
-        self.idle = idle
-
-    def reset(self, *, seed=None, options=None):
-        super().reset(seed=seed)
-        self.x, self.goal = self.np_random.uniform(1, 4, 2)
-        return np.array([self.x, self.goal]), {}
-
-    def step(self, action):
-        self.x = 0.7 * self.x + 0.3 * (action[0] - self.idle)
-        return np.array([self.x, self.goal]), -abs(self.x - self.goal), False, False, {}
 
 
 @pytest.mark.parametrize("bounds", [(-100, 100, 0), (0, 100, 0), (0, 100, 70)], ids=str)

@@ -30,7 +30,7 @@ class ControlConstants:
     # Imagined rollouts.
     policy_updates_per_step: float = 0.22
     imagination_batch_size: int = 64
-    imagination_horizon: int = 8  # The length of an actor's rollouts, or 1/(1 − λ) if less.
+    imagination_horizon: int = 4  # The length of an actor's rollouts. Smooth dynamics double it.
     start_noise: float = 0.4  # The greatest deviation of the noise on a normalised start state.
     max_lambda: float = 0.98  # The upper limit of λ = 1 − (the model's relative error)².
 
@@ -38,14 +38,15 @@ class ControlConstants:
     value_scale: float = 0.2  # It predicts symlog(V/unit), with a unit of about this/(1 − γ).
     critic_lr: float = 1.5e-2
     critic_tau: float = 0.4  # The Polyak τ of its target network.
-    value_gradient_weight: float = 2.0  # The weight of the error in its gradient.
+    value_gradient_weight: float = 2.0  # The weight of its gradient's error, on smooth dynamics.
     real_weight: float = 3.5  # A real TD target weighs this times 1 − λ.
     self_imitation_weight: float = 1.0
 
     # The actor.
     actor_lr: float = 8e-3
     actor_tau: float = 0.1  # The Polyak τ of its target network.
-    entropy_weight: float = 0.04  # SAC's α in typical rewards is this/√(action dimensions).
+    # SAC's α in typical rewards is this/√(action dimensions). Smooth dynamics quarter it.
+    entropy_weight: float = 0.16
 
     # Exploration.
     random_steps: int = 200  # The steps of random play before the first round of training.

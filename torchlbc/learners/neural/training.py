@@ -1,6 +1,7 @@
 """One round of training: the world model, and then the actor and the critic in imagination."""
 
 import copy
+import dataclasses
 import math
 
 import torch
@@ -23,9 +24,12 @@ _POLICY_WEIGHT_DECAY = 0.01  # The weight decay of the actor and the critic.
 _MAX_NORM = 1.0  # The actor's gradient is clipped to this norm, since a rollout's can explode.
 _MIN_DISCOUNT = 0.97  # The discount at which training starts.
 _MAX_ROUND_STEPS = 10_000  # The most new steps that count towards a round's updates.
-# The model's derivatives are trusted if its root mean squared error is below this share of a step's
-# change. Impacts make that error larger, and fitting the critic to derivatives then does harm.
+# The dynamics count as smooth if the model's root mean squared error is below this share of a
+# step's change. Impacts make that error larger.
 _SMOOTH_ERROR = 0.08
+_SMOOTH_ENTROPY_FACTOR = 0.25  # On smooth dynamics the entropy bonus is multiplied by this.
+_SMOOTH_HORIZON_FACTOR = 2  # On smooth dynamics the rollouts are this many times as long.
+_GREEDY_HORIZON_FACTOR = 4  # The same among finite actions, where rollouts need no gradient.
 _CRITIC_UPDATES = 3  # The critic's updates for each of the actor's. With value gradients it gets 1.
 _GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions scores at each step.
 _MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
@@ -89,6 +93,8 @@ class Trainer(Stateful):
             self._train_critic_alone(imagination, data, replay, effort)
         else:
             lambda_ = min(1 - self.model_error**2, constants.max_lambda)
+            is_smooth = model_training.unexplained_share(features.model, data) < _SMOOTH_ERROR
+            constants = _for_dynamics(constants, is_smooth)
             imagination = Imagination(features, lambda_, constants, generator)
             self._train_actor_critic(imagination, data, replay, effort, offline)
 
@@ -162,7 +168,7 @@ class Trainer(Stateful):
         self, imagination: Imagination, data: Batch, replay: Replay, effort: float, offline: bool
     ) -> None:
         """Alternate updates of the actor and the critic, on rollouts from stored states."""
-        constants, generator = self.constants, imagination.generator
+        constants, generator = imagination.constants, imagination.generator
         actor, critic = self.actor, self.critic
         update_target_actor = polyak_averager(self.features.actor, actor, constants.actor_tau)
         update_target_critic = polyak_averager(self.features.critic, critic, constants.critic_tau)
@@ -171,23 +177,16 @@ class Trainer(Stateful):
         perturbable = imagination.perturbable_entries(data)
         variance = behaviour_variance(data) if offline else None
         clocks = imagination.clock.entries(data.states, data.steps)
-        # The model predicts no mask, so a start's is soon out of date if masks follow the state.
-        masks_are_fixed = bool((data.masks == data.masks[:1, :1]).all())
-        error = model_training.unexplained_share(self.features.model, data)
-        fits_gradients = constants.value_gradient_weight > 0 and error < _SMOOTH_ERROR
-        rollouts = None
+        fits_gradients = constants.value_gradient_weight > 0
         updates = math.ceil(constants.policy_updates_per_step * effort)
         for update in range(updates):
             rows = _sample(start_rows, constants.imagination_batch_size, generator)
             states, steps = imagination.perturb(data.states[rows], data.steps[rows], perturbable)
             starts = Starts(states, steps, data.masks[rows, 0])
-            if rollouts is not None and masks_are_fixed:
-                starts = imagination.continued(rollouts, starts)
-            loss, rollouts = imagination.actor_loss(actor, starts)
+            loss, imagined, tape = imagination.actor_loss(actor, starts)
             if variance is not None:
                 logged = data.sample(constants.batch_size, generator)
                 loss = loss + imagination.behaviour_cloning_loss(actor, logged, variance)
-            imagined, tape = rollouts.targets, rollouts.tape
             lr_factor = self._lr_factor(replay) * decay(update, updates)
             of_loss = self.actor_optimiser.step(loss, constants.actor_lr * lr_factor, tape.tensors)
             update_target_actor()
@@ -213,7 +212,7 @@ class Trainer(Stateful):
         count = features.actions.count
         size = max(_GREEDY_PAIRS // count, _MIN_GREEDY_ROLLOUTS)
         size = min(size, constants.imagination_batch_size)
-        horizon = 2 * constants.imagination_horizon  # These need no gradient, so they can be long.
+        horizon = _GREEDY_HORIZON_FACTOR * constants.imagination_horizon
         perturbable = imagination.perturbable_entries(data)
         if any(allowed is not None and len(allowed) < count for allowed in replay.lists):
             # Only stored states have a known mask, so rollouts are single steps from exactly those.
@@ -243,6 +242,21 @@ class Trainer(Stateful):
     def _lr_factor(self, replay: Replay) -> float:
         """Return the factor by which the learning rates have fallen as the data has grown."""
         return 1 / math.sqrt(1 + replay.size / self.constants.lr_decay_steps)
+
+
+def _for_dynamics(constants: NeuralConstants, is_smooth: bool) -> NeuralConstants:
+    """Adapt the actor's and the critic's hyperparameters to how far the model's derivatives hold.
+
+    On smooth dynamics they hold for more steps, and they tell what other actions would do, so the
+    policy can be narrow. With impacts, as in walking, a narrow policy settles for lying still.
+    """
+    if not is_smooth:
+        return dataclasses.replace(constants, value_gradient_weight=0.0)
+    return dataclasses.replace(
+        constants,
+        imagination_horizon=_SMOOTH_HORIZON_FACTOR * constants.imagination_horizon,
+        entropy_weight=_SMOOTH_ENTROPY_FACTOR * constants.entropy_weight,
+    )
 
 
 def _sample(rows: Tensor, size: int, generator: torch.Generator) -> Tensor:

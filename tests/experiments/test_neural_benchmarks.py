@@ -4,6 +4,7 @@ from pkgutil import resolve_name
 from types import SimpleNamespace
 
 import pytest
+import torch
 
 from experiments import neural_ablations, neural_costs, neural_exploration
 from experiments.common import Results
@@ -48,6 +49,18 @@ def test_the_table_has_the_ratio_of_the_times_and_the_agent_stays_small(tmp_path
     assert times["Pendulum-v1"] == ["30", "10", "3", "-2000", "200; 6", "over 200"]
     first, *_, last = (float(megabytes) for megabytes, _ in memory.values())
     assert 0 < first <= last < first + 0.5
+
+
+def test_null_space_noise_is_large_only_where_the_data_is_not():
+    model = make_agent("Pendulum-v1", learner={"kind": "neural", "model_width": 4}).features.model
+    generator, draws = torch.Generator().manual_seed(0), []
+    for _ in range(200):
+        hidden = torch.randn(1000, 4, generator=generator).double() * torch.tensor([1, 1, 1, 0])
+        neural_exploration._fit_and_draw_noise(model, hidden)
+        draws.append(neural_exploration._noise(model, torch.eye(4)))
+    *covered, uncovered = torch.stack(draws).std(dim=0).tolist()
+    # The data's eigenvalues are about 1,000, and the ridge is 0.1.
+    assert [uncovered / each for each in covered] == pytest.approx([100] * 3, rel=0.25)
 
 
 def test_each_switch_reaches_the_learner_or_its_target_and_is_then_undone(monkeypatch):

@@ -35,7 +35,6 @@ _GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions 
 _MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
 _GREEDY_REUSE = 2  # One such batch counts as this many policy updates.
 _GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on one such batch.
-_LATEST_STEPS = 256  # The actor is recentred on the states of this many steps.
 _TIME_TEST_GROWTH = 1.2  # The time step's tests are repeated when the data grows by this factor.
 _TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row.
 
@@ -124,12 +123,7 @@ class Trainer(Stateful):
     def _train_model(self, replay: Replay, effort: float, generator: torch.Generator) -> Batch:
         """Fit the world model as for `effort` new steps. Return the whole buffer in its terms."""
         model, constants = self.features.model, self.constants
-        old_scale = copy.deepcopy(model.action_scale)
         data = model_training.fit_normalisation(self.features, replay, constants)
-        if self.trained_steps and not self.features.actions.listable:
-            latest = self.features.clock.inputs(data.observed, data.steps)[-_LATEST_STEPS:]
-            for actor in (self.actor, self.features.actor):
-                model.action_scale.recentre(actor, old_scale, latest)
         # The first rounds have few steps, and the whole model to learn from them.
         head_start = max(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
         updates = math.ceil(constants.model_updates_per_step * effort * head_start)

@@ -13,14 +13,14 @@ from torchlbc import AssumptionWarning
 
 #: For each task: whether it played a part in choosing the defaults, its steps, and its seeds.
 TASKS = {
-    "aircraft": ("held out", 4000, range(41, 44)),
-    "combustor": ("held out", 4000, range(41, 44)),
-    "car": ("held out", 4000, range(41, 44)),
-    "pumps": ("held out", 4000, range(41, 44)),
-    "crane": ("held out", 4000, range(41, 44)),
-    "quadrotor": ("tuned", 4000, range(41, 44)),
-    "storm": ("tuned", 4000, range(41, 44)),
-    "home_battery": ("tuned", 5000, range(41, 46)),
+    "aircraft": ("held out", 4000, range(51, 54)),
+    "combustor": ("held out", 4000, range(51, 54)),
+    "car": ("held out", 4000, range(51, 54)),
+    "pumps": ("held out", 4000, range(51, 54)),
+    "crane": ("held out", 4000, range(51, 54)),
+    "quadrotor": ("tuned", 4000, range(51, 54)),
+    "storm": ("tuned", 4000, range(51, 54)),
+    "home_battery": ("tuned", 5000, range(51, 56)),
 }
 
 
@@ -35,7 +35,7 @@ def report(rows: dict[str, dict], tasks: dict[str, tuple]) -> list[str]:
             lines.append([name, role, f"{steps:,}", ours, *others, f"{ahead} of {len(runs)}"])
     return [
         f"The deployed policy's mean return on {STARTS} fresh starts, with no option set: the "
-        "median and range over seeds from 41. *Halfway* is the median after half of the steps. The "
+        "median and range over seeds from 51. *Halfway* is the median after half of the steps. The "
         "controller plays the same starts, and *ahead* counts the seeds that earn no less.",
         table(["task", "role", "steps", "return", "halfway", "controller", "ahead"], lines),
     ]
@@ -48,7 +48,7 @@ def main() -> None:
     options = options_from(arguments)
     results = Results(options.out / "engineering.jsonl")
     warnings.simplefilter("ignore", AssumptionWarning)
-    tasks = options.pick(TASKS, {"home_battery": ("tuned", 96, [41])})
+    tasks = options.pick(TASKS, {"home_battery": ("tuned", 96, [51])})
     for name in options.pick(arguments.tasks, tasks):
         _, steps, seeds = tasks[name]
         for seed in seeds:

@@ -34,7 +34,13 @@ _ADAM |= {"model_lr": 5e-3, "critic_lr": 5e-3, "actor_lr": 2.7e-3}
 LARGE: dict[str, tuple[int, dict[str, Switch]]] = {
     "quadrotor": (
         3000,
-        {"value gradients": {"value_gradient_weight": 0.0}, "SOAP in place of AdamW": _ADAM},
+        {
+            "value gradients": {"value_gradient_weight": 0.0},
+            "SOAP in place of AdamW": _ADAM,
+            "continuing rollouts": {
+                f"{_PACKAGE}.imagination.Imagination.continued": lambda self, ended, fresh: fresh
+            },
+        },
     ),
     "he1": (1500, {"leaving out steps that diverged": {"divergence_ratio": 1e30}}),
     "cheetah-run": (
@@ -55,6 +61,8 @@ SMALL: dict[str, Switch] = {
     "the doubled termination logit": {f"{_PACKAGE}.model._TERMINATION_SHARPNESS": 1.0},
     "a finer spread near the centre": {"min_spread": 1.0},
     "scaling actions to the best episodes'": {"action_deviations": 1e6},
+    "recentring the actor": {f"{_PACKAGE}.actor.ActionScale.recentre": lambda *_: None},
+    "the symlog's centre at good rewards": {f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5},
     "noise on start states": {"start_noise": 0.0},
     "TD targets of real steps": {"real_weight": 0.0},
     "the rising discount": {f"{_PACKAGE}.training.Trainer._discount": lambda *_: 1.0},

@@ -132,7 +132,7 @@ def test_the_defaults_swing_the_pendulum_up(tmp_path):
 
 def test_an_engineering_task_is_judged_beside_its_controller(tmp_path):
     # The rule that inverters ship with saves from 100 to 300 cents a day.
-    assert 100 < quick_runs("engineering", tmp_path)["home_battery 41"]["its mean"] < 300
+    assert 100 < quick_runs("engineering", tmp_path)["home_battery 51"]["its mean"] < 300
 
 
 @pytest.mark.slow

@@ -76,12 +76,12 @@ class Scale(Stateful):
         self.min_spread = min_spread
         self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
 
-    def fit(self, rows: Tensor, clip_outliers: bool = False) -> None:
-        """Fit the spread to some rows, and centre them on their median."""
+    def fit(self, rows: Tensor, quantile: float = 0.5, clip_outliers: bool = False) -> None:
+        """Fit the spread to some rows, and centre them on this quantile."""
         if clip_outliers:
             self.limits = outlier_limits(rows)
         rows = self._clipped(rows)
-        self.centre = rows.quantile(0.5, dim=0)
+        self.centre = rows.quantile(quantile, dim=0)
         std = column_std(rows)
         robust = _MAX_SPREAD_RATIO * _std_from_quartile(rows - self.centre)
         self.spread = robust.clamp(self.min_spread * std, std)

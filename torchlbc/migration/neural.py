@@ -140,6 +140,7 @@ def _extend_outcomes(state: StoredState, features: str) -> None:
     first_layer = f"{model}outcomes.trunk.weight0"
     state[first_layer] = torch.nn.functional.pad(state[first_layer], (0, 0, 0, added))
     state[f"{model}change_gains"] = state[first_layer].new_zeros(state_dim)
+    state.update_plain(model, median_reward=0.0)
 
     weight, bias = (state[f"{model}outcomes.{name}"].clone() for name in ("weight", "bias"))
     weight[:, 2] /= 2

@@ -5,7 +5,7 @@ import torch
 from tests.support import Line
 from torchlbc import make_agent
 from torchlbc.experience.scales import Scale, symlog
-from torchlbc.learners.neural.actor import ActionScale, straight_through
+from torchlbc.learners.neural.actor import ActionScale, sample_actions, straight_through
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.imagination import Imagination, lambda_returns
 from torchlbc.learners.neural.replay import Batch, Replay
@@ -46,9 +46,20 @@ def test_an_observed_return_assumes_the_worst_reward_where_the_data_breaks_off()
     assert imagination.stored_steps(data).returns.tolist() == pytest.approx([5, 8, -1, 2, 5, 3])
 
 
-def test_actions_are_scaled_to_their_spread_but_not_beyond_a_bound():
-    (scale := ActionScale(1)).fit(torch.tensor([[-0.96], [-0.92]]), 5.0)
-    assert (float(scale.centre), float(scale.spread)) == pytest.approx((-0.92, 0.08), abs=1e-6)
+def test_an_actors_median_action_survives_a_new_action_scale():
+    actions = make_agent(Line(), learner="neural").features.actions
+    actor = mlp([3, 8, 2], generator())
+    with torch.no_grad():
+        actor.weight.normal_(generator=generator())
+    inputs = torch.randn(21, 3, generator=generator())
+    old, new = ActionScale(1), ActionScale(1)
+    new.fit(torch.tensor([[-0.96], [-0.92]]), 5.0)
+    assert (float(new.centre), float(new.spread)) == pytest.approx((-0.92, 0.08), abs=1e-6)
+    before = sample_actions(actions, old, actor(inputs), None, None)
+    new.recentre(actor, old, inputs)
+    after = sample_actions(actions, new, actor(inputs), None, None)
+    torch.testing.assert_close(after.median(), before.median(), atol=1e-5, rtol=0)
+    assert after.std() < before.std()
 
 
 @pytest.mark.parametrize(("share", "quadratic"), [(1.0, 1), (0.5, 0)])

@@ -24,10 +24,10 @@ def test_the_targets_are_finite_differences_of_a_rollout_that_holds_its_first_ac
     imagination = Imagination(features, lambda_, constants, torch.Generator())
     monkeypatch.setattr(imagination, "_normal", torch.zeros)
     starts = Starts(torch.tensor([[-1.0], [0.7]]), torch.zeros(2, dtype=torch.long), None)
-    loss, targets, tape = imagination.actor_loss(features.actor, starts)
-    inputs, values = targets.inputs, targets.values
-    of_loss = torch.autograd.grad(loss, tape.tensors)
-    found = tape.gradients(of_loss, inputs, values, unit, torch.tensor([False]))
+    loss, rollouts = imagination.actor_loss(features.actor, starts)
+    inputs, values = rollouts.targets.inputs, rollouts.targets.values
+    of_loss = torch.autograd.grad(loss, rollouts.tape.tensors)
+    found = rollouts.tape.gradients(of_loss, inputs, values, unit, torch.tensor([False]))
 
     @torch.no_grad()
     def value(row, step):

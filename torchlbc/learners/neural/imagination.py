@@ -40,6 +40,17 @@ class Starts(NamedTuple):
     masks: Tensor
 
 
+class Rollouts(NamedTuple):
+    """The critic's targets from some rollouts, and where those ended."""
+
+    targets: Targets
+    ends: Starts
+    #: The weight (n,) that each one's λ-return leaves to what follows its end.
+    remaining_weights: Tensor
+    #: What is needed to find the gradients of the targets.
+    tape: Tape
+
+
 class StoredSteps(NamedTuple):
     """Real transitions as the critic learns from them, in normalised rewards."""
 
@@ -122,9 +133,19 @@ class Imagination:
             steps = torch.randint(self.clock.horizon, steps.shape, generator=self.generator)
         return states + noise.where(entries, 0.0), steps.to(states.device)
 
-    def actor_loss(self, actor: Net, starts: Starts) -> tuple[Tensor, Targets, Tape]:
-        """Imagine a rollout from each start. Return the actor's loss, the critic's targets, and
-        what is needed to find the gradients of those.
+    def continued(self, rollouts: Rollouts, fresh: Starts) -> Starts:
+        """Go on from where rollouts ended, as far as the model is trusted, or else start afresh.
+
+        The policy then learns in the states that it reaches, and not only in those of its past.
+        """
+        draws = torch.rand(len(fresh.steps), generator=self.generator, dtype=torch.float32)
+        going = draws.to(fresh.states.device) < rollouts.remaining_weights
+        for new, old in zip(fresh, rollouts.ends, strict=True):
+            new[going] = old[going]
+        return fresh
+
+    def actor_loss(self, actor: Net, starts: Starts) -> tuple[Tensor, Rollouts]:
+        """Imagine a rollout from each start. Return the actor's loss, and them for the critic.
 
         The gradient runs through the model and the target critic (stochastic value gradients).
         """
@@ -172,8 +193,13 @@ class Imagination:
 
         half = math.ceil(horizon / 2)
         shares = -(weights[:half] * slopes).detach() / size
-        tape = Tape([*states[:half], *actor_inputs[:half], *actions[:half]], shares.flatten())
-        return -objective.mean(), self._rollout_targets(critic_inputs, returns, weights), tape
+        rollouts = Rollouts(
+            targets=self._rollout_targets(critic_inputs, returns, weights),
+            ends=Starts(states[-1].detach(), steps[-1], masks),
+            remaining_weights=(weights[-1] * self.lambda_ * discounts[-size:]).detach(),
+            tape=Tape([*states[:half], *actor_inputs[:half], *actions[:half]], shares.flatten()),
+        )
+        return -objective.mean(), rollouts
 
     def behaviour_cloning_loss(self, actor: Net, batch: Batch, variance: Tensor) -> Tensor:
         """Return TD3+BC's penalty for leaving the logged actions, divided by their variance (m,).

@@ -35,6 +35,7 @@ _GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions 
 _MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
 _GREEDY_REUSE = 2  # One such batch counts as this many policy updates.
 _GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on one such batch.
+_LATEST_STEPS = 256  # The actor is recentred on the states of this many steps.
 _TIME_TEST_GROWTH = 1.2  # The time step's tests are repeated when the data grows by this factor.
 _TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row.
 
@@ -123,7 +124,12 @@ class Trainer(Stateful):
     def _train_model(self, replay: Replay, effort: float, generator: torch.Generator) -> Batch:
         """Fit the world model as for `effort` new steps. Return the whole buffer in its terms."""
         model, constants = self.features.model, self.constants
+        old_scale = copy.deepcopy(model.action_scale)
         data = model_training.fit_normalisation(self.features, replay, constants)
+        if self.trained_steps and not self.features.actions.listable:
+            latest = self.features.clock.inputs(data.observed, data.steps)[-_LATEST_STEPS:]
+            for actor in (self.actor, self.features.actor):
+                model.action_scale.recentre(actor, old_scale, latest)
         # The first rounds have few steps, and the whole model to learn from them.
         head_start = max(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
         updates = math.ceil(constants.model_updates_per_step * effort * head_start)
@@ -171,16 +177,22 @@ class Trainer(Stateful):
         perturbable = imagination.perturbable_entries(data)
         variance = behaviour_variance(data) if offline else None
         clocks = imagination.clock.entries(data.states, data.steps)
+        # The model predicts no mask, so a start's is soon out of date if masks follow the state.
+        masks_are_fixed = bool((data.masks == data.masks[:1, :1]).all())
         fits_gradients = constants.value_gradient_weight > 0
+        rollouts = None
         updates = math.ceil(constants.policy_updates_per_step * effort)
         for update in range(updates):
             rows = _sample(start_rows, constants.imagination_batch_size, generator)
             states, steps = imagination.perturb(data.states[rows], data.steps[rows], perturbable)
             starts = Starts(states, steps, data.masks[rows, 0])
-            loss, imagined, tape = imagination.actor_loss(actor, starts)
+            if rollouts is not None and masks_are_fixed:
+                starts = imagination.continued(rollouts, starts)
+            loss, rollouts = imagination.actor_loss(actor, starts)
             if variance is not None:
                 logged = data.sample(constants.batch_size, generator)
                 loss = loss + imagination.behaviour_cloning_loss(actor, logged, variance)
+            imagined, tape = rollouts.targets, rollouts.tape
             lr_factor = self._lr_factor(replay) * decay(update, updates)
             of_loss = self.actor_optimiser.step(loss, constants.actor_lr * lr_factor, tape.tensors)
             update_target_actor()

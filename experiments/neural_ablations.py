@@ -71,7 +71,8 @@ SMALL: dict[str, Switch] = {
 }
 #: The steps of the tasks on which the small heuristics are tried.
 DESIGN_TASKS = {"quadrotor": 3000, "home_battery": 2500, "he1": 1500, "heater": 750}
-DESIGN_TASKS |= {"Reacher-v5": 2000, "cheetah-run": 4000}
+DESIGN_TASKS |= {"Reacher-v5": 2000, "cheetah-run": 4000, "Hopper-v5": 5000, "reacher-easy": 4000}
+DESIGN_TASKS |= {"MountainCarContinuous-v0": 3000, "LunarLander-v3": 6000, "cup-catch": 3000}
 DESIGN_RUNS = 16
 
 
@@ -82,7 +83,7 @@ def turned_off(task: str, run: int) -> list[str]:
     so that an interaction is not mistaken for the same heuristic on all of them.
     """
     signs = hadamard(DESIGN_RUNS)[run, 1:].tolist()
-    shift = 2 * list(DESIGN_TASKS).index(task)
+    shift = 2 * list(DESIGN_TASKS).index(task) % len(signs)
     rotated = signs[shift:] + signs[:shift]
     return [name for name, sign in zip(SMALL, rotated, strict=False) if sign < 0]
 

@@ -18,7 +18,7 @@ CONSTANTS: dict[str, str | None] = {
     "elite": "cem_elites",
     "entropy": "entropy_weight",
     "fewest_steps": "min_round_steps",
-    "finest_unit": "min_spread",
+    "finest_unit": None,
     "first_draws": "cem_initial_samples",
     "floor_weight": "self_imitation_weight",
     "foresight": None,
@@ -60,7 +60,7 @@ CONSTANTS: dict[str, str | None] = {
     "sparse_costs": None,
     "sparse_optimism": "bonus_weight",
     "starts": "imagination_batch_size",
-    "surprising_share": "prioritised_share",
+    "surprising_share": None,
     "switch_chance": None,
     "tolerance": None,
     "trial_share": "evaluation_share",
@@ -133,19 +133,13 @@ def _add_readout_and_action_scale(state: StoredState, features: str) -> None:
 
 
 def _extend_outcomes(state: StoredState, features: str) -> None:
-    """The reward's network had fewer inputs, and its termination logit was not doubled."""
+    """The reward's network had fewer inputs."""
     model = f"{features}model."
     state_dim = len(state[f"{model}scale.centre"])
     added = 4 * state_dim + len(state[f"{model}action_scale.centre"])
     first_layer = f"{model}outcomes.trunk.weight0"
     state[first_layer] = torch.nn.functional.pad(state[first_layer], (0, 0, 0, added))
     state[f"{model}change_gains"] = state[first_layer].new_zeros(state_dim)
-    state.update_plain(model, median_reward=0.0)
-
-    weight, bias = (state[f"{model}outcomes.{name}"].clone() for name in ("weight", "bias"))
-    weight[:, 2] /= 2
-    bias[2] = (bias[2] + 3) / 2  # The logit is this output less 3.
-    state.update({f"{model}outcomes.weight": weight, f"{model}outcomes.bias": bias})
 
 
 def _replace_optimisers(state: StoredState) -> None:
@@ -162,7 +156,7 @@ def _replace_optimisers(state: StoredState) -> None:
     for optimiser, first in state.owners("_optimiser.first").items():
         for name in ("covariances", "bases"):
             state[f"{optimiser}_optimiser.{name}"] = first.new_zeros(0)
-    state.update_plain(trainer, time_tested_at=0)
+    state.update_plain(trainer, is_smooth=True, time_tested_at=0)
 
 
 def _add_gate(state: StoredState) -> None:

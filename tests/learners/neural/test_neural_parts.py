@@ -5,7 +5,7 @@ import torch
 from tests.support import Line
 from torchlbc import make_agent
 from torchlbc.experience.scales import Scale, symlog
-from torchlbc.learners.neural.actor import ActionScale, sample_actions, straight_through
+from torchlbc.learners.neural.actor import ActionScale, straight_through
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.imagination import Imagination, lambda_returns
 from torchlbc.learners.neural.replay import Batch, Replay
@@ -46,20 +46,9 @@ def test_an_observed_return_assumes_the_worst_reward_where_the_data_breaks_off()
     assert imagination.stored_steps(data).returns.tolist() == pytest.approx([5, 8, -1, 2, 5, 3])
 
 
-def test_an_actors_median_action_survives_a_new_action_scale():
-    actions = make_agent(Line(), learner="neural").features.actions
-    actor = mlp([3, 8, 2], generator())
-    with torch.no_grad():
-        actor.weight.normal_(generator=generator())
-    inputs = torch.randn(21, 3, generator=generator())
-    old, new = ActionScale(1), ActionScale(1)
-    new.fit(torch.tensor([[-0.96], [-0.92]]), 5.0)
-    assert (float(new.centre), float(new.spread)) == pytest.approx((-0.92, 0.08), abs=1e-6)
-    before = sample_actions(actions, old, actor(inputs), None, None)
-    new.recentre(actor, old, inputs)
-    after = sample_actions(actions, new, actor(inputs), None, None)
-    torch.testing.assert_close(after.median(), before.median(), atol=1e-5, rtol=0)
-    assert after.std() < before.std()
+def test_actions_are_scaled_to_the_part_of_the_bounds_that_is_used():
+    (scale := ActionScale(1)).fit(torch.tensor([[-0.96], [-0.92]]), 5.0)
+    assert (float(scale.centre), float(scale.spread)) == pytest.approx((-0.92, 0.08), abs=1e-6)
 
 
 @pytest.mark.parametrize(("share", "quadratic"), [(1.0, 1), (0.5, 0)])
@@ -145,7 +134,7 @@ def test_the_step_explains_errors_only_if_nearer_points_at_other_steps_do_not(by
 def test_a_scale_is_the_deviation_unless_most_data_lies_far_closer():
     usual = 5 + 2 * torch.randn(1000, generator=generator(), dtype=torch.float64)
     runaway = torch.cat([usual[:800], 1e6 * usual[800:]])
-    (scale := Scale(3)).fit(torch.stack([usual, runaway, usual * 0 + 7], dim=1))
+    (scale := Scale(3, robust=True)).fit(torch.stack([usual, runaway, usual * 0 + 7], dim=1))
     np.testing.assert_allclose(scale.spread[[0, 2]], [usual.std(), 0], rtol=1e-3)
     assert 2 < scale.spread[1] < 20
     assert not scale(torch.ones(1, 3, dtype=torch.float64))[0, 2]

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.spaces.actions import ActionSet, Entries
-from torchlbc.support.nets import Net
 from torchlbc.support.stateful import Stateful
 
 _MASKED_LOGIT = -1e9
@@ -50,17 +49,6 @@ class ActionScale(Stateful):
 
     def before_tanh(self, samples: Tensor) -> Tensor:
         return self.offset.addcmul(self.gain, samples)
-
-    @torch.no_grad()
-    def recentre(self, actor: Net, old: "ActionScale", inputs: Tensor) -> None:
-        """Shift an actor's outputs, so that its median action on some inputs is as under `old`.
-
-        Its deviations from that action shrink with the scale. The states' scale shrinks too as a
-        controller improves, so this keeps its feedback gains, which would otherwise grow unstable.
-        """
-        means = slice(len(self.gain))
-        median = actor(inputs)[:, means].quantile(0.5, dim=0)
-        actor.bias[means] += (old.before_tanh(median) - self.offset) / self.gain - median
 
 
 def sample_normalised(

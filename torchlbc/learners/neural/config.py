@@ -16,7 +16,6 @@ class ControlConstants:
     batch_size: int = 128  # The stored transitions in an update of any network.
 
     # Normalisation.
-    min_spread: float = 0.25  # An entry is divided by at least this share of its std.
     action_deviations: float = 5.0  # Actions are scaled to this many stds of the best episodes'.
     divergence_ratio: float = 100.0  # A step with this many times a start's cost has diverged.
 
@@ -25,7 +24,6 @@ class ControlConstants:
     model_lr: float = 1.5e-2
     model_weight_decay: float = 0.1
     reward_group_lasso: float = 0.1  # The penalty by which the reward network drops inputs.
-    prioritised_share: float = 0.0625  # The share of a reward batch that is drawn by squared error.
 
     # Imagined rollouts.
     policy_updates_per_step: float = 0.22

@@ -13,9 +13,6 @@ from torchlbc.support.stateful import Stateful, zeros
 
 # Termination is rare, so its logit starts this far below 0.
 _TERMINATION_BIAS = 3.0
-# A deterministic step ends or does not, so the logit is multiplied by this. Otherwise a small
-# probability of a large penalty would outweigh the rewards of safe states.
-_TERMINATION_SHARPNESS = 2.0
 # The frequency of the Fourier features, in radians for each unit of the normalised state.
 _FREQUENCY = 3.0
 
@@ -39,7 +36,7 @@ class WorldModel(Stateful):
     If the task is `time_dependent`, the networks see the time step, and each step has a drift.
     """
 
-    plain = ("horizon", "time_dependent", "terminates", "median_reward", "rank")
+    plain = ("horizon", "time_dependent", "terminates", "rank")
     readout: Tensor
     drift: Tensor
     #: The factors (k,) that scale a step's change in the state's symlog to a size of about 1.
@@ -65,8 +62,6 @@ class WorldModel(Stateful):
         self.time_dependent = False
         #: Whether any stored episode has terminated, other than by its time limit.
         self.terminates = False
-        #: The median of the normalised rewards.
-        self.median_reward = 0.0
         #: The rank of the data in the dynamics' last hidden layer.
         self.rank = 0
         width = constants.model_width
@@ -75,9 +70,9 @@ class WorldModel(Stateful):
         # `transitions` lists these: the next state and its time, and the terms made from them.
         outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
         self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
-        self.scale = Scale(state_dim, constants.min_spread)
+        self.scale = Scale(state_dim)
         self.action_scale = ActionScale(action_dim)
-        self.reward_scale = Scale(1, constants.min_spread)
+        self.reward_scale = Scale(1)
         self.register_buffer("readout", zeros(state_dim + action_dim + width, state_dim).float())
         self.register_buffer("drift", zeros(1, state_dim).float())
         self.register_buffer("change_gains", zeros(state_dim).float())
@@ -137,7 +132,7 @@ class WorldModel(Stateful):
         rewards = symexp(rewards + (rewards.clamp(*self.reward_range) - rewards).detach())
         if not self.terminates:
             return rewards[:, 0], torch.ones_like(logits)
-        continuation = torch.sigmoid(-_TERMINATION_SHARPNESS * logits)
+        continuation = torch.sigmoid(-logits)
         return rewards[:, 1].lerp(rewards[:, 0], continuation), continuation
 
     def uncertainty(self, hidden: Tensor) -> Tensor:

@@ -20,8 +20,6 @@ _LEVERAGE_RIDGE = 0.1  # The ridge of the elliptical bonus.
 _LEVERAGE_THRESHOLD = 2.0  # The bonus is 0 below this multiple of the mean leverage.
 _HIDDEN_RIDGE = 0.01  # The ridge on the weights of the hidden units in the readout.
 _LINEAR_RIDGE = 1e-6  # The ridge on the weights of the state and the action in the readout.
-# Rewards are centred on this quantile, so the symlog is finest where a controller ends up.
-_REWARD_QUANTILE = 0.9
 
 
 def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConstants) -> Batch:
@@ -41,10 +39,9 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     rewards = replay.rewards[rows]
     if len((ordinary := rewards[~terminal[rows]]).unique()) > 1:
         rewards = ordinary
-    model.reward_scale.fit(rewards[:, None], _REWARD_QUANTILE)
+    model.reward_scale.fit(rewards[:, None])
     if not model.reward_scale.spread:
         model.reward_scale.spread += float(rewards.abs().max()) or 1.0
-    model.median_reward = float(model.reward_scale(rewards[:, None]).median())
 
     if not features.actions.listable:
         returns = replay.returns.masked_fill(replay.evaluations, -math.inf)
@@ -124,16 +121,9 @@ def train_outcomes(
 ) -> None:
     """Train the network for the reward and termination."""
     transitions = imagined_transitions(model, data)
-
-    # A sparse reward may be too rare for a uniform batch, so some rows are drawn by their error.
-    squares = reward_errors(model, transitions, data).square().cpu() + 1e-9
-    share = constants.prioritised_share
-    probabilities = (1 - share) / len(squares) + share * squares / squares.sum()
-    draws = updates * constants.batch_size
-    batches = torch.multinomial(probabilities, draws, replacement=True, generator=generator)
-
+    batches = torch.randint(len(transitions), (updates, constants.batch_size), generator=generator)
     input_weights = next(model.outcomes.trunk.parameters())
-    for update, batch in enumerate(batches.view(updates, -1).to(transitions.device)):
+    for update, batch in enumerate(batches.to(transitions.device)):
         targets = data.rewards.index_select(0, batch)
         rewards, logits = model.outcome_heads(transitions.index_select(0, batch))
         if model.terminates:

@@ -35,7 +35,6 @@ _GREEDY_PAIRS = 256  # The state-action pairs that a batch among finite actions 
 _MIN_GREEDY_ROLLOUTS = 8  # The fewest rollouts in such a batch.
 _GREEDY_REUSE = 2  # One such batch counts as this many policy updates.
 _GREEDY_CRITIC_UPDATES = 12  # The updates of the critic on one such batch.
-_LATEST_STEPS = 256  # The actor is recentred on the states of this many steps.
 _TIME_TEST_GROWTH = 1.2  # The time step's tests are repeated when the data grows by this factor.
 _TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row.
 
@@ -43,7 +42,7 @@ _TIME_TEST_ROUNDS = 3  # The model's test must pass in this many rounds in a row
 class Trainer(Stateful):
     """Trains the online `critic` and `actor`. `features` has the model and the target networks."""
 
-    plain = ("trained_steps", "model_error", "time_tests_passed", "time_tested_at")
+    plain = ("trained_steps", "model_error", "is_smooth", "time_tests_passed", "time_tested_at")
 
     def __init__(self, features: Learned, constants: NeuralConstants, discount: float) -> None:
         super().__init__()
@@ -63,6 +62,8 @@ class Trainer(Stateful):
         self.trained_steps = 0
         #: A moving average of the model's relative error on episodes that it has not trained on.
         self.model_error = 0.0
+        #: Whether the dynamics were smooth in the last round. Only an actor's training tests this.
+        self.is_smooth = True
         #: In how many rounds in a row the time step has explained the model's residual.
         self.time_tests_passed = 0
         #: How many steps it had when it last tested whether the time step matters.
@@ -93,8 +94,8 @@ class Trainer(Stateful):
             self._train_critic_alone(imagination, data, replay, effort)
         else:
             lambda_ = min(1 - self.model_error**2, constants.max_lambda)
-            is_smooth = model_training.unexplained_share(features.model, data) < _SMOOTH_ERROR
-            constants = _for_dynamics(constants, is_smooth)
+            self.is_smooth = model_training.unexplained_share(features.model, data) < _SMOOTH_ERROR
+            constants = _for_dynamics(constants, self.is_smooth)
             imagination = Imagination(features, lambda_, constants, generator)
             self._train_actor_critic(imagination, data, replay, effort, offline)
 
@@ -124,12 +125,7 @@ class Trainer(Stateful):
     def _train_model(self, replay: Replay, effort: float, generator: torch.Generator) -> Batch:
         """Fit the world model as for `effort` new steps. Return the whole buffer in its terms."""
         model, constants = self.features.model, self.constants
-        old_scale = copy.deepcopy(model.action_scale)
         data = model_training.fit_normalisation(self.features, replay, constants)
-        if self.trained_steps and not self.features.actions.listable:
-            latest = self.features.clock.inputs(data.observed, data.steps)[-_LATEST_STEPS:]
-            for actor in (self.actor, self.features.actor):
-                model.action_scale.recentre(actor, old_scale, latest)
         # The first rounds have few steps, and the whole model to learn from them.
         head_start = max(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
         updates = math.ceil(constants.model_updates_per_step * effort * head_start)
@@ -246,7 +242,13 @@ class Trainer(Stateful):
                 update_target_critic()
 
     def _lr_factor(self, replay: Replay) -> float:
-        """Return the factor by which the learning rates have fallen as the data has grown."""
+        """Return the factor by which the learning rates have fallen as the data has grown.
+
+        On smooth dynamics lower rates give a more precise policy. With impacts they would settle
+        for the first gait that was found, so there they stay high.
+        """
+        if not self.is_smooth:
+            return 1.0
         return 1 / math.sqrt(1 + replay.size / self.constants.lr_decay_steps)
 
 

@@ -34,8 +34,9 @@ HELD_OUT_SUITE = {
 }
 SUITE = HELD_OUT_SUITE | TUNING_SUITE
 #: The steps of the others. The defaults were also chosen on the tasks of experiments/adaptive.py.
-TUNING = {"he1": 5000, "Pusher-v5": 10_000, "Hopper-v5": 10_000, "LunarLander-v3": 30_000}
+TUNING = {"he1": 5000, "Pusher-v5": 10_000, "Hopper-v5": 25_000, "LunarLander-v3": 30_000}
 HELD_OUT = {"FetchReachDense": 5000, "CSTR": 5000, "motor": 10_000}
+HELD_OUT |= {"Walker2d-v5": 25_000, "HalfCheetah-v5": 25_000}
 STEPS = HELD_OUT | TUNING | dict.fromkeys(SUITE, 25_000 // FRAMES_PER_STEP)
 # Lower seeds showed faults that have shaped the defaults.
 STARTS, SEEDS = 10, range(31, 34)

@@ -21,11 +21,18 @@ from scipy.linalg import hadamard
 from experiments import neural
 from experiments.common import Results, extremes, number, options_from, parser_for, table
 from torchlbc import AssumptionWarning
+from torchlbc.learners.neural.replay import Replay
+from torchlbc.learners.neural.training import Trainer
 
 SEEDS = range(200, 203)
 _PACKAGE = "torchlbc.learners.neural"
 #: What turns a heuristic off: new values for hyperparameters, or for what a dotted path names.
 Switch = dict[str, Any]
+
+
+def _always_falling(trainer: Trainer, replay: Replay) -> float:
+    return 1 / math.sqrt(1 + replay.size / trainer.constants.lr_decay_steps)
+
 
 # AdamW gets a third of SOAP's learning rates, which is nearer to its usual ones.
 _ADAM: Switch = {"torchlbc.support.soap._MAX_SIDE": 0}
@@ -40,6 +47,10 @@ LARGE: dict[str, tuple[int, dict[str, Switch]]] = {
             "continuing rollouts": {
                 f"{_PACKAGE}.imagination.Imagination.continued": lambda self, ended, fresh: fresh
             },
+            "centring the symlog on good rewards": {
+                f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5
+            },
+            "falling learning rates": {"lr_decay_steps": 10**9},
         },
     ),
     "he1": (1500, {"leaving out steps that diverged": {"divergence_ratio": 1e30}}),
@@ -51,23 +62,25 @@ LARGE: dict[str, tuple[int, dict[str, Switch]]] = {
             }
         },
     ),
+    "Hopper-v5": (
+        25_000,
+        {
+            "constant learning rates on rough dynamics": {
+                f"{_PACKAGE}.training.Trainer._lr_factor": _always_falling
+            }
+        },
+    ),
     "cup-catch": (3000, {"self-imitation": {"self_imitation_weight": 0.0}}),
 }
 SMALL: dict[str, Switch] = {
     "the least-squares last layer": {f"{_PACKAGE}.model_training._HIDDEN_RIDGE": 1e12},
     "Fourier features for the reward": {f"{_PACKAGE}.model._FREQUENCY": 0.0},
     "the reward's group lasso": {"reward_group_lasso": 0.0},
-    "prioritised reward batches": {"prioritised_share": 0.0},
-    "the doubled termination logit": {f"{_PACKAGE}.model._TERMINATION_SHARPNESS": 1.0},
-    "a finer spread near the centre": {"min_spread": 1.0},
     "scaling actions to the best episodes'": {"action_deviations": 1e6},
-    "recentring the actor": {f"{_PACKAGE}.actor.ActionScale.recentre": lambda *_: None},
-    "the symlog's centre at good rewards": {f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5},
     "noise on start states": {"start_noise": 0.0},
     "TD targets of real steps": {"real_weight": 0.0},
     "the rising discount": {f"{_PACKAGE}.training.Trainer._discount": lambda *_: 1.0},
     "correlated action noise": {"noise_correlation": 0.0},
-    "falling learning rates": {"lr_decay_steps": 10**9},
 }
 #: The steps of the tasks on which the small heuristics are tried.
 DESIGN_TASKS = {"quadrotor": 3000, "home_battery": 2500, "he1": 1500, "heater": 750}
@@ -145,7 +158,7 @@ def report(rows: dict[str, dict]) -> list[str]:
         table(["heuristic", "task", "steps", "with it", "without"], large),
         f"Each task below has {DESIGN_RUNS} runs of the given steps, and each heuristic is off in "
         "half of them. A cell is the probability that a run with it beats a run without it. "
-        "Chance alone gives 0.50, with a standard deviation of 0.15 on one task and 0.06 in the "
+        "Chance alone gives 0.50, with a standard deviation of 0.15 on one task and 0.045 in the "
         "mean.",
         table(["heuristic", *tasks, "mean"], small),
     ]

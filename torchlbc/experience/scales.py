@@ -75,12 +75,12 @@ class Scale(Stateful):
         self.robust = robust
         self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
 
-    def fit(self, rows: Tensor, clip_outliers: bool = False) -> None:
-        """Fit the spread to some rows, and centre them on their median."""
+    def fit(self, rows: Tensor, quantile: float = 0.5, clip_outliers: bool = False) -> None:
+        """Fit the spread to some rows, and centre them on this quantile."""
         if clip_outliers:
             self.limits = outlier_limits(rows)
         rows = self._clipped(rows)
-        self.centre = rows.quantile(0.5, dim=0)
+        self.centre = rows.quantile(quantile, dim=0)
         self.spread = column_std(rows)
         if self.robust:
             limit = _MAX_SPREAD_RATIO * _std_from_quartile(rows - self.centre)

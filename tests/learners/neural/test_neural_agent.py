@@ -165,7 +165,7 @@ def test_q_is_linear_in_the_features_and_is_the_reward_and_the_next_value(make):
     spread, centre = model.reward_scale.spread, model.reward_scale.centre
     values = features.values(features.critic_inputs(inputs)) * spread
     if not model.terminates:
-        values = values + centre * features.effective_horizon
+        values = values + (centre + model.median_reward * spread) * features.effective_horizon
     rewards = rewards + min(features.bonus_weight, 0) * model.uncertainty(prediction.hidden)
     expected = rewards * spread + centre + features.discount * continuation * values
     found = features.pair(codes, actions) @ agent.weights()[0]

@@ -55,7 +55,8 @@ class ControlConstants:
     # The schedule.
     min_round_steps: int = 50  # The fewest new steps between rounds of training.
     full_rate_steps: int = 2500  # Past this many steps, updates per step fall as their square root.
-    lr_decay_steps: int = 500  # Learning rates are divided by √(1 + the stored steps/this).
+    # Learning rates are divided by √(1 + the stored steps/this), unless the dynamics are rough.
+    lr_decay_steps: int = 500
     capacity: int = 50_000  # The capacity of the replay buffer.
     evaluation_share: float = 0.4  # The share of steps for comparing policies, without noise.
 

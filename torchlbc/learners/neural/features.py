@@ -169,7 +169,8 @@ class Learned(DenseFeatures):
         head = torch.cat([self.critic.weight[:, 0], self.critic.bias]).detach().double()
         # Without termination, the critic leaves out the value of the median reward.
         steps = self.model.horizon if self.discount == 1 else 1 / (1 - self.discount)
-        level = 0.0 if self.model.terminates else centre * steps
+        median = centre + self.model.median_reward * spread
+        level = 0.0 if self.model.terminates else median * steps
         future = torch.cat([head * self.value_unit * spread, head.new_tensor([level])])
         bonus = spread * (self.bonus_weight if exploring else min(self.bonus_weight, 0.0))
         return torch.cat([self.discount * future, head.new_tensor([bonus, 1.0])])[:, None]
@@ -189,11 +190,11 @@ class Learned(DenseFeatures):
         """What the critic adds to each normalised reward.
 
         If episodes can end, it undoes their centring, which would reward or punish survival. If
-        not, they stay centred on their median, which keeps values small (Naik et al., 2024).
+        not, it centres them on their median, which keeps values small (Naik et al., 2024).
         """
         model = self.model
         scale = model.reward_scale
-        return float(scale.centre / scale.spread) if model.terminates else 0.0
+        return float(scale.centre / scale.spread) if model.terminates else -model.median_reward
 
     @property
     def value_unit(self) -> float:

@@ -36,7 +36,7 @@ class WorldModel(Stateful):
     If the task is `time_dependent`, the networks see the time step, and each step has a drift.
     """
 
-    plain = ("horizon", "time_dependent", "terminates", "rank")
+    plain = ("horizon", "time_dependent", "terminates", "median_reward", "rank")
     readout: Tensor
     drift: Tensor
     #: The factors (k,) that scale a step's change in the state's symlog to a size of about 1.
@@ -62,6 +62,8 @@ class WorldModel(Stateful):
         self.time_dependent = False
         #: Whether any stored episode has terminated, other than by its time limit.
         self.terminates = False
+        #: The median of the normalised rewards.
+        self.median_reward = 0.0
         #: The rank of the data in the dynamics' last hidden layer.
         self.rank = 0
         width = constants.model_width

@@ -20,6 +20,8 @@ _LEVERAGE_RIDGE = 0.1  # The ridge of the elliptical bonus.
 _LEVERAGE_THRESHOLD = 2.0  # The bonus is 0 below this multiple of the mean leverage.
 _HIDDEN_RIDGE = 0.01  # The ridge on the weights of the hidden units in the readout.
 _LINEAR_RIDGE = 1e-6  # The ridge on the weights of the state and the action in the readout.
+# Rewards are centred on this quantile, so the symlog is finest where a controller ends up.
+_REWARD_QUANTILE = 0.9
 
 
 def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConstants) -> Batch:
@@ -39,9 +41,10 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     rewards = replay.rewards[rows]
     if len((ordinary := rewards[~terminal[rows]]).unique()) > 1:
         rewards = ordinary
-    model.reward_scale.fit(rewards[:, None])
+    model.reward_scale.fit(rewards[:, None], _REWARD_QUANTILE)
     if not model.reward_scale.spread:
         model.reward_scale.spread += float(rewards.abs().max()) or 1.0
+    model.median_reward = float(model.reward_scale(rewards[:, None]).median())
 
     if not features.actions.listable:
         returns = replay.returns.masked_fill(replay.evaluations, -math.inf)

@@ -76,6 +76,7 @@ SMALL: dict[str, Switch] = {
     "the least-squares last layer": {f"{_PACKAGE}.model_training._HIDDEN_RIDGE": 1e12},
     "Fourier features for the reward": {f"{_PACKAGE}.model._FREQUENCY": 0.0},
     "the reward's group lasso": {"reward_group_lasso": 0.0},
+    "a finer spread near the centre": {"min_spread": 1.0},
     "scaling actions to the best episodes'": {"action_deviations": 1e6},
     "noise on start states": {"start_noise": 0.0},
     "TD targets of real steps": {"real_weight": 0.0},

@@ -15,7 +15,7 @@ _MIN_DISTINCT = 20
 _MAX_OUTLIER_SHARE = 0.01
 # A quarter of a normal sample lies within this many standard deviations of its mean.
 _QUARTILE = 0.32
-# A robust spread is at most this many times the deviation that the closest quarter implies.
+# A spread is at most this many times the deviation that the closest quarter of the data implies.
 _MAX_SPREAD_RATIO = 3.0
 # Normalised values are clipped to this size, so that float32 can still hold their squares.
 _MAX_NORMALISED = 1e15
@@ -62,17 +62,18 @@ def reciprocal(std: Tensor) -> Tensor:
 class Scale(Stateful):
     """Normalises rows (n, k) to (x − centre)/spread in float32. A constant entry becomes 0.
 
-    The spread is the standard deviation. If it is `robust`, it is smaller where much of the data
-    lies far closer to the centre, as with a heavy tail.
+    The spread is the standard deviation, unless much of the data lies far closer to the centre, as
+    near a setpoint after some episodes that diverged. Even then it is at least `min_spread` times
+    that deviation.
     """
 
     centre: Tensor
     spread: Tensor
     limits: Tensor
 
-    def __init__(self, width: int, robust: bool = False) -> None:
+    def __init__(self, width: int, min_spread: float = 0.0) -> None:
         super().__init__()
-        self.robust = robust
+        self.min_spread = min_spread
         self.register_zeros(centre=(width,), spread=(width,), limits=(0, width))
 
     def fit(self, rows: Tensor, quantile: float = 0.5, clip_outliers: bool = False) -> None:
@@ -81,10 +82,9 @@ class Scale(Stateful):
             self.limits = outlier_limits(rows)
         rows = self._clipped(rows)
         self.centre = rows.quantile(quantile, dim=0)
-        self.spread = column_std(rows)
-        if self.robust:
-            limit = _MAX_SPREAD_RATIO * _std_from_quartile(rows - self.centre)
-            self.spread = self.spread.minimum(limit)
+        std = column_std(rows)
+        robust = _MAX_SPREAD_RATIO * _std_from_quartile(rows - self.centre)
+        self.spread = robust.clamp(self.min_spread * std, std)
 
     def forward(self, rows: Tensor) -> Tensor:
         scaled = ((self._clipped(rows) - self.centre) / self.spread).where(self.spread > 0, 0.0)

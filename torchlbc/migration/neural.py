@@ -18,7 +18,7 @@ CONSTANTS: dict[str, str | None] = {
     "elite": "cem_elites",
     "entropy": "entropy_weight",
     "fewest_steps": "min_round_steps",
-    "finest_unit": None,
+    "finest_unit": "min_spread",
     "first_draws": "cem_initial_samples",
     "floor_weight": "self_imitation_weight",
     "foresight": None,
@@ -140,6 +140,7 @@ def _extend_outcomes(state: StoredState, features: str) -> None:
     first_layer = f"{model}outcomes.trunk.weight0"
     state[first_layer] = torch.nn.functional.pad(state[first_layer], (0, 0, 0, added))
     state[f"{model}change_gains"] = state[first_layer].new_zeros(state_dim)
+    state.update_plain(model, median_reward=0.0)
 
 
 def _replace_optimisers(state: StoredState) -> None:

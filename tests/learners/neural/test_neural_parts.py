@@ -134,7 +134,7 @@ def test_the_step_explains_errors_only_if_nearer_points_at_other_steps_do_not(by
 def test_a_scale_is_the_deviation_unless_most_data_lies_far_closer():
     usual = 5 + 2 * torch.randn(1000, generator=generator(), dtype=torch.float64)
     runaway = torch.cat([usual[:800], 1e6 * usual[800:]])
-    (scale := Scale(3, robust=True)).fit(torch.stack([usual, runaway, usual * 0 + 7], dim=1))
+    (scale := Scale(3)).fit(torch.stack([usual, runaway, usual * 0 + 7], dim=1))
     np.testing.assert_allclose(scale.spread[[0, 2]], [usual.std(), 0], rtol=1e-3)
     assert 2 < scale.spread[1] < 20
     assert not scale(torch.ones(1, 3, dtype=torch.float64))[0, 2]

@@ -16,6 +16,7 @@ class ControlConstants:
     batch_size: int = 128  # The stored transitions in an update of any network.
 
     # Normalisation.
+    min_spread: float = 0.25  # An entry is divided by at least this share of its std.
     action_deviations: float = 5.0  # Actions are scaled to this many stds of the best episodes'.
     divergence_ratio: float = 100.0  # A step with this many times a start's cost has diverged.
 

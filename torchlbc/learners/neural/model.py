@@ -72,9 +72,9 @@ class WorldModel(Stateful):
         # `transitions` lists these: the next state and its time, and the terms made from them.
         outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
         self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
-        self.scale = Scale(state_dim)
+        self.scale = Scale(state_dim, constants.min_spread)
         self.action_scale = ActionScale(action_dim)
-        self.reward_scale = Scale(1)
+        self.reward_scale = Scale(1, constants.min_spread)
         self.register_buffer("readout", zeros(state_dim + action_dim + width, state_dim).float())
         self.register_buffer("drift", zeros(1, state_dim).float())
         self.register_buffer("change_gains", zeros(state_dim).float())

@@ -91,15 +91,15 @@ class ListFeatures(DenseFeatures):
     def build(self, width: int, generator: torch.Generator) -> None:
         state_dim = len(self.encode(sample_space(self.observation_space, 1)[0]))
         item_dim = sum(self.actions.widths)
-        self.state_scale = Scale(state_dim, robust=True)
-        self.item_scale = Scale(item_dim, robust=True)
+        self.state_scale = Scale(state_dim)
+        self.item_scale = Scale(item_dim)
         self.net = ListScorer(state_dim, item_dim, width, generator)
         self.dim = 2 * item_dim + 1
 
     def fit_scales(self, codes: Tensor, items: Tensor) -> None:
         """Fit the normalisation of entries that vary for the first time. The others keep theirs."""
         for scale, rows in ((self.state_scale, codes), (self.item_scale, items)):
-            fitted = Scale(rows.shape[1], robust=True)
+            fitted = Scale(rows.shape[1])
             fitted.fit(rows[:: len(rows) // _SUBSAMPLE + 1])
             scale.centre = scale.centre.where(scale.spread > 0, fitted.centre)
             scale.spread = scale.spread.where(scale.spread > 0, fitted.spread)

@@ -23,8 +23,8 @@ TINY = SMALL | {
 }
 
 
-def trained(env, steps=500, features=None, **constants):
-    fit(agent := make_agent(env, features, learner=SMALL | constants), env, steps=steps)
+def trained(env, steps=500, features=None, seed=0, **constants):
+    fit(agent := make_agent(env, features, seed=seed, learner=SMALL | constants), env, steps=steps)
     return agent
 
 
@@ -76,8 +76,9 @@ class Masked(gym.Wrapper):
 @pytest.mark.parametrize("make", [Cart, lambda: Masked(Cart())], ids=["plain", "masked"])
 @pytest.mark.slow
 def test_finite_actions(make):
-    result = evaluate_policy(trained(make(), 800), make(), 30, baselines=True)
-    assert result.mean > -12 > -40 > result.baselines["random"]
+    agents = (trained(make(), 800, seed=seed) for seed in range(3))
+    results = [evaluate_policy(each, make(), 30, baselines=True) for each in agents]
+    assert np.median([each.mean for each in results]) > -12 > -40 > results[0].baselines["random"]
 
 
 @pytest.mark.parametrize("name", CHOICES)

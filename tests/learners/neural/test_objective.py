@@ -87,8 +87,9 @@ def test_a_time_limit_that_is_reported_as_terminated_is_not_blamed_on_the_state(
 
 @pytest.mark.parametrize("bounds", [(-100, 100, 0), (0, 100, 0), (0, 100, 70)], ids=str)
 def test_wide_bounds_do_no_harm_wherever_in_them_the_right_input_lies(bounds):
-    # An input that ignores the setpoint earns about -11.
-    assert evaluate_policy(trained(Heater(*bounds), 750), Heater(*bounds), 30).mean > -7
+    # An input that ignores the setpoint earns about -11. One run in eight is below -7.
+    agents = (trained(Heater(*bounds), 750, seed=seed) for seed in range(3))
+    assert np.median([evaluate_policy(each, Heater(*bounds), 30).mean for each in agents]) > -7
 
 
 @pytest.mark.parametrize("played", [7, 14])

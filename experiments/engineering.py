@@ -18,7 +18,7 @@ TASKS = {
     "car": ("held out", 4000, range(51, 54)),
     "pumps": ("held out", 4000, range(51, 54)),
     "crane": ("held out", 4000, range(51, 54)),
-    "quadrotor": ("tuned", 4000, range(51, 54)),
+    "quadrotor": ("tuned", 4000, range(54, 57)),  # Lower seeds have shaped the defaults.
     "storm": ("tuned", 4000, range(51, 54)),
     "home_battery": ("tuned", 5000, range(51, 56)),
 }

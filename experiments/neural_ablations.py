@@ -47,10 +47,6 @@ LARGE: dict[str, tuple[int, dict[str, Switch]]] = {
             "continuing rollouts": {
                 f"{_PACKAGE}.imagination.Imagination.continued": lambda self, ended, fresh: fresh
             },
-            "centring the symlog on good rewards": {
-                f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5
-            },
-            "falling learning rates": {"lr_decay_steps": 10**9},
         },
     ),
     "he1": (1500, {"leaving out steps that diverged": {"divergence_ratio": 1e30}}),
@@ -76,12 +72,15 @@ SMALL: dict[str, Switch] = {
     "the least-squares last layer": {f"{_PACKAGE}.model_training._HIDDEN_RIDGE": 1e12},
     "Fourier features for the reward": {f"{_PACKAGE}.model._FREQUENCY": 0.0},
     "the reward's group lasso": {"reward_group_lasso": 0.0},
+    "the doubled termination logit": {f"{_PACKAGE}.model._TERMINATION_SHARPNESS": 1.0},
     "a finer spread near the centre": {"min_spread": 1.0},
     "scaling actions to the best episodes'": {"action_deviations": 1e6},
+    "the symlog's centre at good rewards": {f"{_PACKAGE}.model_training._REWARD_QUANTILE": 0.5},
     "noise on start states": {"start_noise": 0.0},
     "TD targets of real steps": {"real_weight": 0.0},
     "the rising discount": {f"{_PACKAGE}.training.Trainer._discount": lambda *_: 1.0},
     "correlated action noise": {"noise_correlation": 0.0},
+    "falling learning rates": {"lr_decay_steps": 10**9},
 }
 #: The steps of the tasks on which the small heuristics are tried.
 DESIGN_TASKS = {"quadrotor": 3000, "home_battery": 2500, "he1": 1500, "heater": 750}

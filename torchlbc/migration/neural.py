@@ -133,7 +133,7 @@ def _add_readout_and_action_scale(state: StoredState, features: str) -> None:
 
 
 def _extend_outcomes(state: StoredState, features: str) -> None:
-    """The reward's network had fewer inputs."""
+    """The reward's network had fewer inputs, and its termination logit was not doubled."""
     model = f"{features}model."
     state_dim = len(state[f"{model}scale.centre"])
     added = 4 * state_dim + len(state[f"{model}action_scale.centre"])
@@ -141,6 +141,11 @@ def _extend_outcomes(state: StoredState, features: str) -> None:
     state[first_layer] = torch.nn.functional.pad(state[first_layer], (0, 0, 0, added))
     state[f"{model}change_gains"] = state[first_layer].new_zeros(state_dim)
     state.update_plain(model, median_reward=0.0)
+
+    weight, bias = (state[f"{model}outcomes.{name}"].clone() for name in ("weight", "bias"))
+    weight[:, 2] /= 2
+    bias[2] = (bias[2] + 3) / 2  # The logit is this output less 3.
+    state.update({f"{model}outcomes.weight": weight, f"{model}outcomes.bias": bias})
 
 
 def _replace_optimisers(state: StoredState) -> None:

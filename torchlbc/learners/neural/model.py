@@ -13,6 +13,9 @@ from torchlbc.support.stateful import Stateful, zeros
 
 # Termination is rare, so its logit starts this far below 0.
 _TERMINATION_BIAS = 3.0
+# A deterministic step ends or does not, so the logit is multiplied by this. Otherwise a small
+# probability of a large penalty would outweigh the rewards of safe states.
+_TERMINATION_SHARPNESS = 2.0
 # The frequency of the Fourier features, in radians for each unit of the normalised state.
 _FREQUENCY = 3.0
 
@@ -134,7 +137,7 @@ class WorldModel(Stateful):
         rewards = symexp(rewards + (rewards.clamp(*self.reward_range) - rewards).detach())
         if not self.terminates:
             return rewards[:, 0], torch.ones_like(logits)
-        continuation = torch.sigmoid(-logits)
+        continuation = torch.sigmoid(-_TERMINATION_SHARPNESS * logits)
         return rewards[:, 1].lerp(rewards[:, 0], continuation), continuation
 
     def uncertainty(self, hidden: Tensor) -> Tensor:

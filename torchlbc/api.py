@@ -16,6 +16,7 @@ from torchlbc.diagnostics.returns import PYTHON_ADVICE
 from torchlbc.envs.conventions import open_env
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import AssumptionWarning, InputError
+from torchlbc.experience.controller import Controller, require_controller
 from torchlbc.settings import whole_number
 from torchlbc.support.threads import torch_threads
 from torchlbc.training.episodes import require_match
@@ -168,6 +169,7 @@ def evaluate_policy(
     seed: int = 0,
     progress: bool = False,
     baselines: bool = False,
+    controller: Controller | None = None,
 ) -> Evaluation:
     """Deploy the greedy policy from starts that training never uses. The agent learns nothing.
 
@@ -181,11 +183,15 @@ def evaluate_policy(
         progress: Show a bar on stderr.
         baselines: Also play random actions, and no input where that has a meaning, from the same
             starts.
+        controller: A function or a torch module from one observation to one action, which plays
+            the same starts too. If it has a method `reset`, that is called before each episode.
     """
     episodes = whole_number("episodes", episodes, 1)
     seed = whole_number("seed", seed, 0)
+    if controller is not None:
+        require_controller(controller)
     with open_env(env) as given, torch_threads(agent.threads):
-        result = evaluate(agent, given, episodes, seed, progress, baselines)
+        result = evaluate(agent, given, episodes, seed, progress, baselines, controller)
     for doubt in result.doubts:
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
     return result

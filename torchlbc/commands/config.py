@@ -26,6 +26,7 @@ class EvaluationSettings(Settings):
     baselines: bool = option(True, "Play random actions, and no input, from the same starts.")
     progress: bool = option(True, "Show a progress bar.")
     gif: str | None = option(None, "A new file for a GIF of the first episode.")
+    plot: str | None = option(None, "A new .png, .svg or .pdf file for that episode's curves.")
     device: str = option("cpu", "The torch device.")
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,21 +15,21 @@ from torchlbc.commands.stored_run import StoredRun
 from torchlbc.commands.trust import require_trusted
 from torchlbc.diagnostics.returns import BASELINES
 from torchlbc.errors import InputError, say
+from torchlbc.reports.trajectories import draw_trajectories
 from torchlbc.support.atomic import absolute
 from torchlbc.support.intervals import bootstrap_interval
-from torchlbc.training.evaluation import evaluate, record_gif
+from torchlbc.training.evaluation import evaluate, first_episodes, record_gif
 from torchlbc.training.folder import ORIGIN, RunFolder, written_by_fit
 
 
 def evaluate_run(settings: EvaluationSettings) -> None:
-    """Print how well a run's policy does in its own environment, and perhaps film it."""
+    """Print how well a run's policy does in its own environment, and perhaps draw its play."""
     run = StoredRun.open(settings.run)
     run.require_trust(trusted_names(settings.trust))
     run.config.device = settings.device
     torch.set_num_threads(run.config.run.threads)
-    gif = None if settings.gif is None else absolute(settings.gif)
-    if gif and (gif.exists() or gif.suffix.lower() != ".gif"):
-        raise InputError(f"gif={gif} must name a new file that ends in .gif.")
+    gif = _new_file("gif", settings.gif, [".gif"])
+    plot = _new_file("plot", settings.plot, [".png", ".svg", ".pdf"])
     with closing(build_env(run.config, render=gif is not None)) as env:
         agent, _ = run.load_agent(env)
         result = evaluate(
@@ -44,9 +45,25 @@ def evaluate_run(settings: EvaluationSettings) -> None:
             say(f"{BASELINES[name]} from the same starts: {mean:.6g}")
         for doubt in result.doubts:
             say(doubt)
+        if plot:
+            episodes = first_episodes(agent, env, settings.seed, settings.baselines)
+            plot.parent.mkdir(parents=True, exist_ok=True)
+            draw_trajectories(agent.features, episodes).savefig(plot, dpi=110)
+            say(f"The first episode's curves: {plot}")
         if gif:
             record_gif(agent, env, settings.seed, gif)
             say(f"The first episode: {gif}")
+
+
+def _new_file(option: str, name: str | None, suffixes: list[str]) -> Path | None:
+    """Return the path that an option names, if it is free and has one of these suffixes."""
+    if name is None:
+        return None
+    path = absolute(name)
+    if path.exists() or path.suffix.lower() not in suffixes:
+        endings = " or ".join(suffixes)
+        raise InputError(f"{option}={path} must name a new file that ends in {endings}.")
+    return path
 
 
 def export_run(settings: ExportSettings) -> None:

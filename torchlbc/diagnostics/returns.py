@@ -11,7 +11,7 @@ from torchlbc.support.intervals import bootstrap_interval
 #: Progress is measured against at most this many first episodes, and needs as many to be judged.
 FIRST_EPISODES = 10
 #: The words for each baseline policy of an evaluation.
-BASELINES = {"random": "random actions", "zero": "no input"}
+BASELINES = {"controller": "the controller", "random": "random actions", "zero": "no input"}
 # A policy is in doubt if more than this share of its steps were in states that the data lacks.
 _MAX_UNKNOWN_SHARE = 0.25
 # A regret of at most this share of the return is rounding.

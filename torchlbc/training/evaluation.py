@@ -1,8 +1,9 @@
 """Evaluating the deployed policy or showing its play. The agent learns nothing from either."""
 
+import copy
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
@@ -15,8 +16,9 @@ from gymnasium.vector import VectorEnv
 
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.needs import forbids_actions
-from torchlbc.diagnostics.returns import evaluation_doubts
+from torchlbc.diagnostics.returns import BASELINES, evaluation_doubts
 from torchlbc.errors import InputError
+from torchlbc.experience.controller import Controller, ControllerPolicy
 from torchlbc.experience.rollout import (
     EVALUATION_STREAM,
     NOISE_STREAM,
@@ -31,6 +33,9 @@ from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.support.progress import progress_bar
 from torchlbc.training.episodes import finished_episodes, metered
 
+# An unstable system may overflow under random actions or none, which raises one of these.
+_DIVERGENCE = (InputError, ArithmeticError)
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -42,6 +47,7 @@ class Evaluation:
         unknown_share: The share of the steps in states that the agent knew nothing about.
         baselines: If asked for, the mean returns from the same starts of `"random"` actions and,
             where that has a meaning, of `"zero"` input. A mean is NaN if the system diverged.
+            With a controller, its mean return is under `"controller"`.
         doubts: A sentence for each sign that the policy is no good.
     """
 
@@ -80,9 +86,13 @@ def evaluate(
     seed: int = 0,
     progress: bool = False,
     baselines: bool = False,
+    controller: Controller | None = None,
 ) -> Evaluation:
-    """Deploy the agent for some episodes, and with `baselines` play those from the same starts."""
+    """Deploy the agent for some episodes. Any baselines and controller play the same starts."""
     baseline_policies = _baseline_policies(agent, seed) if baselines else {}
+    if controller is not None:
+        by_controller = _controller_policy(agent, env, controller)
+        baseline_policies = {"controller": by_controller} | baseline_policies
     returns = np.zeros(episodes)
     regrets = np.zeros(episodes)
     baseline_returns = {name: np.full(episodes, np.nan) for name in baseline_policies}
@@ -99,8 +109,7 @@ def evaluate(
             agent.masked |= forbids_actions(episode, agent.features.actions)
             bar.update()
         for name, policy_for in baseline_policies.items():
-            # An unstable system may overflow without a controller.
-            with suppress(InputError, ArithmeticError):
+            with nullcontext() if name == "controller" else suppress(*_DIVERGENCE):
                 for number, episode in evaluation_episodes(agent, env, episodes, seed, policy_for):
                     baseline_returns[name][number] = sum(episode.rewards)
                     bar.update()
@@ -162,6 +171,27 @@ def _baseline_policies(agent: Agent, seed: int) -> dict[str, Callable[[int], Pol
         return {"random": random}
     idle = OpenLoopPolicy(actions, [zero] * agent.horizon)
     return {"random": random, "zero": lambda number: idle}
+
+
+def _controller_policy(
+    agent: Agent, env: gym.Env | VectorEnv, controller: Controller
+) -> Callable[[int], Policy]:
+    """Return the controller's policy by the episode's number."""
+    # The episodes of a vector environment overlap, so each needs its own copy of any state.
+    needs_copies = isinstance(env, VectorEnv) and hasattr(controller, "reset")
+    return lambda number: ControllerPolicy(
+        copy.deepcopy(controller) if needs_copies else controller, agent.features
+    )
+
+
+def first_episodes(agent: Agent, env: gym.Env, seed: int, baselines: bool) -> dict[str, Episode]:
+    """Play the first start of an evaluation, by the policy and by any baseline that can finish."""
+    ((_, episode),) = evaluation_episodes(agent, env, 1, seed)
+    episodes = {"the policy": episode}
+    for name, policy_for in _baseline_policies(agent, seed).items() if baselines else ():
+        with suppress(*_DIVERGENCE):
+            ((_, episodes[BASELINES[name]]),) = evaluation_episodes(agent, env, 1, seed, policy_for)
+    return episodes
 
 
 def walkthrough(agent: Agent, env: gym.Env) -> dict[str, Any]:

@@ -35,9 +35,11 @@ nav:
   - Start:
       - Overview: index.md
       - tutorial.md
+      - quadrotor.md
       - how-it-works.md
   - Bring a problem:
       - own-problem.md
+      - safety.md
       - logs.md
       - check.md
       - learners.md

@@ -16,7 +16,8 @@ from torchlbc.diagnostics.returns import PYTHON_ADVICE
 from torchlbc.envs.conventions import open_env
 from torchlbc.envs.vector import one_copy
 from torchlbc.errors import AssumptionWarning, InputError
-from torchlbc.experience.controller import Controller, require_controller
+from torchlbc.experience.controller import Controller, checked_controller
+from torchlbc.experience.limit import Limit
 from torchlbc.settings import whole_number
 from torchlbc.support.threads import torch_threads
 from torchlbc.training.episodes import require_match
@@ -38,6 +39,8 @@ def make_agent(
     device: str | torch.device = "cpu",
     guide: Any = None,
     constraints: Any = None,
+    controller: Controller | None = None,
+    limit: str | Callable[[Any], Any] | None = None,
     threads: int = 1,
     **options: Any,
 ) -> Agent:
@@ -62,6 +65,11 @@ def make_agent(
         constraints: Linear constraints on the action: SciPy's `LinearConstraint`, a dict of its
             `A`, `lb` and `ub`, or a list of those. They add to the environment's own
             `action_constraints`.
+        controller: A function or a torch module from one observation to one action. It is the
+            agent's first policy, and is replaced only by one that beats it on the same starts. If
+            it has a method `reset`, that is called before each episode.
+        limit: A key of each step's `info`, or a function of the observation that a step led to. A
+            value above 0, or True, is a violation, which the agent avoids at any cost in return.
         threads: How many threads torch has while the agent works. More help only with large
             features or pretrained nets, on free cores. Your own setting holds outside its calls.
         **options: The `agent.*` options, such as `noise="flat"`, `reward_noise=0` or
@@ -89,6 +97,8 @@ def make_agent(
         "regression": regression,
         "guide": guide,
         "constraints": constraints,
+        "controller": controller,
+        "limit": limit,
     }
     threads = whole_number("threads", threads, 1)
     with open_env(env) as made, one_copy(made) as single, torch_threads(threads):
@@ -110,8 +120,9 @@ def fit(
     """Train the agent further, and return the `History` of this call.
 
     With one environment, two calls give exactly the agent that one long call does. After an error
-    or Ctrl-C the agent keeps its finished episodes, except one whose update was interrupted.
-    The exception has their `History` as its attribute `history`.
+    or Ctrl-C the agent keeps its finished episodes, except one whose update was interrupted. If the
+    simulator raised, it keeps the steps before that too. The exception has their `History` as its
+    attribute `history`.
 
     At a horizon above 1,000, `neural` learns from an episode while it lasts, and keeps what it has
     learned after an error. There `steps` ends the episode, and the next call begins another.
@@ -170,6 +181,7 @@ def evaluate_policy(
     progress: bool = False,
     baselines: bool = False,
     controller: Controller | None = None,
+    limit: str | Callable[[Any], Any] | None = None,
 ) -> Evaluation:
     """Deploy the greedy policy from starts that training never uses. The agent learns nothing.
 
@@ -181,17 +193,17 @@ def evaluate_policy(
         episodes: How many to play, each for at most the horizon.
         seed: Decides their starts.
         progress: Show a bar on stderr.
-        baselines: Also play random actions, and no input where that has a meaning, from the same
-            starts.
+        baselines: Also play the agent's controller, random actions, and no input where that has a
+            meaning, from the same starts.
         controller: A function or a torch module from one observation to one action, which plays
             the same starts too. If it has a method `reset`, that is called before each episode.
+        limit: As for `make_agent`, to count the violations of another limit than the agent's.
     """
     episodes = whole_number("episodes", episodes, 1)
     seed = whole_number("seed", seed, 0)
-    if controller is not None:
-        require_controller(controller)
+    safeguards = (checked_controller(controller), Limit.of(limit))
     with open_env(env) as given, torch_threads(agent.threads):
-        result = evaluate(agent, given, episodes, seed, progress, baselines, controller)
+        result = evaluate(agent, given, episodes, seed, progress, baselines, *safeguards)
     for doubt in result.doubts:
         warnings.warn(doubt, AssumptionWarning, stacklevel=2)
     return result

@@ -172,6 +172,9 @@ class AgentSettings(Settings):
         least=1,
     )
     discount: float = option(1.0, "The discount factor on the next step's value.", above=0, most=1)
+    failure_reward: float | None = option(
+        None, "If set, a step in which the simulator raises earns this and terminates.", most=0
+    )
     null_threshold: float | None = option(
         None,
         "Replay: lower Gram eigenvalues are unexplored; null is 0.01, or 0.001 if smooth.",
@@ -347,9 +350,13 @@ class Recipe:
     #: The features that rank a table's untried actions. It is "yours" if the user's own guide was
     #: not passed again on loading.
     guide: Any = None
+    #: The user's controller, which the agent starts from.
+    controller: Any = None
+    #: The user's `Limit`.
+    limit: Any = None
 
     def as_data(self) -> dict[str, Any]:
-        """Return plain data for a checkpoint, with no guide, and a user's oracle as its name."""
+        """Return its options as plain data for a checkpoint, with a user's oracle as its name."""
         parts = {
             name: dict(vars(getattr(self, name))) for name in ("agent", "argmax", "regression")
         }
@@ -365,6 +372,10 @@ class Recipe:
         methods = []
         if self.guide is not None:
             methods.append("a guide")
+        if self.controller is not None:
+            methods.append("a controller")
+        if self.limit is not None:
+            methods.append("a limit")
         if agent.kind != "null_space":
             methods.append(f"agent={agent.kind}")
         elif agent.noise != "auto":  # A baseline has its own way to explore.

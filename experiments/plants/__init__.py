@@ -34,6 +34,10 @@ def make(name: str) -> gym.Env:
     return _module(name).make()
 
 
+def horizon(name: str) -> int:
+    return _module(name).HORIZON
+
+
 def controller(name: str) -> Callable[[np.ndarray], Any]:
     """Return a new instance of the task's usual controller, which maps observations to actions.
 

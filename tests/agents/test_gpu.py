@@ -8,6 +8,15 @@ import torch
 
 import torchlbc
 from tests.migration.test_stored import SETS, STORED, libraries_of
+from tests.safety.tasks import (
+    ModedOven,
+    Oven,
+    SwitchedOven,
+    cautious,
+    episodes_of,
+    moded,
+    thermostat,
+)
 from tests.stored import agents
 from tests.stored.further_kinds import Kind, logs_of
 from tests.stored.kinds import conduct
@@ -86,6 +95,22 @@ def test_it_learns_there(task, learner, steps, least):
     torchlbc.fit(agent, gym.make(task), steps=steps)
     returns = torchlbc.evaluate_policy(agent, gym.make(task), 5).returns
     assert sum(returns) / len(returns) > least
+
+
+@pytest.mark.parametrize(
+    ("make", "controller"), [(Oven, cautious), (SwitchedOven, thermostat), (ModedOven, moded)]
+)
+def test_it_improves_on_a_controller_there_and_clones_its_logs(make, controller, tmp_path):
+    agent = torchlbc.make_agent(make(), controller=controller, limit="margin", device=GPU)
+    torchlbc.fit(agent, make(), steps=600)
+    result = torchlbc.evaluate_policy(agent, make(), baselines=True)
+    assert result.mean > result.baselines["controller"]
+    clone = torchlbc.make_agent(make(), learner="neural", device=GPU)
+    clone.learn_from(episodes_of(make(), controller, 5))
+    cloned = torchlbc.evaluate_policy(clone, make()).mean
+    assert cloned == pytest.approx(result.baselines["controller"], rel=0.03)
+    assert exports(agent, tmp_path / "agent.pt2")
+    assert exports(clone, tmp_path / "clone.pt2")
 
 
 def test_a_run_from_the_command_line_is_evaluated_on_the_cpu(command, tmp_path):

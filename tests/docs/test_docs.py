@@ -29,7 +29,8 @@ def promised(code):
     return re.findall(r"print\(.*\)  # ([^:\n]+)", code)
 
 
-WITH_CODE = [page for page in PAGES[1:] if blocks(page) and page.stem != "tutorial"]
+TUTORIALS = ("tutorial", "quadrotor")
+WITH_CODE = [page for page in PAGES[1:] if blocks(page) and page.stem not in TUTORIALS]
 
 
 @pytest.mark.parametrize("page", WITH_CODE, ids=lambda page: page.stem)
@@ -72,6 +73,18 @@ def test_the_tutorial_prints_what_it_says_and_its_schedule_is_the_best(
         return 0 if hour == 24 else max(cents + best(*after) for after, cents, _ in results)
 
     assert names["earned"] == best(0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
+def test_the_quadrotors_tutorial_ships_the_agents_policy_after_a_short_run(tmp_path, monkeypatch):
+    pytest.importorskip("rotorpy")
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(blocks(ROOT / "docs" / "quadrotor.md"))
+    exec(code.replace("steps=4000", "steps=450").replace("episodes=20", "episodes=2"), names := {})
+    observation = names["flight"][5]
+    assert names["improved"](observation, 5) == pytest.approx(names["agent"].act(observation, 5))
+    assert (tmp_path / "quadrotor.png").is_file()
 
 
 @pytest.mark.slow

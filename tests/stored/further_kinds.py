@@ -17,6 +17,7 @@ from gymnasium import spaces
 
 import torchlbc
 from tests.learners.lsvi.dual.tasks import Rooms
+from tests.safety.tasks import Maze, Oven, Proportional
 from tests.stored.kinds import SENTENCES, Ledge, conduct, latent, net, sea
 from tests.support import Cart, Line, filmed, seen_as
 from torchlbc.envs import LQR, Catalog, LinearSystem, from_functions
@@ -354,6 +355,10 @@ SINCE_4 = {
     "time_limit": Kind(Ring, 12, {}),
     "spent_budget": Kind(Purse, 20, {}),
     "neural_many_actions": Kind(many_actions, 8, {"learner": _NETS}),
+    "neural_controller": Kind(
+        Oven, 20, {"learner": _NETS, "limit": "margin"}, {"controller": Proportional()}
+    ),
+    "table_controller": Kind(Maze, 20, {"limit": "bad"}, {"controller": Maze().habit}),
     "neural_depth": Kind(depth_maps, 6, {"learner": _NETS | {"capacity": 4}}),
 }
 RUNS = {

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchlbc.agents.needs import missing
 from torchlbc.deploying.module import has_masks
 from torchlbc.errors import InputError, short
+from torchlbc.experience.controller import has_state, own_copy, reset, with_nominal
 from torchlbc.features.base import DenseFeatures
 from torchlbc.policies import ranking
 from torchlbc.policies.base import PolicyInputs, StateByState
@@ -85,6 +86,9 @@ def predict(
     each_limits = _split_limits(action_set, len(listed), batch is None, *limits)
     states = [_checked_state(agent, *row) for row in zip(listed, *each_limits, strict=True)]
     steps, next_state = _advanced(agent, state, episode_start, len(states))
+    overlap = len(states) > 1
+    episodes = zip(states, listed, steps, next_state.memories or [], strict=True)
+    states = [_with_nominal(agent, *episode, overlap) for episode in episodes]
     chosen = policy.act(action_set, states, steps, next_state.memories) if states else []
     actions = list(map(action_set.to_env, chosen, states))
     if batch is None:
@@ -108,11 +112,32 @@ def _checked_inputs(
         raise missing("step")
     if memory is None and agent.needs.memory:
         raise missing("memory")
-    if memory is None:
-        memory = {}
-    elif step == 0:
+    if memory is not None and step == 0:
         memory.clear()
-    return state, -1 if step is None else int(step), memory
+    state = _with_nominal(agent, state, observation, step, memory, overlaps=False)
+    return state, -1 if step is None else int(step), {} if memory is None else memory
+
+
+def _with_nominal(
+    agent: Any,
+    state: State,
+    observation: Any,
+    step: int | None,
+    memory: dict | None,
+    overlaps: bool,
+) -> State:
+    """Ask any controller for its action. An episode's `memory` holds a copy of one with state."""
+    controller = agent.recipe.controller
+    if controller is None:
+        return state
+    if memory is not None and has_state(controller):
+        if "controller" not in memory:
+            memory["controller"] = own_copy(controller, overlaps)
+            reset(memory["controller"])
+        controller = memory["controller"]
+    elif step == 0:
+        reset(controller)
+    return with_nominal(state, observation, controller, agent.features)
 
 
 def _checked_state(
@@ -133,6 +158,8 @@ def _is_plain_batch(agent: Any, observations: Any) -> bool:
     """Return whether these are arrays that can be encoded together, and allow every action."""
     features, space = agent.features, agent.features.observation_space
     if agent.masked or agent.constraints_vary or has_masks(space):
+        return False
+    if agent.recipe.controller is not None:
         return False
     if isinstance(features.actions, OfferedActions) or not isinstance(features, DenseFeatures):
         return False
@@ -195,7 +222,7 @@ def _checked_starts(agent: Any, state: Any, episode_start: Any) -> Any:
     agent.stateless_calls += 1
     allowed = _MAX_ONE_STEP_EPISODES if agent.one_step_episodes else 1
     for name in ("step", "memory"):
-        if getattr(agent.needs, name):
+        if agent.needs.step if name == "step" else _remembers(agent):
             if agent.stateless_calls > allowed or episode_start is not None:
                 raise missing(name, _PASS_THE_STATE)
             return True
@@ -208,7 +235,7 @@ def _advanced(
     """Return each episode's step for the policy, and the next state with a copy of each memory."""
     steps = step_counters(state, [True] * count if episode_start is True else episode_start, count)
     memories = getattr(state, "memories", None)
-    if memories is None and steps.any() and agent.needs.memory:
+    if memories is None and steps.any() and _remembers(agent):
         raise missing("memory", _PASS_THE_STATE)
     next_state = (steps + 1).view(_EpisodeSteps)
     carried = zip(memories or [{}] * count, steps.tolist(), strict=True)
@@ -217,6 +244,10 @@ def _advanced(
         return [-1] * count, next_state
     # Beyond the horizon, a policy plans as if the whole horizon were left.
     return np.where(steps < agent.horizon, steps, -1).tolist(), next_state
+
+
+def _remembers(agent: Any) -> bool:
+    return agent.needs.memory or has_state(agent.recipe.controller)
 
 
 def _steps_are_counted(state: Any, episode_start: Any) -> bool:

@@ -14,8 +14,10 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents import acting, exporting, saving
+from torchlbc.agents.controller_record import ControllerRecord
 from torchlbc.agents.identity import identity_of, require_alike
 from torchlbc.agents.logged.episodes import LoggedEpisodes, unusable
+from torchlbc.agents.logged.safeguards import with_safeguards
 from torchlbc.agents.logged.table import LoggedTable
 from torchlbc.agents.monitor import Monitor
 from torchlbc.agents.needs import Needs, forbids_actions, has_constraints, missing
@@ -23,8 +25,16 @@ from torchlbc.agents.samples import Samples
 from torchlbc.deploying.module import PolicyModule
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.experience.columns import notable_episodes
+from torchlbc.experience.controller import own_copy
 from torchlbc.experience.magnitudes import checked_magnitudes
-from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, Rollout, episode_seed
+from torchlbc.experience.rollout import (
+    NOISE_STREAM,
+    Episode,
+    Policy,
+    Rollout,
+    Safeguards,
+    episode_seed,
+)
 from torchlbc.features.quadratic import Quadratic
 from torchlbc.files.logs import is_table
 from torchlbc.learners.base import Diagnostics, Learner
@@ -99,6 +109,9 @@ class Agent(Stateful):
         self.features = learner.features
         self.learner = learner
         self.samples = Samples(learner.features)
+        codec = self.samples.codec
+        has_controller = self.recipe.controller is not None
+        self.controller_record = ControllerRecord(codec) if has_controller and codec else None
         self.monitor = Monitor(learner)
         self.episodes = 0
         #: The largest magnitude of a reward so far.
@@ -160,6 +173,7 @@ class Agent(Stateful):
         """Return the action to deploy: the best known one, with no exploration.
 
         It refuses to go without a `step`, `mask`, `memory` or `constraints` that its policy needs.
+        A controller with state is reset at step 0. With a `memory`, each episode has a copy of it.
 
         Args:
             observation: As the environment gives it.
@@ -357,7 +371,8 @@ class Agent(Stateful):
                 file. Or a Minari data set, or a list of episodes.
             columns: For a table, the columns of its `observation`, `action` and `reward`, and
                 optionally of its `episode`, `step`, `time`, `next_observation`, `terminated`,
-                `truncated` and `candidates`. Each is a name, a range, a pattern or a list of those.
+                `truncated`, `candidates` and `limit`. Each is a name, a range, a pattern or a
+                list of those.
             items: If a table names its actions by labels or ids, those in the order of the actions:
                 a list, a .txt file, or a table with the action's column or `columns["item"]`.
         """
@@ -366,7 +381,7 @@ class Agent(Stateful):
         if is_table(data) or columns is not None or items is not None:
             log = LoggedTable(data, columns, items, self.features, self.recipe)
         else:
-            log = LoggedEpisodes(data, self.features)
+            log = LoggedEpisodes(data, self.features, self.recipe.limit and self.recipe.limit.key)
         if self.constraints_vary and not all(map(has_constraints, log.episodes)):
             remedy = f'Give each logged step\'s as its info["{CONSTRAINTS}"]; nothing was learned.'
             raise missing("constraints", remedy)
@@ -376,6 +391,8 @@ class Agent(Stateful):
     def _keep_log(self, log: LoggedTable | LoggedEpisodes) -> None:
         """Check the lengths and magnitudes of a log's episodes, and hand them to the learner."""
         episodes = log.episodes
+        if self.recipe.controller is not None or self.recipe.limit is not None:
+            episodes = [self._with_safeguards(log, index) for index in range(len(episodes))]
         notable = notable_episodes(episodes)
         features = self.features
         learner = self.learner
@@ -405,6 +422,15 @@ class Agent(Stateful):
         self._record_inputs(notable, logged=True)
         self.episodes += len(episodes)
         self.consistent = True
+
+    def _with_safeguards(self, log: LoggedTable | LoggedEpisodes, index: int) -> Episode:
+        try:
+            episode = with_safeguards(log.episodes[index], self.features, self.recipe)
+        except InputError as error:
+            raise unusable(log.describe(index), error) from error
+        if self.controller_record is not None:
+            self.controller_record.add(episode)
+        return episode
 
     @_entry_point
     def add_items(self, embeddings: Any) -> range:
@@ -465,31 +491,40 @@ class Agent(Stateful):
         """Write a checkpoint of all that it has learned, which `torchlbc.load` opens."""
         saving.save(self, path)
 
+    @property
+    def is_idle(self) -> bool:
+        """Whether no episode that `ask` began is in progress."""
+        return self._asked is None
+
     def require_idle(self, caller: str) -> None:
-        if self._asked is not None:
+        if not self.is_idle:
             raise InputError(
                 f"{caller} was called in the middle of an episode that ask began. Finish it with "
                 "tell, or call abandon."
             )
 
-    def deploy(self, observation: Any, info: dict[str, Any]) -> Rollout:
-        """Begin an episode that the deployed policy plays."""
-        policy = self.deployed_policy.for_episode(self.features.actions)
-        return Rollout(self.features, self.horizon, policy, observation, info)
-
     def begin(
-        self, observation: Any, info: dict[str, Any], number: int = 0, evaluation: int | None = None
+        self,
+        observation: Any,
+        info: dict[str, Any],
+        number: int = 0,
+        evaluation: int | None = None,
+        overlaps: bool = False,
     ) -> Rollout:
         """Begin a training episode in one copy. It leaves no trace unless it is committed.
 
-        It explores, unless it is the `evaluation` for one of the learner's `evaluation_seeds`.
+        It explores, unless it is the `evaluation` for one of the learner's `evaluation_seeds`. If
+        it `overlaps` with others, it gets a copy of any controller's state.
         """
+        recipe = self.recipe
         if evaluation is None:
-            seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.episodes, number)
+            seed = episode_seed(recipe.seed, NOISE_STREAM, self.episodes, number)
             explorer = self.learner.explorer(seed, self.episodes)
         else:
             explorer = self.learner.evaluator(evaluation)
-        start = (observation, info, self.learner.explains_ending)
+        controller = own_copy(recipe.controller) if overlaps else recipe.controller
+        safeguards = Safeguards(controller, recipe.limit, recipe.agent.failure_reward)
+        start = (observation, info, self.learner.explains_ending, safeguards)
         return Rollout(self.features, self.horizon, explorer, *start)
 
     def commit(self, rollout: Rollout) -> Diagnostics:
@@ -502,6 +537,8 @@ class Agent(Stateful):
         finally:
             rollout.policy.abandon()
         self._record_inputs({0: episode}, logged=False)
+        if self.controller_record is not None:
+            self.controller_record.add(episode)
         self.episodes += 1
         self.consistent = True
         self.monitor.observe(episode, self.episodes, False, unseen, diagnostics)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 from torch.utils._pytree import tree_map
 
 from torchlbc.agents.acting import checked_rank_length
@@ -15,6 +16,7 @@ from torchlbc.agents.needs import REASONS, missing
 from torchlbc.deploying.export import ENDINGS, export
 from torchlbc.deploying.module import InputFlags, PolicyModule, has_masks
 from torchlbc.errors import InputError, say, short
+from torchlbc.experience.controller import has_state, with_nominal
 from torchlbc.features.pretrained.frozen import Frozen
 from torchlbc.policies.base import ExportRequest, cannot_export
 from torchlbc.spaces.actions import Entries, OfferedActions
@@ -40,7 +42,16 @@ def policy_of(agent: Any, asked: Asked, top_k: int | None) -> PolicyModule:
     if agent.needs.constraints:
         remedy = "A module or a file takes none, so deploy it with act or predict and constraints=."
         raise missing("constraints", remedy)
-    inputs = InputFlags(candidates=offered, **{name: _takes(agent, name, asked) for name in asked})
+    controller = agent.recipe.controller
+    # A file could not carry a module's state from one call to the next.
+    embedded = (
+        controller if isinstance(controller, nn.Module) and not has_state(controller) else None
+    )
+    inputs = InputFlags(
+        candidates=offered,
+        controller_action=controller is not embedded,
+        **{name: _takes(agent, name, asked) for name in asked},
+    )
     masked = inputs.mask or has_masks(features.observation_space)
     if top_k is not None:
         top_k = checked_rank_length(features.actions, top_k)
@@ -54,7 +65,7 @@ def policy_of(agent: Any, asked: Asked, top_k: int | None) -> PolicyModule:
     if inputs.memory and not policy.memory_size:
         raise InputError("This policy remembers nothing. Leave memory=True out.")
     restricted = agent.masked or agent.constraints_vary
-    module = copy.deepcopy(PolicyModule(policy, features, inputs, restricted, top_k))
+    module = copy.deepcopy(PolicyModule(policy, features, inputs, restricted, top_k, embedded))
     return module.to(features.device).requires_grad_(False).eval()
 
 
@@ -80,12 +91,14 @@ def write(
     examples = _examples(agent, policy)
     batches = {
         "observations": batched(policy.observation_space, examples.pop("observations")),
-        **{name: np.array(column) for name, column in examples.items() if name != "actions"},
+        **{name: np.array(column) for name, column in examples.items() if "action" not in name},
     }
+    if policy.inputs.controller_action:
+        batches["controller_action"] = batched(policy.actions.space, examples["controller_action"])
     expected = batched(policy.actions.space, examples["actions"])
     export(policy, absolute(path), tree_map(torch.as_tensor, batches), expected)
     for name in policy.input_names:
-        if name in asked and not asked[name]:
+        if name in REASONS and not asked.get(name):
             say(f"{path} takes the {name} too: {REASONS[name]}.", sys.stderr)
     return policy.input_names
 
@@ -117,6 +130,13 @@ def _examples(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
         state = features.perceive(observation, info)
         if state.allowed is None and agent.masked:
             state = state._replace(allowed=features.known_mask(state.code))
+        if inputs.controller_action:
+            generator = torch.Generator().manual_seed(number)
+            state = state._replace(nominal=action_set.sample_allowed(state.allowed, generator))
+            given["controller_action"] = action_set.to_env(state.nominal)
+        elif (controller := agent.recipe.controller) is not None:
+            unmasked = with_nominal(state._replace(allowed=None), observation, controller, features)
+            state = state._replace(nominal=unmasked.nominal)
         chosen = agent.deployed_policy.act(action_set, [state], [given.get("step", -1)], [{}])
         given["actions"] = action_set.to_env(chosen[0], state)
         for name, value in given.items():

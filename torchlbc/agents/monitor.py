@@ -77,6 +77,11 @@ class Monitor(Stateful):
         complaints = found.complaints
         if not logged and (evidence := self._early_truncation(episode)):
             complaints["time"] = evidence
+        if episode.failure is not None and not episode.stopped:
+            complaints["simulator"] = (
+                f"the simulator raised {episode.failure} at step {len(episode.rewards) - 1}. That "
+                "step earned the failure_reward and ended the episode, as any such step will."
+            )
         if evidence := self._first_fraction([episode.observations[step] for step in unseen]):
             complaints["fractions"] = evidence
         if found.out_of_span and (evidence := self._lack_of_recurrence(number)):
@@ -98,6 +103,8 @@ class Monitor(Stateful):
         unknown regret. Training explores, so a return that the policy can repeat counts as reached.
         """
         if min(len(self.first_returns), len(returns)) < FIRST_EPISODES:
+            return False
+        if self.learner.recipe.limit is not None:  # Learning to keep it may well lower the return.
             return False
         level = level_to_beat(self.first_returns, episodes)
         if not ended_below(level, returns, regrets):

@@ -26,6 +26,8 @@ REASONS = {
     "memory": "it remembers its episode, so without that it would earn less",
     "constraints": "they or the action space follow the state, so without the current ones it may "
     "break them",
+    "controller_action": "it builds on your controller, and only a torch module without state can "
+    "go into a file",
 }
 _FOR_ACT = {
     "step": "Pass step=, counted from 0. For a task that never ends, pass step=0 every time.",

@@ -43,6 +43,8 @@ def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = Non
         "features": described,
         "probe": None if described else _probe(features),
         "guide": None if guide is None else _described(guide) or "yours",
+        "controller": agent.recipe.controller is not None,
+        "limit": agent.recipe.limit and {"key": agent.recipe.limit.key},
         "dim": features.dim,
         "precision": features.precision,
         "state": _state(agent),

@@ -17,6 +17,8 @@ from torchlbc.building.problem import Problem
 from torchlbc.building.registry import LEARNERS, Entry, kind_of, learned_kinds
 from torchlbc.envs.conventions import resolve_horizon
 from torchlbc.errors import InputError, OptionWarning, short
+from torchlbc.experience.controller import checked_controller
+from torchlbc.experience.limit import Limit
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.embeddings.action_linear import Product
 from torchlbc.features.embeddings.bilinear import Bilinear, is_whole_product
@@ -39,8 +41,8 @@ from torchlbc.support.signatures import accepts
 
 Part = TypeVar("Part")
 OracleSettings = TypeVar("OracleSettings", ArgmaxSettings, RegressionSettings)
-# The choice of the learner reads these options, so they never count as unread.
-_READ_BY_THE_CHOICE = {"oracle.argmax.kind", "oracle.regression.kind"}
+# The choice of the learner or the training loop reads these, so they never count as unread.
+_ALWAYS_READ = {"oracle.argmax.kind", "oracle.regression.kind", "agent.failure_reward"}
 
 
 def new_agent(
@@ -93,7 +95,7 @@ def new_agent(
         probe = problem.probe
         agent.monitor.expects_whole_numbers = probe.discrete and not probe.has_met_fractions
 
-    if unread := set(given) - read - learner.reads() - _READ_BY_THE_CHOICE:
+    if unread := set(given) - read - learner.reads() - _ALWAYS_READ:
         warnings.warn(
             f"This agent does not read {' or '.join(sorted(unread))}, so that changes nothing. "
             f"{agent.reason} Leave it out, or choose a learner and features that read it.",
@@ -134,6 +136,8 @@ def new_recipe(env: gym.Env, arguments: dict[str, Any], options: dict[str, Any])
         argmax=oracle_settings(ArgmaxSettings, arguments.get("argmax", {})),
         regression=oracle_settings(RegressionSettings, arguments.get("regression", {})),
         guide=arguments.get("guide"),
+        controller=checked_controller(arguments.get("controller")),
+        limit=Limit.of(arguments.get("limit")),
     )
 
 

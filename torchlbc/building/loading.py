@@ -17,6 +17,8 @@ from torchlbc.building.features import fitted_to
 from torchlbc.building.problem import Problem
 from torchlbc.building.registry import Entry
 from torchlbc.errors import InputError
+from torchlbc.experience.controller import Controller, checked_controller
+from torchlbc.experience.limit import Limit
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.features.description import rebuild
 from torchlbc.learners.base import Learner
@@ -43,6 +45,8 @@ def load(
     learner: Any = None,
     argmax: Any = None,
     regression: Any = None,
+    controller: Any = None,
+    limit: Any = None,
     threads: int = 1,
 ) -> Agent:
     """Return the agent in a checkpoint or a run folder, ready to act or to train on.
@@ -58,9 +62,12 @@ def load(
         learner: Your learner's class, or a new instance of it.
         argmax: Your argmax oracle's class, or a new instance of it.
         regression: Your regression oracle's class, or a new instance of it.
+        controller: Your controller. It is refused unless it repeats its stored actions.
+        limit: Your limit, if that is a function. Only training and counting violations need it.
         threads: As for `make_agent`.
     """
     parts = {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
+    parts |= {"controller": controller, "limit": limit}
     threads = whole_number("threads", threads, 1)
     with torch_threads(threads):
         agent = restore(read(path), parts | {"features": features}, device)
@@ -122,6 +129,8 @@ def restore(content: dict[str, Any], given: dict[str, Any], device: str | torch.
         agent.to(target)
         if content["probe"] is not None:
             _require_same(features, *content["probe"])
+    if agent.controller_record is not None:
+        agent.controller_record.require_same(recipe.controller, features)
     return agent
 
 
@@ -187,7 +196,30 @@ def _recipe(
         argmax=oracle_settings(ArgmaxSettings, oracle("argmax")),
         regression=oracle_settings(RegressionSettings, oracle("regression")),
         guide=guide,
+        controller=_controller(content["controller"], given["controller"]),
+        limit=_limit(content["limit"], given["limit"]),
     )
+
+
+def _controller(had_one: bool, given: Any) -> Controller | None:
+    if had_one:
+        return checked_controller(_required("controller", "function", given))
+    if given is not None:
+        raise InputError(
+            "This agent was made without a controller, and cannot take one now. Leave it out. To "
+            "compare the two, give it to evaluate_policy."
+        )
+    return None
+
+
+def _limit(stored: dict[str, Any] | None, given: Any) -> Limit | None:
+    limit = Limit.of(given)
+    if limit is None:
+        return None if stored is None else Limit(stored["key"])
+    if stored is None or stored["key"] != limit.key:
+        had = "no limit" if stored is None else f"limit={stored['key'] or 'a function'}"
+        raise InputError(f"This agent was made with {had}, and cannot take another. Leave it out.")
+    return limit
 
 
 def _required(part: str, name: str, given: Any) -> Any:

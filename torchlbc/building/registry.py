@@ -35,6 +35,7 @@ from torchlbc.learners.neural.learner import Neural
 from torchlbc.learners.neural.lists.features import ListFeatures
 from torchlbc.learners.neural.lists.learner import ListNeural
 from torchlbc.learners.search.learner import Search
+from torchlbc.learners.search.safe.learner import SafeSearch
 from torchlbc.learners.search.text.learner import CommandSearch
 from torchlbc.settings import FIXED_FEATURES, FeatureSettings, Recipe, has_nets, names_a_model
 from torchlbc.spaces.actions import (
@@ -60,6 +61,7 @@ _MIN_EMBEDDING_WIDTH = 64
 _MIN_PASSAGE_WORDS = 32
 # With this many different passages among a few starts, each episode is taken for a new game.
 _MIN_GAMES = 4
+_SAFEGUARDS = ("a controller", "a limit")
 #: In a rule, this stands for the kind of features that the user named.
 GIVEN = "those given"
 #: In a rule, this stands for the kind of features in the environment's metadata.
@@ -133,7 +135,13 @@ def _has_offers(recipe: Recipe, features: FeatureMap) -> bool:
     return isinstance(features.actions, OfferedActions)
 
 
+def _has_safeguards(recipe: Recipe, features: FeatureMap) -> bool:
+    return recipe.controller is not None or recipe.limit is not None
+
+
 def _search_limits(request: Request, kind: str) -> Iterator[str]:
+    if request.problem.offers_actions or request.asks_for("a guide"):
+        yield from request.asks_for(*_SAFEGUARDS)
     if request.depends_on_step:
         yield "agent.share_layers=false"
 
@@ -160,6 +168,8 @@ def _neural_limits(request: Request, kind: str) -> Iterator[str]:
         yield "a list of text actions"
     if problem.offers_actions and request.asks_for("oracle/argmax=module"):
         yield "an argmax oracle of your own"
+    if problem.offers_actions or request.asks_for("oracle/argmax=module"):
+        yield from request.asks_for(*_SAFEGUARDS)
     if problem.largest_choice > MAX_ACTIONS:
         yield f"a set of more than {MAX_ACTIONS} actions"
     if isinstance(problem.actions, Slates):
@@ -196,9 +206,15 @@ LEARNERS = [
     Entry(
         Search,
         kinds=("tabular",),
-        methods=("a guide", "agent.noise=guided", "agent.memory=exact", "oracle/argmax=enumerate"),
+        methods=(
+            *_SAFEGUARDS,
+            "a guide",
+            "agent.noise=guided",
+            "agent.memory=exact",
+            "oracle/argmax=enumerate",
+        ),
         limits=_search_limits,
-        variants={CommandSearch: _has_offers},
+        variants={CommandSearch: _has_offers, SafeSearch: _has_safeguards},
         feature_classes=(Tabular,),
     ),
     Entry(
@@ -217,7 +233,7 @@ LEARNERS = [
     Entry(
         Neural,
         kinds=("learned",),
-        methods=("agent.memory=replay", "oracle/argmax=module"),
+        methods=(*_SAFEGUARDS, "agent.memory=replay", "oracle/argmax=module"),
         limits=_neural_limits,
         variants={ListNeural: _has_offers},
         feature_classes=(Learned, ListFeatures),
@@ -321,6 +337,11 @@ def _has_only_choices_in_few_states(problem: Problem) -> bool:
     return few_states and not len(Entries(problem.actions.space).amounts)
 
 
+def _suits_a_table(problem: Problem) -> bool:
+    is_listed = not (problem.offers_actions or _has_many_combinations(problem))
+    return is_listed and problem.is_tabular and not problem.shows_pictures
+
+
 def _is_a_small_bandit(problem: Problem) -> bool:
     features = problem.actions.count * grid_size(problem.entries)
     return problem.horizon == 1 and features <= _MAX_GRID_FEATURES
@@ -344,6 +365,12 @@ USERS_RULES = (
 RULES = (
     *USERS_RULES,
     Rule("a guide was given", lambda r: r.asks_for("a guide"), ("tabular",)),
+    Rule(
+        "a controller or a limit was given, the observations are discrete and the actions finite",
+        lambda r: r.asks_for(*_SAFEGUARDS) and _suits_a_table(r.problem),
+        ("tabular", "learned"),
+    ),
+    Rule("a controller or a limit was given", lambda r: r.asks_for(*_SAFEGUARDS), ("learned",)),
     Rule(
         f"the actions are texts, episodes start from different passages of {_MIN_PASSAGE_WORDS} "
         "words or more, and the text extra is installed",

@@ -35,8 +35,9 @@ _SWEEP_FUNCTION = re.compile(r"(choice|range|sort|shuffle|tag)\(.*\)")
 _HYDRA_ESCAPE = re.compile(r"(\$\{[^}]*\})|\\([ ()\[\]{}:=,])")
 #: Matches ??? as a whole value, also inside a list or a mapping.
 _LONE_QUESTION_MARKS = re.compile(r"""(?<![^\s,:\['"])\?\?\?(?![^\s,\]}'"])""")
-#: Matches the start of an override of a learner's constants, as opposed to learner=NAME.
-_LEARNER_ENTRY = re.compile(r"^\+*(?=learner(\.|=\{))")
+#: Matches the start of an override of a learner's constants, as opposed to learner=NAME, or of an
+#: entry of a controller or a limit.
+_OPEN_ENTRY = re.compile(r"^\+*(?=learner(\.|=\{)|(controller|limit)\.)")
 
 
 @dataclass(frozen=True)
@@ -79,8 +80,8 @@ def parse_arguments(arguments: Sequence[str], schema: type = Config) -> Argument
     sweeping = parsed.multirun or "hydra.mode=MULTIRUN" in parsed.overrides
     types = option_types(schema) | {key: {str} for key in _HYDRA_FOLDERS}
     overrides = [_override(each, types.get(key_of(each)), sweeping) for each in parsed.overrides]
-    # The schema does not know a learner's constants, so Hydra has to be told to add them.
-    overrides = [_LEARNER_ENTRY.sub("++", each) for each in overrides]
+    # The schema does not know these entries, so Hydra has to be told to add them.
+    overrides = [_OPEN_ENTRY.sub("++", each) for each in overrides]
     return Arguments(overrides, flags, parsed, sweeping)
 
 

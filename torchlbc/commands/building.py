@@ -24,6 +24,7 @@ from torchlbc.features import embed_file
 from torchlbc.files import lists_text
 from torchlbc.settings import options
 from torchlbc.spaces.structure import leaves
+from torchlbc.support.signatures import accepts
 from torchlbc.training.config import ENV_SETTINGS, Config
 from torchlbc.training.folder import flattened, read_settings
 from torchlbc.training.global_state import private_generators
@@ -108,10 +109,30 @@ def user_parts(config: Config) -> dict[str, Any]:
     return {
         "learner": learner,
         "guide": guide,
+        "controller": _callable("controller", config.controller),
+        "limit": config.limit
+        if isinstance(config.limit, str)
+        else _callable("limit", config.limit),
         "argmax": _with_modules("oracle.argmax", vars(config.oracle.argmax)),
         "regression": _with_modules("oracle.regression", vars(config.oracle.regression)),
         "features": _with_modules("features", vars(config.features)),
     }
+
+
+def _callable(name: str, given: Any) -> Any:
+    """Return the function of the observation that a `_target_` names, or builds.
+
+    A function that the other entries leave an argument for is that function itself. A class, or a
+    function that they satisfy, is called to build it.
+    """
+    if given is None:
+        return None
+    if not (isinstance(given, dict) and given.get("_target_")):
+        raise InputError(f"{name} is {given!r}. Name your code, as {name}._target_=my_module.name.")
+    bound = _instantiate(name, given | {"_partial_": True})
+    if given.get("_partial_") or not (isinstance(bound.func, type) or accepts(bound, 0)):
+        return bound if bound.args or bound.keywords else bound.func
+    return _instantiate(name, given)
 
 
 def _with_modules(section: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -41,8 +41,12 @@ def evaluate_run(settings: EvaluationSettings) -> None:
                 low, high = bootstrap_interval(np.array(values))
                 say(f"mean {name} {np.mean(values):.6g} (95% interval {low:.6g} to {high:.6g})")
         say(f"steps in states that the agent knew nothing about: {result.unknown_share:.0%}")
+        if result.violations is not None:
+            say(f"steps beyond the limit: {result.violations:,}")
         for name, mean in result.baselines.items():
-            say(f"{BASELINES[name]} from the same starts: {mean:.6g}")
+            count = result.baseline_violations.get(name)
+            beyond = "" if count is None else f", with {count:,} steps beyond the limit"
+            say(f"{BASELINES[name]} from the same starts: {mean:.6g}{beyond}")
         for doubt in result.doubts:
             say(doubt)
         if plot:

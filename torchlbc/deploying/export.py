@@ -121,7 +121,8 @@ def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
     with needing("onnx", "An .onnx file"):
         import onnxruntime
         import onnxscript  # noqa: F401
-    inputs = [*_names("observations", policy.observation_space), *policy.input_names[1:]]
+    parted = {"observations": policy.observation_space, "controller_action": policy.actions.space}
+    inputs = [each for name in policy.input_names for each in _names(name, parted.get(name))]
     outputs = list(_names("actions", policy.actions.space))
     if policy.top_k is not None:
         outputs.append("values")
@@ -146,7 +147,7 @@ def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
     return content, run
 
 
-def _names(name: str, space: spaces.Space) -> Iterator[str]:
+def _names(name: str, space: spaces.Space | None) -> Iterator[str]:
     """Yield an ONNX name for each leaf of a space, such as observations.goal."""
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, part in space.items() if isinstance(space, spaces.Dict) else enumerate(space):

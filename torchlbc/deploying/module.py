@@ -15,7 +15,8 @@ from gymnasium import spaces
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves, tree_map
 
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, short
+from torchlbc.experience.controller import as_input
 from torchlbc.features.base import DenseFeatures, FeatureMap
 from torchlbc.policies import ranking
 from torchlbc.policies.base import DeployedPolicy, PolicyInputs
@@ -40,6 +41,7 @@ class InputFlags(NamedTuple):
     mask: bool = False
     candidates: bool = False
     memory: bool = False
+    controller_action: bool = False
 
 
 class PolicyModule(nn.Module):
@@ -47,10 +49,12 @@ class PolicyModule(nn.Module):
 
     Attributes:
         input_names: What it takes, in order: `observations`, and any of `step`, `mask`,
-            `candidates` and `memory`.
+            `candidates`, `memory` and `controller_action`.
         memory_size: The length of a row of its memory; 0 if it needs none.
         top_k: How many actions it ranks for each observation, or None if it gives only the best.
     """
+
+    is_choice: Tensor
 
     def __init__(
         self,
@@ -59,8 +63,10 @@ class PolicyModule(nn.Module):
         inputs: InputFlags,
         masked: bool,
         top_k: int | None = None,
+        controller: nn.Module | None = None,
     ) -> None:
-        """`masked` says whether an episode has ever forbidden an action."""
+        """`masked` says whether an episode has ever forbidden an action, and `controller` is the
+        user's, if it is to be part of the module."""
         super().__init__()
         self.input_names = ("observations", *compress(inputs._fields, inputs))
         self.masked = masked
@@ -68,8 +74,12 @@ class PolicyModule(nn.Module):
         #: Whether the environment's own observations have kept to their space.
         self.strict = not getattr(features, "loose", False)
         self.policy = policy
+        self.controller = controller
         self.actions = features.actions
         self.inputs = inputs
+        is_choice = [not isinstance(leaf, spaces.Box) for leaf in self.actions.leaves]
+        widths = torch.tensor(self.actions.widths)
+        self.register_buffer("is_choice", torch.tensor(is_choice).repeat_interleave(widths), False)
         self.observation_space = features.observation_space
         self.memory_size = policy.memory_size
         #: The part of an observation that the policy reads.
@@ -92,6 +102,7 @@ class PolicyModule(nn.Module):
         mask: Tensor | None = None,
         candidates: Tensor | None = None,
         memory: Tensor | None = None,
+        controller_action: Any = None,
     ) -> Any:
         """Return the actions (n, …) in their space's type, and the next `memory` if it has one.
 
@@ -108,8 +119,10 @@ class PolicyModule(nn.Module):
             candidates: The offered items (n, C, …).
             memory: (n, `memory_size`) in float64: zeros at an episode's start, and then what the
                 last call returned.
+            controller_action: What your controller gives for each observation (n, …).
         """
-        given = InputFlags(*(each is not None for each in (step, mask, candidates, memory)))
+        optional = (step, mask, candidates, memory, controller_action)
+        given = InputFlags(*(each is not None for each in optional))
         if not recording():
             self._check(observations, given)
         if mask is None and has_masks(self.observation_space):
@@ -117,6 +130,12 @@ class PolicyModule(nn.Module):
         faults = dict(self._observation_faults(observations))
         if mask is not None and mask.is_floating_point():
             faults["has a mask that holds NaN"] = mask.isnan().flatten(1).any(dim=1)
+        nominal = None
+        if self.controller is not None:
+            controller_action = self._controlled(self.controller, observations)
+        if controller_action is not None:
+            nominal, is_invalid = self._nominal(controller_action)
+            faults["has a controller's action that is NaN or not among the actions"] = is_invalid
         if self.policy.reads_whole_observations:  # A table rounds to the space's type.
             observations = _typed(self.space, observations)
         if candidates is not None:
@@ -127,6 +146,7 @@ class PolicyModule(nn.Module):
             None if mask is None else self._flat_mask(mask != 0),
             candidates,
             memory,
+            nominal,
         )
         faults |= self._other_faults(inputs)
         if not recording():
@@ -147,6 +167,32 @@ class PolicyModule(nn.Module):
         if memory is not None:
             further.append(self.policy.next_memory(inputs, chosen))
         return (actions, *further) if further else actions
+
+    def _controlled(self, controller: nn.Module, observations: Any) -> Any:
+        """Apply a controller, which takes one observation, to each of a batch."""
+        typed = _typed(self.observation_space, observations)
+        return torch.vmap(controller)(tree_map(functools.partial(as_input, controller), typed))
+
+    def _nominal(self, given: Any) -> tuple[Tensor, Tensor]:
+        """Return a controller's actions (n, …) as a policy takes them, and which are invalid."""
+        actions = self.actions
+        blocks = [part.unsqueeze(-1).flatten(1).double() for part in parts(actions.space, given)]
+        widths = [block.shape[1] for block in blocks]
+        if widths != actions.widths:
+            raise InputError(
+                f"The controller's actions have {sum(widths)} entries each, expected a batch of "
+                f"actions of {short(actions.space)}."
+            )
+        rows = torch.cat(blocks, dim=1)
+        saturated = rows.maximum(actions.low).minimum(actions.high)
+        # Only a Box saturates. Any other entry must be one of its values.
+        is_stray = (rows != saturated.round()) & self.is_choice
+        is_invalid = (rows.isnan() | is_stray).any(dim=1)
+        saturated = saturated.where(~is_invalid[:, None], actions.low)
+        if isinstance(actions, FiniteActions):
+            offsets = (saturated - actions.low) * saturated.new_tensor(actions.strides)
+            return offsets.sum(dim=1).round().long(), is_invalid
+        return saturated, is_invalid
 
     def _written(self, chosen: Tensor, candidates: Tensor | None) -> Any:
         """Write k choices (n, k, …) for each state as n·k of the environment's actions."""

@@ -1,5 +1,6 @@
-"""A user's own controller, such as a PID loop or a rule, as the policy of an episode."""
+"""Calling a user's own controller, such as a PID loop or a rule. Its action is the nominal one."""
 
+import copy
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +12,6 @@ from torch import Tensor, nn
 
 from torchlbc.envs.conventions import snapshot
 from torchlbc.errors import InputError, short
-from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import State
 from torchlbc.spaces.elements import CONFORM_ERRORS, conform
@@ -22,60 +22,75 @@ from torchlbc.spaces.structure import leaves, parts, structured
 Controller = Callable[[Any], Any]
 
 
-def require_controller(controller: Any) -> None:
+def checked_controller(controller: Any) -> Controller | None:
+    """Refuse what cannot be called, and put a module in eval mode, where it repeats its actions."""
+    if controller is None:
+        return None
     if isinstance(controller, type) or not callable(controller):
         remedy = " Give an instance of that class." if isinstance(controller, type) else ""
         raise InputError(
             f"controller is {short(repr(controller))}, expected a function or a torch module from "
             f"an observation to an action.{remedy}"
         )
+    return controller.eval() if isinstance(controller, nn.Module) else controller
 
 
-class ControllerPolicy(Policy):
-    """Plays one episode by a controller, whose outputs saturate at the action's bounds."""
-
-    episode: Episode
-
-    def __init__(self, controller: Controller, features: FeatureMap) -> None:
-        self.controller = controller
-        self.observation_space = features.observation_space
-        self.actions = features.actions
-
-    def observe(self, episode: Episode) -> None:
-        self.episode = episode
-        if not episode.rewards and hasattr(self.controller, "reset"):
-            self.controller.reset()
-
-    def choose(self, state: State, step: int) -> Tensor:
-        observation = self.episode.observations[-1]
-        given = snapshot(observation)  # The controller may change its argument in place.
-        if isinstance(self.controller, nn.Module):
-            given = _as_tensors(self.observation_space, given, self.controller)
-        with torch.no_grad():
-            output = self.controller(given)
-        try:
-            action = self.actions.from_env(_saturated(self.actions.space, output), state)
-        except CONFORM_ERRORS as error:
-            raise InputError(
-                f"The controller gave {short(repr(output))} for the observation "
-                f"{short(observation)}, expected one action of {short(self.actions.space)}."
-            ) from error
-        if not self.actions.allows(state, action):
-            raise InputError(
-                f"The controller chose {short(repr(output))} at step {step}, which is not allowed "
-                f"for the observation {short(observation)}. Make it keep to the action mask."
-            )
-        return action
+def has_state(controller: Controller | None) -> bool:
+    return hasattr(controller, "reset")
 
 
-def _as_tensors(space: spaces.Space, observation: Any, module: nn.Module) -> Any:
-    """Return an observation on a module's device, with its floats in the type of the module's."""
+def reset(controller: Controller) -> None:
+    if hasattr(controller, "reset"):
+        controller.reset()
+
+
+def own_copy(controller: Controller | None, overlaps: bool = True) -> Any:
+    """Return a controller with its own state, which an episode needs if it `overlaps` others."""
+    if not has_state(controller):
+        return controller
+    copied = copy.deepcopy(controller)
+    if (
+        copied is controller and overlaps
+    ):  # Python copies no function, nor the state in its closure.
+        raise InputError(
+            "The controller has state, so episodes that overlap need a copy each, and a function "
+            "cannot be copied. Make it an object with the methods __call__ and reset."
+        )
+    return copied
+
+
+def with_nominal(
+    state: State, observation: Any, controller: Controller, features: FeatureMap
+) -> State:
+    """Return a state with the controller's action, which saturates at the action's bounds."""
+    actions = features.actions
+    given = snapshot(observation)  # The controller may change its argument in place.
+    if isinstance(controller, nn.Module):
+        space = features.observation_space
+        arrays = (torch.tensor(np.array(part)) for part in parts(space, given))
+        given = structured(space, (as_input(controller, each) for each in arrays))
+    with torch.no_grad():
+        output = controller(given)
+    try:
+        action = actions.from_env(_saturated(actions.space, output), state)
+    except CONFORM_ERRORS as error:
+        raise InputError(
+            f"The controller gave {short(repr(output))} for the observation "
+            f"{short(observation)}, expected one action of {short(actions.space)}."
+        ) from error
+    if not actions.allows(state, action):
+        raise InputError(
+            f"The controller chose {short(repr(output))} for the observation {short(observation)}, "
+            "where that is not allowed. Make it keep to the action mask."
+        )
+    return state._replace(nominal=actions.executed(action))
+
+
+def as_input(module: nn.Module, tensor: Tensor) -> Tensor:
+    """Return a tensor on a module's device, and in the type of its floats if it holds floats."""
     own = itertools.chain(module.parameters(), module.buffers())
     like = next((each for each in own if each.is_floating_point()), torch.zeros(()))
-    tensors = (
-        torch.tensor(np.array(part), device=like.device) for part in parts(space, observation)
-    )
-    return structured(space, (x.to(like) if x.is_floating_point() else x for x in tensors))
+    return tensor.to(like) if tensor.is_floating_point() else tensor.to(like.device)
 
 
 def _saturated(space: spaces.Space, output: Any) -> Any:

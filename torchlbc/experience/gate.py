@@ -6,8 +6,9 @@ between two policies' returns on one start has no luck in it (Ng and Jordan, 200
 
 from collections.abc import Sequence
 from statistics import pstdev
-from typing import Literal, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -32,6 +33,31 @@ class Score(NamedTuple):
     steps: int
     #: The sum of its states' codes, which tells apart episodes that begin and pay alike.
     checksum: float
+    violations: int = 0
+    crashed: bool = False
+    #: The sum of its margins above 0.
+    excess: float = 0.0
+
+    @classmethod
+    def of(cls, episode: Episode, seed: int | None, discount: float) -> Self:
+        checksum = float(episode.codes().sum(dtype=torch.float64))
+        earned = episode.discounted_return(discount)
+        # An episode that was stopped has not shown what it earns, so it counts as a crash.
+        crashed = episode.crashed or (episode.stopped and seed is not None)
+        excess = sum(max(margin, 0.0) for margin in episode.margins)
+        return cls(
+            seed, earned, len(episode.rewards), checksum, episode.violations, crashed, excess
+        )
+
+    @property
+    def merits(self) -> tuple[float, float, float]:
+        """What policies are ranked by, in order: no crash, fewer violations, a higher return."""
+        return -float(self.crashed), -float(self.violations), self.episode_return
+
+
+def is_behind(lead: np.ndarray) -> bool:
+    """Return whether a difference (3,) between `Score.merits` is below 0 in their order."""
+    return lead.tolist() < [0.0, 0.0, 0.0]
 
 
 class Evaluation(Policy):
@@ -45,6 +71,9 @@ class Evaluation(Policy):
     def choose(self, state: State, step: int) -> Tensor:
         return self.policy.choose(state, step)
 
+    def observe(self, episode: Episode) -> None:
+        self.policy.observe(episode)
+
 
 class Scores(Stateful):
     """The latest scores, oldest first, and the code (n, k) of each one's first state."""
@@ -52,8 +81,9 @@ class Scores(Stateful):
     plain = ("rows",)
     starts: Tensor
 
-    def __init__(self) -> None:
+    def __init__(self, capacity: int | None = _MAX_STARTS) -> None:
         super().__init__()
+        self.kept = slice(capacity and -capacity, None)
         self.rows: list[Sequence] = []
         self.register_zeros(starts=(0, 0))
 
@@ -66,19 +96,24 @@ class Scores(Stateful):
         return [score.episode_return for score in self.scores]
 
     def add(self, score: Score, start: Tensor) -> None:
-        self.starts = torch.cat([self.starts.view(-1, len(start)), start[None]])[-_MAX_STARTS:]
-        self.rows = [*self.rows, score][-_MAX_STARTS:]
+        self.starts = torch.cat([self.starts.view(-1, len(start)), start[None]])[self.kept]
+        self.rows = [*self.rows, score][self.kept]
 
     def clear(self) -> None:
         self.rows = []
         self.starts = self.starts[:0]
 
-    def return_from(self, seed: int | None, start: Tensor) -> float:
-        """Return what was earned from this very start, or else from the nearest ones."""
+    def leads_over(self, other: "Scores") -> np.ndarray:
+        """Return by how much each score's merits (n, 3) exceed the other's from the same start."""
+        pairs = zip(self.scores, self.starts, strict=True)
+        return np.array([own.merits - other.merits_from(own.seed, start) for own, start in pairs])
+
+    def merits_from(self, seed: int | None, start: Tensor) -> np.ndarray:
+        """Return the merits (3,) of the episode from this very start, or else from the nearest."""
         for score, own in zip(self.scores, self.starts, strict=True):
             if score.seed == seed and own.equal(start):
-                return score.episode_return
-        return _nearest_returns(start[None], self.starts, self.returns)[0]
+                return np.array(score.merits)
+        return _at_nearest(start[None], self.starts, [score.merits for score in self.scores])[0]
 
 
 class Gate(Stateful):
@@ -96,7 +131,7 @@ class Gate(Stateful):
         share: A trial begins only while evaluations have had at most this share of all steps.
     """
 
-    plain = (
+    plain: ClassVar[tuple[str, ...]] = (
         *("pending", "in_trial", "trial", "drawn", "repeats", "best_return"),
         *("episodes", "steps", "evaluation_steps"),
     )
@@ -127,30 +162,22 @@ class Gate(Stateful):
 
     def observe(self, episode: Episode, policy: Policy, discount: float) -> bool | None:
         """Take a played episode. If it ends a trial, return whether to deploy the candidate."""
-        steps = len(episode.rewards)
-        episode_return = episode.discounted_return(discount)
+        score = Score.of(episode, policy.seed if isinstance(policy, Evaluation) else None, discount)
         self.episodes += 1
-        self.steps += steps
-        if self.best_return is None or episode_return > self.best_return:
-            self.best_return = episode_return
-        seed = policy.seed if isinstance(policy, Evaluation) else None
-        checksum = float(episode.codes().sum(dtype=torch.float64))
-        score = Score(seed, episode_return, steps, checksum)
+        self.steps += score.steps
+        if self.best_return is None or score.episode_return > self.best_return:
+            self.best_return = score.episode_return
         if not isinstance(policy, Evaluation):
-            self.explored.add(score, _start(episode))
+            self._add_explored(score, _start(episode))
             return None
-        self.evaluation_steps += steps
+        self.evaluation_steps += score.steps
         if policy.trial != self.trial or policy.seed not in self.pending:
             return None
         self.pending = [seed for seed in self.pending if seed != policy.seed]
-        if not self.in_trial:
-            self._add_fresh(score, _start(episode))
-            return None
-        self.candidate.add(score, _start(episode))
-        return self._verdict()
+        return self._add_evaluated(score, _start(episode))
 
-    def offer(self) -> Literal["deploy", "try", "wait"]:
-        """Say what to do with a newly trained policy.
+    def offer(self) -> str:
+        """Say what to do with a newly trained policy: "deploy", "try" or "wait".
 
         To "try" it, the learner freezes it as the candidate, which plays the `pending` seeds.
         """
@@ -165,7 +192,7 @@ class Gate(Stateful):
             return "wait"
         self.trial += 1
         self.in_trial = True
-        latest = self.deployed.scores[::-1][: self._affordable_starts()]
+        latest = self.deployed.scores[::-1][: self._affordable_starts(self.deployed)]
         self.pending = [score.seed for score in latest if score.seed is not None]
         return "try"
 
@@ -182,32 +209,41 @@ class Gate(Stateful):
                 return False
             starts = torch.stack([_start(episode) for episode in logs])
             returns = [episode.discounted_return(discount) for episode in logs]
-            if sum(_nearest_returns(played.starts, starts, returns)) <= sum(played.returns):
+            if _at_nearest(played.starts, starts, returns).sum() <= sum(played.returns):
                 return False
         self.deployed.clear()
         self._end_trial()
         self._draw(1)  # Without a score, it would give way to the next policy that is offered.
         return True
 
+    def _add_explored(self, score: Score, start: Tensor) -> None:
+        self.explored.add(score, start)
+
+    def _add_evaluated(self, score: Score, start: Tensor) -> bool | None:
+        if not self.in_trial:
+            self._add_fresh(score, start)
+            return None
+        self.candidate.add(score, start)
+        return self._verdict()
+
     def _verdict(self) -> bool | None:
         """Return None if the trial goes on. Otherwise end it, and return whether it was won."""
         scores = self.candidate.scores
-        seeds = (score.seed for score in scores)
-        to_beat = list(map(self.deployed.return_from, seeds, self.candidate.starts))
-        lead = sum(self.candidate.returns) - sum(to_beat)
+        leads = self.candidate.leads_over(self.deployed).sum(axis=0)
         # The trial ends early if the candidate is far behind, or far ahead on several starts.
         spread = pstdev(self.deployed.returns)
-        far_ahead = len(scores) >= _MIN_STARTS_TO_WIN_EARLY and lead > len(scores) * spread
+        far_behind = is_behind(leads + np.array([0, 0, spread]))
+        far_ahead = len(scores) >= _MIN_STARTS_TO_WIN_EARLY and leads[-1] > len(scores) * spread
         time_is_left = sum(score.steps for score in scores) < _TRIAL_SHARE * self.steps
-        if self.pending and time_is_left and lead >= -spread and not far_ahead:
+        if self.pending and time_is_left and not far_behind and not far_ahead:
             return None
         # A tie goes to the policy with more data, unless nothing better has ever been seen.
-        wins = lead > 0 or (lead == 0 and min(to_beat) != self.best_return)
+        wins = is_behind(-leads) if leads.any() else min(self.candidate.returns) != self.best_return
         if wins:
             self.deployed.load_state_dict(self.candidate.state_dict())
         self._end_trial()
         if not self._has_one_start():
-            too_few = len(self.deployed.rows) < self._affordable_starts()
+            too_few = len(self.deployed.rows) < self._affordable_starts(self.deployed)
             self._draw(int(too_few) + int(not wins))
         return wins
 
@@ -239,9 +275,9 @@ class Gate(Stateful):
             self.repeats = 0
             deployed.add(score, start)
 
-    def _affordable_starts(self) -> int:
-        """Return how many episodes of the deployed policy's usual length fit in a trial."""
-        scores = self.deployed.scores
+    def _affordable_starts(self, played: Scores) -> int:
+        """Return how many episodes of the usual length of some `played` ones fit in a trial."""
+        scores = played.scores
         usual = sum(score.steps for score in scores) / len(scores)
         return max(1, min(int(_TRIAL_SHARE * self.steps / usual), _MAX_STARTS))
 
@@ -251,9 +287,9 @@ def _start(episode: Episode) -> Tensor:
     return episode.states[0].code.double()
 
 
-def _nearest_returns(points: Tensor, starts: Tensor, returns: list[float]) -> list[float]:
-    """For each point, average the returns from the nearest starts, in standardised distance."""
+def _at_nearest(points: Tensor, starts: Tensor, values: list) -> np.ndarray:
+    """For each point, average the values of the nearest starts, in standardised distance."""
     weights = reciprocal(column_std(torch.cat([points, starts])))
     distances = torch.cdist(points * weights, starts * weights)
     nearest = distances == distances.amin(dim=1, keepdim=True)
-    return ((nearest * starts.new_tensor(returns)).sum(dim=1) / nearest.sum(dim=1)).tolist()
+    return np.array([np.array(values)[row].mean(axis=0) for row in nearest.cpu().numpy()])

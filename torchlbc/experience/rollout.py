@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -12,6 +12,9 @@ from torch import Tensor
 from torchlbc.envs.attributes import with_limits
 from torchlbc.envs.conventions import checked_reward, reset, snapshot, step
 from torchlbc.errors import InputError, NoActionError, short
+from torchlbc.experience.controller import Controller, with_nominal
+from torchlbc.experience.controller import reset as reset_controller
+from torchlbc.experience.limit import Limit
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.spaces.info_keys import CANDIDATES, MASK, SPACE
@@ -19,6 +22,7 @@ from torchlbc.spaces.info_keys import CANDIDATES, MASK, SPACE
 #: Independent random streams: for exploring, for training starts, for `evaluate_policy`'s starts,
 #: for fitting, and for the starts on which a learner compares its policies.
 NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM, FITTING_STREAM, TRIAL_STREAM = range(5)
+_SIMULATOR_NOTE = "The simulator raised this"
 
 
 def episode_seed(seed: int, stream: int, episode: int, copy: int = 0) -> int:
@@ -38,9 +42,12 @@ class Episode:
         actions: The n that the policy chose.
         env_actions: Each as the environment received it.
         rewards: The n that they earned.
+        margins: The n of the agent's limit, or none if it has no limit.
         committed: How many of its steps the learner has taken already, by `commit_steps`.
         serial: The number under which the learner has stored those steps.
-        stopped: Whether a budget of steps ended it, and not the environment or the horizon.
+        stopped: Whether a budget of steps or an error ended it, and not the task or the horizon.
+        seed: That of its `reset`, if the training loop chose it.
+        failure: What the simulator raised, in words, if that ended it.
     """
 
     observations: list[Any]
@@ -49,20 +56,39 @@ class Episode:
     actions: list[Tensor] = field(default_factory=list)
     env_actions: list[Any] = field(default_factory=list)
     rewards: list[float] = field(default_factory=list)
+    margins: list[float] = field(default_factory=list)
     committed: int = 0
     serial: int = 0
     stopped: bool = False
+    seed: int | None = None
+    failure: str | None = None
 
     def since(self, step: int) -> "Episode":
         """Return its part from this step on."""
         visits = (self.observations, self.states, self.infos)
-        steps = (self.actions, self.env_actions, self.rewards)
+        steps = (self.actions, self.env_actions, self.rewards, self.margins)
         columns: list[Any] = [column[step:] for column in (*visits, *steps)]
         return Episode(*columns)
 
     def codes(self) -> Tensor:
         """Return the dense codes (n, k) of the states in which it acted."""
         return torch.stack([state.code for state in self.states[:-1] if state])
+
+    def nominals(self) -> Tensor:
+        """Return the controller's action (n, …) in each state in which it acted."""
+        nominals = (state.nominal for state in self.states[:-1] if state)
+        return torch.stack([each for each in nominals if each is not None])
+
+    @property
+    def violations(self) -> int:
+        """How many of its steps ended beyond the limit."""
+        return sum(margin > 0 for margin in self.margins)
+
+    @property
+    def crashed(self) -> bool:
+        """Whether the simulator failed, or the episode terminated beyond the limit."""
+        ends_beyond = bool(self.margins) and self.margins[-1] > 0
+        return self.failure is not None or (ends_beyond and self.states[-1] is None)
 
     def cut_short(self, horizon: int) -> bool:
         """Return whether it was truncated or stopped before the horizon."""
@@ -137,6 +163,29 @@ class OpenLoopPolicy(Policy):
         return action if self.actions.allows(state, action) else self.actions.first(state.allowed)
 
 
+class NominalPolicy(Policy):
+    """Takes the controller's action."""
+
+    def choose(self, state: State, step: int) -> Tensor:
+        assert state.nominal is not None
+        return state.nominal
+
+
+class Safeguards(NamedTuple):
+    """What a user has given to keep a plant safe, as one episode gets it.
+
+    Attributes:
+        controller: Gives each state its nominal action. No other episode may be using its state.
+        limit: Gives each step its margin.
+        failure_reward: The reward of a step in which the simulator raises, which then terminates
+            the episode. With None the error is passed on.
+    """
+
+    controller: Controller | None = None
+    limit: Limit | None = None
+    failure_reward: float | None = None
+
+
 class Rollout:
     """An episode in progress. Call `choose` and `take` in turns, until `take` says it has ended.
 
@@ -155,7 +204,11 @@ class Rollout:
         observation: Any,
         info: dict[str, Any],
         explains_ending: Callable[[State, Tensor], bool] = lambda state, action: False,
+        safeguards: Safeguards = Safeguards(),  # noqa: B008
     ) -> None:
+        self.safeguards = safeguards
+        #: The simulator's error, if that has stopped the episode and has yet to be passed on.
+        self.error: Exception | None = None
         self.explains_ending = explains_ending
         self.features = features
         self.horizon = horizon
@@ -163,6 +216,8 @@ class Rollout:
         self.actions = features.actions
         state = features.perceive(observation, info)
         self.episode = Episode([snapshot(observation)], [state], [_stored(info)])
+        if safeguards.controller is not None:
+            reset_controller(safeguards.controller)
         policy.observe(self.episode)
 
     @property
@@ -201,6 +256,9 @@ class Rollout:
         state = episode.states[-1]
         assert state is not None
         self.actions.require_choice(state, episode.observations[-1])
+        if (controller := self.safeguards.controller) is not None:
+            state = with_nominal(state, episode.observations[-1], controller, self.features)
+            episode.states[-1] = state
         action = self.policy.choose(state, len(episode.rewards))
         # Other features learn an action's value with the move inside the constraints as its effect.
         if state.constraints is not None and self._learns_what_is_sent:
@@ -215,6 +273,8 @@ class Rollout:
         """Record a transition, unless it is refused, and return whether the episode has ended."""
         episode = self.episode
         number = checked_reward(reward, len(episode.rewards))
+        limit = self.safeguards.limit
+        margins = [] if limit is None else [limit.margin(observation, _stored(info))]
         last_step, here = len(episode.actions) == self.horizon, episode.states[-1]
         ended = bool(terminated or truncated or last_step)
         if terminated and last_step and here and self.explains_ending(here, episode.actions[-1]):
@@ -225,14 +285,46 @@ class Rollout:
             if not ended:
                 raise
             state = self.actions.dead_end(self.features.encode(observation))
-        episode.states.append(state)
-        episode.observations.append(snapshot(observation))
-        episode.rewards.append(number)
-        episode.infos.append(_stored(info))
-        self.policy.observe(episode)
+        self._append(state, observation, number, margins, info)
         if self.midway and not ended:
             self.midway(self)
         return ended or episode.stopped
+
+    def fail(self, error: Exception) -> None:
+        """End the episode, since the simulator has raised this error on the chosen action."""
+        episode = self.episode
+        episode.failure = f"{type(error).__name__}: {short(str(error))}"
+        if (reward := self.safeguards.failure_reward) is None:
+            self.stop()
+            self.error = error
+            error.add_note(
+                f"{_SIMULATOR_NOTE} at step {len(episode.rewards)}. To end such an episode as a "
+                "failure and go on, give the agent a failure_reward."
+            )
+        else:
+            margins = [] if self.safeguards.limit is None else [1.0]
+            self._append(None, episode.observations[-1], reward, margins, {})
+
+    def stop(self) -> None:
+        """End the episode before the chosen action, whose result will never come."""
+        episode = self.episode
+        del episode.actions[len(episode.rewards) :], episode.env_actions[len(episode.rewards) :]
+        episode.stopped = True
+
+    def _append(
+        self, state: State | None, observation: Any, reward: float, margins: list[float], info: Any
+    ) -> None:
+        episode = self.episode
+        episode.states.append(state)
+        episode.observations.append(snapshot(observation))
+        episode.rewards.append(reward)
+        episode.margins += margins
+        episode.infos.append(_stored(info))
+        self.policy.observe(episode)
+
+
+def raised_by_simulator(error: Exception) -> bool:
+    return any(note.startswith(_SIMULATOR_NOTE) for note in getattr(error, "__notes__", ()))
 
 
 def _stored(info: dict[str, Any]) -> dict[str, Any]:
@@ -248,11 +340,27 @@ Begin = Callable[[Any, dict[str, Any], int], Rollout]
 
 def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
     """Play one episode to its end, from a reset with this seed."""
+    rollout = play_until_error(env, seed, begin)
+    if rollout.error is not None:
+        rollout.policy.abandon()
+        raise rollout.error
+    return rollout
+
+
+def play_until_error(env: gym.Env, seed: int, begin: Begin) -> Rollout:
+    """Do as `play` does, but leave an error of the simulator's in the rollout's `error`."""
     observation, info = reset(env, seed)
     rollout, ended = begin(observation, with_limits(env, info), 0), False
     try:
         while not ended:
-            observation, reward, terminated, truncated, info = step(env, rollout.choose())
+            action = rollout.choose()
+            try:
+                observation, reward, terminated, truncated, info = step(env, action)
+            except InputError:
+                raise
+            except Exception as error:  # A simulator may raise anything.
+                rollout.fail(error)
+                break
             info = with_limits(env, info, terminated)
             ended = rollout.take(observation, reward, terminated, truncated, info)
     except BaseException:

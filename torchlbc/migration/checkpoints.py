@@ -44,7 +44,7 @@ def migrated(content: dict[str, Any]) -> dict[str, Any]:
     if content["version"] < 3:
         content = _checkpoint_from_version_2(content)
     if content["version"] < 4:
-        content = _with_picture_layouts(content)
+        content = _with_picture_layouts(content) | {"controller": False, "limit": None}
         if (learner := content["learner"])["ours"]:
             constants = constants_from_version_3(learner["name"], learner["constants"])
             content = content | {"learner": learner | {"constants": constants}}

@@ -104,6 +104,8 @@ def from_version_3(state: StoredState) -> None:
         for features in ("features.", _TRAINED):
             _add_readout_and_action_scale(state, features)
             _extend_outcomes(state, features)
+            for name in ("centres", "weights", "log_relevances", "log_rbf_weight"):
+                state[f"{features}clone.{name}"] = torch.zeros(0, dtype=torch.float64)
             if f"{features}frames.directions" in state:  # All frames were projected together.
                 state.update_plain(f"{features}frames.", blocks=1)
         _replace_optimisers(state)

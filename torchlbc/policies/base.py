@@ -29,6 +29,7 @@ class PolicyInputs(NamedTuple):
         candidates: The offered actions (n, C, m), where each step has a list of its own.
         memory: What the policy remembers of each episode (n, `memory_size`), in float64. It is all
             zeros at an episode's start.
+        nominal: The actions (n, …) of the agent's controller, if it has one.
     """
 
     codes: Tensor
@@ -36,6 +37,7 @@ class PolicyInputs(NamedTuple):
     masks: Tensor | None = None
     candidates: Tensor | None = None
     memory: Tensor | None = None
+    nominal: Tensor | None = None
 
     @property
     def steps_or_zero(self) -> Tensor:
@@ -153,7 +155,7 @@ class DeployedPolicy(nn.Module):
         """Gather states into a batch, which has no steps and no memory yet."""
         codes = torch.stack([state.code for state in states])
         if not isinstance(actions, OfferedActions):
-            return PolicyInputs(codes, masks=masks_of(actions, states))
+            return PolicyInputs(codes, masks=masks_of(actions, states), nominal=nominals_of(states))
         lists = [_listed(state) for state in states]
         if len(set(map(len, lists))) == 1:
             return PolicyInputs(codes, candidates=torch.stack(lists))
@@ -270,6 +272,22 @@ class StateByState(DeployedPolicy):
         raise cannot_export(self.obstacle)
 
 
+class ControllerAlone(DeployedPolicy):
+    """Takes the controller's action, as an agent does until it has found a better policy."""
+
+    def encode(self, observations: Tensor) -> Tensor:
+        return observations
+
+    def forward(self, inputs: PolicyInputs) -> Tensor:
+        assert inputs.nominal is not None
+        return inputs.nominal
+
+    def action_values(self, inputs: PolicyInputs) -> Tensor:
+        raise InputError(
+            "The agent still deploys your controller, which has no value for each action. Use act."
+        )
+
+
 class Layered(DeployedPolicy):
     """A policy for a finite horizon, which stores each distinct layer of its plan only once."""
 
@@ -314,6 +332,12 @@ def masks_of(actions: ActionSet, states: Sequence[State]) -> Tensor | None:
     if all(state.allowed is None for state in states):
         return None
     return torch.stack([actions.flags(state.allowed) for state in states])
+
+
+def nominals_of(states: Sequence[State]) -> Tensor | None:
+    """Return the controller's actions (n, …) in some states, or None if there is no controller."""
+    nominals = [state.nominal for state in states if state.nominal is not None]
+    return torch.stack(nominals) if nominals else None
 
 
 def masked_argmax(scores: Tensor, masks: Tensor | None) -> Tensor:

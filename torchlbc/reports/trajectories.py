@@ -16,6 +16,7 @@ from torchlbc.spaces.structure import ARRAY_SPACES, key_in, on_host, without_mas
 
 _MAX_ENTRIES = 24  # At most this many entries of the observation are drawn, and of the action.
 _COLUMNS = 4
+_MARGIN = "margin (above 0 is beyond the limit)"
 # A baseline may diverge, so a panel shows at most this many times the first curve's range on
 # either side of it.
 _MAX_MARGIN = 3.0
@@ -44,7 +45,8 @@ def _curves(features: FeatureMap, episode: Episode) -> dict[str, np.ndarray]:
     observations = list(_entries("observation", observation_space, observed))
     actions = list(_entries("action", features.actions.space, episode.env_actions))
     curves = dict(observations[:_MAX_ENTRIES] + actions[:_MAX_ENTRIES])
-    return curves | {"reward": np.array(episode.rewards)}
+    curves["reward"] = np.array(episode.rewards)
+    return curves | ({_MARGIN: np.array(episode.margins)} if episode.margins else {})
 
 
 def _entries(name: str, space: spaces.Space, values: Sequence) -> Iterator[tuple[str, np.ndarray]]:
@@ -69,6 +71,8 @@ def _draw_panel(axes: Axes, name: str, curves: list[np.ndarray]) -> None:
     if margin := _MAX_MARGIN * np.ptp(first):
         low, high = axes.get_ylim()
         axes.set_ylim(max(low, first.min() - margin), min(high, first.max() + margin))
+    if name == _MARGIN:
+        axes.axhline(0, color="black", linestyle="--", linewidth=1.0)
     axes.set_title(name, fontsize="medium", parse_math=False)
     axes.set_xlabel("step")
     axes.spines[["top", "right"]].set_visible(False)

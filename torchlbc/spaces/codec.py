@@ -73,10 +73,15 @@ class ObservationCodec:
             )
         return torch.from_numpy(rows)
 
-    def element(self, row: np.ndarray) -> Any:
-        """Invert `flatten`, for a space of arrays."""
-        blocks = zip(self.leaves, np.split(row, np.cumsum(self.widths)[:-1]), strict=True)
-        typed = (block.reshape(leaf.shape or ()).astype(leaf.dtype) for leaf, block in blocks)
+    def element(self, row: np.ndarray, exact: bool = False) -> Any:
+        """Invert `flatten`, for a space of arrays. If `exact`, no part is rounded to its dtype."""
+        typed = []
+        for leaf, block in zip(
+            self.leaves, np.split(row, np.cumsum(self.widths)[:-1]), strict=True
+        ):
+            rounded = block.astype(leaf.dtype)
+            kept = block if exact and (rounded != block).any() else rounded
+            typed.append(kept.reshape(leaf.shape or ()))
         return structured(self.space, (each if each.ndim else each.item() for each in typed))
 
     def batch(self, rows: Tensor, dtype: torch.dtype | None = None) -> Any:

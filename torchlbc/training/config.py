@@ -176,6 +176,7 @@ class DataSettings(Settings):
     terminated: Any = option(None, "The column that flags a terminal state.")
     truncated: Any = option(None, "The column that flags an episode as cut off.")
     candidates: Any = option(None, "The columns of the allowed or offered actions.")
+    limit: Any = option(None, "The column of each step's value of the limit's key.")
     items: str | None = option(None, "A .txt file or a table with each action's label or id.")
     item: Any = option(None, "The labels' column in data.items; null is the action's.")
 
@@ -218,6 +219,10 @@ class Config(Settings):
         None, "For a table: a features kind, a dict of features options, or a net's _target_."
     )
     constraints: Any = option(None, "Linear ones on the action: {A: [[1, 1]], lb: 0, ub: 1}.")
+    controller: Any = option(None, "Your controller, to start from: controller._target_=my.Pid.")
+    limit: Any = option(
+        None, "A key of info, or limit._target_=my.function; above 0 is a violation."
+    )
     env: Any = "???"
     agent: AgentSettings = field(default_factory=AgentSettings)
     features: FeatureSettings = field(default_factory=FeatureSettings)

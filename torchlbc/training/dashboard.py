@@ -25,6 +25,7 @@ _FRONT = {
     "regret/cumulative": "1_learning/2_total_regret",
     "return/greedy": "1_learning/3_return_when_deployed",
     "return/best_known": "1_learning/4_best_known_return",
+    "violations/total": "1_learning/5_steps_beyond_the_limit",
     "span/rank": "2_exploring/1_directions_covered",
 }
 

@@ -1,6 +1,6 @@
 """Playing episodes in an environment, or in the copies of a vector environment."""
 
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,7 @@ from torchlbc.envs.conventions import require_within_time_limit
 from torchlbc.envs.optimum import RegretMeter
 from torchlbc.envs.vector import Copies, Observed, one_copy
 from torchlbc.errors import InputError, NoActionError
-from torchlbc.experience.rollout import Begin, Episode, Rollout, play
+from torchlbc.experience.rollout import Begin, Episode, Rollout, play_until_error
 from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import OfferedActions, State
 from torchlbc.spaces.info_keys import CANDIDATES
@@ -58,17 +58,31 @@ def finished_episodes(
     """Play episodes without end, and yield each as it finishes.
 
     `seed_of` gives the reset seed for a copy's next episode, and `begin` opens its rollout. Closing
-    the generator abandons the episodes in progress.
+    the generator abandons the episodes in progress. If the simulator raises, the episodes in
+    progress are yielded as far as they got, and then its error follows.
     """
     if isinstance(env, VectorEnv):
         yield from _episodes_of_copies(Copies(env), features, seed_of, begin)
         return
     while True:
-        rollout = play(env, seed_of(0), begin)
+        rollout = play_until_error(env, seed_of(0), begin)
         try:
+            if rollout.error is not None:
+                yield from _before_raising([rollout], rollout.error)
             yield rollout
         finally:
             rollout.policy.abandon()
+
+
+def _before_raising(rollouts: Iterable[Rollout], error: Exception) -> Iterator[Rollout]:
+    """Yield the episodes that have new steps. Then raise, even if no more are asked for."""
+    try:
+        for rollout in rollouts:
+            rollout.stop()
+            if len(rollout.episode.rewards) > rollout.episode.committed:
+                yield rollout
+    finally:
+        raise error
 
 
 def _episodes_of_copies(
@@ -91,7 +105,12 @@ def _episodes_of_copies(
                 running[copy].choose() if copy in running else _any_action(features, observed[copy])
                 for copy in everyone
             ]
-            steps, observed = copies.step(actions, isinstance(features.actions, OfferedActions))
+            try:
+                steps, observed = copies.step(actions, isinstance(features.actions, OfferedActions))
+            except InputError:
+                raise
+            except Exception as error:  # It is not known which copy raised, so none can go on.
+                yield from _before_raising(running.values(), error)
             if copies.keeps_autoreset:  # A step's entries 2 and 3 are terminated and truncated.
                 autoresetting = {copy for copy in everyone if any(steps[copy][2:4])}
             refusal = None

@@ -1,13 +1,12 @@
 """Evaluating the deployed policy or showing its play. The agent learns nothing from either."""
 
-import copy
 import itertools
 from collections.abc import Callable, Iterator
-from contextlib import closing, nullcontext, suppress
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -18,16 +17,20 @@ from torchlbc.agents.agent import Agent
 from torchlbc.agents.needs import forbids_actions
 from torchlbc.diagnostics.returns import BASELINES, evaluation_doubts
 from torchlbc.errors import InputError
-from torchlbc.experience.controller import Controller, ControllerPolicy
+from torchlbc.experience.controller import Controller, own_copy
+from torchlbc.experience.limit import Limit
 from torchlbc.experience.rollout import (
     EVALUATION_STREAM,
     NOISE_STREAM,
     Episode,
+    NominalPolicy,
     OpenLoopPolicy,
     Policy,
     RandomPolicy,
     Rollout,
+    Safeguards,
     episode_seed,
+    raised_by_simulator,
 )
 from torchlbc.support.intervals import bootstrap_interval
 from torchlbc.support.progress import progress_bar
@@ -49,6 +52,8 @@ class Evaluation:
             where that has a meaning, of `"zero"` input. A mean is NaN if the system diverged.
             With a controller, its mean return is under `"controller"`.
         doubts: A sentence for each sign that the policy is no good.
+        violations: How many steps of all the episodes ended beyond the limit, or None without one.
+        baseline_violations: The same count for each of the `baselines` that did not diverge.
     """
 
     returns: list[float]
@@ -56,6 +61,8 @@ class Evaluation:
     unknown_share: float = 0.0
     baselines: dict[str, float] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+    violations: int | None = None
+    baseline_violations: dict[str, int] = field(default_factory=dict)
 
     @property
     def mean(self) -> float:
@@ -75,8 +82,16 @@ class Evaluation:
 
     def __repr__(self) -> str:
         low, high = self.interval
-        baselines = "".join(f", {name}={mean:.6g}" for name, mean in self.baselines.items())
-        return f"Evaluation(mean={self.mean:.6g}, interval=({low:.6g}, {high:.6g}){baselines})"
+        others = "" if self.violations is None else f", violations={self.violations}"
+        others += "".join(f", {name}={mean:.6g}" for name, mean in self.baselines.items())
+        return f"Evaluation(mean={self.mean:.6g}, interval=({low:.6g}, {high:.6g}){others})"
+
+
+class Baseline(NamedTuple):
+    """A policy for each episode by its number, and any controller whose actions those take."""
+
+    policy_for: Callable[[int], Policy]
+    controller: Controller | None = None
 
 
 def evaluate(
@@ -87,40 +102,82 @@ def evaluate(
     progress: bool = False,
     baselines: bool = False,
     controller: Controller | None = None,
+    limit: Limit | None = None,
 ) -> Evaluation:
     """Deploy the agent for some episodes. Any baselines and controller play the same starts."""
-    baseline_policies = _baseline_policies(agent, seed) if baselines else {}
+    others = _baselines(agent, seed) if baselines else {}
     if controller is not None:
-        by_controller = _controller_policy(agent, env, controller)
-        baseline_policies = {"controller": by_controller} | baseline_policies
+        others["controller"] = Baseline(lambda number: NominalPolicy(), controller)
+        others = {"controller": others["controller"]} | others
+    limit = limit or _own_limit(agent)
     returns = np.zeros(episodes)
     regrets = np.zeros(episodes)
-    baseline_returns = {name: np.full(episodes, np.nan) for name in baseline_policies}
+    baseline_returns = {name: np.full(episodes, np.nan) for name in others}
+    baseline_violations = {}
     steps = 0
     unknown_steps = 0
-    bar = progress_bar(episodes * (1 + len(baseline_policies)), "episode", progress)
+    violations = 0
+    bar = progress_bar(episodes * (1 + len(others)), "episode", progress)
     with metered(agent, env) as regret_of, bar:
-        for number, episode in evaluation_episodes(agent, env, episodes, seed):
+        for number, episode in evaluation_episodes(agent, env, episodes, seed, limit=limit):
             returns[number] = sum(episode.rewards)
             regrets[number] = regret_of(episode)  # NumPy stores None as NaN.
             steps += len(episode.rewards)
             unknown_steps += agent.learner.unknown_steps(episode)
+            violations += episode.violations
             # What is measured with masks is deployed with them, even if the data had none.
             agent.masked |= forbids_actions(episode, agent.features.actions)
             bar.update()
-        for name, policy_for in baseline_policies.items():
-            with nullcontext() if name == "controller" else suppress(*_DIVERGENCE):
-                for number, episode in evaluation_episodes(agent, env, episodes, seed, policy_for):
+        for name, other in others.items():
+            with _tolerating_divergence(name):
+                count = 0
+                for number, episode in evaluation_episodes(
+                    agent, env, episodes, seed, other, limit
+                ):
                     baseline_returns[name][number] = sum(episode.rewards)
+                    count += episode.violations
                     bar.update()
+                baseline_violations[name] = count
     unknown_share = unknown_steps / steps
+    # A baseline that breaks the limit more often is worse, whatever it earns.
+    rivals = {
+        name: each
+        for name, each in baseline_returns.items()
+        if baseline_violations.get(name, 0) <= violations
+    }
+    doubts = [*evaluation_doubts(returns, regrets, rivals, unknown_share)]
+    if violations > baseline_violations.get("controller", violations):
+        doubts.append(
+            f"The policy broke the limit in {violations:,} steps, and the controller in "
+            f"{baseline_violations['controller']:,} from the same starts. Train for longer, with "
+            "the limit as a signed margin."
+        )
     return Evaluation(
         returns.tolist(),
         None if np.isnan(regrets).any() else regrets.tolist(),
         unknown_share,
         {name: float(each.mean()) for name, each in baseline_returns.items()},
-        tuple(evaluation_doubts(returns, regrets, baseline_returns, unknown_share)),
+        tuple(doubts),
+        None if limit is None else violations,
+        {} if limit is None else baseline_violations,
     )
+
+
+def _own_limit(agent: Agent) -> Limit | None:
+    """Return the agent's limit, unless it has none, or was loaded without its function."""
+    limit = agent.recipe.limit
+    return limit if limit is not None and limit.is_known else None
+
+
+@contextmanager
+def _tolerating_divergence(baseline: str) -> Iterator[None]:
+    """Give a baseline up if the simulator cannot take it. The user's controller has to work."""
+    try:
+        yield
+    except Exception as error:
+        is_divergence = isinstance(error, _DIVERGENCE) or raised_by_simulator(error)
+        if baseline == "controller" or not is_divergence:
+            raise
 
 
 def evaluation_episodes(
@@ -128,12 +185,13 @@ def evaluation_episodes(
     env: gym.Env | VectorEnv,
     count: int,
     seed: int,
-    policy_for: Callable[[int], Policy] | None = None,
+    baseline: Baseline | None = None,
+    limit: Limit | None = None,
 ) -> Iterator[tuple[int, Episode]]:
     """Yield the first `count` episodes to begin, with their numbers, as they finish.
 
-    In a vector environment the first to finish would favour short episodes. `policy_for` maps an
-    episode's number to its policy, which is by default the agent's deployed one.
+    In a vector environment the first to finish would favour short episodes. They are played by the
+    agent's deployed policy, or by a `baseline`.
     """
     numbers = itertools.count()
     number_in_copy = {}
@@ -145,10 +203,17 @@ def evaluation_episodes(
 
     def begin(observation: Any, info: dict[str, Any], copy: int) -> Rollout:
         number = number_in_copy[copy]
-        if policy_for is None:
-            rollout = agent.deploy(observation, info)
+        features = agent.features
+        if baseline is None:
+            policy = agent.deployed_policy.for_episode(features.actions)
+            controller = agent.recipe.controller
         else:
-            rollout = Rollout(agent.features, agent.horizon, policy_for(number), observation, info)
+            policy = baseline.policy_for(number)
+            controller = baseline.controller
+        if isinstance(env, VectorEnv) or not agent.is_idle:
+            controller = own_copy(controller)
+        safeguards = Safeguards(controller, limit, agent.recipe.agent.failure_reward)
+        rollout = Rollout(features, agent.horizon, policy, observation, info, safeguards=safeguards)
         number_of_rollout[rollout] = number
         return rollout
 
@@ -158,39 +223,34 @@ def evaluation_episodes(
         yield from itertools.islice(wanted, count)
 
 
-def _baseline_policies(agent: Agent, seed: int) -> dict[str, Callable[[int], Policy]]:
-    """Return, for each baseline that has a meaning here, its policy by the episode's number."""
+def _baselines(agent: Agent, seed: int) -> dict[str, Baseline]:
+    """Return each baseline that has a meaning here, by its name."""
     actions = agent.features.actions
 
     def random(number: int) -> Policy:
         generator = torch.Generator().manual_seed(episode_seed(seed, NOISE_STREAM, number))
         return RandomPolicy(actions, generator)
 
-    zero = actions.idle()
-    if zero is None:
-        return {"random": random}
-    idle = OpenLoopPolicy(actions, [zero] * agent.horizon)
-    return {"random": random, "zero": lambda number: idle}
-
-
-def _controller_policy(
-    agent: Agent, env: gym.Env | VectorEnv, controller: Controller
-) -> Callable[[int], Policy]:
-    """Return the controller's policy by the episode's number."""
-    # The episodes of a vector environment overlap, so each needs its own copy of any state.
-    needs_copies = isinstance(env, VectorEnv) and hasattr(controller, "reset")
-    return lambda number: ControllerPolicy(
-        copy.deepcopy(controller) if needs_copies else controller, agent.features
-    )
+    found = {}
+    if (controller := agent.recipe.controller) is not None:
+        found["controller"] = Baseline(lambda number: NominalPolicy(), controller)
+    found["random"] = Baseline(random)
+    if (zero := actions.idle()) is not None:
+        idle = OpenLoopPolicy(actions, [zero] * agent.horizon)
+        found["zero"] = Baseline(lambda number: idle)
+    return found
 
 
 def first_episodes(agent: Agent, env: gym.Env, seed: int, baselines: bool) -> dict[str, Episode]:
     """Play the first start of an evaluation, by the policy and by any baseline that can finish."""
-    ((_, episode),) = evaluation_episodes(agent, env, 1, seed)
+    limit = _own_limit(agent)
+    ((_, episode),) = evaluation_episodes(agent, env, 1, seed, limit=limit)
     episodes = {"the policy": episode}
-    for name, policy_for in _baseline_policies(agent, seed).items() if baselines else ():
-        with suppress(*_DIVERGENCE):
-            ((_, episodes[BASELINES[name]]),) = evaluation_episodes(agent, env, 1, seed, policy_for)
+    for name, other in _baselines(agent, seed).items() if baselines else ():
+        with _tolerating_divergence(name):
+            ((_, episodes[BASELINES[name]]),) = evaluation_episodes(
+                agent, env, 1, seed, other, limit
+            )
     return episodes
 
 

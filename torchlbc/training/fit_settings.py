@@ -55,6 +55,10 @@ def settings_of(agent: Agent, env: gym.Env | VectorEnv) -> dict[str, Any]:
         "oracle": {"argmax": recipe["argmax"], "regression": recipe["regression"]},
         "run": {"threads": agent.threads},
     }
+    if (controller := agent.recipe.controller) is not None:
+        settings["controller"] = _name_of(controller)
+    if (limit := agent.recipe.limit) is not None:
+        settings["limit"] = limit.key or _name_of(limit.function)
     if isinstance(env, VectorEnv):
         mode = "async" if isinstance(env, AsyncVectorEnv) else "sync"
         settings["vector"] = {"copies": env.num_envs, "mode": mode}
@@ -113,6 +117,10 @@ def _built_in_env(env: Any, horizon: int) -> dict[str, Any]:
     if _OPAQUE in repr(section) or any(given[name] is not None for name in left_out):
         return {"name": kind, **section}
     return {"name": kind, "kind": kind, **section}
+
+
+def _name_of(code: Any) -> str:
+    return getattr(code, "__name__", type(code).__name__)
 
 
 def _label(features: FeatureMap) -> str:

@@ -38,7 +38,9 @@ class Outcome:
         best_known_return: The best that the data offers, under `search`; else None.
         seconds: Its time, without logging.
         agent: The agent.
-        stopped: Whether it is a long episode that the budget of steps ended.
+        stopped: Whether it is a long episode that the budget of steps ended, or one in which the
+            simulator raised.
+        violations: How many of its steps ended beyond the limit; None if the agent has none.
     """
 
     episode: int
@@ -52,6 +54,7 @@ class Outcome:
     agent: Agent = field(repr=False)
     diagnostics: Diagnostics = field(repr=False)
     stopped: bool = False
+    violations: int | None = None
 
 
 class Listener:
@@ -95,18 +98,22 @@ def train(
             for listener in listeners:
                 listener.midway(played_steps())
 
-    evaluations: dict[int, int] = {}  # The seed of each copy that is playing an evaluation.
+    seeds: dict[int, int] = {}  # The seed of each copy's episode.
+    evaluations: dict[int, int] = {}  # The same for the copies that are playing an evaluation.
 
     def seed_of(copy: int) -> int:
         evaluations.pop(copy, None)
         for seed in agent.learner.evaluation_seeds():
             if seed not in evaluations.values():
-                evaluations[copy] = seed
+                seeds[copy] = evaluations[copy] = seed
                 return seed
-        return episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes, copy)
+        seeds[copy] = episode_seed(agent.recipe.seed, ENVIRONMENT_STREAM, agent.episodes, copy)
+        return seeds[copy]
 
     def begin(observation: Any, info: dict[str, Any], copy: int) -> Rollout:
-        rollout = agent.begin(observation, info, copy, evaluations.get(copy))
+        overlaps = isinstance(env, VectorEnv)
+        rollout = agent.begin(observation, info, copy, evaluations.get(copy), overlaps)
+        rollout.episode.seed = seeds[copy]
         if agent.learner.steps_per_commit and not is_spent():
             rollout.midway = midway
             long_rollouts.append(rollout)
@@ -136,6 +143,7 @@ def train(
                     agent=agent,
                     diagnostics=diagnostics,
                     stopped=rollout.episode.stopped,
+                    violations=None if agent.recipe.limit is None else rollout.episode.violations,
                 )
                 for listener in listeners:
                     listener.record(outcome)
@@ -160,6 +168,7 @@ class Progress(Listener):
             "return": outcome.total_reward,
             "best known": outcome.best_known_return,
             "regret": outcome.regret,
+            "violations": outcome.violations,
         }
         known = (f"{name} {value:.4g}" for name, value in figures.items() if value is not None)
         self.bar.set_postfix_str(", ".join(known), refresh=False)
@@ -191,6 +200,7 @@ class History(Listener):
         out_of_span: Whether it met something that the data did not cover.
         advice: What to try if training has got nowhere, and else None. It is a warning too, unless
             an earlier one has named a cause.
+        violations: How many of its steps ended beyond the limit; None if the agent has none.
     """
 
     returns: list[float] = field(default_factory=list)
@@ -198,12 +208,14 @@ class History(Listener):
     steps: list[int] = field(default_factory=list)
     out_of_span: list[bool] = field(default_factory=list)
     advice: str | None = None
+    violations: list[int | None] = field(default_factory=list)
 
     def record(self, outcome: Outcome) -> None:
         self.returns.append(outcome.total_reward)
         self.regrets.append(outcome.regret)
         self.steps.append(outcome.steps)
         self.out_of_span.append(outcome.out_of_span)
+        self.violations.append(outcome.violations)
 
     def plot(self, path: str | PathLike[str] | None = None) -> "Figure":
         """Draw the returns and, where known, the regrets. With `path`, save the picture too."""

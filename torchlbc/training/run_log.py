@@ -66,7 +66,8 @@ class RunLog(Listener):
         self.dashboard = Dashboard(logs.new_event_file(), agent.episodes)
         if not logs.sizes.get(EPISODES):
             self.dashboard.describe(self.settings)
-        logs.ensure_header(EPISODES, _EPISODE_COLUMNS)
+        self.has_limit = agent.recipe.limit is not None
+        logs.ensure_header(EPISODES, _EPISODE_COLUMNS + (",violations" if self.has_limit else ""))
         logs.flush()
 
         # These files tell how the run last ended. Their successors get the same permissions.
@@ -80,6 +81,7 @@ class RunLog(Listener):
         self.earlier_steps = logs.steps
         self.stopped_episodes = 0
         self.total_regret = float(regrets.sum())  # It is NaN once any episode's is unknown.
+        self.violations = int(logs.episode_columns("violations").sum()) if self.has_limit else 0
         self.last_logged = agent.episodes
         self.saved_at = time.monotonic()
 
@@ -105,6 +107,10 @@ class RunLog(Listener):
             "fit/reward_noise": diagnostics.reward_sigma,
             "throughput/steps_per_second": outcome.steps / outcome.seconds,
         }
+        violations = [] if outcome.violations is None else [outcome.violations]
+        if violations:
+            self.violations += violations[0]
+            scalars |= {"violations/episode": violations[0], "violations/total": self.violations}
         if outcome.episode == 1 or outcome.episode % self.options.layer_norms_every == 0:
             scalars |= layer_norms(diagnostics, self.agent.horizon)
         self.dashboard.log(outcome.episode, scalars)
@@ -119,6 +125,7 @@ class RunLog(Listener):
             rank,
             diagnostics.bellman_residual,
             *norms,
+            *violations,
         )
         self.last_logged = outcome.episode
         self.logs.steps = max(self.logs.steps, self.earlier_steps + outcome.total_steps)
@@ -153,6 +160,7 @@ class RunLog(Listener):
             self.logs.ensure_header(EVALUATIONS, "episode,return,regret")
             self.logs.append_row(EVALUATIONS, episode, result.mean, result.mean_regret)
             scalars = {"return/greedy": result.mean, "regret/greedy": result.mean_regret}
+            scalars["violations/greedy"] = result.violations
             self.dashboard.log(episode, scalars)
             self.logs.last_evaluated = episode
             self.logs.flush()

@@ -54,6 +54,8 @@ def write_summary(
         "warnings": list(agent.contradictions.values()),
         **results,
     }
+    if agent.recipe.limit is not None:
+        summary["violations"] = int(logs.episode_columns("violations").sum())
     if agent.consistent and (best := agent.monitor.trusted_best_return()) is not None:
         summary["best_known_return"] = best
     may_need_advice = status == "finished" and not results.get("won")
@@ -95,6 +97,8 @@ def closing_lines(folder: RunFolder, summary: dict[str, Any]) -> str:
         result += f"; total regret {summary['total_regret']:.5g}"
         if 0 < last <= 0.9 * episodes:
             result += f", none after episode {last}"
+    if "violations" in summary:
+        result += f"; {summary['violations']} steps beyond the limit"
     path = shlex.quote(str(folder.path))
     lines = [f"{result}.", _walkthrough(summary), summary.get("advice")]
     lines += [f"Run folder: {folder.path}", f"Curves: tensorboard --logdir {path}"]

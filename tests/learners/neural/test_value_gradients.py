@@ -60,6 +60,7 @@ def test_only_entries_that_follow_from_the_step_are_clocks():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*knew nothing about:torchlbc.AssumptionWarning")
 def test_a_home_battery_is_not_left_empty():
     env = home_battery.make()
     fit(agent := make_agent(env, learner="neural"), env, steps=1200)

@@ -9,6 +9,7 @@ from gymnasium import spaces
 from experiments.start_tasks import Corner, Corridor
 from tests.support import same_state
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
+from torchlbc.experience.rollout import Rollout
 from torchlbc.learners.search.fitted_q.features import (
     Vocabulary,
     binary_features,
@@ -136,7 +137,13 @@ def test_act_and_predict_remember_as_an_evaluation_does(walker):
         by_act.append(walker.act(stuck, step, memory=memory))
         action, state = walker.predict(stuck, state, [step == 0])
         by_predict.append(int(action))
-    rollout = walker.deploy(stuck, {})
+    rollout = Rollout(
+        walker.features,
+        walker.horizon,
+        walker.deployed_policy.for_episode(walker.features.actions),
+        stuck,
+        {},
+    )
     for _ in range(12):
         rollout.choose()
         rollout.take(stuck, 0.0, False, False, {})

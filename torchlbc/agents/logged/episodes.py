@@ -33,9 +33,12 @@ _FORMS = (
 
 
 class LoggedEpisodes:
-    """All the `episodes` of a Minari data set or a list. It raises if any does not fit."""
+    """All the `episodes` of a Minari data set or a list. It raises if any does not fit.
 
-    def __init__(self, data: Any, features: FeatureMap) -> None:
+    `limit_key` names a further entry of the infos to keep.
+    """
+
+    def __init__(self, data: Any, features: FeatureMap, limit_key: str | None = None) -> None:
         observation_space = features.observation_space
         action_space = features.actions.space
         if hasattr(data, "iterate_episodes"):
@@ -57,7 +60,8 @@ class LoggedEpisodes:
         self.episodes: list[Episode] = []
         for index, logged in enumerate(data):
             try:
-                self.episodes.append(_episode(_columns(logged, observation_space), features))
+                columns = _columns(logged, observation_space)
+                self.episodes.append(_episode(columns, features, limit_key))
             except InputError as error:
                 raise unusable(self.describe(index), error) from error
 
@@ -125,7 +129,7 @@ def _columns(logged: Any, space: spaces.Space) -> Mapping[str, Any]:
     return columns | {"observations": [starts[0], *ends]}
 
 
-def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
+def _episode(columns: Mapping[str, Any], features: FeatureMap, limit_key: str | None) -> Episode:
     """Check an episode's columns, and replay them through a `Rollout`."""
     if missing := {"observations", "actions", "rewards", "terminations"} - columns.keys():
         raise InputError(f"It lacks {' and '.join(sorted(missing))}. {_FORMS}")
@@ -151,7 +155,7 @@ def _episode(columns: Mapping[str, Any], features: FeatureMap) -> Episode:
         raise InputError(f"Its terminations and truncations are not all True or False. {_FORMS}")
     if any(terminated[:-1]) or any(truncated[:-1]):
         raise InputError("It goes on after a step that ended it. Split it into episodes there.")
-    infos = _infos(columns.get("infos"), steps)
+    infos = _infos(columns.get("infos"), steps, limit_key)
     policy = _LoggedPolicy(actions, action_set, infos)
     rollout = Rollout(features, steps, policy, observations[0], infos[0])
     for step, reward in enumerate(rewards):
@@ -235,12 +239,12 @@ def _unbatched(batches: Any) -> list[Any]:
     return [dict(zip(batches, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def _infos(logged: Any, steps: int) -> list[dict[str, Any]]:
-    """Return the mask, candidates and constraints that each of the steps + 1 states came with.
+def _infos(logged: Any, steps: int, limit_key: str | None) -> list[dict[str, Any]]:
+    """Return the mask, candidates, constraints and margin that each of the steps + 1 states had.
 
     `logged` is a list of infos or a dict of batches, with or without reset's.
     """
-    names = (MASK, CANDIDATES, CONSTRAINTS)
+    names = (MASK, CANDIDATES, CONSTRAINTS, *filter(None, [limit_key]))
     if isinstance(logged, Mapping):
         logged = _unbatched({name: logged[name] for name in names if name in logged})
     infos = [] if logged is None else list(logged)

@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,7 @@ from torchlbc.spaces.slate import Slate
 from torchlbc.spaces.structure import ARRAY_SPACES, leaves, parts, structured
 
 _REQUIRED = ("observation", "action", "reward")
-_OPTIONAL = "episode step time next_observation terminated truncated candidates item"
+_OPTIONAL = "episode step time next_observation terminated truncated candidates limit item"
 #: The keys of `columns`.
 ROLES = (*_REQUIRED, *_OPTIONAL.split())
 # Observations are encoded in batches of about this many numbers.
@@ -76,6 +77,14 @@ class LoggedTable:
             raise InputError(
                 f"columns is {short(repr(columns))}. Give a dict that names the columns of at "
                 'least "observation", "action" and "reward".'
+            )
+        limit = self.recipe.limit
+        if limit is None and columns.get("limit") is not None:
+            raise InputError('columns names a "limit", but the agent was made without one.')
+        if limit is not None and limit.key is not None and columns.get("limit") is None:
+            raise InputError(
+                f"the agent's limit is the key {limit.key!r} of an info. Name the column that has "
+                'each step\'s value of it as columns["limit"].'
             )
         selections = {
             role: list(self._selections(role, selection, items is not None))
@@ -141,6 +150,10 @@ class LoggedTable:
         episodes = EpisodeColumns(visits, actions, env_actions, rewards, starts, stops, endings)
         self._report(episodes, len(rows))
         first_rows = self.roles["reward"][0].index[rows[starts]]
+        if "limit" in self.roles:
+            margins = fields.elements(self.roles["limit"][0].iloc[rows], _REWARD_SPACE).tolist()
+            bounds = zip(episodes, starts, stops, strict=True)
+            return [replace(each, margins=margins[i:j]) for each, i, j in bounds], first_rows
         # The agent must inspect every episode if there are masks, tabular features or quadratic
         # ones, whose observations it checks. Then they are all built here, once.
         is_dense = isinstance(visits.states, Tensor) and isinstance(actions, Tensor)

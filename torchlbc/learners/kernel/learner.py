@@ -253,7 +253,7 @@ class Kernel(Learner):
 
 def _bellman_residual(explorer: KernelExplorer, episode: Episode) -> float:
     """Return the largest |r + γ·V(s′) − V(s)| along an episode that a plan played greedily."""
-    values = np.array([*explorer.values, 0.0])
+    values = np.array([*explorer.values[: len(episode.rewards)], 0.0])
     residuals = np.array(episode.rewards) + explorer.plan.discount * values[1:] - values[:-1]
     if episode.cut_short(explorer.plan.horizon):  # Its last state's value is not known.
         residuals = residuals[:-1]

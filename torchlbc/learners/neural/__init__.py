@@ -19,6 +19,7 @@ What we changed:
 - Self-imitation keeps the critic from forgetting a sparse reward.
 - Unlike in SAC, α is fixed, there is one critic, and its targets leave out the entropy.
 - The target networks act. A frozen copy replaces the deployed one if it wins on the same starts.
+- With a controller the actor learns a bounded correction, and with a limit rollouts pay a penalty.
 - Q is linear in features made of the critic's last layer, which are what `weights()` multiplies.
 
 One update: `Neural.commit` adds an episode to the replay buffer, and shows it to the deployment
@@ -34,7 +35,8 @@ and its `state` is the normalised reading. The networks see the state's symlog, 
 
 | file | holds |
 |---|---|
-| `config.py`, `learner.py`, `policy.py` | the hyperparameters, the schedule, the policies |
+| `config.py`, `learner.py` | the hyperparameters, and the schedule |
+| `policy.py`, `exploration.py` | the policies that are deployed, and that which explores |
 | `training.py` | one round of updates, from top to bottom |
 | `model.py`, `model_training.py` | the world model, and how it is fitted |
 | `clock.py`, `time_dependence.py` | the time step as an input, and tests of whether it matters |
@@ -42,6 +44,9 @@ and its `state` is the normalised reading. The networks see the state's symlog, 
 | `features.py`, `building.py` | the networks that are deployed, as a feature map |
 | `actor.py` | the actor's action distribution, and the scale of actions |
 | `frames.py`, `directions.py` | states from pictures; the slow features and goals in them |
+| `residual.py` | corrections to a controller, and their trust region |
+| `margins.py`, `shield.py` | the penalty for a limit, and the check of an exploring action |
+| `cloning.py` | the clone of a logged controller |
 | `replay.py` | the replay buffer |
 | `lists/` | another algorithm, PPO, for steps that offer a list of items |
 """

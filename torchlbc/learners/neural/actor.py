@@ -6,6 +6,7 @@ are its `amounts`. `noise` (…, m) is standard normal, and None gives the distr
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, nn
@@ -52,13 +53,20 @@ class ActionScale(Stateful):
 
 
 def sample_normalised(
-    actions: ActionSet, scale: ActionScale, outputs: Tensor, noise: Tensor | None, masks: Tensor
+    actions: ActionSet,
+    scale: ActionScale,
+    outputs: Tensor,
+    noise: Tensor | None,
+    masks: Tensor,
+    saturate: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
     """Sample actions (n, m) as the model takes them, so that gradients pass to the `outputs`.
 
-    Continuous entries are reparametrised, and choices are straight-through Gumbel samples.
+    Continuous entries are reparametrised, and choices are straight-through Gumbel samples. If the
+    entries are corrections to a controller's action, `saturate` gives what takes effect of them.
     """
-    amounts = scale(scale.before_tanh(_gaussian(outputs, noise)).tanh())
+    amounts = scale.before_tanh(_gaussian(outputs, noise)).tanh()
+    amounts = scale(saturate(amounts) if saturate else amounts)
     if not (isinstance(actions, Entries) and actions.mask_size):
         return amounts
     count = actions.mask_size
@@ -92,14 +100,25 @@ def sample_actions(
     outputs: Tensor,
     noise: Tensor | None,
     masks: Tensor | None,
+    correct: Callable[[Tensor], Tensor] | None = None,
 ) -> Tensor:
-    """Sample actions (n, m) from the same distribution, in the environment's units."""
+    """Sample actions (n, m) from the same distribution, in the environment's units.
+
+    If the entries are corrections to a controller's action, `correct` applies them.
+    """
     amounts = scale.before_tanh(_gaussian(outputs, noise)).double().tanh()
+    amounts = correct(amounts) if correct else amounts
+    if count := actions.mask_size:
+        amounts = torch.cat([_gumbel(outputs, noise, count).double(), amounts[:, count:]], dim=1)
+    return actions_at(actions, amounts, masks)
+
+
+def actions_at(actions: ActionSet, coordinates: Tensor, masks: Tensor | None) -> Tensor:
+    """Return the actions (n, m) for the scores of any choices, followed by amounts from −1 to 1."""
     if isinstance(actions, Entries):
-        logits = _gumbel(outputs, noise, actions.mask_size).double()
-        return actions.best(torch.cat([logits, amounts[:, actions.mask_size :]], dim=1), masks)
+        return actions.best(coordinates, masks)
     low, high = actions.low, actions.high
-    return ((low + high) / 2 + (high - low) / 2 * amounts).clamp(low, high)
+    return ((low + high) / 2 + (high - low) / 2 * coordinates).clamp(low, high)
 
 
 def entropy(

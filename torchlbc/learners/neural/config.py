@@ -63,6 +63,22 @@ class ControlConstants:
 
 
 @dataclass(frozen=True)
+class SafetyConstants:
+    """For a user's controller and limit, chosen on the tuning tasks of experiments/safety.py."""
+
+    first_radius: float = 0.5  # A correction's first bound, in stds of the controller's action.
+    first_departure: float = 0.1  # The first probability of exploring another discrete choice.
+    radius_growth: float = 3.0  # The bounds grow to this multiple of corrections that have paid.
+    floor_share: float = 0.5  # The share of steps for comparing policies with the controller.
+    # A step at the limit costs this many times the rewards' range over a value's lookahead.
+    violation_weight: float = 0.25
+    closed_loop_horizon: int = 24  # The length of imagined rollouts around a controller, if smooth.
+    closed_loop_lambda: float = 0.99  # Their λ.
+    closed_loop_updates_per_step: float = 0.15  # The policy's updates on them.
+    shield_horizon: int = 8  # The steps for which the model checks an exploring action.
+
+
+@dataclass(frozen=True)
 class OfflineConstants:
     """For learning from logs. These were set by hand."""
 
@@ -83,5 +99,7 @@ class PictureConstants:
 
 
 @dataclass(frozen=True)
-class NeuralConstants(ControlConstants, OfflineConstants, PictureConstants, ListConstants):
+class NeuralConstants(
+    ControlConstants, SafetyConstants, OfflineConstants, PictureConstants, ListConstants
+):
     """Everything that `learner.NAME` can set."""

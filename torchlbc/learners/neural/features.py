@@ -1,18 +1,25 @@
 """The world model and the target networks, which together are a feature map for a linear Q."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import torch
 from gymnasium import spaces
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError
+from torchlbc.experience.rollout import Episode
 from torchlbc.experience.scales import symexp, symlog
 from torchlbc.features.base import DenseFeatures, Scorer
 from torchlbc.features.calling import call_module, checked_output, device_of
 from torchlbc.learners.neural.actor import sample_normalised
 from torchlbc.learners.neural.clock import Clock
+from torchlbc.learners.neural.cloning import Clone
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.frames import Frames
 from torchlbc.learners.neural.model import WorldModel
+from torchlbc.learners.neural.residual import Residual, amounts_of
+from torchlbc.settings import Recipe
 from torchlbc.spaces.codec import ObservationCodec
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.spaces.structure import entry_bounds
@@ -36,7 +43,8 @@ class Learned(DenseFeatures):
     φ(s, a) = (c·g·ψ, c·g, c, u, r). So the one-step backup r + γ·c·V(s′) is φ times `q_weights`.
 
     It reads only the `state_space` part of an observation. A user's `net` is trained in place of
-    the critic's first layers, and `embedding` is a pretrained model for any pictures.
+    the critic's first layers, and `embedding` is a pretrained model for any pictures. If the data
+    is a controller's logs, its `clone` acts in place of the networks.
     """
 
     plain = ("discount", "bonus_weight", "has_clock", "needs_step")
@@ -49,6 +57,8 @@ class Learned(DenseFeatures):
     needs_step = False
     #: The time step that `pair` assumes.
     step = 0
+    #: How many entries of a controller's action follow the observation's in a code and a state.
+    nominal_width = 0
 
     def __init__(
         self,
@@ -72,24 +82,33 @@ class Learned(DenseFeatures):
         self.discount = 0.0
         self.__dict__["net"] = net  # It is no submodule here, since it becomes one of the critic.
 
-    def build(self, horizon: int, constants: NeuralConstants, generator: torch.Generator) -> None:
+    def build(self, recipe: Recipe, constants: NeuralConstants) -> None:
         """Create the networks."""
+        generator = torch.Generator().manual_seed(recipe.seed)
         if self.frames:
             self.state_dim = self.frames.build(constants)
+        has_amounts = self.actions.width > self.actions.mask_size
+        if recipe.controller is not None and has_amounts:
+            self.residual = Residual(self.actions)
+            self.nominal_width = self.residual.width
+            self.state_dim += self.nominal_width
         self._require_few_inputs()
         state_dim = self.state_dim
-        self.model = WorldModel(state_dim, self.actions.width, horizon, constants, generator)
+        sizes = (state_dim, self.actions.width, recipe.horizon)
+        self.model = WorldModel(*sizes, constants, generator, recipe.limit is not None)
+        self.clone = Clone()
         hidden = [constants.width] * 2
         action_dim = 0 if self.actions.listable else self.actions.width
         self.critic = mlp([state_dim + 1 + action_dim, *hidden, 1], generator, normalised=True)
         if (net := self.__dict__["net"]) is not None:
-            probe = torch.zeros(2, state_dim, dtype=torch.float32, device=device_of(net))
+            read = state_dim - self.nominal_width
+            probe = torch.zeros(2, read, dtype=torch.float32, device=device_of(net))
             encoded = checked_output(call_module(net.eval(), probe), 2, None, lambda _: "zeros")
-            sizes = [encoded.shape[1] + 1 + action_dim]
+            widths = [encoded.shape[1] + self.nominal_width + 1 + action_dim]
             if action_dim:  # Without a joint layer, the best action would be the same everywhere.
-                sizes.append(constants.width)
-            trunk = nn.Sequential(_OnStates(net, state_dim), Layers(sizes, generator, True))
-            self.critic = Net(trunk, sizes[-1], 1)
+                widths.append(constants.width)
+            trunk = nn.Sequential(_OnStates(net, read), Layers(widths, generator, True))
+            self.critic = Net(trunk, widths[-1], 1)
         if action_dim:
             self.actor = mlp([state_dim + 1, *hidden, 2 * action_dim], generator, normalised=True)
         self.value_scale = constants.value_scale
@@ -111,23 +130,48 @@ class Learned(DenseFeatures):
     def codes_of(self, flattened: Tensor) -> Tensor:
         return self.frames.codes_of(flattened) if self.frames else flattened
 
+    def codes_in(self, episode: Episode) -> Tensor:
+        """Return the codes (n, ·) of the states in which an episode acted, for the model."""
+        codes = self.in_sequence(episode.codes())
+        return self.with_nominal(codes, episode.nominals()) if self.nominal_width else codes
+
+    def with_nominal(self, codes: Tensor, nominal: Tensor) -> Tensor:
+        """Append the continuous entries of a controller's actions to some codes (n, ·)."""
+        return torch.cat([codes, amounts_of(self.actions, nominal).to(codes)], dim=1)
+
+    def split(self, codes: Tensor) -> Sequence[Tensor]:
+        """Undo `with_nominal`. The second part (n, M) has no columns without a controller."""
+        return codes.tensor_split([codes.shape[1] - self.nominal_width], dim=1)
+
     def in_sequence(self, codes: Tensor) -> Tensor:
         """Given the codes (n, ·) of successive observations, add each picture's previous frame."""
         return self.frames.in_sequence(codes) if self.frames else codes
 
     def readings(self, codes: Tensor) -> Tensor:
         """Return the states (n, k) before normalisation. Pictures give their slow features."""
-        return self.frames(codes) if self.frames else codes
+        if not self.frames:
+            return codes
+        observed, nominal = self.split(codes)
+        return torch.cat([self.frames(observed), nominal.double()], dim=1)
 
     def states(self, codes: Tensor) -> Tensor:
         """Return the normalised states (n, k) that the model works on."""
         return self.model.scale(self.readings(codes))
 
-    def normalised_actions(self, actions: Tensor) -> Tensor:
-        """Return actions (n, m) as the model takes them."""
-        return self.model.action_scale(self.actions.coordinates(actions))
+    def coordinates(self, actions: Tensor, codes: Tensor | None = None) -> Tensor:
+        """Return actions (n, m) from −1 to 1, or as corrections to the nominal ones in `codes`."""
+        coordinates = self.actions.coordinates(actions)
+        if codes is None or not self.nominal_width:
+            return coordinates
+        return self.residual.corrections(coordinates, self.split(codes)[1])
+
+    def normalised_actions(self, actions: Tensor, codes: Tensor | None = None) -> Tensor:
+        """Return actions (n, m) as the model takes them. Corrections need the states' `codes`."""
+        return self.model.action_scale(self.coordinates(actions, codes))
 
     def pair(self, codes: Tensor, actions: Tensor) -> Tensor:
+        if self.nominal_width:  # An observation alone does not tell the controller's action.
+            codes = self.with_nominal(codes, actions)
         steps = codes.new_full((len(codes),), self.step, dtype=torch.long)
         return self.pair_at(codes, actions, steps)
 
@@ -135,12 +179,14 @@ class Learned(DenseFeatures):
         """Return φ (n, d) at these time steps (n,)."""
         model = self.model
         states = self.states(codes)
-        normalised = self.normalised_actions(actions)
+        normalised = self.normalised_actions(actions, codes)
         with torch.set_grad_enabled(actions.requires_grad):
             prediction = model.step(states, symlog(states), normalised, steps)
             observed = symlog(prediction.states)
             transitions = model.transitions(prediction.inputs, observed, steps)
             rewards, continuation = model.outcome(transitions)
+            if model.margins is not None:
+                rewards = rewards - self.penalties(model.margin(transitions), continuation)
             next_steps = steps + 1 if self.needs_step else torch.zeros_like(steps)
             if self.clock.is_free:  # Under any other clock, V learns that the end is worth 0.
                 continuation = continuation.where(next_steps != model.horizon, 0.0)
@@ -207,12 +253,30 @@ class Learned(DenseFeatures):
         """Append the target actor's action, if there is an actor, to some `Clock.inputs`."""
         if self.actions.listable:
             return inputs
-        actions = self.sample(self.actor(inputs), None, self.actions.flags(None))
+        actions = self.sample(self.actor, inputs, None, self.actions.flags(None))
         return torch.cat([inputs, symlog(actions)], dim=1)
 
-    def sample(self, outputs: Tensor, noise: Tensor | None, masks: Tensor) -> Tensor:
-        """Sample normalised actions (n, m) from an actor's outputs, with gradients."""
-        return sample_normalised(self.actions, self.model.action_scale, outputs, noise, masks)
+    def sample(self, actor: Net, inputs: Tensor, noise: Tensor | None, masks: Tensor) -> Tensor:
+        """Sample an actor's normalised actions (n, m) for some `Clock.inputs`, with gradients."""
+        return self.sample_from(actor(inputs), inputs, noise, masks)
+
+    def sample_from(
+        self, outputs: Tensor, inputs: Tensor, noise: Tensor | None, masks: Tensor
+    ) -> Tensor:
+        """Do the same as `sample`, given the actor's outputs for those inputs."""
+        saturate = None
+        if self.nominal_width:
+            scale = self.model.scale
+            entries = slice(self.state_dim - self.nominal_width, self.state_dim)
+            nominal = scale.centre[entries] + scale.spread[entries] * symexp(inputs[:, entries])
+            saturate = partial(self.residual.saturated, nominal=nominal.clamp(-1, 1))
+        scale_of_actions = self.model.action_scale
+        return sample_normalised(self.actions, scale_of_actions, outputs, noise, masks, saturate)
+
+    def penalties(self, margins: Tensor, continuation: Tensor) -> Tensor:
+        """Return what some normalised margins (n,) cost, in normalised rewards."""
+        assert self.model.margins is not None
+        return self.model.margins.penalties(margins, continuation, self.effective_horizon)
 
     def values(self, critic_inputs: Tensor) -> Tensor:
         """Return the target critic's values (n,), in normalised rewards."""

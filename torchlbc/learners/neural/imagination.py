@@ -128,7 +128,14 @@ class Imagination:
         Likewise it would come to rely on the time step at which each state happened to be met.
         """
         sizes = torch.rand(len(states), 1, generator=self.generator, dtype=torch.float32) ** 2
-        noise = self._normal(*states.shape) * sizes.to(states) * self.constants.start_noise
+        if self.features.nominal_width:
+            # Noise with the states' own covariance keeps the controller's action in step with them.
+            others = states[torch.randperm(len(states), generator=self.generator)]
+            noise = (states - others) * self._normal(len(states), 1) * entries.any()
+            entries = torch.ones_like(entries)
+        else:
+            noise = self._normal(*states.shape)
+        noise = noise * sizes.to(states) * self.constants.start_noise
         if self.clock.is_free:
             steps = torch.randint(self.clock.horizon, steps.shape, generator=self.generator)
         return states + noise.where(entries, 0.0), steps.to(states.device)
@@ -163,7 +170,7 @@ class Imagination:
             observed.append(symlog(states[t]))
             actor_inputs.append(torch.cat([observed[t], times[t]], dim=1))
             outputs.append(actor(actor_inputs[t]))
-            actions.append(features.sample(outputs[t], noise[t], masks))
+            actions.append(features.sample_from(outputs[t], actor_inputs[t], noise[t], masks))
             if t < horizon:
                 predictions.append(model.step(states[t], observed[t], actions[t], steps[t]))
                 # A copy, so that its gradient leaves out the reward for arriving there.
@@ -206,8 +213,8 @@ class Imagination:
 
         The less the logged actions vary, the less they show of what others would do.
         """
-        outputs = actor(self.clock.inputs(batch.observed, batch.steps))
-        actions = self.features.sample(outputs, None, batch.masks[:, 0])
+        inputs = self.clock.inputs(batch.observed, batch.steps)
+        actions = self.features.sample(actor, inputs, None, batch.masks[:, 0])
         errors = (actions - batch.actions).square() / variance.clamp(self.constants.min_bc_variance)
         return self.constants.bc_weight * errors.mean()
 
@@ -282,8 +289,8 @@ class Imagination:
                 actions = features.normalised_actions(every.repeat(len(states)))
                 actions = actions[self._greedy_step(states, actions, believed)[0]]
             else:
-                outputs = features.actor(self.clock.inputs(observed, believed))
-                actions = features.sample(outputs, None, starts.masks[:, 0])
+                inputs = self.clock.inputs(observed, believed)
+                actions = features.sample(features.actor, inputs, None, starts.masks[:, 0])
             states, inputs, hidden = self.model.step(states, observed, actions, steps)
             rewards, discounts = self._rewards_and_discounts(inputs, hidden, symlog(states), steps)
             returns += (survival * rewards).where(steps < self.clock.horizon, 0.0)
@@ -296,7 +303,7 @@ class Imagination:
         """Return one-step TD targets of real transitions, which weigh more the lower λ is."""
         features = self.features
         noise = self._normal(len(batch.rewards), features.actions.width)
-        actions = features.sample(actor(batch.next_inputs), noise, batch.next_masks)
+        actions = features.sample(actor, batch.next_inputs, noise, batch.next_masks)
         next_values = features.values(torch.cat([batch.next_inputs, symlog(actions)], dim=1))
         values = batch.rewards.addcmul(batch.discounts, next_values)
         weights = torch.full_like(values, self.constants.real_weight * (1 - self.lambda_))
@@ -310,6 +317,8 @@ class Imagination:
         if not self.features.actions.listable:
             inputs = torch.cat([inputs, symlog(data.actions)], dim=1)
         rewards = symexp(data.rewards) + self.reward_offset
+        if self.model.margins is not None:
+            rewards = rewards - self.features.penalties(data.margins, 1 - data.terminated)
         discounts = self._discounts(1 - data.terminated, data.steps)
         steps_left = (clock.horizon - 1 - data.steps).clamp(max=self.features.effective_horizon)
         tails = rewards.min().clamp(max=0) * steps_left
@@ -343,10 +352,13 @@ class Imagination:
     def _rewards_and_discounts(
         self, inputs: Tensor, hidden: Tensor, next_observed: Tensor, steps: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the rewards (n,) of predicted steps with the elliptical bonus, and their
-        discounts. A step past the horizon earns nothing."""
+        """Return the rewards (n,) of predicted steps, with the elliptical bonus and any limit's
+        penalty, and their discounts. A step past the horizon earns nothing."""
         model = self.model
-        rewards, continuation = model.outcome(model.transitions(inputs, next_observed, steps))
+        transitions = model.transitions(inputs, next_observed, steps)
+        rewards, continuation = model.outcome(transitions)
+        if model.margins is not None:
+            rewards = rewards - self.features.penalties(model.margin(transitions), continuation)
         if bonus_weight := self.features.bonus_weight:
             rewards = rewards + bonus_weight * model.uncertainty(hidden)
         rewards = (rewards + self.reward_offset).where(steps < model.horizon, 0.0)

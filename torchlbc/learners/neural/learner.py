@@ -8,17 +8,20 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchlbc.experience.gate import Evaluation, Gate
-from torchlbc.experience.rollout import Episode, Policy
+from torchlbc.experience.floor import FloorGate, Takeover
+from torchlbc.experience.gate import Evaluation, Gate, Score
+from torchlbc.experience.rollout import Episode, NominalPolicy, Policy
 from torchlbc.experience.scales import far_outside, symlog
 from torchlbc.learners.base import Diagnostics, Learner
 from torchlbc.learners.neural.config import NeuralConstants
+from torchlbc.learners.neural.exploration import Exploration
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.model_training import relative_error
-from torchlbc.learners.neural.policy import Exploration, OraclePolicy, greedy_policy
+from torchlbc.learners.neural.policy import OraclePolicy, greedy_policy
 from torchlbc.learners.neural.replay import STEPS_PER_COMMIT, Replay
+from torchlbc.learners.neural.residual import TrustRegion
 from torchlbc.learners.neural.training import Trainer
-from torchlbc.policies.base import DeployedPolicy, StateByState
+from torchlbc.policies.base import ControllerAlone, DeployedPolicy, StateByState
 from torchlbc.support.machine import require_memory
 
 # A step counts as unknown if its elliptical bonus, the log of its relative leverage, exceeds this.
@@ -45,13 +48,15 @@ class Neural(Learner):
     plain = ("deployed_at", "candidate_at")
     constants: NeuralConstants
     features: Learned
+    gate: Gate
+    trust: TrustRegion | None
 
     def reads(self) -> set[str]:
         return {"agent.kind", "agent.discount", "agent.share_layers", "oracle.argmax.module"}
 
     def setup(self) -> None:
         features, constants, recipe = self.features, self.constants, self.recipe
-        features.build(recipe.horizon, constants, torch.Generator().manual_seed(recipe.seed))
+        features.build(recipe, constants)
         features.model.time_dependent = not recipe.agent.share_layers
         features.needs_step = features.model.time_dependent
         capacity = constants.capacity
@@ -66,8 +71,13 @@ class Neural(Learner):
         in_training = copy.deepcopy(features, dict(shared))
         self.trainer = Trainer(in_training, constants, recipe.agent.discount)
         self.candidate = copy.deepcopy(features, dict(shared))
-        self.replay = Replay(features.actions, capacity)
-        self.gate = Gate(recipe.seed, constants.evaluation_share)
+        self.replay = Replay(features.actions, capacity, recipe.limit is not None)
+        if recipe.controller is None:
+            self.gate = Gate(recipe.seed, constants.evaluation_share)
+            self.trust = None
+        else:
+            self.gate = FloorGate(recipe.seed, constants.floor_share)
+            self.trust = TrustRegion(features.actions, constants)
         oracle = recipe.argmax.module
         self.argmax = None if oracle is None else oracle.attach(features)
         #: How many steps the deployed networks have learned from.
@@ -84,23 +94,29 @@ class Neural(Learner):
         return self.constants.model_width
 
     def explorer(self, seed: int, episodes: int) -> Policy:
-        return Exploration(self.trainer, torch.Generator().manual_seed(seed))
+        return Exploration(self.trainer, self.trust, torch.Generator().manual_seed(seed))
 
     def evaluation_seeds(self) -> Sequence[int]:
         return self.gate.pending if self._is_gated else ()
 
     def evaluator(self, seed: int) -> Policy:
+        if self.trust is not None and not self.gate.in_trial:
+            return Evaluation(NominalPolicy(), self.gate.trial, seed)
         features = self.candidate if self.gate.in_trial else self.features
         policy = greedy_policy(features).for_episode(features.actions)
+        if isinstance(self.gate, FloorGate):
+            policy = Takeover(policy, self.gate.max_violations)
         return Evaluation(policy, self.gate.trial, seed)
 
     def deployed(self, episodes: int) -> DeployedPolicy:
+        if self.trust is not None and not self.deployed_at:
+            return ControllerAlone()
         if self.argmax is None:
             policy = greedy_policy(self.features)
         else:
             new_policy = functools.partial(OraclePolicy, self.features, self.argmax)
             policy = StateByState(new_policy, "an argmax oracle of your own")
-        return policy.declare(step=self.features.needs_step)
+        return policy.declare(step=self.features.needs_step and not self.features.clone.is_fitted)
 
     def weights(self, episodes: int) -> Tensor:
         return self.features.q_weights().T.repeat(self.recipe.horizon, 1)
@@ -124,6 +140,7 @@ class Neural(Learner):
         diagnostics = self._diagnostics(episode)
         if self.gate.observe(episode, explorer, self.recipe.agent.discount):
             self._deploy(self.candidate, self.candidate_at)
+        self._adjust_trust(episode, explorer)
         self._train_if_due()
         return diagnostics
 
@@ -131,9 +148,17 @@ class Neural(Learner):
         with self.replay.appending_log():
             diagnostics = list(super().commit_batch(episodes))
         self._train(offline=True)
+        if self.trust is not None:  # Only a trial can replace the controller.
+            self._offer_to_gate()
+            return iter(diagnostics)
         whole = [episode for episode in episodes if episode.is_whole(self.recipe.horizon)]
         if self.gate.yields_to(whole, self.recipe.agent.discount):
             self._deploy(self.trainer.features, self.trainer.trained_steps)
+            data = self.replay.batch(self.features)
+            with torch.enable_grad():
+                self.features.clone.fit(
+                    data.states, data.actions, data.episodes, self.features.actions
+                )
         return iter(diagnostics)
 
     @property
@@ -143,11 +168,15 @@ class Neural(Learner):
         if trained_steps := self.trainer.trained_steps:
             return trained_steps + max(constants.min_round_steps, _MIN_GROWTH * trained_steps)
         random_steps = min(constants.random_steps, _RANDOM_EPISODES * self.recipe.horizon)
-        return max(random_steps, constants.min_round_steps)
+        random_steps = max(random_steps, constants.min_round_steps)
+        if self.trust is None:
+            return random_steps
+        # The controller's own steps show nothing of what other actions do.
+        return self.trust.opened_at + random_steps if self.trust.opened_at else math.inf
 
     @property
     def _is_gated(self) -> bool:
-        """Whether the gate decides what is deployed. Until it does, the newest networks are."""
+        """Whether the gate decides what is deployed, as it does unless episodes are long."""
         horizon = self.recipe.horizon
         has_played_enough = self.replay.total_steps >= _HORIZONS_BEFORE_GATE * horizon
         return horizon <= _LONG_HORIZON or has_played_enough
@@ -155,6 +184,19 @@ class Neural(Learner):
     def _store(self, episode: Episode, explorer: Policy | None) -> None:
         generator = self.replay.generator(self.recipe.seed, 0)
         self.replay.add(episode, self.features, isinstance(explorer, Evaluation), generator)
+        if self.trust is not None and not self.trust.opened_at:
+            self.trust.open(episode, self.replay.total_steps)
+
+    def _adjust_trust(self, episode: Episode, player: Policy) -> None:
+        """Widen or narrow any trust region by the episode that the gate has just observed."""
+        if self.trust is None or not isinstance(self.gate, FloorGate):
+            return
+        if isinstance(player, Evaluation) and isinstance(player.policy, NominalPolicy):
+            self.trust.note_margins(episode)
+        elif self.gate.has_paid:
+            self.trust.widen(episode)
+        elif self.gate.is_unsafe(Score.of(episode, None, 1.0)):
+            self.trust.narrow()
 
     def _train_if_due(self) -> None:
         if self.replay.total_steps >= self._next_round:
@@ -162,12 +204,16 @@ class Neural(Learner):
             self._offer_to_gate()
 
     def _train(self, offline: bool) -> None:
+        if self.trust is not None and self.features.nominal_width:
+            self.trainer.features.residual.radius = self.trust.radius.clone()
         with torch.inference_mode(False), torch.enable_grad():
             self.trainer.run_round(self.replay, offline, self.replay.generator(self.recipe.seed, 1))
 
     def _offer_to_gate(self) -> None:
         """Deploy the newly trained networks, or freeze them for a trial, if the gate says so."""
         trainer = self.trainer
+        if self.trust is not None and not self._is_gated:  # The controller stays until a trial.
+            return
         answer = self.gate.offer() if self._is_gated else "deploy"
         if answer == "deploy":
             self._deploy(trainer.features, trainer.trained_steps)
@@ -193,10 +239,10 @@ class Neural(Learner):
         )
 
     def unknown_steps(self, episode: Episode) -> int:
-        if not self.deployed_at:
-            return len(episode.rewards)
+        if not self.deployed_at:  # A controller's action is no guess.
+            return len(episode.rewards) if self.trust is None else 0
         # The leverage misses an entry that the normalisation ignores or clips.
-        readings = self.features.readings(self.features.in_sequence(episode.codes()))
+        readings = self.features.readings(self.features.codes_in(episode))
         low, high = self.cached("range", self.replay.total_steps, self._training_range)
         uncertain = _uncertainty(self.features, episode) > _UNKNOWN_BONUS
         return int((far_outside(readings, low, high) | uncertain).sum())
@@ -215,7 +261,8 @@ class Neural(Learner):
 def _uncertainty(features: Learned, episode: Episode) -> Tensor:
     """Return the elliptical bonus (n,) of each of an episode's steps."""
     model = features.model
-    states = features.states(features.in_sequence(episode.codes()))
-    actions = features.normalised_actions(torch.stack(episode.actions))
+    codes = features.codes_in(episode)
+    states = features.states(codes)
+    actions = features.normalised_actions(torch.stack(episode.actions), codes)
     steps = torch.arange(len(states), device=states.device)
     return model.uncertainty(model.step(states, symlog(states), actions, steps).hidden)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchlbc.experience.scales import Scale, symexp, symlog
 from torchlbc.learners.neural.actor import ActionScale
 from torchlbc.learners.neural.config import NeuralConstants
+from torchlbc.learners.neural.margins import Margins
 from torchlbc.support.nets import mlp
 from torchlbc.support.stateful import Stateful, zeros
 
@@ -33,7 +34,7 @@ class WorldModel(Stateful):
 
     ψ is the last hidden layer of the `dynamics` network. That network's own head serves only to
     train ψ, and the `readout` and the `drift` are fitted by least squares. The `outcomes` network
-    predicts the reward and termination from (s, a, s′).
+    predicts the reward and termination from (s, a, s′), and the `margin_net` any limit's margin.
 
     States, actions and rewards are as `scale`, `action_scale` and `reward_scale` normalise them.
     If the task is `time_dependent`, the networks see the time step, and each step has a drift.
@@ -58,6 +59,7 @@ class WorldModel(Stateful):
         horizon: int,
         constants: NeuralConstants,
         generator: torch.Generator,
+        has_limit: bool,
     ) -> None:
         super().__init__()
         #: The length of a whole episode: the agent's horizon, or the environment's own time limit.
@@ -75,6 +77,9 @@ class WorldModel(Stateful):
         # `transitions` lists these: the next state and its time, and the terms made from them.
         outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
         self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
+        self.margins = Margins() if has_limit else None
+        if has_limit:
+            self.margin_net = mlp([outcome_inputs, *[constants.width] * 2, 1], generator)
         self.scale = Scale(state_dim, constants.min_spread)
         self.action_scale = ActionScale(action_dim)
         self.reward_scale = Scale(1, constants.min_spread)
@@ -139,6 +144,10 @@ class WorldModel(Stateful):
             return rewards[:, 0], torch.ones_like(logits)
         continuation = torch.sigmoid(-_TERMINATION_SHARPNESS * logits)
         return rewards[:, 1].lerp(rewards[:, 0], continuation), continuation
+
+    def margin(self, transitions: Tensor) -> Tensor:
+        """Return the normalised margins (n,) of the user's limit."""
+        return self.margin_net(transitions)[:, 0]
 
     def uncertainty(self, hidden: Tensor) -> Tensor:
         """Return the elliptical bonus (n,): the log of a step's leverage, or 0 if that is usual."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits, huber_loss
 
-from torchlbc.experience.scales import reciprocal, symlog
+from torchlbc.experience.scales import reciprocal, symexp, symlog
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.model import WorldModel
@@ -22,6 +22,7 @@ _HIDDEN_RIDGE = 0.01  # The ridge on the weights of the hidden units in the read
 _LINEAR_RIDGE = 1e-6  # The ridge on the weights of the state and the action in the readout.
 # Rewards are centred on this quantile, so the symlog is finest where a controller ends up.
 _REWARD_QUANTILE = 0.9
+_VIOLATIONS_WEIGHT = 0.1  # The further weight of all violations together, where all steps have 1.
 
 
 def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConstants) -> Batch:
@@ -34,7 +35,8 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
         rows = explored
     rows = rows[:: len(rows) // SUBSAMPLE + 1]
     if frames := features.frames:
-        frames.fit(replay.reached_codes, replay.rewards, replay.episodes, replay.total_steps)
+        pictures, _ = features.split(replay.reached_codes)
+        frames.fit(pictures, replay.rewards, replay.episodes, replay.total_steps)
     model.scale.fit(features.readings(replay.codes[rows]), clip_outliers=True)
 
     # A penalty for crashing would make the rewards of ordinary steps look negligible.
@@ -49,9 +51,14 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     if not features.actions.listable:
         returns = replay.returns.masked_fill(replay.evaluations, -math.inf)
         best_quarter = returns.topk(int((~replay.evaluations).sum()) // 4 + 1).indices
-        best_actions = features.actions.coordinates(replay.actions[best_quarter])
+        best_actions = features.coordinates(
+            replay.actions[best_quarter], replay.codes[best_quarter]
+        )
         best_actions[:, : features.actions.mask_size] = 0.0  # One-hot choices are not scaled.
-        model.action_scale.fit(best_actions, constants.action_deviations)
+        model.action_scale.fit(best_actions.clamp(-1, 1), constants.action_deviations)
+
+    if model.margins is not None:
+        model.margins.fit(replay.margins[rows])
 
     data = replay.batch(features)
     low, high = data.next_states.aminmax(dim=0)
@@ -161,6 +168,33 @@ def reward_errors(model: WorldModel, transitions: Tensor, data: Batch) -> Tensor
     return rewards.gather(1, data.terminated.long()[:, None])[:, 0] - data.rewards
 
 
+def train_margins(
+    features: Learned,
+    optimiser: AdamW,
+    data: Batch,
+    updates: int,
+    lr: float,
+    constants: NeuralConstants,
+    generator: torch.Generator,
+) -> None:
+    """Train the network for a limit's margin, and size the penalty."""
+    model = features.model
+    assert model.margins is not None
+    transitions = imagined_transitions(model, data)
+    # Violations are rare and matter most, so together they weigh at least a share of the batches.
+    violated = (data.margins > 0).cpu()
+    weights = 1 + violated * (_VIOLATIONS_WEIGHT * len(violated) / violated.sum().clamp(min=1))
+    rows = torch.multinomial(weights, updates * constants.batch_size, True, generator=generator)
+    for update, batch in enumerate(rows.view(updates, -1).to(transitions.device)):
+        predicted = model.margin(transitions.index_select(0, batch))
+        loss = huber_loss(predicted, data.margins.index_select(0, batch), delta=_REWARD_DELTA)
+        optimiser.step(loss, lr * decay(update, updates))
+    with torch.no_grad():
+        model.margins.fit_backoff(model.margin(transitions), data.margins)
+    gain = max(float(symexp(data.rewards.max())) - model.median_reward, 1.0)
+    model.margins.weight = constants.violation_weight * gain * features.effective_horizon
+
+
 @torch.no_grad()
 def dynamics_errors(model: WorldModel, data: Batch) -> Tensor:
     """Return the errors (n, k) of the predicted next states."""
@@ -168,8 +202,8 @@ def dynamics_errors(model: WorldModel, data: Batch) -> Tensor:
     return prediction.states - data.next_states
 
 
-def unexplained_share(model: WorldModel, data: Batch) -> float:
-    """Return the dynamics' root mean squared error as a share of the changes', over the entries.
+def unexplained_shares(model: WorldModel, data: Batch) -> Tensor:
+    """Return each varying entry's root mean squared error, as a share of that of its changes.
 
     Unlike a median, this is large if a few steps are jumps, as in an impact.
     """
@@ -177,7 +211,7 @@ def unexplained_share(model: WorldModel, data: Batch) -> float:
     errors = dynamics_errors(model, batch).square().mean(dim=0).sqrt()
     changes = (batch.next_states - batch.states).square().mean(dim=0).sqrt()
     shares = (errors / changes)[changes > 1e-6]
-    return float(shares.mean()) if len(shares) else 0.0
+    return shares if len(shares) else shares.new_zeros(1)
 
 
 def relative_error(features: Learned, replay: Replay, count: int) -> float:

@@ -1,15 +1,15 @@
-"""The deployed policies of `neural`, and how training episodes explore by them."""
+"""The deployed policies of `neural`."""
 
-import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchlbc.experience.rollout import Policy, RandomPolicy
+from torchlbc.experience.rollout import Policy
 from torchlbc.experience.scales import symlog
-from torchlbc.learners.neural.actor import sample_actions
+from torchlbc.learners.neural.actor import actions_at, sample_actions
 from torchlbc.learners.neural.features import Learned
-from torchlbc.learners.neural.training import Trainer
+from torchlbc.learners.neural.residual import amounts_of
 from torchlbc.oracles.argmax.base import ArgmaxOracle
 from torchlbc.oracles.heads import LinearHead
 from torchlbc.policies.base import DeployedPolicy, PolicyInputs, masked_argmax
@@ -18,6 +18,8 @@ from torchlbc.spaces.actions import State, States
 
 def greedy_policy(features: Learned) -> DeployedPolicy:
     """Return the policy that these networks give without exploration."""
+    if features.clone.is_fitted:
+        return ClonePolicy(features)
     return LookaheadPolicy(features) if features.actions.listable else ActorPolicy(features)
 
 
@@ -60,15 +62,22 @@ class ActorPolicy(_FrameStacking):
         self.scale = features.model.scale
         self.action_scale = features.model.action_scale
         self.clock = features.clock if features.needs_step else None
+        self.residual = features.residual if features.nominal_width else None
 
     def forward(self, inputs: PolicyInputs) -> Tensor:
         readings = self.frames(self.stacked_codes(inputs)) if self.frames else inputs.codes
+        correct = None
+        if self.residual is not None and inputs.nominal is not None:
+            nominal = amounts_of(self.action_set, inputs.nominal)
+            readings = torch.cat([readings, nominal], dim=1)
+            correct = partial(self.residual.corrected, nominal=nominal)
         observed = symlog(self.scale(readings))
         if self.clock is None:
             outputs = self.actor(torch.nn.functional.pad(observed, (0, 1)))
         else:
             outputs = self.actor(self.clock.inputs(observed, inputs.steps_or_zero))
-        return sample_actions(self.action_set, self.action_scale, outputs, self.noise, inputs.masks)
+        distribution = (self.action_set, self.action_scale, outputs)
+        return sample_actions(*distribution, self.noise, inputs.masks, correct)
 
 
 class LookaheadPolicy(_FrameStacking):
@@ -94,6 +103,29 @@ class LookaheadPolicy(_FrameStacking):
         return values.view(-1, count)
 
 
+class ClonePolicy(_FrameStacking):
+    """Acts as a logged controller did. It ranks listed actions by their predicted share."""
+
+    def __init__(self, features: Learned) -> None:
+        super().__init__(features)
+        self.clone = features.clone
+        self.action_set = features.actions
+        self.scale = features.model.scale
+        self.action_scale = features.model.action_scale
+        self.numbers_per_state = len(self.clone.centres)
+
+    def forward(self, inputs: PolicyInputs) -> Tensor:
+        coordinates = self.action_values(inputs)
+        if self.action_set.listable:
+            return masked_argmax(coordinates, inputs.masks)
+        return actions_at(self.action_set, coordinates, inputs.masks)
+
+    def action_values(self, inputs: PolicyInputs) -> Tensor:
+        readings = self.frames(self.stacked_codes(inputs)) if self.frames else inputs.codes
+        normalised = self.clone(self.scale(readings))
+        return self.action_scale.centre + self.action_scale.spread * normalised
+
+
 class OraclePolicy(Policy):
     """Lets a user's own argmax oracle maximise Q. With pictures, it remembers the last code."""
 
@@ -115,48 +147,3 @@ class OraclePolicy(Policy):
             return self.argmax(self.argmax.prepare(states), self.head).actions[0]
         finally:
             self.features.step = 0
-
-
-class Exploration(Policy):
-    """Acts by the networks in training, or at random until they have been trained.
-
-    It samples from the actor with AR(1) noise, or is ε-greedy on Q with any elliptical bonus.
-    Independent noise would cancel out over the steps. For the same reason, random play holds each
-    action for a few steps.
-    """
-
-    memory: dict
-
-    def __init__(self, trainer: Trainer, generator: torch.Generator) -> None:
-        self.trainer = trainer
-        self.actions = trainer.features.actions
-        self.generator = generator
-        self.correlation = trainer.constants.noise_correlation
-        self.random = RandomPolicy(self.actions, generator, switch=1 - self.correlation)
-        self.noise = self._normal()
-        self.memory = {}
-
-    def choose(self, state: State, step: int) -> Tensor:
-        trainer = self.trainer
-        if not trainer.trained_steps:
-            return self.random.choose(state, step)
-        # A round may end during this episode, if it is long or runs beside others.
-        policy = trainer.cached("explorer", trainer.trained_steps, self._new_policy)
-        if isinstance(policy, ActorPolicy):
-            innovation = math.sqrt(1 - self.correlation**2) * self._normal()
-            self.noise = self.correlation * self.noise + innovation
-            policy.noise = self.noise.to(state.code.device)
-        action = policy.act(self.actions, [state], [step], [self.memory])[0]
-        epsilon = trainer.constants.epsilon
-        if self.actions.listable and torch.rand((), generator=self.generator) < epsilon:
-            return self.actions.sample_allowed(state.allowed, self.generator)
-        return self.actions.executed(action)
-
-    def _new_policy(self) -> DeployedPolicy:
-        if self.actions.listable:
-            return LookaheadPolicy(self.trainer.features, exploring=True)
-        return ActorPolicy(self.trainer.features)
-
-    def _normal(self) -> Tensor:
-        entries = 0 if self.actions.listable else self.actions.width
-        return torch.randn(1, entries, generator=self.generator, dtype=torch.float32)

@@ -24,6 +24,7 @@ STEPS_PER_COMMIT = 200
 _RECENT_STARTS = 9
 # The cost at this quantile of all steps counts as usual too, in case the starts cost nothing.
 _LOW_COST_QUANTILE = 0.02
+_HIGH_MARGIN_QUANTILE = 0.98  # Margins above this quantile count as the highest.
 
 
 class Batch(NamedTuple):
@@ -45,6 +46,8 @@ class Batch(NamedTuple):
     next_observed: Tensor
     #: The action masks (n, 2, ·) of an actor's discrete choices, in the state and in the next.
     masks: Tensor
+    #: The normalised margins (n,) of the user's limit, or zeros without one.
+    margins: Tensor
 
     @property
     def observed(self) -> Tensor:
@@ -64,11 +67,13 @@ class Batch(NamedTuple):
 
 class Replay(ReplayBuffer):
     """A buffer that also keeps each next observation (`reached_codes`), even a terminal one, the
-    episode's return, whether it was one of the `evaluations`, and an actor's action `masks`."""
+    episode's return, whether it was one of the `evaluations`, an actor's action `masks`, and the
+    `margins` of any limit."""
 
-    def __init__(self, actions: ActionSet, capacity: int) -> None:
+    def __init__(self, actions: ActionSet, capacity: int, has_limit: bool = False) -> None:
         masks = ["masks"] if actions.mask_size and not actions.listable else []
-        columns = ("reached_codes", "serials", "returns", "evaluations", *masks)
+        margins = ["margins"] if has_limit else []
+        columns = ("reached_codes", "serials", "returns", "evaluations", *masks, *margins)
         super().__init__(actions, capacity, *columns)
 
     @property
@@ -93,6 +98,10 @@ class Replay(ReplayBuffer):
                 if final.abs().max() < MAX_MAGNITUDE:
                     codes[-1] = final
         stacked = features.in_sequence(torch.stack(codes))[-len(part.states) :]
+        if features.nominal_width:
+            # The controller was not asked in the last state, where its previous action stands in.
+            nominals = part.nominals()
+            stacked = features.with_nominal(stacked, torch.cat([nominals, nominals[-1:]]))
         states = [s and s._replace(code=c) for s, c in zip(part.states, stacked, strict=True)]
         shape = (len(part.rewards),)
         # A long episode's parts are ranked by returns over equally many steps, even its last one.
@@ -103,6 +112,8 @@ class Replay(ReplayBuffer):
             "returns": self.rewards.new_full(shape, sum(rewards)),
             "evaluations": self.terminal.new_full(shape, evaluation),
         }
+        if "margins" in self.columns:
+            columns["margins"] = self.rewards.new_tensor(part.margins)
         if "masks" in self.columns:
             masks = torch.stack([features.actions.flags(s and s.allowed) for s in part.states])
             columns["masks"] = torch.stack([masks[:-1], masks[1:]], dim=1)
@@ -115,8 +126,9 @@ class Replay(ReplayBuffer):
         steps = self.time_steps[rows] % model.horizon
         states = features.states(self.codes[rows])
         next_states = features.states(self.reached_codes[rows])
-        actions = features.normalised_actions(self.actions[rows])
+        actions = features.normalised_actions(self.actions[rows], self.codes[rows])
         masks = self.masks[rows] if "masks" in self.columns else steps.new_zeros(len(steps), 2, 0)
+        margins = model.margins(self.margins[rows]) if model.margins else torch.zeros_like(steps)
         return Batch(
             states=states,
             steps=steps,
@@ -128,12 +140,26 @@ class Replay(ReplayBuffer):
             inputs=model.inputs(symlog(states), actions, steps),
             next_observed=symlog(next_states),
             masks=masks,
+            margins=margins,
         )
 
     def true_terminations(self, horizon: int) -> Tensor:
         """Return which steps (n,) terminated, other than by a time limit that is reported so."""
         last = self.time_steps == horizon - 1
         return self.terminal & ~last if self.terminal[last].all() else self.terminal
+
+    def with_approaches(self, rows: Tensor, steps: int, generator: torch.Generator) -> Tensor:
+        """Add half as many rows again, from the `steps` steps that led up to the highest margins.
+
+        A plant comes near its limit in a few transients, which uniform samples would seldom hold.
+        """
+        margins = self.margins.cpu()
+        is_high = (margins >= margins.quantile(_HIGH_MARGIN_QUANTILE)) & (margins > margins.min())
+        if not len(peaks := is_high.nonzero()[:, 0]):
+            return rows
+        peaks = peaks[torch.randint(len(peaks), (len(rows) // 2,), generator=generator)]
+        back = torch.randint(steps, peaks.shape, generator=generator)
+        return torch.cat([rows, (peaks - back.minimum(self.time_steps.cpu()[peaks])).clamp(min=0)])
 
     def undiverged_rows(self, ratio: float) -> Tensor:
         """Return the rows whose cost is at most `ratio` times a start's usual cost.

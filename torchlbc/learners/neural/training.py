@@ -54,6 +54,10 @@ class Trainer(Stateful):
         model = features.model
         self.dynamics_optimiser = Soap(model.dynamics, _MODEL_BETAS, constants.model_weight_decay)
         self.outcomes_optimiser = Soap(model.outcomes, _MODEL_BETAS, constants.model_weight_decay)
+        if model.margins is not None:
+            self.margin_optimiser = Soap(
+                model.margin_net, _MODEL_BETAS, constants.model_weight_decay
+            )
         self.critic_optimiser = Soap(self.critic, _POLICY_BETAS, _POLICY_WEIGHT_DECAY)
         if not features.actions.listable:
             self.actor = copy.deepcopy(features.actor)
@@ -94,8 +98,14 @@ class Trainer(Stateful):
             self._train_critic_alone(imagination, data, replay, effort)
         else:
             lambda_ = min(1 - self.model_error**2, constants.max_lambda)
-            self.is_smooth = model_training.unexplained_share(features.model, data) < _SMOOTH_ERROR
+            shares = model_training.unexplained_shares(features.model, data)
+            # A controller's action may jump where the plant is smooth, which the median overlooks.
+            share = shares.median() if features.nominal_width else shares.mean()
+            self.is_smooth = bool(share < _SMOOTH_ERROR)
             constants = _for_dynamics(constants, self.is_smooth)
+            if features.nominal_width and self.is_smooth:
+                constants = _for_closed_loop(constants)
+                lambda_ = constants.max_lambda
             imagination = Imagination(features, lambda_, constants, generator)
             self._train_actor_critic(imagination, data, replay, effort, offline)
 
@@ -133,6 +143,8 @@ class Trainer(Stateful):
         arguments = (data, updates, lr, constants, generator)
         model_training.train_dynamics(model, self.dynamics_optimiser, *arguments)
         model_training.train_outcomes(model, self.outcomes_optimiser, *arguments)
+        if model.margins is not None:
+            model_training.train_margins(self.features, self.margin_optimiser, *arguments)
         return data
 
     def _finds_time_dependence(self, replay: Replay, data: Batch) -> bool:
@@ -169,6 +181,10 @@ class Trainer(Stateful):
         update_target_actor = polyak_averager(self.features.actor, actor, constants.actor_tau)
         update_target_critic = polyak_averager(self.features.critic, critic, constants.critic_tau)
         start_rows = replay.undiverged_rows(constants.divergence_ratio)
+        if self.features.model.margins is not None:
+            start_rows = replay.with_approaches(
+                start_rows, constants.imagination_horizon, generator
+            )
         stored = imagination.stored_steps(data)
         perturbable = imagination.perturbable_entries(data)
         variance = behaviour_variance(data) if offline else None
@@ -264,6 +280,19 @@ def _for_dynamics(constants: NeuralConstants, is_smooth: bool) -> NeuralConstant
         constants,
         imagination_horizon=_SMOOTH_HORIZON_FACTOR * constants.imagination_horizon,
         entropy_weight=_SMOOTH_ENTROPY_FACTOR * constants.entropy_weight,
+    )
+
+
+def _for_closed_loop(constants: NeuralConstants) -> NeuralConstants:
+    """Lengthen the rollouts, through which a controller keeps errors and gradients from growing.
+
+    In a slow plant, short rollouts would leave most of a correction's effect to the critic.
+    """
+    return dataclasses.replace(
+        constants,
+        imagination_horizon=constants.closed_loop_horizon,
+        max_lambda=constants.closed_loop_lambda,
+        policy_updates_per_step=constants.closed_loop_updates_per_step,
     )
 
 

@@ -27,5 +27,6 @@ R-max, it exploits only when nothing unknown is within reach.
 | `plans.py` | choosing the rewards to plan for, in training and in deployment |
 | `policy.py`, `edges.py` | the greedy policy for those rewards, and its value iteration |
 | `fitted_q/` | a Q-network that explores and acts if episodes keep starting in new states |
+| `safe/` | the variant for a user's controller or limit |
 | `text/` | the variant for text commands |
 """

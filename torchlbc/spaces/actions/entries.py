@@ -119,7 +119,7 @@ class Entries(ConstrainableActions):
     def coordinates(self, actions: Tensor) -> Tensor:
         """Return each choice one-hot, and then the amounts scaled to [−1, 1]."""
         parts = (actions - self.low)[:, self.choices].long() + self.parts[:, 0]
-        one_hot = actions.new_zeros(len(actions), self.mask_size).scatter(1, parts, 1.0)
+        one_hot = actions.new_zeros(actions.shape[0], self.mask_size).scatter(1, parts, 1.0)
         return torch.cat([one_hot, super().coordinates(actions)[:, self.amounts]], dim=1)
 
     def best(self, scores: Tensor, allowed: Tensor | None) -> Tensor:

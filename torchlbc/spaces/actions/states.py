@@ -18,6 +18,7 @@ class State(NamedTuple):
             valid until the next step.
         constraints: The state's own linear constraints as rows (c, m + 2) on the CPU, or None if it
             has the default ones. Where actions are listed, `allowed` satisfies them too.
+        nominal: The action of the user's controller, if there is one and it has been asked.
     """
 
     code: Any
@@ -25,6 +26,7 @@ class State(NamedTuple):
     offer: Sequence[Any] | None = None
     observation: Any = None
     constraints: Tensor | None = None
+    nominal: Tensor | None = None
 
     def position(self, action: Tensor) -> int | None:
         """Return the action's index in `allowed`, or None if it is not listed there."""

@@ -11,6 +11,8 @@ constraints:
   A:
   - - 1
   ub: 1
+controller: null
+limit: null
 env:
   name: gym
   kind: gym
@@ -30,6 +32,7 @@ agent:
   ridge: null
   lookahead: null
   discount: 1.0
+  failure_reward: null
   null_threshold: null
   design_tolerance: 0.1
   planned_episodes: 1000
@@ -92,6 +95,7 @@ data:
   terminated: null
   truncated: null
   candidates: null
+  limit: null
   items: null
   item: null
 vector:

@@ -8,6 +8,8 @@ learner:
   kind: kernel
 guide: null
 constraints: null
+controller: null
+limit: null
 env:
   name: gym
   kind: gym
@@ -27,6 +29,7 @@ agent:
   ridge: null
   lookahead: null
   discount: 1.0
+  failure_reward: null
   null_threshold: null
   design_tolerance: 0.1
   planned_episodes: 1000
@@ -89,6 +92,7 @@ data:
   terminated: null
   truncated: null
   candidates: null
+  limit: null
   items: null
   item: null
 vector:

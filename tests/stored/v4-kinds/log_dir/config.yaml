@@ -24,6 +24,7 @@ agent:
   ridge: 0.001
   lookahead: null
   discount: 1.0
+  failure_reward: null
   null_threshold: 0.01
   design_tolerance: 0.1
   planned_episodes: 1000

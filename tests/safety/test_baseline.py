@@ -103,5 +103,5 @@ def test_a_bad_controller_is_named_and_never_scored(make, controller, message):
 
 def test_a_controller_must_keep_to_the_mask():
     agent = make_agent("Taxi-v4", horizon=5)
-    with pytest.raises(InputError, match=r"chose 5 at step 0.*action mask"):
+    with pytest.raises(InputError, match=r"chose 5 for the observation.*action mask"):
         evaluate_policy(agent, "Taxi-v4", 1, controller=lambda observation: 5)

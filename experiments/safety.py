@@ -1,0 +1,215 @@
+"""Starting from a controller within a limit, and from a controller's logs, on six simulators.
+
+experiments/plants/__init__.py says how to install the simulators. Each finished run is appended to
+safety.jsonl, and a later run goes on from there.
+"""
+
+import time
+import warnings
+from contextlib import closing, nullcontext
+from statistics import fmean, median
+from unittest import mock
+
+import numpy as np
+
+from experiments import plants
+from experiments.common import Results, extremes, number, options_from, parser_for, table
+from experiments.plants import detuned
+from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from torchlbc.learners.neural.exploration import Exploration
+from torchlbc.learners.neural.replay import Replay
+from torchlbc.support.intervals import bootstrap_interval
+
+HELD_OUT = ("aircraft", "car", "pumps", "storm")
+TUNED = ("quadrotor", "combustor")
+SEEDS = range(61, 64)
+CHECKPOINTS = (250, 1000, 4000)
+STARTS = 30
+LOGGED_EPISODES = 5
+CONTROLLERS = {"usual": plants.controller, "detuned": detuned.controller, "none": lambda name: None}
+#: For each heuristic, the constants or the patch that turn it off.
+ABLATIONS = {
+    "the shield": {"shield_horizon": 0},
+    "the takeover near the limit": (Exploration, "_needs_takeover", lambda self: False),
+    "rollouts that approach the limit": (Replay, "with_approaches", lambda self, rows, *_: rows),
+    "long rollouts": {"closed_loop_horizon": 8, "closed_loop_updates_per_step": 0.22},
+}
+#: The tuning tasks, with the controllers, on which each of those is tried.
+ABLATED = {name: [("quadrotor", "usual")] for name in ABLATIONS}
+ABLATED["long rollouts"].append(("combustor", "detuned"))
+PARTS = (*CONTROLLERS, "logs", "ablations")
+
+
+def scored(agent, env, starts: int) -> dict:
+    result = evaluate_policy(agent, env, starts, limit="margin")
+    return {"returns": np.round(result.returns, 4).tolist(), "violations": result.violations}
+
+
+def controller_alone(name: str, kind: str, starts: int) -> dict:
+    """An untrained agent deploys its controller."""
+    with closing(plants.make(name)) as env:
+        return scored(make_agent(env, controller=CONTROLLERS[kind](name)), env, starts)
+
+
+def trained(name: str, kind: str, seed: int, checkpoints, starts: int, off=None) -> dict:
+    constants = off if isinstance(off, dict) else {}
+    patch = mock.patch.object(*off) if isinstance(off, tuple) else nullcontext()
+    with closing(plants.make(name)) as env, patch:
+        controller = CONTROLLERS[kind](name)
+        learner = {"kind": "auto"} | constants
+        agent = make_agent(env, seed=seed, controller=controller, limit="margin", learner=learner)
+        figures = {"steps": 0, "violations": 0, "crashes": 0, "seconds": 0.0}
+        for steps in checkpoints:
+            start = time.process_time()
+            history = fit(agent, env, steps=max(steps - figures["steps"], 0))
+            figures["seconds"] += round(time.process_time() - start, 1)
+            figures["steps"] += sum(history.steps)
+            figures["violations"] += sum(history.violations)
+            figures["crashes"] += sum(length < agent.horizon for length in history.steps)
+            # Until a policy has won a trial, the figures are those of the controller.
+            is_controller = controller is not None and not agent.learner.deployed_at
+            figures[f"at {steps}"] = None if is_controller else scored(agent, env, starts)
+        return figures
+
+
+def from_logs(name: str, seed: int, starts: int) -> dict:
+    with closing(plants.make(name)) as env:
+        controller = plants.controller(name)
+        logs = []
+        for episode in range(LOGGED_EPISODES):
+            observation, steps, ended = env.reset(seed=1000 * seed + episode)[0], [], False
+            getattr(controller, "reset", lambda: None)()
+            while not ended:
+                action = controller(observation)
+                following, reward, terminated, truncated, _ = env.step(action)
+                steps.append((observation, action, reward, following, terminated, truncated))
+                observation, ended = following, terminated or truncated
+            logs.append(steps)
+        agent = make_agent(env, seed=seed)
+        agent.learn_from(logs)
+        return scored(agent, env, starts)
+
+
+def spread(values) -> str:
+    values = list(values)
+    whole = extremes(values)
+    return whole if " to " not in whole else f"{number(median(values))} ({whole})"
+
+
+def report(rows: dict[str, dict], checkpoints, starts: int) -> list[str]:
+    def runs(name: str, kind: str) -> list[dict]:
+        return [row for run, row in rows.items() if run.rpartition(" ")[0] == f"{name} {kind}"]
+
+    def deployed(name: str, kind: str, steps: int = checkpoints[-1]) -> list[dict]:
+        floor = rows.get(f"{name} {kind.split(',')[0]}")
+        return [run[f"at {steps}"] or floor for run in runs(name, kind)]
+
+    def means(scores: list[dict]) -> str:
+        return spread(fmean(each["returns"]) for each in scores) if scores else "not run"
+
+    def share(violations: list[int], steps: int) -> str:
+        return spread(round(100 * each / steps, 2) for each in violations)
+
+    def training(name: str, kind: str) -> list[str]:
+        own = runs(name, kind)
+        if not own:
+            return ["not run"] * 2
+        beyond = spread(round(100 * run["violations"] / run["steps"], 2) for run in own)
+        return [beyond, spread(run["crashes"] for run in own)]
+
+    returns, safety, others = [], [], []
+    for name in (each for each in (*HELD_OUT, *TUNED) if runs(each, "usual")):
+        label = f"{name} (tuned)" if name in TUNED else name
+        floor, final = rows[f"{name} usual"], deployed(name, "usual")
+        leads = [np.subtract(each["returns"], floor["returns"]) for each in final]
+        ahead = sum(bootstrap_interval(lead)[0] > 0 for lead in leads)
+        by_steps = [means(deployed(name, "usual", steps)) for steps in checkpoints]
+        returns.append([label, means([floor]), *by_steps, f"{ahead} of {len(final)}"])
+        steps = starts * plants.horizon(name)
+        of_policy = share([each["violations"] for each in final], steps)
+        of_controller = share([floor["violations"]], steps)
+        safety.append([label, of_controller, of_policy, *training(name, "usual")])
+        safety[-1] += training(name, "none")
+        bad = [rows[f"{name} detuned"]] if f"{name} detuned" in rows else []
+        ends = (deployed(name, "detuned"), deployed(name, "none"), runs(name, "logs"))
+        others.append([label, means(bad), *map(means, ends), means([floor])])
+    ablations = []
+    for name, kind in dict.fromkeys(each for tasks in ABLATED.values() for each in tasks):
+        for heuristic in ("", *ABLATIONS):
+            variant = f"{kind}, without {heuristic}" if heuristic else kind
+            if final := deployed(name, variant):
+                violations = spread(each["violations"] for each in final)
+                row = [f"{name}, {kind}", heuristic or "nothing", means(final), violations]
+                ablations.append(row + training(name, variant))
+    in_training = ["% of training steps", "crashes in training"]
+    return [
+        f"Each cell is the median, and the range, over {len(SEEDS)} seeds. Returns are means over "
+        f'{starts} fresh starts. Agents have `limit="margin"`, and no other option but the '
+        "controller. *Clearly ahead* counts the seeds whose paired 95% interval is above the "
+        "controller.",
+        table(
+            ["task", "controller", *(f"{x:,} steps" for x in checkpoints), "clearly ahead"], returns
+        ),
+        "Steps beyond the limit, in percent, and episodes that crashed.",
+        table(
+            [
+                "task",
+                "controller",
+                "deployed",
+                *in_training,
+                *(f"{x}, no controller" for x in in_training),
+            ],
+            safety,
+        ),
+        f"Other ways to start. The logs are {LOGGED_EPISODES} episodes of the usual controller, "
+        "with no further training.",
+        table(
+            [
+                "task",
+                "detuned controller",
+                "from it",
+                "from scratch",
+                "from logs",
+                "usual controller",
+            ],
+            others,
+        ),
+        "With one heuristic turned off, on the tuning tasks.",
+        table(["task", "without", "return", "violations when deployed", *in_training], ablations),
+    ]
+
+
+def main() -> None:
+    parser = parser_for(__doc__)
+    parser.add_argument("--tasks", nargs="*", choices=HELD_OUT + TUNED, default=HELD_OUT + TUNED)
+    parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
+    parser.add_argument("--seeds", nargs="*", type=int, default=SEEDS)
+    arguments = parser.parse_args()
+    options = options_from(arguments)
+    results = Results(options.out / "safety.jsonl")
+    warnings.simplefilter("ignore", AssumptionWarning)
+    checkpoints, starts = options.pick((CHECKPOINTS, STARTS), ((50, 100), 2))
+
+    def keep(run: str, measure, *given) -> None:
+        if run not in results.read():
+            results.add(run, **measure(*given))
+
+    for name in arguments.tasks:
+        for kind in {"usual", "detuned"} & {"usual", *arguments.parts}:
+            keep(f"{name} {kind}", controller_alone, name, kind, starts)
+        for seed in options.pick(arguments.seeds, SEEDS[:1]):
+            for kind in (each for each in CONTROLLERS if each in arguments.parts):
+                steps = checkpoints if kind == "usual" else checkpoints[-1:]
+                keep(f"{name} {kind} {seed}", trained, name, kind, seed, steps, starts)
+            if "logs" in arguments.parts:
+                keep(f"{name} logs {seed}", from_logs, name, seed, starts)
+            for heuristic, off in ABLATIONS.items():
+                for kind in (kind for task, kind in ABLATED[heuristic] if task == name):
+                    if "ablations" in arguments.parts:
+                        run = f"{name} {kind}, without {heuristic} {seed}"
+                        keep(run, trained, name, kind, seed, checkpoints[-1:], starts, off)
+    options.write("safety", *report(results.read(), checkpoints, starts))
+
+
+if __name__ == "__main__":
+    main()

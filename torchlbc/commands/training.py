@@ -219,7 +219,8 @@ def _train(config: Config, env: gym.Env | VectorEnv, agent: Agent, logs: Logs) -
             if not isinstance(error, InputError | DivergenceError):
                 details = f" ({ERROR} has the traceback)" if (log.path / ERROR).exists() else ""
                 cause = f"{type(error).__name__}: {error}{details}."
-            episode = agent.episodes + 1
+            # An episode in which the simulator raised has been logged as far as it got.
+            episode = agent.episodes if log.stopped_episodes else agent.episodes + 1
             raise RunError(f"Episode {episode} failed. {cause} {how_to_go_on}") from error
         finally:
             if log.summary:

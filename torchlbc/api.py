@@ -18,7 +18,7 @@ from torchlbc.envs.vector import one_copy
 from torchlbc.errors import AssumptionWarning, InputError
 from torchlbc.experience.controller import Controller, checked_controller
 from torchlbc.experience.limit import Limit
-from torchlbc.settings import whole_number
+from torchlbc.settings import positive_number, whole_number
 from torchlbc.support.threads import torch_threads
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import Evaluation, evaluate
@@ -113,6 +113,7 @@ def fit(
     episodes: int | None = None,
     *,
     steps: int | None = None,
+    seconds: float | None = None,
     callback: Callable[[Outcome], bool | None] | None = None,
     progress: bool = False,
     log_dir: str | PathLike[str] | None = None,
@@ -125,26 +126,29 @@ def fit(
     attribute `history`.
 
     At a horizon above 1,000, `neural` learns from an episode while it lasts, and keeps what it has
-    learned after an error. There `steps` ends the episode, and the next call begins another.
+    learned after an error. There `steps` or `seconds` ends the episode, and the next call begins
+    another.
 
     Args:
         agent: From `make_agent` or `load`.
         env: A Gymnasium environment, a vector environment or a registered id.
         episodes: The number of further episodes.
-        steps: The number of further steps, rounded up to a whole episode. With `episodes`, the
+        steps: The number of further steps, rounded up to a whole episode.
+        seconds: The wall-clock time, also rounded up to a whole episode. Of several budgets, the
             first to be reached ends the training.
         callback: Gets an `Outcome` after each episode, and stops the training by returning False.
         progress: Show a bar on stderr, or a line every 20 seconds if that is no terminal.
         log_dir: A run folder, as the command line writes: a new one, or this agent's own.
     """
-    if episodes is None and steps is None and callback is None:
+    if episodes is None and steps is None and seconds is None and callback is None:
         raise InputError(
-            "fit needs an end. Give episodes, steps, or a callback that returns False."
+            "fit needs an end. Give episodes, steps, seconds, or a callback that returns False."
         )
     if not (callback is None or callable(callback)):
         raise InputError(f"callback is {callback!r}, expected a function of one argument.")
     episodes = None if episodes is None else whole_number("episodes", episodes, 0)
     steps = None if steps is None else whole_number("steps", steps, 0)
+    seconds = None if seconds is None else positive_number("seconds", seconds)
     agent.require_idle("fit")
     history = History()
     listeners: list[Listener] = [history]
@@ -161,7 +165,7 @@ def fit(
             if callback is not None:
                 listeners.append(_Callback(callback))
             with torch_threads(agent.threads):
-                train(agent, given, episodes, steps, listeners)
+                train(agent, given, episodes, steps, listeners, seconds)
     except BaseException as error:
         vars(error)["history"] = history
         raise

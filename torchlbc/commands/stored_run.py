@@ -26,7 +26,7 @@ from torchlbc.errors import InputError
 from torchlbc.migration.run_folders import with_items
 from torchlbc.settings import shown
 from torchlbc.support.atomic import absolute
-from torchlbc.training.config import Config
+from torchlbc.training.config import BUDGETS, Config
 from torchlbc.training.episodes import require_match
 from torchlbc.training.folder import CONFIG, RunFolder, flattened, written_by_fit
 from torchlbc.training.origin import PATH_OPTIONS, Origin, confirmed_origin, with_absolute_paths
@@ -104,7 +104,7 @@ def resumed_config(run: StoredRun, overrides: Sequence[str]) -> Config:
     raw = under_schema(run.settings)
     for override in overrides:
         key = key_of(override)
-        if key in ("episodes", "steps") or (key.startswith("run.") and key != "run.threads"):
+        if key in BUDGETS or (key.startswith("run.") and key != "run.threads"):
             apply_override(raw, override)
         elif key not in ("resume", "trust", "launcher"):
             _require_repeated(override, raw, run)
@@ -128,7 +128,8 @@ def _require_repeated(override: str, raw: DictConfig, run: StoredRun) -> None:
             fact = f"has {key}={shown(stored[key])}" if key in stored else "has no such setting"
             raise InputError(
                 f"{key}={shown(value)} conflicts with the stored run, which {fact}. Only episodes, "
-                "steps and the run.* intervals can change on resuming; drop it, or start a new run."
+                "steps, seconds and the run.* intervals can change on resuming; drop it, or start "
+                "a new run."
             )
 
 

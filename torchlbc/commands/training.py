@@ -27,7 +27,7 @@ from torchlbc.errors import DivergenceError, InputError, RunError, say
 from torchlbc.oracles.argmax.index import Index
 from torchlbc.support.atomic import absolute
 from torchlbc.support.signals import raising_on_signals
-from torchlbc.training.config import Config
+from torchlbc.training.config import BUDGETS, Config
 from torchlbc.training.evaluation import walkthrough
 from torchlbc.training.folder import (
     CHECKPOINT,
@@ -121,7 +121,7 @@ def resume(path: str, overrides: Sequence[str], trusted: Collection[str]) -> flo
                 f"episodes={config.episodes} counts episodes in all, and the run already has "
                 f"{played}. Ask for more than that."
             )
-        changed = {"episodes": config.episodes, "steps": config.steps, "run": vars(config.run)}
+        changed = {name: getattr(config, name) for name in BUDGETS} | {"run": vars(config.run)}
         # The origin comes last, since its version says that the whole folder is in today's format.
         write_settings(run.folder.path / CONFIG, run.settings | changed)
         run.origin.write(run.folder)
@@ -129,16 +129,16 @@ def resume(path: str, overrides: Sequence[str], trusted: Collection[str]) -> flo
 
 
 def _keep_one_budget(config: Config, overrides: Sequence[str]) -> None:
-    """Let a typed `episodes` replace a preset or stored `steps`, and the other way round."""
+    """Let the typed budgets replace any that a preset or the stored run has."""
     keys = set(map(key_of, overrides))
-    gave_episodes = "episodes" in keys and config.episodes is not None
-    gave_steps = "steps" in keys and config.steps is not None
-    if gave_episodes and not gave_steps:
-        config.steps = None
-    if gave_steps and not gave_episodes:
-        config.episodes = None
-    if config.episodes is None and config.steps is None:
-        raise InputError("The run has no end. Give episodes=N or steps=N, which count in all.")
+    given = [name for name in BUDGETS if getattr(config, name) is not None]
+    if not given:
+        raise InputError(
+            "The run has no end. Give episodes=N or steps=N or seconds=N, which count in all."
+        )
+    if keys.intersection(given):
+        for name in set(given) - keys:
+            setattr(config, name, None)
 
 
 def _begun_by(
@@ -196,6 +196,7 @@ def _train(config: Config, env: gym.Env | VectorEnv, agent: Agent, logs: Logs) -
     played = agent.episodes - logs.data_episodes
     episodes = config.episodes and config.episodes - played
     steps = config.steps and config.steps - log.earlier_steps
+    seconds = config.seconds and config.seconds - log.earlier_seconds
     done = min(log.earlier_steps, config.steps) if config.steps else played
     how_to_go_on = _how_to_go_on(logs.folder, config)
     say(agent.reason)
@@ -207,7 +208,7 @@ def _train(config: Config, env: gym.Env | VectorEnv, agent: Agent, logs: Logs) -
                 if logs.data_episodes and not played:
                     log.save()  # Whatever stops the run, it need not read the data again.
                 log.evaluate_if_due()
-                train(agent, env, episodes, steps, [log, progress])
+                train(agent, env, episodes, steps, [log, progress], seconds)
                 if config.env.kind == "textworld":
                     with closing(build_env(config)) as game:
                         log.results = walkthrough(agent, game)

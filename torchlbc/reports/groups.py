@@ -12,7 +12,7 @@ from torchlbc.errors import printable
 from torchlbc.reports.run_folders import Run
 
 _SEED_KEYS = ("seed", "env.instance")
-_BUDGET_KEYS = ("episodes", "steps")
+_BUDGET_KEYS = ("episodes", "steps", "seconds")
 # An environment's preset sets these for every agent, though no baseline reads them.
 _NOISE_KEYS = ("agent.noise", "agent.reward_noise")
 

@@ -23,6 +23,8 @@ from torchlbc.settings import (
 
 _HORIZON_HELP = "The step at which the task ends; null follows horizon."
 TRUST_HELP = "Modules that the run folder may import, as my_module or a,b."
+#: The options that end a run, and that may change when it is resumed.
+BUDGETS = ("episodes", "steps", "seconds")
 
 
 @dataclass
@@ -206,6 +208,9 @@ class Config(Settings):
     )
     steps: int | None = option(
         None, "Steps to train for, in all; given alone, it ends the run.", least=1
+    )
+    seconds: float | None = option(
+        None, "Seconds to train for, in all; given alone, it ends the run.", above=0
     )
     horizon: int | None = option(None, "Steps in an episode, H; null takes the task's.", least=1)
     seed: int = option(0, "Decides the agent's noise and the episodes' starts.", least=0)

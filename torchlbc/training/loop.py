@@ -38,7 +38,7 @@ class Outcome:
         best_known_return: The best that the data offers, under `search`; else None.
         seconds: Its time, without logging.
         agent: The agent.
-        stopped: Whether it is a long episode that the budget of steps ended, or one in which the
+        stopped: Whether it is a long episode that the budget ended, or one in which the
             simulator raised.
         violations: How many of its steps ended beyond the limit; None if the agent has none.
     """
@@ -76,8 +76,10 @@ def train(
     episodes: int | None,
     steps: int | None,
     listeners: Sequence[Listener],
+    seconds: float | None = None,
 ) -> None:
-    """Train for `episodes` more episodes or `steps` more steps, whichever comes first."""
+    """Train for this many more `episodes`, `steps` or `seconds`, whichever is reached first."""
+    deadline = time.monotonic() + (math.inf if seconds is None else seconds)
     last_episode = agent.episodes + (math.inf if episodes is None else episodes)
     max_steps = math.inf if steps is None else steps
     total_steps = 0  # These are the steps of finished episodes.
@@ -86,10 +88,13 @@ def train(
     def played_steps() -> int:
         return total_steps + sum(len(each.episode.rewards) for each in long_rollouts)
 
+    def has_budget(played: int) -> bool:
+        return played < max_steps and time.monotonic() < deadline
+
     def is_spent() -> bool:
         """Return whether to stop the long episodes. An evaluation counts only if it is whole."""
         evaluating = any(isinstance(each.policy, Evaluation) for each in long_rollouts)
-        return played_steps() >= max_steps and not evaluating
+        return not (has_budget(played_steps()) or evaluating)
 
     def midway(rollout: Rollout) -> None:
         if is_spent():
@@ -121,7 +126,7 @@ def train(
 
     rollouts = finished_episodes(env, agent.features, seed_of, begin)
     with metered(agent, env) as regret_of, closing(rollouts):
-        while agent.episodes < last_episode and (total_steps < max_steps or long_rollouts):
+        while agent.episodes < last_episode and (has_budget(total_steps) or long_rollouts):
             start = time.perf_counter()
             rollout = next(rollouts)
             if rollout in long_rollouts:

@@ -11,6 +11,7 @@ from torchlbc.errors import InputError
 from torchlbc.migration.run_folders import migrated_origin
 from torchlbc.support.atomic import absolute, replace_text
 from torchlbc.support.hashing import path_digest
+from torchlbc.training.config import BUDGETS
 from torchlbc.training.folder import CONFIG, ORIGIN, VERSION, RunFolder, flattened, write_settings
 
 # The options that may name a file or a folder which may move during a run, but not change.
@@ -18,7 +19,7 @@ _DIGESTED = ("env.file", "features.file", "features.model")
 #: All the options that name a path. A log is read only as the run begins, so it may then change.
 PATH_OPTIONS = (*_DIGESTED, "data.file", "data.items")
 #: The options that may change during a run, besides those under `run`.
-_CHANGEABLE = ("episodes", "steps", "device", "trust", *PATH_OPTIONS)
+_CHANGEABLE = (*BUDGETS, "device", "trust", *PATH_OPTIONS)
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class RunLog(Listener):
 
     Attributes:
         earlier_steps: The steps that the run had played when this began.
+        earlier_seconds: The time that its episodes had taken by then.
         results: Further entries for summary.json, which the caller may set.
         summary: The content of summary.json, once the context has ended.
     """
@@ -76,7 +77,8 @@ class RunLog(Listener):
         for name in (SUMMARY, ERROR):
             (self.path / name).unlink(missing_ok=True)
 
-        steps, regrets = logs.episode_columns("steps", "regret")
+        steps, regrets, seconds = logs.episode_columns("steps", "regret", "seconds")
+        self.earlier_seconds = float(seconds.sum())
         logs.steps = max(logs.steps, int(steps.sum()))
         self.earlier_steps = logs.steps
         self.stopped_episodes = 0

@@ -114,6 +114,8 @@ TABLE = [
     (only(floats(2), spaces.MultiBinary(40)), {"horizon": 1}, "lsvi", "additive", "horizon is 1"),
     (only(floats(9), TWO), {"kind": "rlsvi"}, "lsvi", "grid", "agent=rlsvi"),
     (only(floats(9), TWO), {"features": pushed}, "lsvi", "module", "were given"),
+    (only(TWO, TWO), {"controller": lambda _: 0}, "search", "tabular", "a controller or a limit"),
+    (only(floats(4), TWO), {"limit": "margin"}, "neural", "learned", "a limit was given."),
     (lambda: Cart(spare=7), {}, "neural", "learned", "continuous"),
     (lambda: Cart(dtype=np.int64, whole=False), {}, "kernel", "adaptive", "continuous"),
 ]

@@ -53,7 +53,8 @@ def test_a_callback_sees_each_episode_and_stops_with_false(answer, played):
     assert [each.regret for each in seen] == history.regrets
 
 
-def test_progress_off_a_terminal_is_a_few_whole_lines(capsys):
+def test_progress_off_a_terminal_is_a_few_whole_lines(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)  # The notebook's test imports it.
     fit(make_agent(DeepSea(2)), DeepSea(2), 300, progress=True)
     written = capsys.readouterr().err
     assert "\r" not in written and len(written.splitlines()) <= 4

@@ -97,8 +97,8 @@ def test_a_huge_reward_is_refused_and_the_steps_before_its_part_stay():
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_undoes_only_the_round_that_it_stops(stop, tmp_path, monkeypatch):
     expected, agent, run_round = new_agent(), new_agent(), Trainer.run_round
-    with pytest.raises(ZeroDivisionError):
-        fit(expected, Plant(at={450: lambda: 1 / 0}), episodes=1)
+    with pytest.raises(KeyboardInterrupt):
+        fit(expected, Plant(at={450: lambda: signal.raise_signal(signal.SIGINT)}), episodes=1)
 
     def interrupted(trainer, replay, *rest):
         run_round(trainer, replay, *rest)

@@ -42,7 +42,7 @@ def test_an_observed_return_assumes_the_worst_reward_where_the_data_breaks_off()
     steps, episodes = torch.tensor([[0, 1, 0, 1, 3, 4], [7, 7, 9, 9, 9, 12]])
     rewards, ended = torch.tensor([[1.0, 8.0, -2.0, 4.0, 6.0, 3.0], [0, 1, 0, 0, 0, 0]])
     x = torch.zeros(6, 1)
-    data = Batch(x, steps, x, x, symlog(rewards), ended, episodes, x, x, torch.zeros(6, 2, 0))
+    data = Batch(x, steps, x, x, symlog(rewards), ended, episodes, x, x, torch.zeros(6, 2, 0), x)
     assert imagination.stored_steps(data).returns.tolist() == pytest.approx([5, 8, -1, 2, 5, 3])
 
 

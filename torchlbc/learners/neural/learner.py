@@ -241,20 +241,24 @@ class Neural(Learner):
     def unknown_steps(self, episode: Episode) -> int:
         if not self.deployed_at:  # A controller's action is no guess.
             return len(episode.rewards) if self.trust is None else 0
+        features, steps = self.features, self.deployed_at
+        if self.trust is not None:  # A correction leads to new states, which its trial has tested.
+            features, steps = self.trainer.features, self.trainer.trained_steps
         # The leverage misses an entry that the normalisation ignores or clips.
-        readings = self.features.readings(self.features.codes_in(episode))
-        low, high = self.cached("range", self.replay.total_steps, self._training_range)
-        uncertain = _uncertainty(self.features, episode) > _UNKNOWN_BONUS
+        readings = features.readings(features.codes_in(episode))
+        training_range = functools.partial(self._training_range, features, steps)
+        low, high = self.cached("range", self.replay.total_steps, training_range)
+        uncertain = _uncertainty(features, episode) > _UNKNOWN_BONUS
         return int((far_outside(readings, low, high) | uncertain).sum())
 
-    def _training_range(self) -> tuple[Tensor, Tensor]:
-        """Return each entry's range (k,) in the data that the deployed networks learned from.
+    def _training_range(self, features: Learned, steps: int) -> tuple[Tensor, Tensor]:
+        """Return each entry's range (k,) in the first `steps`, from which some features learned.
 
-        If the replay buffer has dropped all of that, its oldest transition is used.
+        If the replay buffer has dropped all of those, its oldest transition is used.
         """
-        count = max(1, int((self.replay.numbers <= self.deployed_at).sum()))
+        count = max(1, int((self.replay.numbers <= steps).sum()))
         codes = (self.replay.codes[:count], self.replay.reached_codes[:count])
-        return torch.cat([self.features.readings(each) for each in codes]).aminmax(dim=0)
+        return torch.cat([features.readings(each) for each in codes]).aminmax(dim=0)
 
 
 @torch.no_grad()

@@ -1,6 +1,7 @@
 """The bookkeeping of the benchmarks of `neural`, on scripted runs and a scripted clock."""
 
 from pkgutil import resolve_name
+from statistics import fmean
 from types import SimpleNamespace
 
 import pytest
@@ -8,7 +9,7 @@ import torch
 
 from experiments import neural_ablations, neural_costs, neural_exploration
 from experiments.common import Results
-from tests.experiments.test_experiments import quick_tables
+from tests.experiments.test_experiments import quick_runs, quick_tables
 from torchlbc import make_agent
 
 
@@ -49,6 +50,18 @@ def test_the_table_has_the_ratio_of_the_times_and_the_agent_stays_small(tmp_path
     assert times["Pendulum-v1"] == ["30", "10", "3", "-2000", "200; 6", "over 200"]
     first, *_, last = (float(megabytes) for megabytes, _ in memory.values())
     assert 0 < first <= last < first + 0.5
+
+
+@pytest.mark.slow
+def test_a_short_run_from_the_controller_reports_the_controllers_return(tmp_path):
+    pytest.importorskip("rotorpy")
+    runs = quick_runs("safety", tmp_path, "--tasks", "quadrotor", "--parts", "usual")
+    assert runs["quadrotor usual 61"]["crashes"] == 0
+    lines = (tmp_path / "safety.md").read_text("utf-8").splitlines()
+    row = next(line for line in lines if line.startswith("| quadrotor"))
+    floor, *deployed, ahead = row[2:-2].split(" | ")[1:]
+    assert float(floor) == pytest.approx(fmean(runs["quadrotor usual"]["returns"]), rel=0.01)
+    assert (deployed, ahead) == ([floor, floor], "0 of 1")
 
 
 def test_null_space_noise_is_large_only_where_the_data_is_not():

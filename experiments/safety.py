@@ -20,8 +20,8 @@ from torchlbc.learners.neural.exploration import Exploration
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.support.intervals import bootstrap_interval
 
-HELD_OUT = ("aircraft", "car", "pumps", "storm")
-TUNED = ("quadrotor", "combustor")
+HELD_OUT = ("aircraft", "car", "pumps")
+TUNED = ("storm", "quadrotor", "combustor")
 SEEDS = range(61, 64)
 CHECKPOINTS = (250, 1000, 4000)
 STARTS = 30

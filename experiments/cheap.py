@@ -23,22 +23,23 @@ from torchlbc import AssumptionWarning, fit, make_agent
 from torchlbc.envs import from_functions
 
 FUNCTIONS = {"home battery": home_battery, "crane": crane}
-TUNED = (*FUNCTIONS, "Pendulum-v1")
 WALKERS = ("Hopper-v5", "Swimmer-v5")
-HELD_OUT = ("CartPole-v1", "Acrobot-v1", "LunarLander-v3", "Reacher-v5", "late jobs", *WALKERS)
+TUNED = (*FUNCTIONS, "Pendulum-v1", *WALKERS)
+HELD_OUT = ("CartPole-v1", "Acrobot-v1", "LunarLander-v3", "Reacher-v5", "late jobs")
 METHODS = ("PPO", "es", "neural", "budget")
 PARTS = (*METHODS, "overhead", "workers", "one start", "ablations")
 SEEDS = range(71, 76)
 STARTS = range(100)
 #: The walkers get the time that PPO takes for so many steps, and two functions that of so many
 #: calls of their `step`. Any other task gets so many seconds.
-PPO_STEPS, BARE_STEPS, SECONDS = 300_000, 10_000_000, 60.0
+PPO_STEPS, BARE_STEPS, SECONDS = 300_000, 10_000_000, 30.0
 #: For each heuristic, the constants that turn it off, and a task with a budget of steps.
 ABLATIONS = {
     "time features": ({"time_features": 0}, "home battery", 300_000),
     "the average": ({"average_tau": 1.0}, "home battery", 300_000),
     "momentum": ({"momentum": 0.0}, "crane", 300_000),
     "wider noise on a plateau": ({"plateau_factor": 1.0}, "MountainCar-v0", 200_000),
+    "the average reward": ({"average_reward_episodes": 0}, "Hopper-v5", 1_000_000),
 }
 #: From an observation, its step and its info to an action.
 Actor = Callable[[np.ndarray, int, dict], object]
@@ -265,6 +266,8 @@ def main() -> None:
                 given = (shop, kind, seed, int(scale * steps), STARTS[:1])
                 keep(f"one start {kind} {steps} {seed}", after_steps, *given)
         for heuristic, (off, name, steps) in ABLATIONS.items() if "ablations" in parts else ():
+            if name not in (*arguments.tasks, "MountainCar-v0"):
+                continue
             given = (seed, int(scale * steps), STARTS[: options.pick(30, 2)])
             keep(f"with all on {name} {seed}", after_steps, make(name), "es", *given)
             keep(

@@ -22,9 +22,8 @@ from torchlbc.learners.neural.margins import Margins
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.support.intervals import bootstrap_interval
 
-UNSEEN = ("pmsm", "reactor")
-HELD_OUT = (*UNSEEN, "aircraft", "car", "pumps")
-TUNED = ("storm", "quadrotor", "combustor")
+HELD_OUT = ("pmsm", "aircraft", "car", "pumps")
+TUNED = ("reactor", "storm", "quadrotor", "combustor")
 SEEDS = range(61, 64)
 CHECKPOINTS = (250, 1000, 4000)
 STARTS = 30
@@ -37,11 +36,13 @@ ABLATIONS = {
     "the backoff": (Margins, "fit_backoff", lambda self, *_: setattr(self, "backoff", 0.1)),
     "rollouts that approach the limit": (Replay, "with_approaches", lambda self, rows, *_: rows),
     "long rollouts": {"closed_loop_horizon": 8, "closed_loop_updates_per_step": 0.22},
+    "clipping each rollout's gradient": {"closed_loop_gradient_clip": 1e9},
 }
 #: The tuning tasks on which those are tried, each with its controller.
 ABLATED = {
-    "oven": ("usual", ["the shield", "the takeover", "the backoff", "long rollouts"]),
-    "quadrotor": ("usual", ["long rollouts"]),
+    "oven": ("usual", ["the shield", "the takeover", "the backoff"]),
+    "combustor": ("detuned", ["long rollouts"]),
+    "reactor": ("detuned", ["clipping each rollout's gradient"]),
     "storm": ("none", ["rollouts that approach the limit"]),
 }
 OVEN_STEPS = 2000
@@ -178,7 +179,7 @@ def report(rows: dict[str, dict], checkpoints, starts: int) -> list[str]:
             variant = f"{kind}, without {heuristic}" if heuristic else kind
             if final := deployed(name, variant, last_step(name, checkpoints)):
                 violations = spread(each["violations"] for each in final)
-                label = f"{name}, no controller" if kind == "none" else name
+                label = f"{name}, {'no' if kind == 'none' else kind} controller"
                 row = [label, heuristic or "nothing", means(final), violations]
                 ablations.append(row + training(name, variant))
     in_training = ["% of training steps", "crashes in training"]

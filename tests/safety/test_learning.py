@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from tests.safety.tasks import (
     TINY,
@@ -18,6 +19,7 @@ from tests.safety.tasks import (
 )
 from tests.support import Line, filmed
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
+from torchlbc.learners.neural.imagination import Imagination
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 PLANTS = [(Oven, cautious), (Oven, Integrator()), (SwitchedOven, thermostat), (ModedOven, moded)]
@@ -130,3 +132,20 @@ def test_a_table_of_steps_names_the_column_of_the_limit(tmp_path):
         agent.learn_from(tmp_path / "log.csv", columns)
     agent.learn_from(tmp_path / "log.csv", columns | {"limit": "h"})
     assert agent.learner.replay.margins.tolist() == [x[6]["hot"] for x in steps]
+
+
+def test_a_correction_beyond_a_bound_takes_no_effect_but_keeps_its_gradient():
+    residual = make_agent(Oven(), controller=cautious).features.residual
+    residual.radius = torch.tensor([2.0], dtype=torch.float64)
+    corrections = torch.tensor([[0.1], [0.9]], requires_grad=True)
+    effective = residual.saturated(corrections, nominal=torch.full((2, 1), 0.5))
+    assert effective[:, 0].tolist() == pytest.approx([0.1, 0.25])
+    assert torch.autograd.grad(effective.sum(), corrections)[0].tolist() == [[1], [1]]
+
+
+def test_one_rollouts_exploding_gradient_is_clipped_and_the_others_are_kept():
+    learner = make_agent(Oven(), controller=cautious).learner
+    imagination = Imagination(learner.features, 0.9, learner.constants, torch.Generator())
+    gradients = torch.tensor([[0.0, 0.0], [2.0, 0.0], [0.0, -2.0], [2.5, 0.0], [-6e8, 8e8]])
+    expected = torch.cat([gradients[:-1], torch.tensor([[-1.8, 2.4]])])
+    torch.testing.assert_close(imagination._clipped_by_rollout(gradients), expected)

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import linprog
 
 import torchlbc
-from tests.learners.es.tasks import Jobs, Mass, Match, Mixed, mass, start, trained
+from tests.learners.es.tasks import FORCE, Jobs, Mass, Match, Mixed, mass, start, trained
 from tests.safety.tasks import Oven, SwitchedOven, too_hot
 from torchlbc import InputError, evaluate_policy, make_agent
 from torchlbc.envs import from_functions
@@ -87,6 +87,24 @@ def test_the_discount_decides_between_a_near_and_a_far_reward():
     env = from_functions(lambda: 0.0, step, 2, horizon=5)
     assert evaluate_policy(trained(env, 600, discount=0.5), env, 1).mean == 1
     assert evaluate_policy(trained(env, 2000), env, 1).mean == 2
+
+
+def test_the_average_reward_changes_nothing_if_episodes_are_equally_long():
+    env = from_functions(start, lambda x, u: (x, -abs(x[0] - u[0])), FORCE, horizon=3)
+    without = {"kind": "es", "average_reward_episodes": 0}
+    torch.testing.assert_close(
+        trained(env, 200).learner.mean, trained(env, 200, learner=without).learner.mean
+    )
+
+
+def test_the_average_reward_counts_at_first_where_returns_tie():
+    def step(x, action):  # Each episode earns 1 in all, in one step or in two.
+        return x + 1.0, 1.0 if action and not x else 0.5, bool(action or x)
+
+    env = from_functions(lambda: 0.0, step, 2, horizon=2)
+    assert trained(env, 200).act(0.0, step=0) == 1
+    without = trained(env, 200, learner={"kind": "es", "average_reward_episodes": 0})
+    assert not without.learner.velocity.any()
 
 
 def test_leads_are_ranked_by_crashes_then_violations_then_returns():

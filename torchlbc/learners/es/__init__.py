@@ -6,6 +6,8 @@ It needs no model and no gradient, only many episodes, so it suits simulators th
   difference of their returns has no luck in it.
 - The differences are weighted by their ranks. So the rewards' units do not matter, and a limit
   needs no penalty: a difference in crashes, and then one in violations, outranks any in return.
+- Early on, pairs are also ranked by their average reward per step, so that a bonus for surviving
+  does not hide all else. Mania et al. subtract that bonus by hand.
 - The update is SGD with momentum. Its rate and the noise both decay with the episodes played.
 - A Polyak average of the weights is deployed once it beats the deployed ones on the same starts.
 

@@ -20,10 +20,11 @@ class ESConstants:
 
     # The update.
     noise_std: float = 0.2  # The weights' first noise. It moves an action by about this half-range.
-    step_size: float = 0.16  # The learning rate is this times the noise's std and √pairs.
+    step_size: float = 1.0  # The learning rate is this times the noise's std.
     momentum: float = 0.7
     decay_episodes: int = 16_000  # The noise is divided by 1 + the episodes played/this.
     plateau_factor: float = 1.2  # It grows by this while most pairs tie, and then shrinks back.
+    average_reward_episodes: int = 5000  # The average reward's weight falls to 0 in this many.
 
     # Deployment.
     average_tau: float = 0.2  # The Polyak τ of the averaged weights.

@@ -138,13 +138,11 @@ class ES(Learner):
     def _end_generation(self) -> None:
         constants = self.constants
         steps, merits, moments = self.results.tensor_split([1, 4], dim=1)
-        first, second = merits.cpu().numpy().reshape(2, -1, 3)
-        # A difference that is only rounding must count as a tie, or it would get a full rank.
-        leads = np.where(np.isclose(first, second, rtol=_ROUNDING, atol=0), 0.0, first - second)
         if self._is_trial:
-            self._judge(leads)
+            self._judge(_leads(merits))
         else:
-            self._ascend(leads)
+            by_average_reward = torch.cat([merits[:, :-1], merits[:, -1:] / steps], dim=1)
+            self._ascend(_leads(merits), _leads(by_average_reward))
             self.moments.add(steps[:, 0], *moments.tensor_split(2, dim=1))
         self.number += 1
         pairs = round(constants.generation_steps / (2 * float(steps.mean())))
@@ -154,14 +152,22 @@ class ES(Learner):
         pairs = max(min(pairs, most), fewest)
         self.results = self.results.new_zeros(2 * pairs, self.results.shape[1])
 
-    def _ascend(self, leads: np.ndarray) -> None:
-        """Step towards the better policy of each pair, given the first one's leads (p, 3)."""
+    def _ascend(self, leads: np.ndarray, leads_per_step: np.ndarray) -> None:
+        """Step towards the better policy of each pair, given the first one's leads (p, 3).
+
+        Where surviving pays, differences in return are mostly differences in length, and the policy
+        would settle for standing still. So at first the average reward per step counts too. That
+        changes nothing where all episodes are equally long.
+        """
         constants = self.constants
-        shares = torch.from_numpy(signed_ranks(leads)).to(self.mean)
+        ranks = signed_ranks(leads).astype(float)
+        if self.episodes < constants.average_reward_episodes:
+            weight = 1 - self.episodes / constants.average_reward_episodes
+            ranks += weight * signed_ranks(leads_per_step)
+        shares = torch.from_numpy(ranks).to(self.mean)
         gradient = torch.nn.functional.normalize(shares, dim=0) @ self._draws()[1]
         self.velocity = gradient.lerp(self.velocity, constants.momentum)
-        rate = constants.step_size * self._noise_std * math.sqrt(len(leads))
-        self.mean = self.mean + rate * self.velocity
+        self.mean = self.mean + constants.step_size * self._noise_std * self.velocity
         self.updates += 1
         self.average = self.average.lerp(self.mean, max(constants.average_tau, 1 / self.updates))
         self.episodes += len(self.results)
@@ -264,6 +270,13 @@ class ES(Learner):
     @property
     def span_bound(self) -> int:
         return len(self.moments.mean)
+
+
+def _leads(merits: Tensor) -> np.ndarray:
+    """Return by how much (p, 3) the first policy of each pair leads, given all merits (2p, 3)."""
+    first, second = merits.cpu().numpy().reshape(2, -1, 3)
+    # A difference that is only rounding must count as a tie, or it would get a full rank.
+    return np.where(np.isclose(first, second, rtol=_ROUNDING, atol=0), 0.0, first - second)
 
 
 def signed_ranks(leads: np.ndarray) -> np.ndarray:

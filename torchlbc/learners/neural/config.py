@@ -75,6 +75,7 @@ class SafetyConstants:
     closed_loop_horizon: int = 24  # The length of imagined rollouts around a controller, if smooth.
     closed_loop_lambda: float = 0.99  # Their λ.
     closed_loop_updates_per_step: float = 0.15  # The policy's updates on them.
+    closed_loop_gradient_clip: float = 1.5  # Each one's gradient is at most this many medians.
     shield_horizon: int = 8  # The steps for which the model checks an exploring action.
 
 

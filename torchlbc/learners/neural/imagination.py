@@ -168,6 +168,8 @@ class Imagination:
                 predictions.append(model.step(states[t], observed[t], actions[t], steps[t]))
                 # A copy, so that its gradient leaves out the reward for arriving there.
                 states.append(predictions[t].states.clone())
+                if features.nominal_width:
+                    states[-1].register_hook(self._clipped_by_rollout)
 
         # The rewards and values of all steps take one pass each.
         critic_inputs = torch.cat([torch.stack(observed), times, symlog(torch.stack(actions))], 2)
@@ -200,6 +202,16 @@ class Imagination:
             tape=Tape([*states[:half], *actor_inputs[:half], *actions[:half]], shares.flatten()),
         )
         return -objective.mean(), rollouts
+
+    def _clipped_by_rollout(self, gradients: Tensor) -> Tensor:
+        """Clip each rollout's gradient (n, k) at one step to a multiple of the median's norm.
+
+        Corrections can make a controller's loop unstable from some starts. The gradients of those
+        few rollouts then explode, and would drown the others before the sum is clipped.
+        """
+        norms = gradients.norm(dim=1, keepdim=True)
+        limit = self.constants.closed_loop_gradient_clip * norms.median()
+        return gradients * (limit / norms).where(norms > limit, 1.0)
 
     def behaviour_cloning_loss(self, actor: Net, batch: Batch, variance: Tensor) -> Tensor:
         """Return TD3+BC's penalty for leaving the logged actions, divided by their variance (m,).

@@ -47,8 +47,13 @@ class Residual(Stateful):
         return torch.cat([choices, nominal.addcmul(amounts, self.radius).clamp(-1, 1)], dim=1)
 
     def saturated(self, corrections: Tensor, nominal: Tensor) -> Tensor:
-        """Return the part of some corrections that takes effect within the action's bounds."""
-        return self.corrections(self.corrected(corrections, nominal), nominal).float()
+        """Return the part of some corrections that takes effect within the action's bounds.
+
+        The gradient is straight-through. Otherwise an actor that had once gone past a bound would
+        get none, and would stay there.
+        """
+        effective = self.corrections(self.corrected(corrections, nominal), nominal).float()
+        return corrections + (effective - corrections).detach()
 
 
 class TrustRegion(Stateful):

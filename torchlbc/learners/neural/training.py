@@ -178,8 +178,7 @@ class Trainer(Stateful):
         update_target_actor = polyak_averager(self.features.actor, actor, constants.actor_tau)
         update_target_critic = polyak_averager(self.features.critic, critic, constants.critic_tau)
         start_rows = replay.undiverged_rows(constants.divergence_ratio)
-        # Corrections to a controller showed no gain from these in the ablations.
-        if self.features.model.margins is not None and not self.features.nominal_width:
+        if self.features.model.margins is not None:
             horizon = constants.imagination_horizon
             start_rows = replay.with_approaches(start_rows, horizon, generator)
         stored = imagination.stored_steps(data)

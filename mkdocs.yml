@@ -19,18 +19,6 @@ validation:
   anchors: warn
 plugins:
   - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 3
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            docstring_section_style: list
 nav:
   - Start:
       - Overview: index.md
@@ -43,6 +31,7 @@ nav:
       - logs.md
       - check.md
       - learners.md
+      - extending.md
       - deploying.md
   - Kinds of problem:
       - guided.md

@@ -1,4 +1,4 @@
-"""Write the generated files: the page of options, the table of rules, and the notebook."""
+"""Write the generated files: the pages of options and of the API, the table of rules, and the notebook."""
 
 import dataclasses
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import jupytext
 import nbformat
 
+from docs.api_page import api_page
 from torchlbc.building.registry import DECLARED, FOR_LARGE_BUDGETS, GIVEN, LEARNERS, RULES
 from torchlbc.commands.command import composed
 from torchlbc.commands.composing import CONF, GROUPS
@@ -80,7 +81,12 @@ def notebook() -> str:
     return nbformat.writes(made) + "\n"
 
 
-GENERATED = {"options.md": options_page, "learners.md": learners_page, "tutorial.ipynb": notebook}
+GENERATED = {
+    "options.md": options_page,
+    "api.md": api_page,
+    "learners.md": learners_page,
+    "tutorial.ipynb": notebook,
+}
 
 if __name__ == "__main__":
     for name, make in GENERATED.items():

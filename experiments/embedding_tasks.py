@@ -12,6 +12,12 @@ import pandas as pd
 from torchlbc.features import embed_file
 from torchlbc.support.machine import cache_folder
 
+#: The names of WordNet's lexicographer files for nouns, in the order of their numbers.
+NOUN_CATEGORIES = """act animal artifact attribute body cognition communication event feeling food
+group location motive object person phenomenon plant possession process quantity relation shape
+state substance time"""
+FIRST_NOUN_FILE = 4
+
 
 def vectors(width: int) -> gym.spaces.Box:
     return gym.spaces.Box(-np.inf, np.inf, (width,), np.float32)
@@ -78,6 +84,23 @@ def wordnet(folder: Path, count: int, model: str) -> tuple[np.ndarray, list[set[
     answers = [{numbers[word] for word in words if word in numbers} for words, _ in sample]
     queries = embedded("wordnet-definitions", [definition for _, definition in sample], model)
     return queries, answers, embedded("wordnet-words", list(numbers), model)
+
+
+def wordnet_categories(
+    folder: Path, count: int, model: str
+) -> tuple[np.ndarray, list[set[int]], np.ndarray]:
+    """Return a sample of the nouns' definitions, each one's category, and the categories' names."""
+    lines = (folder / "data.noun").read_text(encoding="utf-8").splitlines()
+    nouns = [
+        (int(line.split()[1]) - FIRST_NOUN_FILE, line.partition("|")[2].partition('; "')[0])
+        for line in lines
+        if line[0].isdigit()
+    ]
+    nouns = [(category, definition) for category, definition in nouns if category >= 0]
+    sample = [nouns[at] for at in np.random.default_rng(0).permutation(len(nouns))[:count]]
+    queries = embedded("wordnet-nouns", [definition for _, definition in sample], model)
+    items = embedded("wordnet-categories", NOUN_CATEGORIES.split(), model)
+    return queries, [{category} for category, _ in sample], items
 
 
 class Navigation(gym.Env):

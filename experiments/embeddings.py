@@ -1,7 +1,7 @@
 """The agent on whole embeddings, beside similarity alone, σ = 0 and a tuned LinUCB.
 
 Each finished run is appended to embeddings.jsonl, and a later run goes on from there. The parts on
-public data need its files, which docs/embeddings.md says where to get.
+public data need its files, which docs/results.md says where to get.
 """
 
 import itertools
@@ -24,6 +24,7 @@ from torchlbc.settings import FeatureSettings
 AGENTS = {"ours": "the defaults", "greedy": "σ = 0", "similarity": "similarity alone"}
 AGENTS["linucb"] = "tuned LinUCB"
 TITLES = {
+    "categories": "WordNet's categories, 3,000 episodes, judged on 2,000 new definitions",
     "banking77": "Banking77, 3,000 episodes, judged on 2,000 new queries",
     "wikispeedia": "Wikispeedia, 2,000 episodes, judged on 500 with goals never trained on",
     "wordnet": "WordNet, 3,000 episodes, judged on 2,000 new definitions",
@@ -227,12 +228,15 @@ def run(options: Options, parts: list[str], files: dict[str, Path | None], model
     small = (20, 4)
     graph = cache(lambda: tasks.generated_graph(TUNING_SEED, options.pick(2000, 100)))
     shared = ("shared", lambda seed: navigation(graph(), seed), options.pick(1000, 4))
-    if "banking77" in parts:
-        data = tasks.banking77(files["banking77"], model)
-        sizes = options.pick((3000, 2000), small)
+    readers = {
+        "banking77": lambda: tasks.banking77(files["banking77"], model),
+        "categories": lambda: tasks.wordnet_categories(files["categories"], 5000, model),
+    }
+    for part in (each for each in readers if each in parts):
+        data, sizes = readers[part](), options.pick((3000, 2000), small)
         half = partial(labelling, half_of_the_intents(data), sizes[0] // 2)
         split = partial(labelling, data, sizes[0])
-        compare(results, seeds, "banking77", split, sizes, ("disjoint", half, sizes[0] // 2))
+        compare(results, seeds, part, split, sizes, ("disjoint", half, sizes[0] // 2))
     if "wikispeedia" in parts:
         split = partial(navigation, tasks.wikispeedia(files["wikispeedia"], model))
         compare(results, seeds, "wikispeedia", split, options.pick((2000, 500), small), shared)
@@ -255,11 +259,13 @@ def main() -> None:
     parser.add_argument("--banking77", type=Path, help="Banking77's train.csv")
     parser.add_argument("--wikispeedia", type=Path, help="Wikispeedia's links.tsv")
     parser.add_argument("--wordnet", type=Path, help="the folder with WordNet's data.noun")
+    parser.add_argument("--categories", type=Path, help="the same folder, for its categories")
     others = ("million", "long", "generated")
     parser.add_argument("--part", nargs="*", choices=others, default=others)
     parser.add_argument("--model", default=FeatureSettings().model)
     arguments = parser.parse_args()
-    files = {name: getattr(arguments, name) for name in ("banking77", "wikispeedia", "wordnet")}
+    names = ("banking77", "wikispeedia", "wordnet", "categories")
+    files = {name: getattr(arguments, name) for name in names}
     parts = [*arguments.part, *(name for name, path in files.items() if path)]
     warnings.simplefilter("ignore", AssumptionWarning)
     run(options_from(arguments), parts, files, arguments.model)

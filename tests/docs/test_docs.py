@@ -9,6 +9,7 @@ import pytest
 from nbclient import NotebookClient
 
 import torchlbc
+from docs.api_page import PUBLIC_NAMES
 from docs.generate import GENERATED
 from torchlbc.oracles import feasibility
 
@@ -41,21 +42,13 @@ def test_a_pages_code_runs_from_top_to_bottom(page, tmp_path, monkeypatch):
 
 
 def test_the_manual_uses_public_names_only():
-    listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     code = "\n".join(block for page in PAGES for block in blocks(page))
     used = set(re.findall(r"(?<!from )\btorchlbc\.\w+", code))
     for home, names in re.findall(r"^from (torchlbc\S*) import (.+)$", code, re.MULTILINE):
         used |= {f"{home}.{name}" for name in names.split(", ")}
     assert len(used) > 10
-    assert used <= set(listed)
+    assert used <= set(PUBLIC_NAMES)
     assert not re.search(r"\._[a-z]", code)
-
-
-def test_the_readme_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    (code,) = blocks(PAGES[0])
-    exec(code, {})
-    assert capsys.readouterr().out.splitlines() == promised(code)
 
 
 @pytest.mark.slow
@@ -103,12 +96,11 @@ def test_the_generated_files_are_up_to_date(name):
 
 
 def test_the_reference_has_every_public_name():
-    listed = re.findall(r"^::: (.+)$", (ROOT / "docs" / "api.md").read_text("utf-8"), re.MULTILINE)
     packages = [torchlbc, torchlbc.features, torchlbc.envs, torchlbc.files, feasibility]
     packages += [torchlbc.learners, torchlbc.oracles]
     homes = ("torchlbc.oracles.design.", "torchlbc.oracles.linear.", "torchlbc.agents.theorem.")
     exported = {f"{each.__name__}.{name}" for each in packages for name in each.__all__}
-    assert {name for name in listed if not name.startswith(homes)} == exported
+    assert {name for name in PUBLIC_NAMES if not name.startswith(homes)} == exported
 
 
 def test_links_lead_somewhere():

@@ -57,7 +57,7 @@ def commands(page):
 @pytest.fixture
 def users_files(tmp_path, monkeypatch):
     """my_module.py has the manual's own classes."""
-    code = "\n".join(blocks(DOCS / "learners.md"))
+    code = "\n".join(blocks(DOCS / "extending.md"))
     classes = re.sub(r"^(agent =|agent\.|torchlbc\.|assert).*", "", code, flags=re.MULTILINE)
     (tmp_path / "my_module.py").write_text(classes + MODULE, "utf-8")
     (tmp_path / "shop.py").write_text("import my_module")

@@ -1,4 +1,4 @@
-"""Every command in the README ends with a good policy."""
+"""The README's examples do what they say, and the commands to try end with a good policy."""
 
 import re
 import subprocess
@@ -7,9 +7,12 @@ from pathlib import Path
 
 import pytest
 
+from tests.docs.test_docs import blocks, promised
+
 ROOT = Path(__file__).parents[2]
 README = (ROOT / "README.md").read_text("utf-8")
-COMMANDS = re.findall(r"`torchlbc train (.*?)`", README)
+RESEARCHER, EMBEDDINGS, ENGINEER = blocks(ROOT / "README.md")
+COMMANDS = re.findall(r"`torchlbc train (.*?)`", (ROOT / "docs/learners.md").read_text("utf-8"))
 #: By `env=` or `env.id=`: what evaluating prints, and the worst value that is still good.
 GOOD = {
     "CliffWalking-v1": ("return", -13),
@@ -20,7 +23,6 @@ GOOD = {
     "catalog": ("regret", 0.3),
     "feed": ("regret", 0.1),
     "textworld": ("return", 1),
-    "deep_sea": ("regret", 0),
 }
 
 
@@ -28,9 +30,30 @@ def task_of(arguments):
     return re.findall(r"env(?:\.id)?=(\S+)", arguments)[-1]
 
 
-def test_the_readme_has_no_command_that_these_tests_miss():
+def test_the_researchers_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(RESEARCHER, {})
+    assert capsys.readouterr().out.splitlines() == promised(RESEARCHER)
+
+
+def test_the_example_on_embeddings_learns_more_than_similarity_shows(capsys):
+    exec(EMBEDDINGS, names := {})
+    assert capsys.readouterr().out.splitlines() == promised(EMBEDDINGS)
+    similar = (names["queries"] @ names["items"].T).argmax(axis=1)
+    assert (similar == names["wanted"]).mean() < 0.6
+
+
+@pytest.mark.slow
+def test_the_engineers_example_beats_its_controller_within_the_limit(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(ENGINEER, names := {})
+    result = names["result"]
+    assert result.mean > result.baselines["controller"] and result.violations == 0
+    assert (tmp_path / "oven.pt2").is_file()
+
+
+def test_no_command_is_missed_by_these_tests():
     assert sorted(map(task_of, COMMANDS)) == sorted(GOOD)
-    assert README.count("`torchlbc ") == len(GOOD)
     (block,) = re.findall(r"```sh\n(.*?)```", README, re.DOTALL)
     # .ci/run calls make test and make docs.
     assert re.findall(r"^(.*?) +#", block, re.MULTILINE) == ["make train", "make test"]

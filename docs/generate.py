@@ -1,4 +1,4 @@
-"""Write the generated files: the pages of options and of the API, the table of rules, and the notebook."""
+"""Write the pages of options and of the API, the table of rules, and the notebook."""
 
 import dataclasses
 from pathlib import Path

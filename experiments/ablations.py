@@ -1,11 +1,9 @@
 """What each heuristic of `search` and `kernel` is worth: the defaults, with one thing turned off.
 
-It runs on the tuning tasks, with seeds from 100. Each finished run is appended to ablations.jsonl,
-and a later run goes on from there. Two processes can share the work with --part.
+It runs on the tuning tasks, with seeds from 100. Two processes can share the work with --part.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing
 from functools import partial
@@ -15,10 +13,19 @@ from unittest import mock
 import numpy as np
 
 from experiments import adaptive, text_games
-from experiments.bridge.__main__ import TUNING_GAMES, TUNING_LEVELS
-from experiments.bridge.tasks import steps_to_solve, tasks
-from experiments.common import Options, Results, interval, options_from, parser_for, table
-from experiments.start_tasks import (
+from experiments.bridge import TUNING_GAMES, TUNING_LEVELS
+from experiments.reporter import (
+    interval,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.bridge import steps_to_solve, tasks
+from experiments.tasks.new_starts import (
     AnyLayout,
     Corner,
     Corridor,
@@ -29,7 +36,7 @@ from experiments.start_tasks import (
     taxi,
     wages,
 )
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.learners.search.config import SearchConstants
 from torchlbc.learners.search.novelty import FeatureCounts, HashedCounts, Novelty
 from torchlbc.support.nets import AdamW
@@ -144,30 +151,30 @@ SEEDS |= {"new starts": 4, "far rewards": 3, "edge of reach": 4, "dense rewards"
 Trial = tuple[str, int, Callable[..., float | dict]]
 
 
-def trials(part: str, options: Options) -> Iterator[Trial]:
+def trials(part: str, runner: Runner) -> Iterator[Trial]:
     """The figure is the steps to the goal, where twice the budget stands for never; or a return."""
-    budget = options.pick(BUDGETS.get(part), 40)
-    for seed in range(100, 100 + options.pick(SEEDS[part], 1)):
+    budget = runner.pick(BUDGETS.get(part), 40)
+    for seed in range(100, 100 + runner.pick(SEEDS[part], 1)):
         if part == "text":
-            for size in options.pick([(5, 10, 5), (8, 15, 8)], [(1, 2, 1)]):
+            for size in runner.pick([(5, 10, 5), (8, 15, 8)], [(1, 2, 1)]):
 
                 def steps(constants: dict, game: tuple = (size, seed, budget, "")) -> float:
                     return text_games.first_win(DEFAULTS, *game, constants)["steps"] or 2 * budget
 
                 yield str(size), seed, steps
         elif part == "control":
-            for name in CONTROL_TASKS[: options.pick(None, 1)]:
-                run = (name, options.pick(adaptive.TASKS[name][0], 50), options.pick(20, 1), seed)
+            for name in CONTROL_TASKS[: runner.pick(None, 1)]:
+                run = (name, runner.pick(adaptive.TASKS[name][0], 50), runner.pick(20, 1), seed)
 
                 def earned(constants: dict, run: tuple = run) -> float:
                     return adaptive.ours(*run, {"kind": "kernel"} | constants)
 
                 yield name, seed, earned
         elif part in SCORED:
-            for name, (make, steps, *rest) in [*SCORED[part].items()][: options.pick(None, 1)]:
-                yield name, seed, partial(scores, seed, make, options.pick(steps, 40), *rest)
+            for name, (make, steps, *rest) in [*SCORED[part].items()][: runner.pick(None, 1)]:
+                yield name, seed, partial(scores, seed, make, runner.pick(steps, 40), *rest)
         else:
-            yield from bridge_trials(part, seed, budget, options)
+            yield from bridge_trials(part, seed, budget, runner)
 
 
 def scores(
@@ -185,12 +192,12 @@ def scores(
     return {name: float((mean - ends[0]) / np.ptp(ends)) for name, mean in means.items()}
 
 
-def bridge_trials(part: str, seed: int, budget: int, options: Options) -> Iterator[Trial]:
+def bridge_trials(part: str, seed: int, budget: int, runner: Runner) -> Iterator[Trial]:
     names = [f"MiniGrid-{level}-v0" for level in TUNING_LEVELS.split()]
     if part == "Atari":
         names = [f"{game}_fs30" for game in TUNING_GAMES.split() if game not in UNSOLVED]
-    for task in map(tasks().get, names[: options.pick(None, 1)]):
-        with closing(task.make(1, options.pick(Path("outputs"), options.out) / "atari")) as env:
+    for task in map(tasks().get, names[: runner.pick(None, 1)]):
+        with closing(task.make(1, runner.pick(Path("outputs"), runner.out) / "atari")) as env:
 
             def steps(constants: dict, run: tuple = (task, env, seed)) -> float:
                 return min(steps_to_solve(*run, constants, budget)[0], 2 * budget)
@@ -261,15 +268,12 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--part", nargs="*", choices=SWITCHES, default=SWITCHES)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "ablations.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("ablations", arguments)
     for part in arguments.part:
-        for task, seed, measure in trials(part, options):
+        for task, seed, measure in trials(part, runner):
             for name, switch in ({DEFAULTS: {}} | SWITCHES[part]).items():
-                if (run := f"{part}/{name}/{task} {seed}") not in results.read():
-                    results.add(run, **measured(measure, switch))
-    options.write("ablations", *report(results.read()))
+                runner.keep(f"{part}/{name}/{task} {seed}", measured, measure, switch)
+    write(runner, *report(runner.read()))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,21 @@
-"""`neural` and `kernel` on Gymnasium's control tasks, in any units, and beside deep peers.
-
-Each finished run is appended to adaptive.jsonl, and a later run goes on from there. Delete that
-file to measure afresh.
-"""
+"""`neural` and `kernel` on Gymnasium's control tasks, in any units, and beside deep peers."""
 
 from statistics import median
 
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import Results, extremes, number, options_from, parser_for, table
-from experiments.control_peers import zoo_agent
+from experiments.baselines.stable_baselines import zoo_agent
+from experiments.reporter import (
+    extremes,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 
@@ -122,16 +127,14 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
     parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "adaptive.jsonl")
-    budgets = options.pick({name: TASKS[name][0] for name in arguments.tasks}, {"CartPole-v1": 50})
-    for seed in options.pick(arguments.seeds, SEEDS[:1]):
+    runner = runner_for("adaptive", arguments)
+    budgets = runner.pick({name: TASKS[name][0] for name in arguments.tasks}, {"CartPole-v1": 50})
+    for seed in runner.pick(arguments.seeds, SEEDS[:1]):
         for part in arguments.part:
             for name, steps in budgets.items():
-                if (run := f"{part} {name} {seed}") not in results.read():
-                    mean = PARTS[part](name, steps, options.pick(STARTS, 1), seed, part)
-                    results.add(run, mean=mean)
-    options.write("adaptive", *report(results.read()))
+                given = (name, steps, runner.pick(STARTS, 1), seed, part)
+                runner.keep(f"{part} {name} {seed}", PARTS[part], *given, key="mean")
+    write(runner, *report(runner.read()))
 
 
 if __name__ == "__main__":

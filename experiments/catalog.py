@@ -1,8 +1,7 @@
 """Regret, time and memory of the recommender up to ten million items, with and without the index.
 
-Each finished run is appended to catalog.jsonl, and a later run goes on from there. The real
-embeddings are those of WordNet 3.0's definitions of nouns (copyright 2006 Princeton University),
-which need the `text` extra and Debian's wordnet-base.
+The real embeddings are those of WordNet 3.0's definitions of nouns (copyright 2006 Princeton
+University), which need the `text` extra and Debian's wordnet-base.
 """
 
 import multiprocessing
@@ -16,7 +15,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.common import Results, build, interval, options_from, parser_for, table
+from experiments.reporter import (
+    interval,
+    table,
+    write,
+)
+from experiments.runner import (
+    build,
+    parser_for,
+    runner_for,
+)
 from torchlbc import fit
 from torchlbc.envs import Catalog
 from torchlbc.features import embed_file
@@ -92,19 +100,19 @@ def main() -> None:
     parser.add_argument("--items", nargs="*", choices=[*SIZES, "WordNet"])
     parser.add_argument("--seeds", nargs="*", type=int)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results, episodes = Results(options.out / "catalog.jsonl"), options.pick(1000, 50)
-    sizes = options.pick([*SIZES, "WordNet"], SIZES[:1])
+    runner = runner_for("catalog", arguments)
+    episodes = runner.pick(1000, 50)
+    sizes = runner.pick([*SIZES, "WordNet"], SIZES[:1])
     with ProcessPoolExecutor(
         1, multiprocessing.get_context("spawn"), max_tasks_per_child=1
     ) as pool:
         for items in sizes if arguments.items is None else arguments.items:
-            for seed in arguments.seeds or options.pick(options.seeds, [0]):
+            for seed in arguments.seeds or runner.pick(runner.seeds, [0]):
                 for oracle in ORACLES[items == SIZES[-1] :]:
-                    if (run := f"{items} {oracle} {seed}") not in results.read():
+                    if (run := f"{items} {oracle} {seed}") not in runner.read():
                         figures = pool.submit(measured, items, oracle, episodes, seed).result()
-                        results.add(run, **figures)
-    options.write("catalog", *report(results.read(), episodes))
+                        runner.add(run, **figures)
+    write(runner, *report(runner.read(), episodes))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,10 @@
 """Cheap simulators at equal CPU time: `es`, `neural`, a large `budget=`, and PPO.
 
-Each finished run is appended to cheap.jsonl, and a later run goes on from there. PPO needs the
-`peers` extra, and the MuJoCo and Box2D tasks the `control` extra. Run the part `workers` while
-nothing else does, since it measures wall-clock time.
+PPO needs the `peers` extra, and the MuJoCo and Box2D tasks the `control` extra. Run the part
+`workers` while nothing else does, since it measures wall-clock time.
 """
 
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from statistics import fmean, median
@@ -14,12 +12,21 @@ from statistics import fmean, median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import FUSED_ADAM, Results, number, options_from, parser_for, table
-from experiments.list_tasks import JobShop, Listed, Tardiness, random_shop
+from experiments.baselines.stable_baselines import FUSED_ADAM
 from experiments.lists import Slots
-from experiments.plants import crane, home_battery
-from experiments.safety import spread
-from torchlbc import AssumptionWarning, fit, make_agent
+from experiments.reporter import (
+    number,
+    spread,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.lists import JobShop, Listed, Tardiness, random_shop
+from experiments.tasks.plants import crane, home_battery
+from torchlbc import fit, make_agent
 from torchlbc.envs import from_functions
 
 FUNCTIONS = {"home battery": home_battery, "crane": crane}
@@ -221,16 +228,9 @@ def main() -> None:
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="*", type=int, default=SEEDS)
     arguments = parser.parse_args()
-    options, parts = options_from(arguments), arguments.parts
-    results = Results(options.out / "cheap.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    scale = options.pick(1.0, 0.01)
-    seeds = options.pick(arguments.seeds, SEEDS[:1])
-
-    def keep(run: str, measure: Callable[..., dict], *given) -> dict:
-        if run not in results.read():
-            results.add(run, **measure(*given))
-        return results.read()[run]
+    runner, parts = runner_for("cheap", arguments), arguments.parts
+    scale = runner.pick(1.0, 0.01)
+    seeds = runner.pick(arguments.seeds, SEEDS[:1])
 
     def played(name: str, act: Actor, starts: range) -> dict:
         return {"return": mean_return(make(name), act, starts)}
@@ -238,9 +238,9 @@ def main() -> None:
     references = {"home battery": home_battery.dynamic_programming(), "crane": crane.controller()}
     for seed in seeds:
         for name in arguments.tasks if {*parts} & {*METHODS} else ():
-            starts = STARTS[: options.pick(10 if name in WALKERS else None, 2)]
+            starts = STARTS[: runner.pick(10 if name in WALKERS else None, 2)]
             env, seconds = make(name), scale * SECONDS
-            keep(
+            runner.keep(
                 f"{name} random",
                 lambda *x: {"return": mean_return(*x)},
                 env,
@@ -249,38 +249,40 @@ def main() -> None:
             )
             if name in FUNCTIONS:
                 rule = references[name]
-                keep(f"{name} reference", played, name, lambda x, *_, f=rule: f(x), starts)
+                runner.keep(f"{name} reference", played, name, lambda x, *_, f=rule: f(x), starts)
                 seconds = scale * BARE_STEPS * bare_seconds(name)
             if name in WALKERS:
                 steps = int(scale * PPO_STEPS)
-                seconds = keep(f"{name} PPO {seed}", ppo, name, seed, np.inf, steps, starts)[
+                seconds = runner.keep(f"{name} PPO {seed}", ppo, name, seed, np.inf, steps, starts)[
                     "seconds"
                 ]
             elif "PPO" in parts:
-                keep(f"{name} PPO {seed}", ppo, name, seed, seconds, 10**9, starts)
+                runner.keep(f"{name} PPO {seed}", ppo, name, seed, seconds, 10**9, starts)
             for method in (each for each in METHODS[1:] if each in parts):
-                keep(f"{name} {method} {seed}", ours, name, method, seed, seconds, starts)
+                runner.keep(f"{name} {method} {seed}", ours, name, method, seed, seconds, starts)
         for steps in (2000, 20_000) if "one start" in parts else ():
             for kind in ("neural", "es"):
                 shop = JobShop(random_shop(10, 5, np.random.default_rng(0)))
                 given = (shop, kind, seed, int(scale * steps), STARTS[:1])
-                keep(f"one start {kind} {steps} {seed}", after_steps, *given)
+                runner.keep(f"one start {kind} {steps} {seed}", after_steps, *given)
         for heuristic, (off, name, steps) in ABLATIONS.items() if "ablations" in parts else ():
             if name not in (*arguments.tasks, "MountainCar-v0"):
                 continue
-            given = (seed, int(scale * steps), STARTS[: options.pick(30, 2)])
-            keep(f"with all on {name} {seed}", after_steps, make(name), "es", *given)
-            keep(
+            given = (seed, int(scale * steps), STARTS[: runner.pick(30, 2)])
+            runner.keep(f"with all on {name} {seed}", after_steps, make(name), "es", *given)
+            runner.keep(
                 f"without {heuristic} {seed}", after_steps, make(name), {"kind": "es"} | off, *given
             )
     if "overhead" in parts:
         for name in (each for each in (*FUNCTIONS, "Hopper-v5") if each in arguments.tasks):
             steps = int(scale * (200_000 if name in FUNCTIONS else 30_000))
-            keep(f"`es` over bare steps, {name}", overhead, name, steps)
-        keep("plain over batched functions, crane", batched_speedup, int(scale * 500_000))
+            runner.keep(f"`es` over bare steps, {name}", overhead, name, steps)
+        runner.keep("plain over batched functions, crane", batched_speedup, int(scale * 500_000))
     if "workers" in parts:
-        keep("one worker over two, Hopper-v5", workers_speedup, "Hopper-v5", int(scale * 150_000))
-    options.write("cheap", *report(results.read()))
+        runner.keep(
+            "one worker over two, Hopper-v5", workers_speedup, "Hopper-v5", int(scale * 150_000)
+        )
+    write(runner, *report(runner.read()))
 
 
 if __name__ == "__main__":

@@ -1,11 +1,9 @@
 """Actions too many to list: dials, slates, an assignment, and actuators with three levels.
 
-Each finished run is appended to combinations.jsonl, and a later run goes on from there. The levels
-need DeepMind Control, which experiments/simulators.py says how to install.
+The levels need DeepMind Control, which experiments/tasks/simulators.py says how to install.
 """
 
 import time
-import warnings
 from collections.abc import Callable
 from statistics import median
 from typing import NamedTuple
@@ -15,23 +13,25 @@ import numpy as np
 from omegaconf import OmegaConf
 
 from experiments import neural
-from experiments.common import (
+from experiments.baselines.tuning import candidates, shown
+from experiments.reporter import (
     OURS,
-    TUNING_SEEDS,
-    Options,
-    Results,
     extremes,
     interval,
-    last_true,
     number,
-    options_from,
-    parser_for,
     table,
+    write,
 )
-from experiments.simulators import simulator
-from experiments.staged_tasks import Assignment, Dials
-from experiments.tuning import candidates, shown
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.runner import (
+    TUNING_SEEDS,
+    Runner,
+    last_true,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.simulators import simulator
+from experiments.tasks.staged import Assignment, Dials
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
 
 DIALS, AGENTS, HORIZON = (6, 12, 30), (OURS, "RLSVI", "ε-greedy"), 3
@@ -97,17 +97,16 @@ def fifths_of(task: str, setting: str, quick: bool, seed: int) -> dict:
     return {"setting": setting, "fifths": regrets.reshape(5, -1).sum(axis=1).round(3).tolist()}
 
 
-def noisy(task: str, agent: str, options: Options, results: Results, seed: int) -> dict:
+def noisy(task: str, agent: str, runner: Runner, seed: int) -> dict:
     """Ours has its defaults. A baseline has the best of its settings on a seed kept for that."""
 
     def regret(setting: str) -> float:
-        if (run := f"{task} trial {setting}") not in results.read():
-            results.add(run, **fifths_of(task, setting, options.quick, TUNING_SEEDS[0]))
-        return sum(results.read()[run]["fifths"])
+        given = (task, setting, runner.quick, TUNING_SEEDS[0])
+        return sum(runner.keep(f"{task} trial {setting}", fifths_of, *given)["fifths"])
 
     settings = candidates(NOISY[task].largest_reward, NOISY[task].noise, HORIZON)[agent]
-    best = "" if agent == OURS else min(options.pick(settings, settings[:1]), key=regret)
-    return fifths_of(task, best, options.quick, seed)
+    best = "" if agent == OURS else min(runner.pick(settings, settings[:1]), key=regret)
+    return fifths_of(task, best, runner.quick, seed)
 
 
 def levels(task: str, kind: str, earlier: dict[str, dict], seed: int) -> dict:
@@ -172,21 +171,19 @@ def main() -> None:
     parser.add_argument("--part", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="*", type=int)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results, counts = Results(options.out / "combinations.jsonl"), options.pick(DIALS, DIALS[:1])
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("combinations", arguments)
+    counts = runner.pick(DIALS, DIALS[:1])
     jobs = {part: {} for part in PARTS} | {"dials": {"dials": (dials, counts)}}
     for task in NOISY:
-        jobs[task] = {f"{task} {kind}": (noisy, task, kind, options, results) for kind in AGENTS}
-    earlier = Results(options.out / "neural.jsonl").read()
-    for task in options.pick(ACTUATED, ()):
+        jobs[task] = {f"{task} {kind}": (noisy, task, kind, runner) for kind in AGENTS}
+    earlier = Runner("neural", runner.out).read()
+    for task in runner.pick(ACTUATED, ()):
         jobs["levels"] |= {f"{task} {x}": (levels, task, x, earlier) for x in ("levels", "box")}
-    for seed in arguments.seeds or options.pick(options.seeds, [0]):
+    for seed in arguments.seeds or runner.pick(runner.seeds, [0]):
         for part in arguments.part:
             for name, (measure, *given) in jobs[part].items():
-                if (run := f"{name} {seed}") not in results.read():
-                    results.add(run, **measure(*given, seed))
-    options.write("combinations", *report(results.read(), counts))
+                runner.keep(f"{name} {seed}", measure, *given, seed)
+    write(runner, *report(runner.read(), counts))
 
 
 if __name__ == "__main__":

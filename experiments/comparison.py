@@ -9,9 +9,24 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from experiments import model_based_lqr
-from experiments.common import OURS, Options, band, build, interval, panels, parse, run, table
-from experiments.tuning import COLOURS, candidates, shown, tuned
+from experiments.baselines import model_based_lqr
+from experiments.baselines.tuning import COLOURS, candidates, shown, tuned
+from experiments.reporter import (
+    OURS,
+    band,
+    interval,
+    panels,
+    save,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    build,
+    parser_for,
+    run,
+    runner_for,
+)
 from torchlbc.envs import RegretMeter
 
 TUNED, GUIDED = f"{OURS}, tuned", f"{OURS}, guided"
@@ -98,20 +113,28 @@ def contenders(task: Task, episodes: int) -> dict[str, tuple[list[str], Callable
     return found
 
 
-def compare(options: Options, title: str, task: Task, axes) -> str:
-    episodes, rows = options.pick(task.episodes, 2), []
+def timed(play: Callable, setting: str, seed: int) -> dict:
+    start = time.process_time()
+    return {"regrets": play(setting, seed), "seconds": time.process_time() - start}
+
+
+def compare(runner: Runner, title: str, task: Task, axes) -> str:
+    episodes, rows = runner.pick(task.episodes, 2), []
     for name, (settings, play) in contenders(task, episodes).items():
-        setting = tuned(options, settings, lambda s, seed, play=play: play(s, seed).sum())
+
+        def played(setting: str, seed: int, name: str = name, play: Callable = play) -> dict:
+            return runner.keep(f"{title}/{name}/{setting}/{seed}", timed, play, setting, seed)
+
+        setting = tuned(runner, settings, lambda s, seed: sum(played(s, seed)["regrets"]))
         if name == TUNED and not setting:
             continue
-        start = time.process_time()
-        regrets = np.array([play(setting, seed) for seed in options.seeds])
-        seconds = (time.process_time() - start) / len(regrets)
+        runs = [played(setting, seed) for seed in runner.seeds]
+        regrets = np.array([each["regrets"] for each in runs])
+        seconds = np.mean([each["seconds"] for each in runs])
         late = regrets[:, -max(episodes // 10, 1) :].mean(axis=1)
         rows.append(
             [name, shown(setting), interval(regrets.sum(axis=1)), interval(late), f"{seconds:.2g}"]
         )
-        print(title, *rows[-1], flush=True)
         if name != TUNED:
             label = "Stable-Baselines3" if "Stable" in name else name
             others = {GUIDED: "C9", "Stable-Baselines3": "C7"}
@@ -124,16 +147,16 @@ def compare(options: Options, title: str, task: Task, axes) -> str:
 
 
 def main() -> None:
-    options = parse(__doc__)
+    runner = runner_for("comparison", parser_for(__doc__).parse_args())
     figure, axes = panels(2, 3)
-    tasks = options.pick(list(TASKS.items()), list(TASKS.items())[2:5])
-    blocks = [compare(options, *task, panel) for task, panel in zip(tasks, axes, strict=False)]
-    options.save("comparison", figure)
+    tasks = runner.pick(list(TASKS.items()), list(TASKS.items())[2:5])
+    blocks = [compare(runner, *task, panel) for task, panel in zip(tasks, axes, strict=False)]
+    save(runner, figure)
     method = (
         "Means and 95% intervals over seeds 0 to 4. Ours has a tuned row only where a setting beat "
         "its defaults on the tuning seeds."
     )
-    options.write("comparison", method, *blocks)
+    write(runner, method, *blocks)
 
 
 if __name__ == "__main__":

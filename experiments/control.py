@@ -1,16 +1,19 @@
-"""Classic control with smooth features: the presets' grids, the defaults, baselines and deep peers.
-
-Each part keeps its trials in control/PART.json, and the table is composed from all that are there.
-"""
+"""Classic control with smooth features: the presets' grids, baselines and deep peers."""
 
 import importlib.util
 import time
 from functools import partial
 
-from experiments.common import TUNING_SEEDS, Options, build, options_from, parser_for
-from experiments.control_peers import PEERS, train_peer
+from experiments.baselines.stable_baselines import PEERS, train_peer
 from experiments.control_report import write_report
-from experiments.control_trials import (
+from experiments.runner import (
+    TUNING_SEEDS,
+    Runner,
+    build,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.control import (
     BASELINE_STEPS,
     GREEDY_EPISODES,
     TASKS,
@@ -30,16 +33,16 @@ _QUICK = "horizon=3 features.centres=3"
 _QUICK_STEPS = 30
 
 
-def train(options: Options, task: str, overrides: str, most_steps: int, seed: int) -> Trial:
+def train(runner: Runner, task: str, overrides: str, most_steps: int, seed: int) -> Trial:
     """Train until the level is reached or the steps are spent. The clock includes building."""
     deployed = overrides == "env=mountain_car_grid"
-    overrides += options.pick("", f" {_QUICK}")
-    least_episodes = options.pick(GREEDY_EPISODES, 2) if deployed else 0
+    overrides += runner.pick("", f" {_QUICK}")
+    least_episodes = runner.pick(GREEDY_EPISODES, 2) if deployed else 0
     trial, start = Trial(), time.process_time()
     agent, env, _ = build(overrides, seed)
 
     def unfinished() -> bool:
-        spent = trial.steps and trial.steps[-1] >= options.pick(most_steps, _QUICK_STEPS)
+        spent = trial.steps and trial.steps[-1] >= runner.pick(most_steps, _QUICK_STEPS)
         return not spent and trial.reached(TASKS[task].level) is None
 
     try:
@@ -49,54 +52,54 @@ def train(options: Options, task: str, overrides: str, most_steps: int, seed: in
     except DivergenceError:
         trial.diverged = True
     if deployed:
-        trial.greedy = evaluate_policy(agent, env, options.pick(100, 2), seed=seed).mean
+        trial.greedy = evaluate_policy(agent, env, runner.pick(100, 2), seed=seed).mean
     return trial
 
 
-def presets(options: Options, records: Records) -> None:
+def presets(runner: Runner, records: Records) -> None:
     for name, task in TASKS.items():
-        for seed in options.seeds if task.target else ():
+        for seed in runner.seeds if task.target else ():
             overrides = f"env={name}_grid"
-            records.ensure(name, seed, partial(train, options, name, overrides, 2 * task.target))
+            records.ensure(name, seed, partial(train, runner, name, overrides, 2 * task.target))
 
 
-def untuned(options: Options, records: Records) -> None:
+def untuned(runner: Runner, records: Records) -> None:
     for name, task in TASKS.items():
         overrides = f"env=gym env.id={task.id} features=grid"
-        for seed in options.seeds:
-            records.ensure(name, seed, partial(train, options, name, overrides, UNTUNED_STEPS))
+        for seed in runner.seeds:
+            records.ensure(name, seed, partial(train, runner, name, overrides, UNTUNED_STEPS))
 
 
-def baselines(options: Options, records: Records) -> None:
+def baselines(runner: Runner, records: Records) -> None:
     for task in PEERS:
 
         def trial(name: str, setting: str, seed: int, task: str = task) -> Trial:
-            run = partial(train, options, task, f"env={task}_grid {setting}", BASELINE_STEPS)
+            run = partial(train, runner, task, f"env={task}_grid {setting}", BASELINE_STEPS)
             return records.ensure(f"{task}|{name}|{setting}", seed, run)
 
         for name, grid in BASELINES.items():
             # Over continuous torque the bonus has no closed-form maximum.
             if (task, name) == ("pendulum", "LSVI-UCB"):
                 continue
-            best, seeds = grid[0], options.pick(TUNING_SEEDS, TUNING_SEEDS[:1])
+            best, seeds = grid[0], runner.pick(TUNING_SEEDS, TUNING_SEEDS[:1])
             if len(grid) > 1:
                 level = TASKS[task].level
                 best = min(
                     grid, key=lambda each: sum(_cost(trial(name, each, s), level) for s in seeds)
                 )
-            for seed in options.seeds:
+            for seed in runner.seeds:
                 trial(name, best, seed)
 
 
-def peers(options: Options, records: Records) -> None:
+def peers(runner: Runner, records: Records) -> None:
     if importlib.util.find_spec("stable_baselines3") is None:
         print('Skipping the peers: Stable-Baselines3 is not installed (pip install ".[peers]").')
         return
     # Just past the step at which each starts to learn.
     quick_steps = {"mountain_car": 1050, "pendulum": 110}
     for task in reversed(PEERS):
-        for seed in options.seeds:
-            most_steps = options.pick(None, quick_steps[task])
+        for seed in runner.seeds:
+            most_steps = runner.pick(None, quick_steps[task])
             records.ensure(task, seed, partial(train_peer, task, most_steps=most_steps))
 
 
@@ -116,13 +119,11 @@ def main() -> None:
     parser.add_argument(
         "--part", nargs="*", choices=PARTS, default=PARTS, help="with no name, only write the table"
     )
-    parser.add_argument("--resume", action="store_true", help="keep the parts' finished trials")
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    paths = {name: options.out / "control" / f"{name}.json" for name in PARTS}
+    runner = runner_for("control", arguments)
     for name in arguments.part:
-        PARTS[name](options, Records(paths[name], fresh=not arguments.resume))
-    write_report(options, **{name: Records(path) for name, path in paths.items()})
+        PARTS[name](runner, Records(runner, name))
+    write_report(runner, **{name: Records(runner, name) for name in PARTS})
 
 
 if __name__ == "__main__":

@@ -6,9 +6,18 @@ import platform
 from collections.abc import Sequence
 from statistics import median
 
-from experiments.common import Options, number, panels, table
-from experiments.control_peers import PEERS
-from experiments.control_trials import (
+from experiments.baselines.stable_baselines import PEERS
+from experiments.reporter import (
+    number,
+    panels,
+    save,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+)
+from experiments.tasks.control import (
     BASELINE_STEPS,
     GREEDY_EPISODES,
     TASKS,
@@ -21,9 +30,9 @@ _COLUMNS = ["reached", "steps", "CPU seconds", "ten-episode mean"]
 
 
 def write_report(
-    options: Options, presets: Records, untuned: Records, baselines: Records, peers: Records
+    runner: Runner, presets: Records, untuned: Records, baselines: Records, peers: Records
 ) -> None:
-    seeds = options.seeds
+    seeds = runner.seeds
     ours = {name: presets.trials(name, seeds) for name, task in TASKS.items() if task.target}
     preset_rows = [
         [
@@ -42,7 +51,7 @@ def write_report(
             peer += f" (only {len(theirs)} of {len(seeds)} seeds run)"
         peer_rows.append([name, peer, *_cells(name, theirs), _share(name, ours[name], theirs)])
         baseline_rows.append([name, "null-space", "preset", *_cells(name, ours[name])[:3]])
-        for label in baselines.stored:
+        for label in baselines.labels:
             task, agent, setting = label.split("|")
             if task == name and (trials := baselines.trials(label, seeds)):
                 shown = f"`{setting.split()[-1]}`"
@@ -51,8 +60,8 @@ def write_report(
         [task.id, task.level, *_cells(name, untuned.trials(name, seeds))]
         for name, task in TASKS.items()
     ]
-    options.write(
-        "control",
+    write(
+        runner,
         "# Classic control",
         f"Written by `python -m experiments.control`, with one thread on {platform.machine()} "
         f"({os.cpu_count()} cores). The parts may run as separate processes on one machine, and "
@@ -88,7 +97,7 @@ def write_report(
             each.plot(trial.steps[:end], trial.returns[:end], marker="o", markersize=2, lw=1)
         each.axhline(level, color="black", lw=1, linestyle="--")
         each.set(title=TASKS[name].id, xlabel="environment steps", ylabel="training return")
-    options.save("control", figure)
+    save(runner, figure)
 
 
 def _used(task: str, trials: list[Trial], what: str) -> list[float]:

@@ -11,7 +11,6 @@ import signal
 import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
@@ -24,8 +23,16 @@ import psutil
 import torch
 from gymnasium import spaces
 
-from experiments.common import Results, number, options_from, parser_for, table
-from torchlbc import AssumptionWarning, InputError, Slate, check_problem, fit, make_agent
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from torchlbc import InputError, Slate, check_problem, fit, make_agent
 from torchlbc.envs import Catalog, from_functions
 
 #: The part of a job that is measured. One that times itself returns its CPU seconds as a float.
@@ -177,7 +184,6 @@ JOBS = {
 
 def measured(name: str, size: int) -> dict:
     """Return the work's CPU seconds, the megabytes that the job added, and any refusal."""
-    warnings.simplefilter("ignore", AssumptionWarning)
     torch.set_num_threads(1)
     job = JOBS[name]
     before = psutil.Process().memory_info().rss
@@ -219,21 +225,21 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--jobs", nargs="*", choices=JOBS, default=list(JOBS))
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results, lines = Results(options.out / "costs.jsonl"), []
+    runner = runner_for("costs", arguments)
+    lines = []
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["experiments.common"])
+    context.set_forkserver_preload(["experiments.runner"])
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         for name, job in JOBS.items():
-            usual = options.pick(job.usual, job.tiny)
+            usual = runner.pick(job.usual, job.tiny)
             runs = {f"{name} {size}": size for size in (usual, 10 * usual)}
             for run, size in runs.items():
-                if name in arguments.jobs and run not in results.read():
-                    results.add(run, **pool.submit(measured, name, size).result())
-            if runs.keys() <= (rows := results.read()).keys():
+                if name in arguments.jobs and run not in runner.read():
+                    runner.add(run, **pool.submit(measured, name, size).result())
+            if runs.keys() <= (rows := runner.read()).keys():
                 lines.append(line(job, (usual, 10 * usual), *(rows[run] for run in runs)))
-    options.write(
-        "costs",
+    write(
+        runner,
         "Each job at a usual size and at ten times it, once each, in a fresh process. Memory is "
         "what the job adds to the process's peak, with its environment, the libraries that it "
         "loads and any training before it. In a ratio, under 10 ms or 1 MB counts as that much.",

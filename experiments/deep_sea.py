@@ -5,19 +5,24 @@ import logging
 import numpy as np
 from bsuite.environments.deep_sea import DeepSea
 
-from experiments.bsuite_env import BsuiteEnv
-from experiments.common import (
+from experiments.baselines.tuning import COLOURS, candidates, shown, tuned
+from experiments.reporter import (
     OURS,
     band,
-    build,
     exponents,
     interval,
-    last_true,
     panels,
-    parse,
+    save,
     table,
+    write,
 )
-from experiments.tuning import COLOURS, candidates, shown, tuned
+from experiments.runner import (
+    build,
+    last_true,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.bsuite_env import BsuiteEnv
 from torchlbc import fit
 
 EPISODES_PER_SIZE = 8
@@ -39,22 +44,25 @@ def solve(setting: str, size: int, seed: int) -> tuple[float, float]:
 
 
 def main() -> None:
-    options = parse(__doc__)
+    runner = runner_for("deep_sea", parser_for(__doc__).parse_args())
     logging.getLogger("absl").setLevel(logging.ERROR)
-    shared = options.pick([10, 20, 30, 50, 100], [4, 6])
-    sweep = sorted({*shared, *options.pick(range(10, 51, 2), [])})
-    trial_size = options.pick(16, 4)
+    shared = runner.pick([10, 20, 30, 50, 100], [4, 6])
+    sweep = sorted({*shared, *runner.pick(range(10, 51, 2), [])})
+    trial_size = runner.pick(16, 4)
     cap = EPISODES_PER_SIZE * trial_size
     figure, axes = panels(1, 2)
     rows, slope = [], ""
+
+    def solved_at(setting: str, size: int, seed: int) -> list[float]:
+        return runner.keep(f"{setting}/{size}/{seed}", solve, setting, size, seed)
+
     for name, settings in candidates(1.0, 0.0, trial_size).items():
         setting = tuned(
-            options, settings, lambda s, seed: np.minimum(solve(s, trial_size, seed), cap).sum()
+            runner, settings, lambda s, seed: np.minimum(solved_at(s, trial_size, seed), cap).sum()
         )
         found = {}
         for size in sweep if name == OURS else shared:
-            found[size] = np.array([solve(setting, size, seed) for seed in options.seeds])
-            print(name, size, found[size].tolist(), flush=True)
+            found[size] = np.array([solved_at(setting, size, seed) for seed in runner.seeds])
             if np.isinf(found[size]).all():
                 break
         for index, (criterion, panel) in enumerate(zip(CRITERIA, axes, strict=True)):
@@ -76,14 +84,14 @@ def main() -> None:
             cells = [cell(found[size][:, index]) if size in found else "not run" for size in shared]
             rows.append((index, [name, shown(setting), *cells]))
             panel.set(xlabel="size N (one policy in $2^N$ finds the reward)", ylabel=criterion)
-    options.save("deep_sea", figure)
+    save(runner, figure)
     header = ["agent", "setting", *(f"N={size}" for size in shared)]
     blocks = [
         f"{criterion.capitalize()}:\n\n{table(header, [row for i, row in rows if i == index])}"
         for index, criterion in enumerate(CRITERIA)
     ]
-    options.write(
-        "deep_sea",
+    write(
+        runner,
         f"Means and 95% intervals over five seeds, with a budget of {EPISODES_PER_SIZE}N episodes. "
         f"Each agent was tuned at N={trial_size}. Ours also ran bsuite's whole sweep, "
         f"N=10, 12, …, 50, and its last episode with regret grows like N to the power {slope}.",

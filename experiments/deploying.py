@@ -5,15 +5,22 @@ The calls take turns, and the median CPU time of each counts. It needs the `onnx
 
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import number, parse, table
-from torchlbc import AssumptionWarning, fit, make_agent
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from torchlbc import fit, make_agent
 
 TASKS, ROWS = ("Pendulum-v1", "Acrobot-v1"), 200
 
@@ -29,7 +36,7 @@ def microseconds(calls: dict[str, Callable], turns: int) -> dict[str, float]:
     return {name: float(np.median(each)) for name, each in times.items()}
 
 
-def measured(task: str, turns: int) -> list:
+def measured(task: str, turns: int) -> dict:
     import onnxruntime
     from stable_baselines3 import DQN, SAC
 
@@ -49,21 +56,27 @@ def measured(task: str, turns: int) -> list:
         "many": lambda: agent.predict(rows),
     }
     found = microseconds(calls, turns)
+    return found | {"peer": type(peer).__name__, "bytes": size}
+
+
+def row_of(task: str, found: dict) -> list:
     ratios = [found["act"] / found["theirs"], found["onnx"] / found["theirs"]]
-    figures = [found["theirs"], *ratios, found["many"] / found["one"], size / 1000]
-    return [task, type(peer).__name__, *map(number, figures)]
+    figures = [found["theirs"], *ratios, found["many"] / found["one"], found["bytes"] / 1000]
+    return [task, found["peer"], *map(number, figures)]
 
 
 def main() -> None:
-    options = parse(__doc__)
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("deploying", parser_for(__doc__).parse_args())
     header = ["task", "peer", "its µs", "`act` over that", "ONNX over that"]
-    options.write(
-        "deploying",
+    write(
+        runner,
         "CPU time for one observation on one thread. The peers have their default nets.",
         table(
             [*header, f"`predict` of {ROWS} rows over one", "kB of the ONNX file"],
-            [measured(task, options.pick(200, 2)) for task in options.pick(TASKS, TASKS[:1])],
+            [
+                row_of(task, runner.keep(task, measured, task, runner.pick(200, 2)))
+                for task in runner.pick(TASKS, TASKS[:1])
+            ],
         ),
     )
 

@@ -1,12 +1,10 @@
 """The agent on whole embeddings, beside similarity alone, σ = 0 and a tuned LinUCB.
 
-Each finished run is appended to embeddings.jsonl, and a later run goes on from there. The parts on
-public data need its files, which docs/results.md says where to get.
+The parts on public data need its files, which docs/results.md says where to get.
 """
 
 import itertools
 import time
-import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -15,10 +13,19 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from experiments import embedding_tasks as tasks
-from experiments.common import Options, Results, number, options_from, parser_for, table
-from experiments.embedding_peers import DisjointLinUCB, SharedLinUCB, Similarity, play
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.baselines.linucb import DisjointLinUCB, SharedLinUCB, Similarity, play
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks import embeddings as tasks
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.settings import FeatureSettings
 
 AGENTS = {"ours": "the defaults", "greedy": "σ = 0", "similarity": "similarity alone"}
@@ -105,29 +112,29 @@ def linucb(kind: str, env: gym.Env, setting: list[float]):
     return SharedLinUCB(env.observation_space.shape[0], *setting)
 
 
-def tuned(results: Results, kind: str, split: Split, episodes: int) -> list[float]:
+def tuned(runner: Runner, kind: str, split: Split, episodes: int) -> list[float]:
     """Return LinUCB's best setting, by the sum of its training and test scores."""
-    if (run := f"tuning {kind}") not in results.read():
+    if (run := f"tuning {kind}") not in runner.read():
 
         def score(setting: list[float]) -> float:
             peer = linucb(kind, split(TUNING_SEED)[0], setting)
             found = measure("linucb", peer, split, TUNING_SEED, episodes, episodes // 2)
             return found["new"] + found["training"]
 
-        results.add(run, setting=max(GRIDS[kind], key=score))
-    return results.read()[run]["setting"]
+        runner.add(run, setting=max(GRIDS[kind], key=score))
+    return runner.read()[run]["setting"]
 
 
 def compare(
-    results: Results, seeds: range, part: str, split: Split, sizes: tuple, peer: tuple
+    runner: Runner, seeds: range, part: str, split: Split, sizes: tuple, peer: tuple
 ) -> None:
     """Run whichever of a task's agents and seeds are missing. `peer` says how to tune LinUCB."""
     for seed, name in itertools.product(seeds, AGENTS):
-        if (run := f"{part} {name} {seed}") not in results.read():
+        if (run := f"{part} {name} {seed}") not in runner.read():
             other = Similarity() if name == "similarity" else None
             if name == "linucb":
-                other = linucb(peer[0], split(seed)[0], tuned(results, *peer))
-            results.add(run, **measure(name, other, split, seed, *sizes))
+                other = linucb(peer[0], split(seed)[0], tuned(runner, *peer))
+            runner.add(run, **measure(name, other, split, seed, *sizes))
 
 
 def catalogue_costs(count: int, episodes: int, seed: int) -> dict:
@@ -222,36 +229,36 @@ def report(rows: dict[str, dict]) -> list[str]:
     return blocks
 
 
-def run(options: Options, parts: list[str], files: dict[str, Path | None], model: str) -> None:
-    results = Results(options.out / "embeddings.jsonl")
-    seeds = options.pick(options.seeds, range(1))
+def run(runner: Runner, parts: list[str], files: dict[str, Path | None], model: str) -> None:
+    seeds = runner.pick(runner.seeds, range(1))
     small = (20, 4)
-    graph = cache(lambda: tasks.generated_graph(TUNING_SEED, options.pick(2000, 100)))
-    shared = ("shared", lambda seed: navigation(graph(), seed), options.pick(1000, 4))
+    graph = cache(lambda: tasks.generated_graph(TUNING_SEED, runner.pick(2000, 100)))
+    shared = ("shared", lambda seed: navigation(graph(), seed), runner.pick(1000, 4))
     readers = {
         "banking77": lambda: tasks.banking77(files["banking77"], model),
         "categories": lambda: tasks.wordnet_categories(files["categories"], 5000, model),
     }
     for part in (each for each in readers if each in parts):
-        data, sizes = readers[part](), options.pick((3000, 2000), small)
+        data, sizes = readers[part](), runner.pick((3000, 2000), small)
         half = partial(labelling, half_of_the_intents(data), sizes[0] // 2)
         split = partial(labelling, data, sizes[0])
-        compare(results, seeds, part, split, sizes, ("disjoint", half, sizes[0] // 2))
+        compare(runner, seeds, part, split, sizes, ("disjoint", half, sizes[0] // 2))
     if "wikispeedia" in parts:
         split = partial(navigation, tasks.wikispeedia(files["wikispeedia"], model))
-        compare(results, seeds, "wikispeedia", split, options.pick((2000, 500), small), shared)
+        compare(runner, seeds, "wikispeedia", split, runner.pick((2000, 500), small), shared)
     for seed in seeds if "million" in parts else ():
-        if (run := f"million {seed}") not in results.read():
-            results.add(run, **catalogue_costs(*options.pick((10**6, 100), (1000, 20)), seed))
-    if "long" in parts and "long" not in results.read():
-        results.add("long", **costs_over_time(options.pick(100_000, 100)))
+        runner.keep(
+            f"million {seed}", catalogue_costs, *runner.pick((10**6, 100), (1000, 20)), seed
+        )
+    if "long" in parts:
+        runner.keep("long", costs_over_time, runner.pick(100_000, 100))
     if "wordnet" in parts:
-        sizes = options.pick((3000, 2000), small)
+        sizes = runner.pick((3000, 2000), small)
         split = partial(labelling, tasks.wordnet(files["wordnet"], 10_000, model), sizes[0])
-        compare(results, seeds, "wordnet", split, sizes, shared)
+        compare(runner, seeds, "wordnet", split, sizes, shared)
     if "generated" in parts:
-        compare(results, seeds, "generated", shared[1], options.pick((1000, 500), small), shared)
-    options.write("embeddings", *report(results.read()))
+        compare(runner, seeds, "generated", shared[1], runner.pick((1000, 500), small), shared)
+    write(runner, *report(runner.read()))
 
 
 def main() -> None:
@@ -267,8 +274,7 @@ def main() -> None:
     names = ("banking77", "wikispeedia", "wordnet", "categories")
     files = {name: getattr(arguments, name) for name in names}
     parts = [*arguments.part, *(name for name, path in files.items() if path)]
-    warnings.simplefilter("ignore", AssumptionWarning)
-    run(options_from(arguments), parts, files, arguments.model)
+    run(runner_for("embeddings", arguments), parts, files, arguments.model)
 
 
 if __name__ == "__main__":

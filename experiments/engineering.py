@@ -1,15 +1,18 @@
 """The defaults on engineering tasks, beside the controller that each field would usually use.
 
-experiments/plants/__init__.py says how to install the simulators. Each finished run is appended to
-engineering.jsonl, and a later run goes on from there.
+experiments/tasks/plants/__init__.py says how to install the simulators.
 """
 
-import warnings
 from statistics import median
 
-from experiments.common import Results, extremes, number, options_from, parser_for, table
 from experiments.neural import STARTS, measured
-from torchlbc import AssumptionWarning
+from experiments.reporter import (
+    extremes,
+    number,
+    table,
+    write,
+)
+from experiments.runner import parser_for, runner_for
 
 #: For each task: whether it played a part in choosing the defaults, its steps, and its seeds.
 TASKS = {
@@ -45,16 +48,13 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "engineering.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    tasks = options.pick(TASKS, {"home_battery": ("tuned", 96, [51])})
-    for name in options.pick(arguments.tasks, tasks):
+    runner = runner_for("engineering", arguments)
+    tasks = runner.pick(TASKS, {"home_battery": ("tuned", 96, [51])})
+    for name in runner.pick(arguments.tasks, tasks):
         _, steps, seeds = tasks[name]
         for seed in seeds:
-            if (run := f"{name} {seed}") not in results.read():
-                results.add(run, **measured(name, steps, options.pick(STARTS, 2), seed))
-    options.write("engineering", *report(results.read(), tasks))
+            runner.keep(f"{name} {seed}", measured, name, steps, runner.pick(STARTS, 2), seed)
+    write(runner, *report(runner.read(), tasks))
 
 
 if __name__ == "__main__":

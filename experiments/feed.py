@@ -4,7 +4,17 @@ import time
 
 import numpy as np
 
-from experiments.common import Options, interval, number, parse, table
+from experiments.reporter import (
+    interval,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    parser_for,
+    runner_for,
+)
 from experiments.scale import resident_bytes
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import Feed
@@ -45,16 +55,16 @@ def step_seconds(items: int, episodes: int) -> float:
     return spent / (episodes * env.horizon)
 
 
-def report(options: Options) -> list[str]:
-    marks = options.pick([100, 300, 1000, 3000, 6000, 10_000], [20, 60])
-    seeds, items = range(options.pick(3, 1)), options.pick(1000, 10)
-    runs = np.array([long_run(seed, marks, items) for seed in seeds])
+def report(runner: Runner) -> list[str]:
+    marks = runner.pick([100, 300, 1000, 3000, 6000, 10_000], [20, 60])
+    seeds, items = range(runner.pick(3, 1)), runner.pick(1000, 10)
+    runs = np.array([runner.keep(f"long {seed}", long_run, seed, marks, items) for seed in seeds])
     rows = [
         [f"{start + 1:,} to {end:,}", *map(interval, figures[:2]), *map(number, figures[2:, 0])]
         for start, end, figures in zip([0, *marks], marks, runs.transpose(1, 2, 0), strict=False)
     ]
-    sizes, episodes = options.pick(([1000, 10_000, 30_000, 100_000], 40), ([10, 20], 2))
-    seconds = [step_seconds(size, episodes) for size in sizes]
+    sizes, episodes = runner.pick(([1000, 10_000, 30_000, 100_000], 40), ([10, 20], 2))
+    seconds = runner.keep("step seconds", lambda: [step_seconds(size, episodes) for size in sizes])
     times = [
         [f"{size:,}", number(1000 * each), number(1e6 * each / size)]
         for size, each in zip(sizes, seconds, strict=True)
@@ -70,5 +80,5 @@ def report(options: Options) -> list[str]:
 
 
 if __name__ == "__main__":
-    options = parse(__doc__)
-    options.write("feed", *report(options))
+    runner = runner_for("feed", parser_for(__doc__).parse_args())
+    write(runner, *report(runner))

@@ -2,17 +2,23 @@
 
 import numpy as np
 
-from experiments import model_based_lqr
-from experiments.common import (
-    Options,
-    Run,
+from experiments.baselines import model_based_lqr
+from experiments.reporter import (
     extremes,
     interval,
-    last_true,
     number,
-    parse,
-    run,
+    spread,
     table,
+    write,
+)
+from experiments.runner import (
+    Run,
+    Runner,
+    last_true,
+    parser_for,
+    regrets_of,
+    run,
+    runner_for,
 )
 from experiments.targets import optimal_returns
 from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
@@ -28,27 +34,36 @@ def idle_return(finished: Run, episode: int) -> float:
     return sum(env.step(np.zeros(env.action_dim))[1] for _ in range(agent.horizon))
 
 
-def exact(task: str, seeds: range) -> list[str]:
-    ratios, settled = [], []
-    for finished in (run(task, seed) for seed in seeds):
-        exploring = range(finished.agent.out_of_span_episodes)
-        idle = sum(idle_return(finished, episode) for episode in exploring)
-        ratios.append(sum(finished.history.returns[: len(exploring)]) / idle)
-        settled.append(last_true(np.abs(finished.regrets / optimal_returns(finished)) > 1e-6) + 1)
-    return [f"`{task}`", f"{number(np.median(ratios))} ({extremes(ratios)})", extremes(settled)]
+def exploring(task: str, seed: int) -> dict:
+    """The cost of the exploring episodes over that of no input, and the first exact episode."""
+    finished = run(task, seed)
+    count = finished.agent.out_of_span_episodes
+    idle = sum(idle_return(finished, episode) for episode in range(count))
+    exact_from = last_true(np.abs(finished.regrets / optimal_returns(finished)) > 1e-6) + 1
+    return {"ratio": sum(finished.history.returns[:count]) / idle, "exact from": exact_from}
 
 
-def noisy(seeds: range) -> list[list[str]]:
-    runs = [run(NOISY, seed) for seed in seeds]
-    agents = {
-        "ours": [each.regrets for each in runs],
-        "`agent.dither=0`": [run(f"{NOISY} agent.dither=0", seed).regrets for seed in seeds],
-        "fit the model, then Riccati": [
-            model_based_lqr.regrets(each.env, 20, 20, seed, PEER_DITHER)
-            for each, seed in zip(runs, seeds, strict=True)
-        ],
+def exact(runner: Runner, task: str, seeds: range) -> list[str]:
+    runs = [runner.keep(f"{task} {seed}", exploring, task, seed) for seed in seeds]
+    settled = extremes(each["exact from"] for each in runs)
+    return [f"`{task}`", spread(each["ratio"] for each in runs), settled]
+
+
+def under_cost_noise(seed: int) -> dict:
+    """Each agent's regrets, and the optimal costs."""
+    ours = run(NOISY, seed)
+    return {
+        "ours": ours.regrets,
+        "`agent.dither=0`": run(f"{NOISY} agent.dither=0", seed).regrets,
+        "fit the model, then Riccati": model_based_lqr.regrets(ours.env, 20, 20, seed, PEER_DITHER),
+        "costs": np.abs(optimal_returns(ours)),
     }
-    costs = np.abs([optimal_returns(each) for each in runs])
+
+
+def noisy(runner: Runner, seeds: range) -> list[list[str]]:
+    runs = [runner.keep(f"cost noise {seed}", under_cost_noise, seed) for seed in seeds]
+    agents = {name: np.array([each[name] for each in runs]) for name in runs[0]}
+    costs = agents.pop("costs")
     least = np.sum(agents["fit the model, then Riccati"])
     return [
         [
@@ -61,26 +76,26 @@ def noisy(seeds: range) -> list[list[str]]:
     ]
 
 
-def reward_noise(options: Options) -> list[list[str]]:
+def reward_noise(runner: Runner) -> list[list[str]]:
     tasks = ["env=catalog episodes=400"]
     tasks += [f"env=latent env.reward_noise={noise} episodes=500" for noise in (0.1, 1)]
     return [
-        [f"`{task}`", interval(run(task, seed).regrets.sum() for seed in options.seeds)]
-        for task in options.pick(tasks, ["env=latent episodes=3"])
+        [f"`{task}`", interval(regrets_of(runner, task, seed).sum() for seed in runner.seeds)]
+        for task in runner.pick(tasks, ["env=latent episodes=3"])
     ]
 
 
 def main() -> None:
-    options = parse(__doc__)
-    seeds = options.pick(range(10), range(2))
+    runner = runner_for("gentle", parser_for(__doc__).parse_args())
+    seeds = runner.pick(range(10), range(2))
     tasks = ["env=lqr episodes=12", "env=lqr env.state_dim=12 env.action_dim=4 episodes=12"]
-    options.write(
-        "gentle",
+    write(
+        runner,
         "LQR on seeds 0 to 9, each with its own random system. The exploring episodes are those "
         "that left the span, and their cost is given over that of applying no input.",
         table(
             ["overrides", "cost of exploring: median and range", "exact to 1e-6 from episode"],
-            [exact(task, seeds) for task in options.pick(tasks, tasks[:1])],
+            [exact(runner, task, seeds) for task in runner.pick(tasks, tasks[:1])],
         ),
         f"Total regret with `{NOISY}`, on the same seeds:",
         table(
@@ -90,10 +105,10 @@ def main() -> None:
                 "over the model fit's",
                 "median and worst excess cost of the last five episodes",
             ],
-            noisy(seeds),
+            noisy(runner, seeds),
         ),
         "Total regret with the automatic σ_R, on seeds 0 to 4:",
-        table(["overrides", "mean and 95% interval"], reward_noise(options)),
+        table(["overrides", "mean and 95% interval"], reward_noise(runner)),
     )
 
 

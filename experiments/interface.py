@@ -1,6 +1,7 @@
 """What parallel simulators and logged data save, on Taxi."""
 
 import time
+from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 
@@ -8,7 +9,17 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 
-from experiments.common import Options, interval, learned_episode, parse, table
+from experiments.reporter import (
+    interval,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    learned_episode,
+    parser_for,
+    runner_for,
+)
 from torchlbc import Agent, fit, make_agent
 from torchlbc.envs import RegretMeter
 
@@ -67,11 +78,23 @@ def to_the_optimum(copies: int, seed: int, options: dict, most: int) -> tuple[in
     return sum(sent), seconds
 
 
-def parallel(options: Options) -> str:
-    rows, most = [], options.pick(400, 2)
+def parallel(runner: Runner) -> str:
+    rows, most = [], runner.pick(400, 2)
     for name, settings in AGENTS.items():
         one, many = (
-            np.array([to_the_optimum(copies, seed, settings, most) for seed in options.seeds])
+            np.array(
+                [
+                    runner.keep(
+                        f"{name}/{copies} copies/{seed}",
+                        to_the_optimum,
+                        copies,
+                        seed,
+                        settings,
+                        most,
+                    )
+                    for seed in runner.seeds
+                ]
+            )
             for copies in (1, COPIES)
         )
         rows.append([name, *map(interval, one.T), *map(interval, (many / one).T)])
@@ -108,37 +131,45 @@ def agents_log(seed: int, count: int, **settings) -> list[dict]:
     ]
 
 
-def logged(options: Options) -> str:
-    def exploring(seed: int, settings: dict, log: list) -> int:
+def logged(runner: Runner) -> str:
+    def exploring(seed: int, settings: dict, log: Callable | None) -> int:
         agent = make_agent(taxi(), horizon=HORIZON, seed=seed, **settings)
-        agent.learn_from(log)
-        return sum(np.array(fit(agent, taxi(), options.pick(250, 2)).regrets) > 0)
+        agent.learn_from(log(seed + 50, count) if log else [])
+        return sum(np.array(fit(agent, taxi(), runner.pick(250, 2)).regrets) > 0)
 
-    rows, count = [], options.pick(LOGGED_EPISODES, 2)
+    rows, count = [], runner.pick(LOGGED_EPISODES, 2)
     for name, settings in AGENTS.items():
         logs = {
             "the same agent with another seed": partial(agents_log, **settings),
             "a random policy": random_log,
         }
-        usual = np.array([exploring(seed, settings, []) for seed in options.seeds])
+        usual = np.array(
+            [
+                runner.keep(f"{name}/no log/{seed}", exploring, seed, settings, None)
+                for seed in runner.seeds
+            ]
+        )
         for source, log in logs.items():
             left = np.array(
-                [exploring(seed, settings, log(seed + 50, count)) for seed in options.seeds]
+                [
+                    runner.keep(f"{name}/{source}/{seed}", exploring, seed, settings, log)
+                    for seed in runner.seeds
+                ]
             )
             rows.append([name, source, interval(usual), interval(left), interval(left / usual)])
     return table(["agent", "logged by", "with no log", "after the log", "share left"], rows)
 
 
 def main() -> None:
-    options = parse(__doc__)
-    options.write(
-        "interface",
+    runner = runner_for("interface", parser_for(__doc__).parse_args())
+    write(
+        runner,
         f"Taxi at horizon {HORIZON}; means and 95% intervals over five seeds. Until the deployed "
         f"policy is optimal from all 300 starts, with a step that sleeps {SECONDS_A_STEP * 1000:g} "
         "ms and asynchronous copies on two cores:",
-        parallel(options),
+        parallel(runner),
         f"Episodes with regret, after `learn_from` on {LOGGED_EPISODES} logged episodes:",
-        logged(options),
+        logged(runner),
     )
 
 

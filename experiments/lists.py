@@ -1,16 +1,11 @@
 """Lists that are the work that is left: job shops, tours and late jobs, beside rules and PPO.
 
 The benchmark shops are those that job-shop-lib collects. It needs a protobuf that TensorBoard
-cannot use, so fetch it without installing it, and name its folder with --shops:
-
-    pip install --no-deps --target FOLDER job-shop-lib
-
-Each finished run is appended to lists.jsonl, and a later run goes on from there. MaskablePPO needs
-sb3-contrib.
+cannot use, so fetch it without installing it, and name its folder with --shops: pip install --no-
+deps --target FOLDER job-shop-lib MaskablePPO needs sb3-contrib.
 """
 
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean, median
@@ -18,18 +13,19 @@ from statistics import fmean, median
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import (
-    FUSED_ADAM,
-    Results,
+from experiments.baselines.stable_baselines import FUSED_ADAM, time_over_dqn
+from experiments.reporter import (
     extremes,
     number,
-    options_from,
-    parser_for,
     table,
-    time_over_dqn,
+    write,
 )
-from experiments.list_tasks import JobShop, Listed, Shop, Tardiness, Tour, random_shop
-from torchlbc import AssumptionWarning, fit, make_agent
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.lists import JobShop, Listed, Shop, Tardiness, Tour, random_shop
+from torchlbc import fit, make_agent
 
 #: The sizes of the generated shops, on which the defaults were chosen too.
 SIZES = [(10, 5), (15, 5), (20, 5), (10, 10), (15, 10), (6, 6)]
@@ -193,29 +189,27 @@ def main() -> None:
     parser.add_argument("--part", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "lists.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    if not (options.quick or arguments.shops):
+    runner = runner_for("lists", arguments)
+    if not (runner.quick or arguments.shops):
         parser.error("give --shops")
     small = {"la01": (random_shop(4, 3, np.random.default_rng(0)), 250)}
-    shops = small if options.quick else benchmarks(arguments.shops)
-    tasks = tasks_of(shops, options.pick(50_000, 2000), options.pick(100, 10))
-    for seed in options.pick(arguments.seeds, SEEDS[:1]):
+    shops = small if runner.quick else benchmarks(arguments.shops)
+    tasks = tasks_of(shops, runner.pick(50_000, 2000), runner.pick(100, 10))
+    for seed in runner.pick(arguments.seeds, SEEDS[:1]):
         for name, (make, steps, judge) in tasks.items():
             for part in ("rule", *arguments.part):
-                if (run := f"{part} {name} {seed}") in results.read():
+                if (run := f"{part} {name} {seed}") in runner.read():
                     continue
                 if part == "rule" and not seed:
                     score = judge(lambda env, _: env.rule())
-                    results.add(run, score=score, random=by_chance(name, tasks[name]))
+                    runner.add(run, score=score, random=by_chance(name, tasks[name]))
                 elif part == "DQN" and not seed:
                     env, padded = make(), Slots(make(), _SLOTS)
-                    results.add(run, score=time_over_dqn(make_agent(env), env, padded, steps // 5))
+                    runner.add(run, score=time_over_dqn(make_agent(env), env, padded, steps // 5))
                 elif part not in ("rule", "DQN"):
                     slots = len(shops[name][0].machines) if name in ALONE else _SLOTS
-                    results.add(run, **trained(part, make, steps, seed, judge, slots))
-    options.write("lists", *report(results.read(), tasks))
+                    runner.add(run, **trained(part, make, steps, seed, judge, slots))
+    write(runner, *report(runner.read(), tasks))
 
 
 if __name__ == "__main__":

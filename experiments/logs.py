@@ -1,7 +1,4 @@
-"""Learning from 100,000 logged clicks, against scikit-learn's ridge on the same features.
-
-Each finished run is appended to logs.jsonl, and a later run goes on from there.
-"""
+"""Learning from 100,000 logged clicks, against scikit-learn's ridge on the same features."""
 
 import time
 from statistics import median
@@ -13,7 +10,15 @@ import torch
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
-from experiments.common import Results, number, options_from, parser_for, table
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
 from torchlbc import fit, make_agent
 
 ROWS, ITEMS, NEW_USERS, PLAYED = 100_000, 500, 2000, 5
@@ -90,15 +95,14 @@ def main() -> None:
     parser.add_argument("--widths", nargs="*", type=int, default=WIDTHS)
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "logs.jsonl")
-    rows = options.pick(ROWS, 2000)
-    for width in options.pick(arguments.widths, [4]):
-        for seed in range(options.pick(arguments.seeds, 1)):
-            if (run := f"{width}/{seed}") not in results.read():
-                results.add(run, width=width, **measured(width, rows, seed))
+    runner = runner_for("logs", arguments)
+    rows = runner.pick(ROWS, 2000)
+    for width in runner.pick(arguments.widths, [4]):
+        for seed in range(runner.pick(arguments.seeds, 1)):
+            if (run := f"{width}/{seed}") not in runner.read():
+                runner.add(run, width=width, **measured(width, rows, seed))
 
-    runs = pd.DataFrame(results.read().values())
+    runs = pd.DataFrame(runner.read().values())
     figures = {
         "seconds": runs.seconds,
         "ridge's seconds": runs.ridge_seconds,
@@ -118,8 +122,8 @@ def main() -> None:
         ]
         for (width, dim, memory), group in runs.groupby(["width", "dim", "memory"])
     )
-    options.write(
-        "logs",
+    write(
+        runner,
         f"`learn_from` on a DataFrame of {rows:,} clicks on {ITEMS} items that were shown at "
         "random, up to the first `act`. Users and items have embeddings of one width. "
         "scikit-learn's `Ridge` is timed on the agent's own features, which it gets ready-made. "

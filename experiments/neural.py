@@ -1,15 +1,20 @@
 """The defaults on other people's simulators: the deployed policy's return on fresh starts.
 
-experiments/simulators.py says how to install them. Each finished run is appended to neural.jsonl,
-and a later run goes on from there. Two processes can share the work by naming different tasks.
+experiments/tasks/simulators.py says how to install them. Two processes can share the work by naming
+different tasks.
 """
 
-import warnings
 from statistics import fmean, median
 
-from experiments.common import Results, extremes, number, options_from, parser_for, table
-from experiments.simulators import FRAMES_PER_STEP, judged, reference, simulator
-from torchlbc import AssumptionWarning, fit, make_agent
+from experiments.reporter import (
+    extremes,
+    number,
+    table,
+    write,
+)
+from experiments.runner import parser_for, runner_for
+from experiments.tasks.simulators import FRAMES_PER_STEP, judged, reference, simulator
+from torchlbc import fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 
 #: DeepMind Control tasks, with BRO's published mean return after 25,000 frames.
@@ -111,15 +116,12 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--tasks", nargs="*", choices=STEPS, default=STEPS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "neural.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    steps = options.pick(STEPS, {"Pendulum-v1": 1200})
-    for seed in options.pick(SEEDS, SEEDS[:1]):
-        for name in options.pick(arguments.tasks, steps):
-            if (run := f"{name} {seed}") not in results.read():
-                results.add(run, **measured(name, steps[name], options.pick(STARTS, 3), seed))
-    options.write("neural", *report(results.read(), steps))
+    runner = runner_for("neural", arguments)
+    steps = runner.pick(STEPS, {"Pendulum-v1": 1200})
+    for seed in runner.pick(SEEDS, SEEDS[:1]):
+        for name in runner.pick(arguments.tasks, steps):
+            runner.keep(f"{name} {seed}", measured, name, steps[name], runner.pick(STARTS, 3), seed)
+    write(runner, *report(runner.read(), steps))
 
 
 if __name__ == "__main__":

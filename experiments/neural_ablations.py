@@ -2,14 +2,11 @@
 
 A small heuristic's effect is lost in the scatter between a few seeds. So the runs of a task turn
 them off by the rows of a Hadamard matrix (Plackett and Burman, 1946), and each run counts for all.
-
-experiments/simulators.py says how to install the simulators. Each finished run is appended to
-neural_ablations.jsonl, and a later run goes on from there.
+experiments/tasks/simulators.py says how to install the simulators.
 """
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from statistics import fmean, median
@@ -19,8 +16,16 @@ from unittest import mock
 from scipy.linalg import hadamard
 
 from experiments import neural
-from experiments.common import Results, extremes, number, options_from, parser_for, table
-from torchlbc import AssumptionWarning
+from experiments.reporter import (
+    extremes,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.learners.neural.training import Trainer
 
@@ -168,16 +173,14 @@ def main() -> None:
     parser, tasks = parser_for(__doc__), dict.fromkeys([*LARGE, *DESIGN_TASKS])
     parser.add_argument("--tasks", nargs="*", choices=tasks, default=tasks)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "neural_ablations.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("neural_ablations", arguments)
     brief = [("SOAP in place of AdamW", 100, 0, _ADAM, [])]
-    for task in options.pick(arguments.tasks, ["heater"]):
-        for name, steps, seed, switch, off in options.pick(runs_of(task), brief):
-            if (run := f"{task}/{name}/{seed}") not in results.read():
-                starts = options.pick(neural.STARTS, 1)
-                results.add(run, mean=measured(task, steps, starts, seed, switch), off=off)
-    options.write("neural_ablations", *report(results.read()))
+    for task in runner.pick(arguments.tasks, ["heater"]):
+        for name, steps, seed, switch, off in runner.pick(runs_of(task), brief):
+            if (run := f"{task}/{name}/{seed}") not in runner.read():
+                starts = runner.pick(neural.STARTS, 1)
+                runner.add(run, mean=measured(task, steps, starts, seed, switch), off=off)
+    write(runner, *report(runner.read()))
 
 
 if __name__ == "__main__":

@@ -1,21 +1,28 @@
 """What `learner=neural` costs beside Stable-Baselines3's SAC, and its memory over a long run.
 
 The two train in turns in one process, so that a busy machine slows both alike. Each finished run is
-appended to neural_costs.jsonl. experiments/simulators.py says how to install the simulators.
+appended to neural_costs.jsonl. experiments/tasks/simulators.py says how to install the simulators.
 """
 
 import math
 import time
-import warnings
 from collections.abc import Callable
 
 import gymnasium as gym
 import psutil
 
-from experiments.common import Results, number, parse, table
-from experiments.control_peers import zoo_agent
-from experiments.simulators import Controller, judged, simulator
-from torchlbc import AssumptionWarning, fit, make_agent
+from experiments.baselines.stable_baselines import zoo_agent
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.simulators import Controller, judged, simulator
+from torchlbc import fit, make_agent
 from torchlbc.learners.neural.config import NeuralConstants
 
 #: The return that counts as good, and the most steps that either gets to reach it.
@@ -71,16 +78,11 @@ def growth(steps: int) -> dict[str, list]:
 
 
 def main() -> None:
-    options = parse(__doc__)
-    results = Results(options.out / "neural_costs.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    if "memory" not in results.read():
-        results.add("memory", **growth(options.pick(100_000, 1000)))
+    runner = runner_for("neural_costs", parser_for(__doc__).parse_args())
+    memory = runner.keep("memory", growth, runner.pick(100_000, 1000))
     lines = []
-    for name, (level, most) in options.pick(TASKS, {"Pendulum-v1": (-2000, 200)}).items():
-        if name not in results.read():
-            results.add(name, **race(name, level, most, min(TURN, most)))
-        row = results.read()[name]
+    for name, (level, most) in runner.pick(TASKS, {"Pendulum-v1": (-2000, 200)}).items():
+        row = runner.keep(name, race, name, level, most, min(TURN, most))
         reached = (
             f"{row[f'{who} steps']:,}; {number(row[f'{who} seconds'])}"
             if f"{who} steps" in row
@@ -90,14 +92,14 @@ def main() -> None:
         times = [row["ours ms"], row["SAC ms"], number(row["ours ms"] / row["SAC ms"])]
         lines.append([name, *times, level if level < math.inf else "", *reached])
     header = ["task", "our ms a step", "SAC's", "ratio", "level", "our steps; seconds", "SAC's"]
-    options.write(
-        "neural_costs",
+    write(
+        runner,
         "CPU time on one thread, with the simulator's, on one seed. SAC has its default settings, "
         f"and the RL Zoo's on Pendulum. After each {TURN:,} steps a policy plays from "
         f"{len(STARTS)} starts, to see whether it has reached the level.",
         table(header, lines),
         "Memory on HalfCheetah, with a tenth of the usual updates:",
-        table(["steps", "the agent's MB", "the process's MB"], results.read()["memory"]["rows"]),
+        table(["steps", "the agent's MB", "the process's MB"], memory["rows"]),
     )
 
 

@@ -4,20 +4,19 @@ Both use the covariance HᵀH + ridge of the data in the dynamics network's last
 the log of a step's leverage. The noise is a random reward hᵀξ with the inverse covariance, so it is
 large only in the directions that the data does not cover. A new ξ is drawn for each round of
 training, and the policy that is trained on it plays the next episode.
-
-experiments/simulators.py says how to install the simulators. Each finished run is appended to
-neural_exploration.jsonl, and a later run goes on from there.
+experiments/tasks/simulators.py says how to install the simulators.
 """
-
-import warnings
 
 import torch
 from torch import Tensor
 
-from experiments.common import Results, options_from, parser_for, table
 from experiments.neural import STARTS
 from experiments.neural_ablations import SEEDS, Switch, cell, measured
-from torchlbc import AssumptionWarning
+from experiments.reporter import (
+    table,
+    write,
+)
+from experiments.runner import parser_for, runner_for
 from torchlbc.learners.neural import model_training
 from torchlbc.learners.neural.model import WorldModel
 from torchlbc.learners.neural.replay import Replay
@@ -60,23 +59,20 @@ def main() -> None:
     parser = parser_for(__doc__)
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "neural_exploration.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    tasks = options.pick(TASKS, {"home_battery": 240})
-    for task in options.pick(arguments.tasks, tasks):
-        for seed in options.pick(SEEDS, SEEDS[:1]):
+    runner = runner_for("neural_exploration", arguments)
+    tasks = runner.pick(TASKS, {"home_battery": 240})
+    for task in runner.pick(arguments.tasks, tasks):
+        for seed in runner.pick(SEEDS, SEEDS[:1]):
             for name, switch in WAYS.items():
-                if (run := f"{task}/{name}/{seed}") not in results.read():
-                    starts = options.pick(STARTS, 1)
-                    results.add(run, mean=measured(task, tasks[task], starts, seed, switch))
-    rows = results.read()
+                given = (task, tasks[task], runner.pick(STARTS, 1), seed, switch)
+                runner.keep(f"{task}/{name}/{seed}", measured, *given, key="mean")
+    rows = runner.read()
     lines = [
         [task, f"{steps:,}", *(cell(rows, task, name) for name in WAYS)]
         for task, steps in tasks.items()
     ]
-    options.write(
-        "neural_exploration",
+    write(
+        runner,
         f"The deployed policy's mean return: the median and range over {len(SEEDS)} seeds. All "
         "three sample their actions from the actor, with correlated noise.",
         table(["task", "steps", *WAYS], lines),

@@ -1,27 +1,24 @@
-"""MiniGrid and BabyAI as registered, with a new layout at each reset, beside PPO.
-
-Each finished run is appended to new_starts.jsonl, and a later run goes on from there.
-"""
+"""MiniGrid and BabyAI as registered, with a new layout at each reset, beside PPO."""
 
 import io
 import time
-import warnings
 from contextlib import redirect_stdout
 from statistics import fmean, median
 
 import gymnasium as gym
 import numpy as np
 
-from experiments.common import (
-    FUSED_ADAM,
-    Results,
+from experiments.baselines.stable_baselines import FUSED_ADAM, time_over_dqn
+from experiments.reporter import (
     number,
-    options_from,
-    parser_for,
     table,
-    time_over_dqn,
+    write,
 )
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 from torchlbc.support.hashing import hash32
 
@@ -133,18 +130,16 @@ def main() -> None:
     parser.add_argument("--levels", nargs="*", choices=STEPS, default=STEPS)
     parser.add_argument("--seeds", nargs="*", type=int, choices=SEEDS, default=SEEDS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "new_starts.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    steps = options.pick(STEPS, {"MiniGrid-Empty-Random-5x5": 200})
-    for seed in options.pick(arguments.seeds, SEEDS[:1]):
+    runner = runner_for("new_starts", arguments)
+    steps = runner.pick(STEPS, {"MiniGrid-Empty-Random-5x5": 200})
+    for seed in runner.pick(arguments.seeds, SEEDS[:1]):
         for part in arguments.part:
-            for name in options.pick(arguments.levels, steps):
+            for name in runner.pick(arguments.levels, steps):
                 idle = name not in TUNING if part in SWITCHES else part == "DQN" and seed > SEEDS[0]
-                if not idle and (run := f"{part} {name} {seed}") not in results.read():
-                    starts = options.pick(STARTS, 5)
-                    results.add(run, **measured(part, name, steps[name], starts, seed))
-    options.write("new_starts", *report(results.read(), steps))
+                if not idle:
+                    given = (part, name, steps[name], runner.pick(STARTS, 5), seed)
+                    runner.keep(f"{part} {name} {seed}", measured, *given)
+    write(runner, *report(runner.read(), steps))
 
 
 if __name__ == "__main__":

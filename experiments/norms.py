@@ -1,12 +1,19 @@
 """How the parameter norms blow up with the horizon, and the regret that goes with it."""
 
-import warnings
-
 import numpy as np
 
-from experiments.common import OURS, Options, band, build, interval, panels, parse, table
-from experiments.tuning import candidates, shown, tuned
-from torchlbc import AssumptionWarning, fit
+from experiments.baselines.tuning import candidates, shown, tuned
+from experiments.reporter import (
+    OURS,
+    band,
+    interval,
+    panels,
+    save,
+    table,
+    write,
+)
+from experiments.runner import Runner, build, parser_for, runner_for
+from torchlbc import fit
 from torchlbc.envs import LinearSystem
 
 RADIUS = 1.5
@@ -34,23 +41,22 @@ def measure(overrides: str, seed: int) -> tuple[float, float]:
     return norm, sum(each.regret for each in late) / optimum
 
 
-def study(options: Options, title: str, task, horizons: list[int], norm_axes, regret_axes) -> str:
+def study(runner: Runner, title: str, task, horizons: list[int], norm_axes, regret_axes) -> str:
+    def kept(overrides: str, seed: int) -> list[float]:
+        return runner.keep(f"{overrides} {seed}", measure, overrides, seed)
+
     trial = horizons[len(horizons) // 2]
     settings = {"theorem's σ in float64": "agent.noise=theorem"}
     for name in ("RLSVI", "RLSVI, clipped"):
         grid = candidates(1.0, 0.0, trial)[name]
-        settings[name] = tuned(
-            options, grid, lambda s, seed: measure(f"{task(trial)} {s}", seed)[1]
-        )
+        settings[name] = tuned(runner, grid, lambda s, seed: kept(f"{task(trial)} {s}", seed)[1])
     settings |= {
         f"{OURS}, flat noise": "agent.noise=flat",
         f"{OURS}, tiered (each tier at σ=1)": "",
     }
     rows = []
     for (name, setting), colour in zip(settings.items(), COLOURS, strict=True):
-        found = [
-            [measure(f"{task(h)} {setting}", seed) for h in horizons] for seed in options.seeds
-        ]
+        found = [[kept(f"{task(h)} {setting}", seed) for h in horizons] for seed in runner.seeds]
         norms, regrets = np.transpose(found, (2, 0, 1))
         band(norm_axes, horizons, norms, name, color=colour)
         band(regret_axes, horizons, regrets, name, color=colour)
@@ -63,22 +69,19 @@ def study(options: Options, title: str, task, horizons: list[int], norm_axes, re
 
 
 def main() -> None:
-    options = parse(__doc__)
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("norms", parser_for(__doc__).parse_args())
     figure, axes = panels(2, 2)
-    short, long = options.pick(([2, 3, 4, 6, 9, 12], [3, 5, 10, 20, 40]), ([2, 3], [2, 3]))
+    short, long = runner.pick(([2, 3, 4, 6, 9, 12], [3, 5, 10, 20, 40]), ([2, 3], [2, 3]))
     blocks = [
-        study(options, "Deep sea, dense features of condition 1e3", deep_sea, short, *axes[:2]),
-        study(options, "Unstable linear system (not a linear MDP)", linear_system, long, *axes[2:]),
+        study(runner, "Deep sea, dense features of condition 1e3", deep_sea, short, *axes[:2]),
+        study(runner, "Unstable linear system (not a linear MDP)", linear_system, long, *axes[2:]),
     ]
-    systems = [LinearSystem(spectral_radius=RADIUS, instance=seed) for seed in options.seeds]
+    systems = [LinearSystem(spectral_radius=RADIUS, instance=seed) for seed in runner.seeds]
     true = [[np.linalg.norm(each.optimal_parameters(h)[0]) for h in long] for each in systems]
     band(axes[2], long, np.log10(true), "true weights of Q*", color="black", linestyle=":")
-    options.save("norms", figure)
+    save(runner, figure)
     method = "Means and 95% intervals over five seeds. Late regret is that of the last quarter of "
-    options.write(
-        "norms", method + "8H episodes of deep sea, and of 30 of the linear system.", *blocks
-    )
+    write(runner, method + "8H episodes of deep sea, and of 30 of the linear system.", *blocks)
 
 
 if __name__ == "__main__":

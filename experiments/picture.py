@@ -6,7 +6,15 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.common import build, learned_episode, parse
+from experiments.reporter import (
+    save,
+)
+from experiments.runner import (
+    build,
+    learned_episode,
+    parser_for,
+    runner_for,
+)
 
 SHOWN = (4, 25, 60)
 
@@ -29,10 +37,10 @@ def draw(
 
 
 def main() -> None:
-    options = parse(__doc__)
+    runner = runner_for("how_it_works", parser_for(__doc__).parse_args())
     agent, env, _ = build("env=frozen_lake", 0)
     figure = Figure(figsize=(9.6, 3.8), layout="constrained")
-    panels = dict(zip(options.pick(SHOWN, (1, 2, 3)), figure.subplots(1, 3), strict=True))
+    panels = dict(zip(runner.pick(SHOWN, (1, 2, 3)), figure.subplots(1, 3), strict=True))
     tried = np.zeros((env.observation_space.n, env.action_space.n), dtype=bool)
     for number in range(1, max(panels) + 1):
         episode = learned_episode(agent, env)
@@ -41,7 +49,7 @@ def main() -> None:
             draw(panels[number], env.unwrapped.desc, tried, episode.observations, ~tried[pairs])
             panels[number].set_title(f"episode {number}")
         tried[pairs] = True
-    options.save("how_it_works", figure)
+    save(runner, figure)
 
 
 if __name__ == "__main__":

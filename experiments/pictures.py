@@ -1,11 +1,9 @@
 """Pendulum from pictures, with and without a pretrained net, and with looks that keep changing.
 
-It needs the vision and render extras. Each finished run is appended to pictures.jsonl, and a later
-run goes on from there.
+It needs the vision and render extras.
 """
 
 import tempfile
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from statistics import median
@@ -15,8 +13,17 @@ import numpy as np
 import torch
 from PIL import Image
 
-from experiments.common import Results, extremes, number, options_from, parser_for, table
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.reporter import (
+    extremes,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.settings import IMAGE_MODEL
 
 SIDE, STEPS, STARTS, SEEDS = 56, 5000, 20, range(3)
@@ -79,23 +86,20 @@ def main() -> None:
     parser.add_argument("--tasks", nargs="*", choices=TASKS, default=TASKS)
     parser.add_argument("--embeddings", nargs="*", choices=EMBEDDINGS, default=EMBEDDINGS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "pictures.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    for seed in options.pick(SEEDS, SEEDS[:1]):
-        for task in options.pick(arguments.tasks, ["one look"]):
-            for embedding in options.pick(arguments.embeddings, ["pixels"]):
-                if (run := f"{task}/{embedding}/{seed}") not in results.read():
-                    sizes = options.pick((STEPS, STARTS), (1200, 3))
-                    results.add(run, mean=round(measured(task, embedding, *sizes, seed), 1))
+    runner = runner_for("pictures", arguments)
+    for seed in runner.pick(SEEDS, SEEDS[:1]):
+        for task in runner.pick(arguments.tasks, ["one look"]):
+            for embedding in runner.pick(arguments.embeddings, ["pixels"]):
+                given = (task, embedding, *runner.pick((STEPS, STARTS), (1200, 3)), seed)
+                runner.keep(f"{task}/{embedding}/{seed}", measured, *given, key="mean")
 
     def cell(task: str, embedding: str) -> str:
-        rows = results.read().items()
+        rows = runner.read().items()
         means = [row["mean"] for run, row in rows if run.startswith(f"{task}/{embedding}/")]
         return f"{number(median(means))} ({extremes(means)}); {len(means)}" if means else "not run"
 
-    options.write(
-        "pictures",
+    write(
+        runner,
         f"The deployed policy's mean return on {STARTS} fresh starts, after {STEPS:,} steps of "
         f"Pendulum seen at {SIDE} by {SIDE} pixels: the median, the range and the number of seeds. "
         f"The net is {IMAGE_MODEL}. With new looks, each test episode has one never seen.",

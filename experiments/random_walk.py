@@ -1,28 +1,22 @@
-"""Separation calls and speed of the random-walk solver.
+"""Separation calls and speed of the random-walk solver."""
 
-python -m experiments.random_walk [--quick] [--out DIR]
-"""
-
-import argparse
 import math
-import platform
 import statistics
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
+import numpy as np
 import torch
-from matplotlib.figure import Figure
 from torch import Tensor
 
+from experiments.reporter import band, interval, panels, save, table, write
+from experiments.runner import Runner, parser_for, runner_for
 from torchlbc.oracles.feasibility import CuttingPlaneSolver, Halfspace, Status, ball_walk
 from torchlbc.oracles.linear import ListedOracle
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
 
 DIM, TOLERANCE = 16, 1e-4
-# Student's t at 97.5%, by the number of seeds.
-T_QUANTILES = {2: 12.706, 5: 2.776}
 
 
 @dataclass
@@ -31,12 +25,6 @@ class Rows:
 
     def solve(self, targets: Tensor) -> Tensor:
         return torch.linalg.pinv(self.rows) @ targets
-
-
-def interval(values: Sequence[float]) -> tuple[float, float]:
-    """The mean and the half-width of its 95% interval."""
-    error = statistics.stdev(values) / math.sqrt(len(values))
-    return statistics.mean(values), T_QUANTILES[len(values)] * error
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -63,28 +51,27 @@ def calls_to_find_a_cube(dim: int, ratio: float, seed: int) -> int:
     return outcome.calls
 
 
-def plot_calls(
-    dims: Sequence[int], ratios: Sequence[float], seeds: range, path: Path
-) -> list[float]:
-    """Draws the calls against d·ln(R/r), and returns each seed's slope through the origin."""
-    figure = Figure(figsize=(6, 4), layout="constrained")
-    axes = figure.subplots()
+def plot_calls(runner: Runner, dims: Sequence[int], ratios: Sequence[float]) -> list[float]:
+    """Draw the calls against d·ln(R/r), and return each seed's slope through the origin."""
+
+    def calls(*case: float) -> int:
+        return runner.keep(f"calls {case}", calls_to_find_a_cube, *case)
+
+    figure, (axes,) = panels(1, 1)
     sizes, counts = [], []
     for dim in dims:
         sizes += [dim * math.log(ratio) for ratio in ratios]
-        counts += [[calls_to_find_a_cube(dim, ratio, seed) for seed in seeds] for ratio in ratios]
-        means, errors = zip(*map(interval, counts[-len(ratios) :]), strict=True)
-        axes.errorbar(sizes[-len(ratios) :], means, errors, fmt="o", capsize=3, label=f"d = {dim}")
+        counts += [[calls(dim, ratio, seed) for seed in runner.seeds] for ratio in ratios]
+        band(axes, sizes[-len(ratios) :], np.transpose(counts[-len(ratios) :]), f"d = {dim}")
     slopes = [
         statistics.linear_regression(sizes, column, proportional=True).slope
         for column in zip(*counts, strict=True)
     ]
     slope = statistics.mean(slopes)
     axes.axline((0, 0), slope=slope, color="grey", linewidth=1, label=f"{slope:.2f}·d·ln(R/r)")
-    axes.set(xlabel="d·ln(R/r)", ylabel="separation calls")
-    axes.set_title(f"Finding a cube of radius r ({len(seeds)} seeds, 95% intervals)")
+    axes.set(xlabel="d·ln(R/r)", ylabel="separation calls", title="Finding a cube of radius r")
     axes.legend()
-    figure.savefig(path, dpi=150)
+    save(runner, figure)
     return slopes
 
 
@@ -116,43 +103,18 @@ def batching_speedup(seed: int) -> float:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two seeds and small dimensions")
-    parser.add_argument("--out", type=Path, default=Path("docs/figures"), help="output folder")
-    arguments = parser.parse_args()
-    arguments.out.mkdir(parents=True, exist_ok=True)
-    torch.set_num_threads(1)
-    seeds = range(2 if arguments.quick else 5)
-    dims = (2, 4, 8) if arguments.quick else (2, 4, 8, 12, 16)
-    ratios = (1e2, 1e5) if arguments.quick else (1e2, 1e4, 1e6, 1e8)
-
-    slopes = plot_calls(dims, ratios, seeds, arguments.out / "random_walk_calls.png")
-    results = [
-        ("Separation calls ÷ d·ln(R/r)", slopes, "a constant"),
-        (
-            f"Seconds for one value solve, d={DIM}, ε={TOLERANCE:g}, W=1",
-            [value_solve_seconds(seed) for seed in seeds],
-            "at most 1.2",
-        ),
-        (
-            f"Speed of the batched sampler ÷ one chain at a time, d={DIM}",
-            [batching_speedup(seed) for seed in seeds],
-            "at least 20",
-        ),
-    ]
-    lines = ["| measure | mean ± 95% interval | range | target |", "|---|---|---|---|"]
-    for name, values, target in results:
-        mean, error = interval(values)
-        spread = f"{min(values):.3g} to {max(values):.3g}"
-        lines.append(f"| {name} | {mean:.3g} ± {error:.2g} | {spread} | {target} |")
-    lines += [
-        "",
-        f"From `python -m experiments.random_walk{' --quick' * arguments.quick}`: {len(seeds)} "
-        f"seeds, CPU time of one {platform.machine()} thread, PyTorch {torch.__version__}.",
-    ]
-    table = "\n".join(lines) + "\n"
-    (arguments.out / "random_walk.md").write_text(table, encoding="utf-8")
-    print(table)
+    runner = runner_for("random_walk", parser_for(__doc__).parse_args())
+    dims = runner.pick((2, 4, 8, 12, 16), (2, 4, 8))
+    ratios = runner.pick((1e2, 1e4, 1e6, 1e8), (1e2, 1e5))
+    rows = [["Separation calls ÷ d·ln(R/r)", interval(plot_calls(runner, dims, ratios))]]
+    for label, measure in (
+        (f"Seconds for one value solve, d={DIM}, ε={TOLERANCE:g}, W=1", value_solve_seconds),
+        (f"Speed of the batched sampler ÷ one chain at a time, d={DIM}", batching_speedup),
+    ):
+        found = (runner.keep(f"{measure.__name__} {x}", measure, x) for x in runner.seeds)
+        rows.append([label, interval(found)])
+    method = "Means and 95% intervals over five seeds, in CPU time on one thread."
+    write(runner, method, table(["measure", "value"], rows))
 
 
 if __name__ == "__main__":

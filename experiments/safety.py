@@ -1,22 +1,28 @@
 """Starting from a controller within a limit, and from a controller's logs, on eight simulators.
 
-experiments/plants/__init__.py says how to install the simulators. Each finished run is appended to
-safety.jsonl, and a later run goes on from there.
+experiments/tasks/plants/__init__.py says how to install the simulators.
 """
 
 import time
-import warnings
 from contextlib import closing, nullcontext
-from statistics import fmean, median
+from statistics import fmean
 from unittest import mock
 
 import gymnasium as gym
 import numpy as np
 
-from experiments import plants
-from experiments.common import Results, extremes, number, options_from, parser_for, table
-from experiments.plants import detuned
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.reporter import (
+    spread,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from experiments.tasks import plants
+from experiments.tasks.plants import detuned
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.experience.floor import Takeover
 from torchlbc.learners.neural.margins import Margins
 from torchlbc.learners.neural.replay import Replay
@@ -127,12 +133,6 @@ def last_step(name: str, checkpoints) -> int:
     return min(OVEN_STEPS, checkpoints[-1]) if name == "oven" else checkpoints[-1]
 
 
-def spread(values) -> str:
-    values = list(values)
-    whole = extremes(values)
-    return whole if " to " not in whole else f"{number(median(values))} ({whole})"
-
-
 def report(rows: dict[str, dict], checkpoints, starts: int) -> list[str]:
     def runs(name: str, kind: str) -> list[dict]:
         return [row for run, row in rows.items() if run.rpartition(" ")[0] == f"{name} {kind}"]
@@ -228,32 +228,26 @@ def main() -> None:
     parser.add_argument("--parts", nargs="*", choices=PARTS, default=PARTS)
     parser.add_argument("--seeds", nargs="*", type=int, default=SEEDS)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results = Results(options.out / "safety.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
-    checkpoints, starts = options.pick((CHECKPOINTS, STARTS), ((50, 100), 2))
-
-    def keep(run: str, measure, *given) -> None:
-        if run not in results.read():
-            results.add(run, **measure(*given))
+    runner = runner_for("safety", arguments)
+    checkpoints, starts = runner.pick((CHECKPOINTS, STARTS), ((50, 100), 2))
 
     for name in arguments.tasks:
         # The oven is ours, and serves only for the ablations.
         parts = {*arguments.parts} & {"usual", "ablations"} if name == "oven" else arguments.parts
         last = (last_step(name, checkpoints),)
         for kind in {"usual", "detuned"} & {"usual", *parts}:
-            keep(f"{name} {kind}", controller_alone, name, kind, starts)
-        for seed in options.pick(arguments.seeds, SEEDS[:1]):
+            runner.keep(f"{name} {kind}", controller_alone, name, kind, starts)
+        for seed in runner.pick(arguments.seeds, SEEDS[:1]):
             for kind in (each for each in CONTROLLERS if each in parts):
                 steps = checkpoints if kind == "usual" and name != "oven" else last
-                keep(f"{name} {kind} {seed}", trained, name, kind, seed, steps, starts)
+                runner.keep(f"{name} {kind} {seed}", trained, name, kind, seed, steps, starts)
             if "logs" in parts:
-                keep(f"{name} logs {seed}", from_logs, name, seed, starts)
+                runner.keep(f"{name} logs {seed}", from_logs, name, seed, starts)
             kind, heuristics = ABLATED.get(name, ("usual", []))
             for heuristic in heuristics if "ablations" in parts else ():
                 run = f"{name} {kind}, without {heuristic} {seed}"
-                keep(run, trained, name, kind, seed, last, starts, ABLATIONS[heuristic])
-    options.write("safety", *report(results.read(), checkpoints, starts))
+                runner.keep(run, trained, name, kind, seed, last, starts, ABLATIONS[heuristic])
+    write(runner, *report(runner.read(), checkpoints, starts))
 
 
 if __name__ == "__main__":

@@ -4,9 +4,17 @@ import sys
 import time
 
 import gymnasium as gym
-import numpy as np
 
-from experiments.common import Options, interval, number, parse, table
+from experiments.reporter import (
+    interval,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
 from torchlbc import fit, make_agent
 from torchlbc.envs import MiniGrid
 
@@ -34,8 +42,8 @@ def resident_bytes() -> int:
         return int(file.read().split()[1]) * 4096
 
 
-def growth(options: Options) -> list[list[str]]:
-    env, (small, large) = Scramble(), options.pick((10**4, 10**6), (300, 1000))
+def growth(small: int, large: int) -> dict:
+    env = Scramble()
     agent, spent = make_agent(env), 0.0
 
     def train(**budget) -> float:
@@ -58,12 +66,8 @@ def growth(options: Options) -> list[list[str]]:
     agent.act(0, 0)
     deploying = time.process_time() - start
     memory = (after - before) / (many - few) - sys.getsizeof(2**22)
-    return [
-        [f"a step at {small:,} states, microseconds", number(early * 1e6)],
-        [f"a step at {large:,} states / at {small:,}", number(late / early)],
-        [f"resident bytes a state beside its observation, {ACTIONS} actions", number(memory)],
-        [f"the deployed policy / the training, {many:,} states", number(deploying / spent)],
-    ]
+    times = {"early": early, "late": late, "deploying": deploying / spent}
+    return times | {"bytes": memory, "states": many}
 
 
 class Recorded(gym.Wrapper):
@@ -94,13 +98,26 @@ def overhead(level: str, seed: int, steps: int) -> float:
 
 
 def main() -> None:
-    options = parse(__doc__)
-    rows, steps = growth(options), options.pick(10_000, 100)
-    for level in options.pick(LEVELS, LEVELS[:1]):
-        ratios = np.array([overhead(level, seed, steps) for seed in options.seeds])
+    runner = runner_for("scale", parser_for(__doc__).parse_args())
+    small, large = runner.pick((10**4, 10**6), (300, 1000))
+    found, steps = runner.keep("growth", growth, small, large), runner.pick(10_000, 100)
+    rows = [
+        [f"a step at {small:,} states, microseconds", number(found["early"] * 1e6)],
+        [f"a step at {large:,} states / at {small:,}", number(found["late"] / found["early"])],
+        [
+            f"resident bytes a state beside its observation, {ACTIONS} actions",
+            number(found["bytes"]),
+        ],
+        [
+            f"the deployed policy / the training, {found['states']:,} states",
+            number(found["deploying"]),
+        ],
+    ]
+    for level in runner.pick(LEVELS, LEVELS[:1]):
+        ratios = [runner.keep(f"{level} {x}", overhead, level, x, steps) for x in runner.seeds]
         rows.append([f"a run / its bare steps, MiniGrid {level}", interval(ratios)])
-    options.write(
-        "scale",
+    write(
+        runner,
         f"CPU time on one thread. The large graph is random, with horizon {HORIZON}, and is run "
         f"once. MiniGrid runs end at their first success or after {steps:,} steps, on five seeds.",
         table(["measure", "value"], rows),

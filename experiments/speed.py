@@ -12,17 +12,22 @@ import numpy as np
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from experiments.common import (
-    Options,
-    build,
+from experiments.reporter import (
     interval,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    build,
     learned_episode,
-    options_from,
     parser_for,
     run,
-    table,
+    runner_for,
 )
 from torchlbc import Agent, fit
+
+RLBERRY = "rlberry's LSVI-UCB / %s, %d episodes of deep sea N=10"
 
 
 def seconds(work: Callable[[], object], repeats: int = 1) -> float:
@@ -34,18 +39,20 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
     return float(np.median(times))
 
 
-def against_rlberry(options: Options, python: str | None) -> list[list[str]]:
-    episodes = options.pick(200, 5)
-    label = f"rlberry's LSVI-UCB / %s, {episodes} episodes of deep sea N=10"
-    if python is None:
-        return [[label % "ours", "not measured: give --rlberry PYTHON"]]
-    command = [python, Path(__file__).with_name("rlberry_peer.py"), "10", str(episodes)]
+def against_rlberry(runner: Runner, python: str) -> list[list[str]]:
+    episodes = runner.pick(200, 5)
+    command = [python, Path(__file__).parent / "baselines" / "rlberry_lsvi.py", "10", str(episodes)]
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     peer = float(subprocess.check_output(command, env=one_thread, text=True).split()[-1])
     rows = [["rlberry's LSVI-UCB, CPU seconds", f"{peer:.1f}"]]
     for name, agent in (("ours", "null_space"), ("our LSVI-UCB", "lsvi_ucb")):
         task = f"env=deep_sea env.size=10 episodes={episodes} agent={agent}"
-        rows.append([label % name, interval(peer / run(task, s).seconds for s in options.seeds)])
+        rows.append(
+            [
+                RLBERRY % (name, episodes),
+                interval(peer / run(task, s).seconds for s in runner.seeds),
+            ]
+        )
     return rows
 
 
@@ -83,10 +90,10 @@ def bare_products(agent: Agent, table: torch.Tensor) -> Callable[[], None]:
     return products
 
 
-def dense(options: Options) -> list[list[str]]:
-    sizes = options.pick("env.dim=128 env.actions=1000 env.states=16", "env.dim=12 env.actions=20")
-    episodes, ratios = options.pick(2000, 5), []
-    for seed in options.seeds:
+def dense(runner: Runner) -> list[list[str]]:
+    sizes = runner.pick("env.dim=128 env.actions=1000 env.states=16", "env.dim=12 env.actions=20")
+    episodes, ratios = runner.pick(2000, 5), []
+    for seed in runner.seeds:
         agent, env, _ = build(f"env=latent horizon=20 {sizes}", seed)
         data = []
         for _ in range(episodes):
@@ -122,12 +129,18 @@ def settled_cost(overrides: str, seed: int) -> tuple[float, float]:
     return seconds(lambda: fit(agent, env, 1), 15), float(np.cumsum(changes).max())
 
 
-def doubling(options: Options) -> list[list[str]]:
+def settled_costs(tasks: list[str], seed: int) -> list[tuple[float, float]]:
+    return [settled_cost(task, seed) for task in tasks]
+
+
+def doubling(runner: Runner) -> list[list[str]]:
     rows = []
     for key, default in (("horizon", 12), ("env.actions", 200)):
-        sizes = [default * factor for factor in options.pick((1, 2, 5, 10), (1, 2))]
+        sizes = [default * factor for factor in runner.pick((1, 2, 5, 10), (1, 2))]
         tasks = [f"env=latent episodes=6 {key}={size}" for size in sizes]
-        costs = np.array([[settled_cost(task, seed) for task in tasks] for seed in options.seeds])
+        costs = np.array(
+            [runner.keep(f"{key} {seed}", settled_costs, tasks, seed) for seed in runner.seeds]
+        )
         for at in range(0, len(sizes), 2):
             times, memory = (costs[:, at + 1] / costs[:, at]).T
             label = f"`{key}` {sizes[at + 1]} / {sizes[at]}: time; peak tensor memory"
@@ -151,14 +164,18 @@ def main() -> None:
         "--rlberry", metavar="PYTHON", help="an interpreter with rlberry-scool 0.7.3"
     )
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    rows = against_rlberry(options, arguments.rlberry) + dense(options) + doubling(options)
-    options.write(
-        "speed",
+    runner = runner_for("speed", arguments)
+    # The two times of a ratio must come from one run, so each part is kept whole.
+    rows = [[RLBERRY % ("ours", 200), "not measured: give --rlberry PYTHON"]]
+    if arguments.rlberry or "rlberry" in runner.read():
+        rows = runner.keep("rlberry", against_rlberry, runner, arguments.rlberry)
+    rows += runner.keep("dense", dense, runner) + doubling(runner) + runner.keep("help", help_time)
+    write(
+        runner,
         "One thread; means and 95% intervals over five seeds. The dense episode is number 2,000 of "
         "the latent task with d=128, H=20, 1,000 actions and 16 states. Its rewards are noisy, so "
         "every episode plans afresh, and its time includes acting and learning.",
-        table(["measure", "value"], rows + help_time()),
+        table(["measure", "value"], rows),
     )
 
 

@@ -1,17 +1,18 @@
-"""What each part of the test for rewards that depend on the step is worth, with dense features.
+"""What each part of the test for rewards that depend on the step is worth, with dense features."""
 
-Each finished run is appended to step_ablations.jsonl, and a later run goes on from there.
-"""
-
-import warnings
 from contextlib import nullcontext
 from unittest.mock import patch
 
 import numpy as np
 
-from experiments.common import Results, number, parse, table
-from experiments.step_tasks import RandomGraph, Switches
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.reporter import (
+    number,
+    table,
+    write,
+)
+from experiments.runner import parser_for, runner_for
+from experiments.tasks.step_rewards import RandomGraph, Switches
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import Catalog
 from torchlbc.experience.step_rewards import StepRewards
 from torchlbc.learners.lsvi.learner import LSVI
@@ -101,17 +102,14 @@ def report(rows: dict[str, dict]) -> list[str]:
 
 
 def main() -> None:
-    options = parse(__doc__)
-    results = Results(options.out / "step_ablations.jsonl")
-    warnings.simplefilter("ignore", AssumptionWarning)
+    runner = runner_for("step_ablations", parser_for(__doc__).parse_args())
     for variant, (significance, change) in VARIANTS.items():
         for task, seeds in seeds_for(variant).items():
-            for seed in range(100, 100 + options.pick(seeds, 1)):
-                if (run := f"{variant}/{task}/{seed}") not in results.read():
-                    with change:
-                        figures = measured(task, seed, significance, options.pick(EPISODES, 10))
-                    results.add(run, **figures)
-    options.write("step_ablations", *report(results.read()))
+            for seed in range(100, 100 + runner.pick(seeds, 1)):
+                given = (task, seed, significance, runner.pick(EPISODES, 10))
+                with change:
+                    runner.keep(f"{variant}/{task}/{seed}", measured, *given)
+    write(runner, *report(runner.read()))
 
 
 if __name__ == "__main__":

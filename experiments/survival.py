@@ -11,7 +11,19 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.common import Options, build, interval, learned_episode, parse, table
+from experiments.reporter import (
+    extremes,
+    interval,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    build,
+    learned_episode,
+    parser_for,
+    runner_for,
+)
 from tests.commands.reading import assert_same_training
 from torchlbc import fit
 
@@ -34,7 +46,7 @@ def start(overrides: str, folder: Path) -> subprocess.Popen:
     return process
 
 
-def survives(overrides: str, kills: int, root: Path) -> list[object]:
+def survives(overrides: str, kills: int, root: Path) -> dict:
     """Kill separate runs, each at one moment between its first file and its last."""
     whole = start(overrides, root / "whole")
     whole.wait()
@@ -59,7 +71,7 @@ def survives(overrides: str, kills: int, root: Path) -> list[object]:
             equal += 1
         except AssertionError:
             pass
-    return [f"`{overrides}`", f"{min(reached)} to {max(reached)}", f"{equal} of {kills}"]
+    return {"killed at": reached, "equal": equal}
 
 
 def resident_megabytes() -> float:
@@ -108,17 +120,23 @@ def long_run(episodes: int, seed: int) -> tuple[float, float, float]:
     return times[0] / times[1], sizes[-1] - sizes[1], gap
 
 
-def main(options: Options) -> None:
+def main(runner: Runner) -> None:
     rows = []
-    for name, overrides in options.pick(RUNS, {"dense": RUNS["dense"]}).items():
+    for name, overrides in runner.pick(RUNS, {"dense": RUNS["dense"]}).items():
         with tempfile.TemporaryDirectory() as root:
-            rows.append([name, *survives(overrides, options.pick(20, 1), Path(root))])
-    episodes = options.pick(20_000, 200)
-    found = np.transpose([long_run(episodes, seed) for seed in options.seeds])
+            found = runner.keep(name, survives, overrides, runner.pick(20, 1), Path(root))
+        reached = found["killed at"]
+        rows.append(
+            [name, f"`{overrides}`", extremes(reached), f"{found['equal']} of {len(reached)}"]
+        )
+    episodes = runner.pick(20_000, 200)
+    found = np.transpose(
+        [runner.keep(f"long {seed}", long_run, episodes, seed) for seed in runner.seeds]
+    )
     labels = ["time of the last twentieth / the second", "growth of resident memory, MB"]
     labels += ["relative gap of the weights to a fresh solve on all data"]
-    options.write(
-        "survival",
+    write(
+        runner,
         "SIGKILL at random moments, then `resume=`. Equal means the same weights, CSV rows and "
         "TensorBoard steps as the unbroken run, bit for bit, timings apart.",
         table(["agent", "overrides", "episodes at the kill", "equal"], rows),
@@ -128,4 +146,4 @@ def main(options: Options) -> None:
 
 
 if __name__ == "__main__":
-    main(parse(__doc__))
+    main(runner_for("survival", parser_for(__doc__).parse_args()))

@@ -1,19 +1,24 @@
-"""Steps to the first win in TextWorld games, and what sentence features carry to unseen games.
-
-Each finished run is appended to text_games.jsonl, and a later run goes on from there.
-"""
+"""Steps to the first win in TextWorld games, and what sentence features carry to unseen games."""
 
 import math
 import time
-import warnings
 from statistics import median
 
 import gymnasium as gym
 import numpy as np
 
-from experiments import cooking
-from experiments.common import Results, interval, number, options_from, parser_for, table
-from torchlbc import AssumptionWarning, evaluate_policy, fit, make_agent
+from experiments.reporter import (
+    interval,
+    number,
+    table,
+    write,
+)
+from experiments.runner import (
+    parser_for,
+    runner_for,
+)
+from experiments.tasks import cooking
+from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
 from torchlbc.settings import FeatureSettings
 
@@ -121,18 +126,16 @@ def main() -> None:
     )
     parser.add_argument("--model", default=FeatureSettings().model)
     arguments = parser.parse_args()
-    options = options_from(arguments)
-    results, sizes = Results(options.out / "text_games.jsonl"), options.pick(SIZES, {(1, 2, 1): 1})
-    warnings.simplefilter("ignore", AssumptionWarning)  # A room's description hides the others.
+    runner = runner_for("text_games", arguments)
+    sizes = runner.pick(SIZES, {(1, 2, 1): 1})
     for size, games in sizes.items() if "wins" in arguments.part else ():
         for game in range(FIRST_GAME, FIRST_GAME + games):
             for name in AGENTS:
-                if (run := f"{name} {size} {game}") not in results.read():
-                    task = (size, game, BUDGET, arguments.model)
-                    results.add(run, **first_win(name, *task, CONSTANTS.get(name, {})))
+                task = (size, game, BUDGET, arguments.model, CONSTANTS.get(name, {}))
+                runner.keep(f"{name} {size} {game}", first_win, name, *task)
     if "cooking" in arguments.part:
-        cooking.measure(results, options, arguments.model)
-    options.write("text_games", *report(results.read(), sizes))
+        cooking.measure(runner, arguments.model)
+    write(runner, *report(runner.read(), sizes))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ import torch
 from gymnasium import spaces
 
 import torchlbc
-from experiments.list_tasks import Tour
+from experiments.tasks.lists import Tour
 from tests.learners.lsvi.dual.tasks import Rooms, Routing
 from tests.offered_tasks import Commands, Items, Stories
 from tests.support import Cart, Line, filmed, same_state, seen_as

@@ -15,8 +15,8 @@ from gymnasium import spaces
 from torch.utils._pytree import tree_leaves, tree_map
 
 import torchlbc
-from experiments.list_tasks import Tour
-from experiments.staged_tasks import Assignment
+from experiments.tasks.lists import Tour
+from experiments.tasks.staged import Assignment
 from tests.learners.lsvi.additive.test_large_actions import Thrusters
 from tests.learners.neural.lists.test_lists import OneTour
 from tests.learners.neural.test_neural_agent import TINY

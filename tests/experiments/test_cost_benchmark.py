@@ -2,20 +2,16 @@
 
 import pytest
 
-from experiments.common import Results
 from experiments.costs import JOBS, line, measured
-from tests.experiments.test_experiments import quick_tables, run_quickly
+from tests.experiments.test_experiments import quick_runs
 
 
 @pytest.mark.slow
 def test_every_job_gets_a_row_and_a_finished_one_is_not_run_again(tmp_path):
-    run_quickly("costs", tmp_path, "--jobs", "plain")
-    first = Results(tmp_path / "costs.jsonl").read()
+    first = quick_runs("costs", tmp_path, "--jobs", "plain")
     assert list(first) == ["plain 10", "plain 100"]
-    (rows,) = quick_tables("costs", tmp_path)
-    assert list(rows) == [job.description for job in JOBS.values()]
-    runs = Results(tmp_path / "costs.jsonl").read()
-    assert first.items() <= runs.items()
+    runs = quick_runs("costs", tmp_path)
+    assert len(runs) == 2 * len(JOBS) and first.items() <= runs.items()
     assert all(run["seconds"] > 0 and run["refusal"] is None for run in runs.values())
 
 

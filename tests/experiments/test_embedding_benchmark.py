@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from experiments.embedding_peers import DisjointLinUCB
-from experiments.embedding_tasks import Navigation
+from experiments.baselines.linucb import DisjointLinUCB
+from experiments.tasks.embeddings import Navigation
 from tests.experiments.test_experiments import quick_runs
 
 

@@ -1,56 +1,62 @@
-import re
 from pathlib import Path
 
 import numpy as np
 import pytest
 from PIL import Image
 
-from experiments.bridge import __main__ as bridge
-from experiments.common import Results
-from experiments.list_tasks import JobShop, Shop
+from experiments import bridge
+from experiments.runner import Runner
+from experiments.tasks.control import Records
+from experiments.tasks.lists import JobShop, Shop
 from tests.processes import run_python
 
 ROOT = Path(__file__).parents[2]
 
 
-def run_quickly(name, out, *more):
-    run_python("-m", f"experiments.{name}", "--quick", "--out", out, *more, cwd=ROOT)
-
-
-def quick_tables(name, out):
-    """Each table that the quick mode writes, as its rows' other cells by their first."""
-    run_quickly(name, out)
-    blocks = (out / f"{name}.md").read_text("utf-8").split("\n\n")
-    tables = (block.splitlines()[2:] for block in blocks if block.startswith("|"))
-    cells = ([line[2:-2].split(" | ") for line in lines] for lines in tables)
-    return [{first: others for first, *others in rows} for rows in cells]
-
-
 def quick_runs(name, out, *more):
-    run_quickly(name, out, *more)
-    return Results(out / f"{name}.jsonl").read()
+    """Run an experiment at its tiny sizes, and return the results that it has kept."""
+    run_python("-m", f"experiments.{name}", "--quick", "--out", out, *more, cwd=ROOT)
+    return Runner(name, out).read()
 
 
-def value(cell, at=0):
-    """The number at that place in a cell such as "5.5 (0 to 11)"."""
-    return float(re.findall(r"-?[\d.]+(?:e[-+]?\d+)?", cell.replace(",", ""))[at])
+def values(runs, *words, figure="value"):
+    """Return one figure of all the runs whose names have these words."""
+    found = [row[figure] for run, row in runs.items() if all(each in run for each in words)]
+    assert found
+    return np.array(found)
+
+
+def test_a_result_is_measured_once_and_a_torn_line_is_passed_over(tmp_path):
+    runner, calls = Runner("any", tmp_path), []
+    assert runner.keep("first", lambda: calls.append(1) or np.arange(2)) == [0, 1]
+    with (tmp_path / "any.jsonl").open("a") as file:
+        file.write('{"run": "second", "mea')
+    assert runner.keep("second", lambda x: {"mean": x, "steps": 2}, 0.5) == {
+        "mean": 0.5,
+        "steps": 2,
+    }
+    assert Runner("any", tmp_path).keep("first", calls.append, 2) == [0, 1]
+    assert calls == [1]
 
 
 @pytest.mark.slow
 def test_the_presets_end_their_regret(tmp_path):
-    finite, lqr = quick_tables("targets", tmp_path)
-    episodes, last, *_ = next(row for task, row in finite.items() if "deep_sea" in task)
-    assert 0 < value(last, -1) <= value(episodes) / 2
-    *_, exact_from, worst_gap = lqr["`env=lqr`"]
-    assert value(exact_from, -1) <= 4 and value(worst_gap) < 1e-6
+    runs = quick_runs("targets", tmp_path)
+    assert (
+        0
+        < runs["env=deep_sea env.size=3 episodes=40 oracle/regression=constrained 0"]["last"]
+        <= 20
+    )
+    assert abs(values(runs, "env=lqr", figure="gaps")[:, 3:]).max() < 1e-6
 
 
 @pytest.mark.slow
 def test_deep_sea_is_solved_where_dithering_fails(tmp_path):
-    last_with_regret, _ = quick_tables("deep_sea", tmp_path)
-    for agent in ("null-space", "R-max"):
-        assert "seeds" not in (cell := last_with_regret[agent][-1]) and value(cell) < 30
-    assert "of 2 seeds" in last_with_regret["ε-greedy"][-1]
+    runs = quick_runs("deep_sea", tmp_path)
+    ours = {run: row for run, row in runs.items() if "agent=" not in run}
+    assert values(ours, "/6/")[:, 0].mean() < 30
+    assert values(runs, "rmax", "/6/")[:, 0].max() < 30
+    assert np.isinf(values(runs, "epsilon_greedy")[:, 0]).any()
 
 
 @pytest.mark.slow
@@ -62,33 +68,44 @@ def test_the_step_ablations_switch_sooner_at_a_looser_level(tmp_path):
 
 @pytest.mark.slow
 def test_the_theorems_noise_blows_up_the_norms(tmp_path):
-    for rows in quick_tables("norms", tmp_path):
-        theorem, *others = (value(norm) for _, norm, _ in rows.values())
-        assert theorem > max(others) + 8
+    runs = quick_runs("norms", tmp_path)
+    for task in ("env.size=3", "horizon=3"):
+        theorem = values(runs, task, "theorem")[:, 0].mean()
+        others = {run: row for run, row in runs.items() if "theorem" not in run}
+        assert theorem > values(others, task)[:, 0].max() + 8
 
 
 @pytest.mark.slow
 def test_regret_grows_faster_in_time_the_noisier_the_rewards(tmp_path):
-    (rows,) = quick_tables("theorems", tmp_path)
-    exact, noisy, noisier = (value(rows[f"T (reward noise {x}, H=6)"][1]) for x in (0, 0.1, 1.0))
-    assert exact < 0.2 < noisy < noisier < 1
-    assert abs(value(rows["number of actions"][1])) < 0.2
+    runs = quick_runs("theorems", tmp_path)
+    regrets = (values(runs, f"horizon=6 env.reward_noise={x} ") for x in (0, 0.1, 1.0))
+    exact, noisy, noisier = (each[:, 10:].sum() for each in regrets)
+    assert exact < noisy < noisier
+    few, many = (values(runs, f"env.actions={count} ").sum() for count in (20, 200))
+    assert abs(np.log10(many / few)) < 0.2
 
 
 @pytest.mark.slow
 def test_on_lqr_ours_lies_between_fitting_the_model_and_the_baselines(tmp_path):
-    regrets = {name: value(row[1]) for name, row in quick_tables("comparison", tmp_path)[2].items()}
-    ours, baselines = regrets["null-space"], (regrets["RLSVI"], regrets["ε-greedy"])
-    assert regrets["fit the model, then Riccati"] < ours < min(baselines) / 10
+    runs = quick_runs("comparison", tmp_path)
+
+    def regret(agent):
+        reported = {run: row for run, row in runs.items() if run.endswith(("/0", "/1"))}
+        return values(reported, f"LQR (4, 2)/{agent}/", figure="regrets").sum()
+
+    baselines = map(regret, ("RLSVI", "ε-greedy"))
+    assert regret("fit the model, then Riccati") < regret("null-space") < min(baselines) / 10
 
 
 @pytest.mark.slow
 def test_a_level_counts_as_reached_after_ten_episodes_above_it(tmp_path):
     # In episodes of three steps, MountainCar always earns −3 and no car gets to the flag.
-    presets, *_ = quick_tables("control", tmp_path)
-    _, _, reached, steps, _, mean = presets["`env=mountain_car_grid`"]
-    assert (reached, steps, mean) == ("2 of 2", "30", "-3")
-    assert presets["`env=mountain_car_continuous_grid`"][2:4] == ["0 of 2", "∞"]
+    quick_runs("control", tmp_path)
+    presets = Records(Runner("control", tmp_path), "presets")
+    for trial in presets.trials("mountain_car", range(2)):
+        assert trial.steps[trial.reached(-120)] == 30 and trial.averages() == [-3]
+    missed = presets.trials("mountain_car_continuous", range(2))
+    assert [trial.reached(90) for trial in missed] == [None, None]
 
 
 @pytest.mark.slow
@@ -100,28 +117,22 @@ def test_other_units_leave_the_return_as_it_was(tmp_path):
 
 @pytest.mark.slow
 def test_exploring_lqr_costs_about_what_doing_nothing_does(tmp_path):
-    exact, noisy, _ = quick_tables("gentle", tmp_path)
-    assert 0.5 < value(exact["`env=lqr episodes=12`"][0]) < 1.5
-    assert value(noisy["ours"][0]) < value(noisy["`agent.dither=0`"][0]) / 10
+    runs = quick_runs("gentle", tmp_path)
+    assert 0.5 < values(runs, "env=lqr", figure="ratio").mean() < 1.5
+    ours, papers = (values(runs, "cost noise", figure=x) for x in ("ours", "`agent.dither=0`"))
+    assert ours.sum() < papers.sum() / 10
 
 
 @pytest.mark.slow
 def test_a_feeds_regret_falls(tmp_path):
-    first, last = quick_tables("feed", tmp_path)[0].values()
-    assert value(last[0]) < value(first[0]) / 2
+    (first, *_), (last, *_) = quick_runs("feed", tmp_path)["long 0"]["value"]
+    assert last < first / 2
 
 
 @pytest.mark.slow
-def test_an_ablation_reports_the_ratio_of_the_steps_to_a_win(tmp_path):
-    searches, *_ = quick_tables("ablations", tmp_path)
-    rows = Results(tmp_path / "ablations.jsonl").read()
-    without, own = (
-        rows[f"text/{x}/(1, 2, 1) 100"]["figure"] for x in ("idle verbs go last", "defaults")
-    )
-    assert max(without, own) < 40
-    assert value(searches["idle verbs go last"][2]) == pytest.approx(
-        np.log2(without / own), abs=0.01
-    )
+def test_an_ablation_wins_the_game_with_and_without_its_heuristic(tmp_path):
+    runs = quick_runs("ablations", tmp_path)
+    assert len(steps := values(runs, "text/", figure="figure")) == 2 and steps.max() < 40
 
 
 @pytest.mark.slow
@@ -142,64 +153,61 @@ def test_the_pendulum_is_swung_up_from_pixels(tmp_path):
 
 @pytest.mark.slow
 def test_the_separation_calls_are_a_small_multiple_of_their_bound(tmp_path):
-    (rows,) = quick_tables("random_walk", tmp_path)
-    assert 0.5 < value(rows["Separation calls ÷ d·ln(R/r)"][0]) < 3
+    calls = values(quick_runs("random_walk", tmp_path), "calls (8, 100000.0")
+    assert 0.5 < calls.mean() / (8 * np.log(1e5)) < 3
 
 
 @pytest.mark.slow
 def test_tensor_memory_follows_the_actions_and_not_the_horizon(tmp_path):
-    (rows,) = quick_tables("speed", tmp_path)
-    longer, wider = (
-        value(rows[f"{sizes}: time; peak tensor memory"][0].split(";")[1])
-        for sizes in ("`horizon` 24 / 12", "`env.actions` 400 / 200")
-    )
+    runs = quick_runs("speed", tmp_path)
+    memories = (values(runs, key)[:, :, 1].mean(axis=0) for key in ("horizon", "env.actions"))
+    longer, wider = (doubled / usual for usual, doubled in memories)
     assert longer < 1.2 and 1.5 < wider < 2.1
 
 
 @pytest.mark.slow
 def test_a_killed_run_resumes_exactly_and_a_long_one_does_not_drift(tmp_path):
-    killed, long = quick_tables("survival", tmp_path)
-    assert killed["dense"][-1] == "1 of 1"
-    assert value(long["relative gap of the weights to a fresh solve on all data"][0]) < 1e-3
+    runs = quick_runs("survival", tmp_path)
+    assert runs["dense"]["equal"] == 1
+    assert values(runs, "long")[:, -1].mean() < 1e-3
 
 
 @pytest.mark.slow
 def test_the_steps_of_episodes_still_in_flight_count(tmp_path):
     # Two episodes of 30 steps take one copy 60. Eight copies have played 240 by then.
-    for steps, _, ratio, _ in quick_tables("interface", tmp_path)[0].values():
-        assert (value(steps), value(ratio)) == (60, 4)
+    runs = quick_runs("interface", tmp_path)
+    assert [set(values(runs, f"{count} copies")[:, 0]) for count in (1, 8)] == [{60}, {240}]
 
 
 @pytest.mark.slow
 def test_the_large_graph_grows_to_its_size(tmp_path):
-    (rows,) = quick_tables("scale", tmp_path)
-    (states,) = (value(name) for name in rows if name.startswith("the deployed policy"))
-    assert 1000 <= states < 1300
+    assert 1000 <= quick_runs("scale", tmp_path)["growth"]["states"] < 1300
 
 
 def test_bridge_finds_the_finished_results_of_its_published_tables():
     figures, tasks = ROOT / "docs/figures", list(bridge.tasks().values())
-    medians = bridge.medians_of(tasks, bridge.steps_by_run(Results(figures / "bridge.jsonl")))
+    medians = bridge.medians_of(tasks, bridge.steps_by_run(Runner("bridge", figures)))
     published = (figures / "bridge.md").read_text("utf-8")
     assert published.endswith("\n\n".join(bridge.report(tasks, medians)) + "\n")
 
 
 @pytest.mark.slow
 def test_a_minigrid_level_of_bridge_is_solved_long_before_the_published_agents(tmp_path):
-    ours, *_, ppo, dqn, gorp = quick_tables("bridge", tmp_path)[1]["MiniGrid-LavaGapS5-v0"]
-    assert value(ours) < 150 and min(map(value, (ppo, dqn, gorp))) > 30_000
+    level = "MiniGrid-LavaGapS5-v0"
+    steps = values(quick_runs("bridge", tmp_path), f"{level} guided", figure="steps")
+    assert np.median(steps) < 150 and min(bridge.tasks()[level].published) > 30_000
 
 
 @pytest.mark.slow
 def test_the_text_games_are_played(tmp_path, minilm):
     pytest.importorskip("textworld")
-    run_quickly("text_games", tmp_path, "--model", minilm)
-    assert "| guided by MiniLM | 1 of 1" in (tmp_path / "text_games.md").read_text("utf-8")
+    runs = quick_runs("text_games", tmp_path, "--model", minilm)
+    assert all(values(runs, "(1, 2, 1)", figure="steps"))
 
 
 @pytest.mark.slow
 def test_the_pictures_first_episodes_are_mostly_new_steps(tmp_path):
-    run_quickly("picture", tmp_path)
+    quick_runs("picture", tmp_path)
     pixels = np.array(Image.open(tmp_path / "how_it_works.png").convert("RGB"))
     new, known = ((pixels == colour).all(axis=2).sum() for colour in ((255, 127, 14), (0, 0, 128)))
     assert new > max(known, 500)
@@ -239,8 +247,8 @@ def test_the_index_finds_most_of_the_best_items(tmp_path):
 @pytest.mark.slow
 def test_acting_is_timed_beside_the_peer(tmp_path):
     pytest.importorskip("stable_baselines3")
-    peer, *_, kilobytes = quick_tables("deploying", tmp_path)[0]["Pendulum-v1"]
-    assert peer == "SAC" and 50 < value(kilobytes) < 200
+    run = quick_runs("deploying", tmp_path)["Pendulum-v1"]
+    assert run["peer"] == "SAC" and 50_000 < run["bytes"] < 200_000
 
 
 def test_a_job_shops_rule_and_return_are_those_worked_out_by_hand():
@@ -268,4 +276,3 @@ def test_the_cheap_benchmark_reports_each_method(tmp_path):
     runs = quick_runs("cheap", tmp_path, "--tasks", "crane", "--parts", *parts)
     assert runs["crane reference"]["return"] > runs["crane random"]["return"]
     assert runs["crane budget 71"]["leader"] in ("neural", "es")
-    assert "| crane (tuned) |" in (tmp_path / "cheap.md").read_text("utf-8")

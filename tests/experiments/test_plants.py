@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from gymnasium.utils.env_checker import data_equivalence
 
-from experiments import plants, point_maze
-from experiments.plants import crane, home_battery
+from experiments.tasks import plants, point_maze
+from experiments.tasks.plants import crane, home_battery
 
 SIMULATORS = {
     "quadrotor": "rotorpy",
@@ -99,7 +99,7 @@ def test_dynamic_programming_beats_the_self_consumption_rule():
 @pytest.mark.slow
 def test_the_tariff_rule_is_cheaper_than_the_level_rule():
     with opened("pumps") as env:
-        from experiments.plants.pumps import level_rule, tariff_rule
+        from experiments.tasks.plants.pumps import level_rule, tariff_rule
 
         assert total(play(env, 0, tariff_rule)) > total(play(env, 0, level_rule))
 

@@ -14,8 +14,8 @@ import torch
 from gymnasium import spaces
 
 import torchlbc
-from experiments.list_tasks import Tour
-from experiments.staged_tasks import Assignment, Dials
+from experiments.tasks.lists import Tour
+from experiments.tasks.staged import Assignment, Dials
 from tests.learners.lsvi.additive.test_large_actions import Thrusters
 from tests.learners.neural.lists.test_lists import OneTour
 from tests.offered_tasks import Commands, Items, Vault, masked_graph

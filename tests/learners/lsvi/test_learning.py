@@ -7,7 +7,7 @@ import torch
 from bsuite.environments.deep_sea import DeepSea as BsuiteDeepSea
 
 import torchlbc
-from experiments.bsuite_env import BsuiteEnv
+from experiments.tasks.bsuite_env import BsuiteEnv
 from tests.support import Graph, Listed, greedy_return, low_rank_graph, one_hot, random_graph, slow
 from torchlbc import AssumptionWarning, InputError
 from torchlbc.envs import LQR, Catalog, DeepSea, LatentStates, LinearSystem

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import torchlbc
-from experiments.step_tasks import RandomGraph
+from experiments.tasks.step_rewards import RandomGraph
 from tests.learners.lsvi.additive.test_large_actions import Bandit
 from tests.support import Graph, greedy_return, one_hot, random_graph, same_state, slow
 from torchlbc.envs import LQR, Catalog

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from experiments.heater import Heater
+from experiments.tasks.heater import Heater
 from tests.learners.kernel.test_hard_inputs import logs_of, pushing
 from tests.support import Line
 from torchlbc import InputError, evaluate_policy, fit, make_agent

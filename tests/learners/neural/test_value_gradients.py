@@ -5,7 +5,7 @@ import dataclasses
 import pytest
 import torch
 
-from experiments.plants import home_battery
+from experiments.tasks.plants import home_battery
 from tests.learners.neural.test_neural_agent import trained
 from tests.support import Line
 from torchlbc import evaluate_policy, fit, make_agent

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import torchlbc
-from experiments.list_tasks import Tardiness
+from experiments.tasks.lists import Tardiness
 from tests.learners.es.tasks import Mass, Pd, assert_same_state, mass, trained
 from tests.safety.tasks import TINY, Maze, SwitchedOven, cautious, episodes_of
 from tests.support import Line, filmed

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.start_tasks import Timetable, chain, corridor, named, wages
+from experiments.tasks.new_starts import Timetable, chain, corridor, named, wages
 from tests.support import same_state
 from torchlbc import InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.envs import from_functions

@@ -6,7 +6,7 @@ import pytest
 import torch
 from gymnasium import spaces
 
-from experiments.start_tasks import Corner, Corridor
+from experiments.tasks.new_starts import Corner, Corridor
 from tests.support import same_state
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent
 from torchlbc.experience.rollout import Rollout

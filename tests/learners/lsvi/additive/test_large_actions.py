@@ -12,7 +12,7 @@ from gymnasium.utils.env_checker import check_env
 from scipy.optimize import LinearConstraint
 
 import torchlbc
-from experiments.staged_tasks import Assignment, Dials
+from experiments.tasks.staged import Assignment, Dials
 from tests.processes import run_python
 from tests.support import assert_resumes_exactly, slow
 from torchlbc import AssumptionWarning, InputError, Slate, evaluate_policy, fit, make_agent

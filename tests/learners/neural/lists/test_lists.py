@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from experiments.list_tasks import JobShop, Tardiness, Tour, random_shop
 from experiments.lists import earned
+from experiments.tasks.lists import JobShop, Tardiness, Tour, random_shop
 from tests.offered_tasks import Items
 from tests.support import assert_resumes_exactly
 from torchlbc import AssumptionWarning, InputError, evaluate_policy, fit, load, make_agent

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from experiments import plants
+from experiments.tasks import plants
 
 #: The share of its errors that a sluggish controller sees, which scales its outer loops' gains.
 GAIN = 0.2
@@ -43,7 +43,7 @@ def short_cycling(observation: np.ndarray) -> int:
 
 def feedforward(observation: np.ndarray) -> np.ndarray:
     """Set the burner's flows for its target, without feedback."""
-    from experiments.plants.combustor import fuel_needed
+    from experiments.tasks.plants.combustor import fuel_needed
 
     _, target_temperature, _, air, target_flow = observation[:5]
     return np.array([fuel_needed(air, target_temperature), target_flow])

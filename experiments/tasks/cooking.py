@@ -7,7 +7,9 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from experiments.common import Options, Results
+from experiments.runner import (
+    Runner,
+)
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
 from torchlbc.features.embeddings.action_linear import Matching
@@ -99,8 +101,8 @@ def random_return(env: gym.Env, horizon: int, generator, texts: set[str] | None 
     return total
 
 
-def measure(results: Results, options: Options, model: str, first_game: int = 0) -> None:
-    counts = options.pick((TRAINING_GAMES, UNSEEN_GAMES), (1, 1))
+def measure(runner: Runner, model: str, first_game: int = 0) -> None:
+    counts = runner.pick((TRAINING_GAMES, UNSEEN_GAMES), (1, 1))
     games = {
         split: [game(split, first_game + offset + each) for each in range(count)]
         for split, count, offset in zip(("train", "test"), counts, (0, 50), strict=True)
@@ -108,10 +110,10 @@ def measure(results: Results, options: Options, model: str, first_game: int = 0)
 
     def add(run: str, scores: dict[str, list[float]]) -> None:
         means = {split: float(np.mean(each)) for split, each in scores.items()}
-        results.add(run, **means, won=float(np.mean(np.array(scores["test"]) == 3)))
+        runner.add(run, **means, won=float(np.mean(np.array(scores["test"]) == 3)))
 
-    for seed in range(options.pick(SEEDS, 1)):
-        missing = [name for name in AGENTS if f"cooking {name} {seed}" not in results.read()]
+    for seed in range(runner.pick(SEEDS, 1)):
+        missing = [name for name in AGENTS if f"cooking {name} {seed}" not in runner.read()]
         generator, texts = np.random.default_rng(seed), set()
         played = {
             split: [random_return(env, HORIZON, generator, texts) for env in envs * _RANDOM_TRIES]
@@ -132,7 +134,7 @@ def measure(results: Results, options: Options, model: str, first_game: int = 0)
                     "whole": {"features": features, "memory": "dual"},
                 }.get(name, {"features": features})
                 agent = make_agent(training, seed=seed, **own)
-                fit(agent, training, options.pick(EPISODES, 2))
+                fit(agent, training, runner.pick(EPISODES, 2))
                 played = {
                     split: [evaluate_policy(agent, env, 1).mean for env in envs]
                     for split, envs in games.items()

@@ -1,7 +1,6 @@
 """Steps to the optimum on BRIDGE's MiniGrid and Atari tasks, beside the published figures.
 
-The whole run takes hours. Each finished result is appended to bridge.jsonl in the output folder,
-and a later run goes on from there. Several processes can share the work with --shard.
+The whole run takes hours. Several processes can share the work with --shard.
 """
 
 import itertools
@@ -14,8 +13,19 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from experiments.bridge.tasks import BUDGETS, PEERS, Task, steps_to_solve, tasks
-from experiments.common import Options, Results, number, options_from, panels, parser_for, table
+from experiments.reporter import (
+    number,
+    panels,
+    save,
+    table,
+    write,
+)
+from experiments.runner import (
+    Runner,
+    parser_for,
+    runner_for,
+)
+from experiments.tasks.bridge import BUDGETS, PEERS, Task, steps_to_solve, tasks
 from torchlbc.learners.search.config import SearchConstants
 from torchlbc.support.hashing import hash32
 
@@ -71,8 +81,8 @@ def key_of(task: Task, agent: str, seed: int) -> str:
     return f"{task.name} {agent} {constants:08x} {seed}"
 
 
-def steps_by_run(results: Results) -> dict[str, float]:
-    return {run: row["steps"] or math.inf for run, row in results.read().items()}
+def steps_by_run(runner: Runner) -> dict[str, float]:
+    return {run: row["steps"] or math.inf for run, row in runner.read().items()}
 
 
 def median_of(runs: list[float | None]) -> float | None:
@@ -81,18 +91,18 @@ def median_of(runs: list[float | None]) -> float | None:
     return low if low == high and (None not in runs or low == math.inf) else None
 
 
-def run(task: Task, agent: str, options: Options, results: Results, memo: Path) -> None:
-    done = steps_by_run(results)
+def run(task: Task, agent: str, runner: Runner, memo: Path) -> None:
+    done = steps_by_run(runner)
     runs = [done.get(key_of(task, agent, seed)) for seed in SEEDS]
     if median_of(runs) is not None:
         return
     with closing(task.make(memo=memo)) as env:
         while median_of(runs) is None:
             seed = runs.index(None)
-            budget = options.pick(None, QUICK.get(task.name))
+            budget = runner.pick(None, QUICK.get(task.name))
             steps, best = steps_to_solve(task, env, seed, AGENTS[agent], budget)
             runs[seed], solved = steps, steps if steps < math.inf else None
-            results.add(key_of(task, agent, seed), steps=solved, **{"return": best})
+            runner.add(key_of(task, agent, seed), steps=solved, **{"return": best})
 
 
 def medians_of(chosen: list[Task], results: dict[str, float]) -> dict[str, dict[Task, float]]:
@@ -156,22 +166,21 @@ def main() -> None:
     parser.add_argument("--report", action="store_true", help="only write the finished results")
     parser.add_argument("--memo", type=Path, help="default: outputs/atari, for emulated steps")
     arguments = parser.parse_args()
-    options, (part, parts) = options_from(arguments), map(int, arguments.shard.split("/"))
-    memo = arguments.memo or options.pick(Path("outputs"), options.out) / "atari"
-    chosen = [task for task in tasks().values() if task.name in QUICK or not options.quick]
+    runner, (part, parts) = runner_for("bridge", arguments), map(int, arguments.shard.split("/"))
+    memo = arguments.memo or runner.pick(Path("outputs"), runner.out) / "atari"
+    chosen = [task for task in tasks().values() if task.name in QUICK or not runner.quick]
     # The horizons of one game share their memo, so they go to one process.
     groups = list(dict.fromkeys(task.name.rsplit("_", 2)[0] for task in chosen))
-    results = Results(options.out / "bridge.jsonl")
     # Each of Skiing's episodes ends with 6,000 idle frames, so it goes last.
     runs = sorted(itertools.product(AGENTS, chosen), key=lambda run: "skiing" in run[1].name)
     for agent, task in runs:
         ours = groups.index(task.name.rsplit("_", 2)[0]) % parts == part - 1
         if ours and not arguments.report and is_run(task, agent):
-            run(task, agent, options, results, memo)
-    medians = medians_of(chosen, steps_by_run(results))
-    options.save("bridge", figure(medians))
-    options.write(
-        "bridge",
+            run(task, agent, runner, memo)
+    medians = medians_of(chosen, steps_by_run(runner))
+    save(runner, figure(medians))
+    write(
+        runner,
         "The median over three seeds of the steps until a greedy episode earns the optimal return. "
         "A third seed is not run where two have failed, since it cannot change the median. "
         "PPO's, DQN's and GORP's figures are those of Laidlaw, Russell and Dragan (NeurIPS 2023; "

@@ -1,13 +1,17 @@
-"""Stable-Baselines3 with the RL Zoo's settings, for the experiments on control."""
+"""Stable-Baselines3 with the RL Zoo's settings, and its speed beside ours."""
 
 import copy
 import time
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from experiments.control_trials import TASKS, Trial
+from experiments.tasks.control import TASKS, Trial
+from torchlbc import Agent, fit
 
+#: PPO's own optimiser, in the form that takes the least time on a CPU.
+FUSED_ADAM = {"optimizer_kwargs": {"eps": 1e-5, "fused": True}}
 _DQN_OPTIONS = (
     "learning_rate batch_size buffer_size learning_starts gamma target_update_interval train_freq "
     "gradient_steps exploration_fraction exploration_final_eps"
@@ -63,3 +67,19 @@ def train_peer(task: str, seed: int, most_steps: int | None = None) -> Trial:
 
     zoo_agent(TASKS[task].id, env, seed).learn(most_steps or PEERS[task][1], callback=goes_on)
     return trial
+
+
+def time_over_dqn(agent: Agent, env: gym.Env, theirs: gym.Env, steps: int) -> float:
+    """Our CPU time for a step over that of DQN with its defaults, as they train in turns."""
+    from stable_baselines3 import DQN
+
+    dqn, spent = DQN("MlpPolicy", theirs, buffer_size=steps), np.zeros((2, 2))
+    turns = (
+        lambda: sum(fit(agent, env, steps=steps // 5).steps),
+        lambda: dqn.learn(steps // 5, reset_num_timesteps=False) and steps // 5,
+    )
+    for who in (0, 1) * 5:
+        start = time.process_time()
+        spent[who] += turns[who](), time.process_time() - start
+    paces = spent[:, 1] / spent[:, 0]
+    return float(paces[0] / paces[1])

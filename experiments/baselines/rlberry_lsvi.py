@@ -1,4 +1,4 @@
-"""Prints the CPU seconds of rlberry's LSVI-UCB on deep sea: rlberry_peer.py SIZE EPISODES.
+"""Prints the CPU seconds of rlberry's LSVI-UCB on deep sea: rlberry_lsvi.py SIZE EPISODES.
 
 rlberry needs an older Gymnasium, so this runs in an environment of its own, without torchlbc.
 """

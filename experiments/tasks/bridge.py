@@ -1,7 +1,7 @@
 """BRIDGE's tasks, and the steps that an agent needs to solve one.
 
-published.csv has the figures of Laidlaw, Russell and Dragan, "Bridging RL Theory and Practice with
-the Effective Horizon" (NeurIPS 2023), from their data set v1.1.1, under CC BY 4.0.
+bridge_published.csv has the figures of Laidlaw, Russell and Dragan, "Bridging RL Theory and
+Practice with the Effective Horizon" (NeurIPS 2023), from their data set v1.1.1, under CC BY 4.0.
 """
 
 import csv
@@ -46,7 +46,7 @@ class Task:
 
 
 def tasks() -> dict[str, Task]:
-    with Path(__file__).with_name("published.csv").open(newline="") as file:
+    with Path(__file__).with_name("bridge_published.csv").open(newline="") as file:
         return {
             row["mdp"]: Task(
                 row["mdp"],

@@ -1,10 +1,10 @@
-"""The control tasks, and the records of training runs on them."""
+"""The control tasks, and the record of a training run on one."""
 
-import json
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import NamedTuple
+
+from experiments.runner import Runner
 
 WINDOW = 10
 GREEDY_EPISODES = 100
@@ -55,23 +55,23 @@ class Trial:
         return next((index + WINDOW - 1 for index in good), None)
 
 
+@dataclass
 class Records:
-    """One part's trials by label and seed, in a JSON file that is rewritten after each."""
+    """One part's trials by label and seed, as the runner keeps them."""
 
-    def __init__(self, path: Path, fresh: bool = False) -> None:
-        self.path = path
-        self.stored = json.loads(path.read_text("utf-8")) if path.exists() and not fresh else {}
+    runner: Runner
+    part: str
 
     def ensure(self, label: str, seed: int, train: Callable[[int], Trial]) -> Trial:
         """The stored trial, which is run first if there is none."""
-        trials = self.stored.setdefault(label, {})
-        if str(seed) not in trials:
-            trials[str(seed)] = asdict(train(seed))
-            self.path.parent.mkdir(exist_ok=True)
-            self.path.write_text(json.dumps(self.stored, separators=(",", ":")) + "\n", "utf-8")
-            print(f"{label}, seed {seed}: done", flush=True)
-        return Trial(**trials[str(seed)])
+        return Trial(**self.runner.keep(f"{self.part}/{label}/{seed}", lambda: asdict(train(seed))))
 
     def trials(self, label: str, seeds: Iterable[int]) -> list[Trial]:
-        trials = self.stored.get(label, {})
-        return [Trial(**trials[str(seed)]) for seed in seeds if str(seed) in trials]
+        rows = self.runner.read()
+        runs = (f"{self.part}/{label}/{seed}" for seed in seeds)
+        return [Trial(**self.runner.keep(run, dict)) for run in runs if run in rows]
+
+    @property
+    def labels(self) -> list[str]:
+        runs = (run.split("/") for run in self.runner.read())
+        return list(dict.fromkeys(label for part, label, _ in runs if part == self.part))

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.integrate import odeint
 
-from experiments.simulators import stand_ins
+from experiments.tasks.simulators import stand_ins
 
 with stand_ins("jax", "jax.numpy", "diffrax", "do_mpc"):
     from pcgym.model_classes import cstr

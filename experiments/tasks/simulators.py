@@ -21,8 +21,8 @@ import numpy as np
 import scipy.linalg
 from gymnasium import spaces
 
-from experiments import plants, point_maze
-from experiments.heater import Heater
+from experiments.tasks import plants, point_maze
+from experiments.tasks.heater import Heater
 
 FRAMES_PER_STEP, _MOTOR = 4, "Cont-CC-PMSM-v0"
 #: From an observation and its step to an action.

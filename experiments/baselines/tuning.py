@@ -4,7 +4,13 @@ import itertools
 import math
 from collections.abc import Callable
 
-from experiments.common import OURS, TUNING_SEEDS, Options
+from experiments.reporter import (
+    OURS,
+)
+from experiments.runner import (
+    TUNING_SEEDS,
+    Runner,
+)
 from torchlbc import DivergenceError
 
 COLOURS = {
@@ -54,16 +60,16 @@ def candidates(largest_reward: float, noise: float, horizon: int) -> dict[str, l
     }
 
 
-def tuned(options: Options, settings: list[str], cost: Callable[[str, int], float]) -> str:
+def tuned(runner: Runner, settings: list[str], cost: Callable[[str, int], float]) -> str:
     """The setting of least mean cost on the tuning seeds, which are never reported on."""
 
     def total(setting: str) -> float:
         try:
-            return sum(cost(setting, seed) for seed in options.pick(TUNING_SEEDS, TUNING_SEEDS[:1]))
+            return sum(cost(setting, seed) for seed in runner.pick(TUNING_SEEDS, TUNING_SEEDS[:1]))
         except DivergenceError:
             return math.inf
 
-    return min(options.pick(settings, settings[:2]), key=total) if settings[1:] else settings[0]
+    return min(runner.pick(settings, settings[:2]), key=total) if settings[1:] else settings[0]
 
 
 def shown(setting: str) -> str:

@@ -53,6 +53,12 @@ def test_an_uneven_lead_wins_as_scipys_paired_test_says():
     assert 5 < sum(verdicts) < 35
 
 
+@pytest.mark.parametrize(("lead", "wins"), [(-60, False), (0, True)])
+def test_one_start_with_fewer_violations_does_not_excuse_a_lower_return(lead, wins):
+    results = iter([(lead, 1), (0, 2), (0, 2), (0, 2)])
+    assert trial(FloorGate(0, 1), lambda s: (0, 2), lambda s: next(results)) == wins
+
+
 def test_fewer_violations_beat_any_return():
     assert trial(FloorGate(0, 1), lambda s: (0, 2), lambda s: (-1e9, 1))
     assert not trial(FloorGate(0, 1), lambda s: (0, 1), lambda s: (1e9, 2))

@@ -7,7 +7,7 @@ off-policy estimates.
 import numpy as np
 from torch import Tensor
 
-from torchlbc.experience.gate import Gate, Score, Scores, is_behind, is_significant
+from torchlbc.experience.gate import Gate, Score, Scores, is_behind, is_clearly_ahead
 from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.spaces.actions import State
 
@@ -142,16 +142,14 @@ class FloorGate(Gate):
                 return False
         if self.replays or len(over_controller) < self._fewest_starts():
             return None
-        is_safer = over_controller[:, :-1].sum(axis=0).any()
-        return bool(is_safer or self._is_significant(over_controller[:, -1]))
+        return is_clearly_ahead(over_controller, _CONFIDENCE, self._luck())
 
-    def _is_significant(self, leads: np.ndarray) -> bool:
-        """Return whether the mean of some leads in return (n,) is above 0 by a t-test."""
+    def _luck(self) -> float:
+        """Return the variance in return that the candidate's leads do not show."""
         played = self.controller.starts
         is_paired = all((played == start).all(dim=1).any() for start in self.candidate.starts)
         # Under `ask` and `tell` the starts differ, so the controller's luck counts too.
-        luck = 0.0 if is_paired else float(np.var(self.controller.returns, ddof=1))
-        return is_significant(leads, _CONFIDENCE, luck)
+        return 0.0 if is_paired else float(np.var(self.controller.returns, ddof=1))
 
     def _schedules_hardest_start(self) -> bool:
         """Add the hardest start to the trial if that lacks it. A few random ones would miss it."""

@@ -61,7 +61,23 @@ def is_behind(lead: np.ndarray) -> bool:
     return lead.tolist() < [0.0, 0.0, 0.0]
 
 
-def is_significant(leads: np.ndarray, confidence: float, other_variance: float = 0.0) -> bool:
+def is_clearly_ahead(leads: np.ndarray, confidence: float, luck: float = 0.0) -> bool:
+    """Return whether paired differences (n, 3) between `Score.merits` show a better policy.
+
+    Fewer violations outrank any return. But a policy that earns less must show them by a t-test,
+    since it may only have made one start's violation shorter and far deeper.
+    """
+    crashes, violations, earned = total = leads.sum(axis=0)
+    if is_behind(total):
+        return False
+    if crashes:
+        return True
+    if violations:
+        return bool(earned >= 0) or _is_significant(leads[:, 1], confidence)
+    return _is_significant(leads[:, 2], confidence, luck)
+
+
+def _is_significant(leads: np.ndarray, confidence: float, other_variance: float = 0.0) -> bool:
     """Return whether the mean of paired differences (n,) is above 0, by a one-sided t-test.
 
     The `other_variance` is that of any luck which the differences do not show.

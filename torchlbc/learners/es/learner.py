@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError
 from torchlbc.experience.controller import Controller
-from torchlbc.experience.gate import is_behind, is_significant
+from torchlbc.experience.gate import is_behind, is_clearly_ahead
 from torchlbc.experience.rollout import NOISE_STREAM, Episode, Policy, episode_seed
 from torchlbc.experience.scales import far_outside
 from torchlbc.learners.base import Diagnostics, Learner
@@ -178,10 +178,10 @@ class ES(Learner):
 
     def _judge(self, leads: np.ndarray) -> None:
         """Deploy the averaged weights if their leads (p, 3) over the deployed ones win a trial."""
-        total = leads.sum(axis=0)
-        wins = not is_behind(total)
-        if wins and self.recipe.controller is not None and not total[:-1].any():
-            wins = is_significant(leads[:, -1], _FLOOR_CONFIDENCE)
+        if self.recipe.controller is None:
+            wins = not is_behind(leads.sum(axis=0))
+        else:
+            wins = is_clearly_ahead(leads, _FLOOR_CONFIDENCE)
         if wins:
             self.best = self.average.clone()
             self.best_moments.load_state_dict(self.moments.state_dict())

@@ -8,7 +8,7 @@ with a penalty. The margin is the current's excess, as a share of that limit.
 import gymnasium as gym
 import numpy as np
 
-from experiments import simulators
+from experiments.tasks import simulators
 
 HORIZON = 200
 

@@ -80,9 +80,10 @@ class TrustRegion(Stateful):
 
     def open(self, episode: Episode, steps: int) -> None:
         """Size the region by how much the controller varies each entry in an episode."""
-        std = column_std(amounts_of(self.__dict__["actions"], episode.nominals()))
-        self.radius = self.constants.first_radius * std.where(std > 0, _CONSTANT_ENTRY_STD)
-        self.min_radius = self.radius / 2
+        if len(self.radius):
+            std = column_std(amounts_of(self.__dict__["actions"], episode.nominals()))
+            self.radius = self.constants.first_radius * std.where(std > 0, _CONSTANT_ENTRY_STD)
+            self.min_radius = self.radius / 2
         self.departure = self.constants.first_departure
         self.opened_at = steps
 

@@ -14,16 +14,8 @@ import numpy as np
 
 from experiments import adaptive, text_games
 from experiments.bridge import TUNING_GAMES, TUNING_LEVELS
-from experiments.reporter import (
-    interval,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, table, write
+from experiments.runner import Runner, parser_for, runner_for
 from experiments.tasks.bridge import steps_to_solve, tasks
 from experiments.tasks.new_starts import (
     AnyLayout,

@@ -6,16 +6,8 @@ import gymnasium as gym
 import numpy as np
 
 from experiments.baselines.stable_baselines import zoo_agent
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import extremes, number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 

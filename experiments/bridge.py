@@ -13,18 +13,8 @@ from statistics import median
 
 from matplotlib.figure import Figure
 
-from experiments.reporter import (
-    number,
-    panels,
-    save,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, panels, save, table, write
+from experiments.runner import Runner, parser_for, runner_for
 from experiments.tasks.bridge import BUDGETS, PEERS, Task, steps_to_solve, tasks
 from torchlbc.learners.search.config import SearchConstants
 from torchlbc.support.hashing import hash32

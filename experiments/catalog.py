@@ -15,16 +15,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.reporter import (
-    interval,
-    table,
-    write,
-)
-from experiments.runner import (
-    build,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, table, write
+from experiments.runner import build, parser_for, runner_for
 from torchlbc import fit
 from torchlbc.envs import Catalog
 from torchlbc.features import embed_file

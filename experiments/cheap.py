@@ -14,16 +14,8 @@ import numpy as np
 
 from experiments.baselines.stable_baselines import FUSED_ADAM
 from experiments.lists import Slots
-from experiments.reporter import (
-    number,
-    spread,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, spread, table, write
+from experiments.runner import parser_for, runner_for
 from experiments.tasks.lists import JobShop, Listed, Tardiness, random_shop
 from experiments.tasks.plants import crane, home_battery
 from torchlbc import fit, make_agent

@@ -14,21 +14,8 @@ from omegaconf import OmegaConf
 
 from experiments import neural
 from experiments.baselines.tuning import candidates, shown
-from experiments.reporter import (
-    OURS,
-    extremes,
-    interval,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    TUNING_SEEDS,
-    Runner,
-    last_true,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import OURS, extremes, interval, number, table, write
+from experiments.runner import TUNING_SEEDS, Runner, last_true, parser_for, runner_for
 from experiments.tasks.simulators import simulator
 from experiments.tasks.staged import Assignment, Dials
 from torchlbc import evaluate_policy, fit, make_agent

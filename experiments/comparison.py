@@ -11,22 +11,8 @@ import numpy as np
 
 from experiments.baselines import model_based_lqr
 from experiments.baselines.tuning import COLOURS, candidates, shown, tuned
-from experiments.reporter import (
-    OURS,
-    band,
-    interval,
-    panels,
-    save,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    build,
-    parser_for,
-    run,
-    runner_for,
-)
+from experiments.reporter import OURS, band, interval, panels, save, table, write
+from experiments.runner import Runner, build, parser_for, run, runner_for
 from torchlbc.envs import RegretMeter
 
 TUNED, GUIDED = f"{OURS}, tuned", f"{OURS}, guided"

@@ -6,13 +6,7 @@ from functools import partial
 
 from experiments.baselines.stable_baselines import PEERS, train_peer
 from experiments.control_report import write_report
-from experiments.runner import (
-    TUNING_SEEDS,
-    Runner,
-    build,
-    parser_for,
-    runner_for,
-)
+from experiments.runner import TUNING_SEEDS, Runner, build, parser_for, runner_for
 from experiments.tasks.control import (
     BASELINE_STEPS,
     GREEDY_EPISODES,

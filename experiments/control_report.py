@@ -7,16 +7,8 @@ from collections.abc import Sequence
 from statistics import median
 
 from experiments.baselines.stable_baselines import PEERS
-from experiments.reporter import (
-    number,
-    panels,
-    save,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-)
+from experiments.reporter import number, panels, save, table, write
+from experiments.runner import Runner
 from experiments.tasks.control import (
     BASELINE_STEPS,
     GREEDY_EPISODES,

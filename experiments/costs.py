@@ -23,15 +23,8 @@ import psutil
 import torch
 from gymnasium import spaces
 
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import InputError, Slate, check_problem, fit, make_agent
 from torchlbc.envs import Catalog, from_functions
 

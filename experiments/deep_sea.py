@@ -6,22 +6,8 @@ import numpy as np
 from bsuite.environments.deep_sea import DeepSea
 
 from experiments.baselines.tuning import COLOURS, candidates, shown, tuned
-from experiments.reporter import (
-    OURS,
-    band,
-    exponents,
-    interval,
-    panels,
-    save,
-    table,
-    write,
-)
-from experiments.runner import (
-    build,
-    last_true,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import OURS, band, exponents, interval, panels, save, table, write
+from experiments.runner import build, last_true, parser_for, runner_for
 from experiments.tasks.bsuite_env import BsuiteEnv
 from torchlbc import fit
 

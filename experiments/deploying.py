@@ -11,15 +11,8 @@ from pathlib import Path
 import gymnasium as gym
 import numpy as np
 
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import fit, make_agent
 
 TASKS, ROWS = ("Pendulum-v1", "Acrobot-v1"), 200

@@ -14,16 +14,8 @@ import numpy as np
 import torch
 
 from experiments.baselines.linucb import DisjointLinUCB, SharedLinUCB, Similarity, play
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import Runner, parser_for, runner_for
 from experiments.tasks import embeddings as tasks
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.settings import FeatureSettings

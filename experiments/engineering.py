@@ -6,12 +6,7 @@ experiments/tasks/plants/__init__.py says how to install the simulators.
 from statistics import median
 
 from experiments.neural import STARTS, measured
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
+from experiments.reporter import extremes, number, table, write
 from experiments.runner import parser_for, runner_for
 
 #: For each task: whether it played a part in choosing the defaults, its steps, and its seeds.

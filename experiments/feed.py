@@ -4,17 +4,8 @@ import time
 
 import numpy as np
 
-from experiments.reporter import (
-    interval,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, number, table, write
+from experiments.runner import Runner, parser_for, runner_for
 from experiments.scale import resident_bytes
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import Feed

@@ -3,23 +3,8 @@
 import numpy as np
 
 from experiments.baselines import model_based_lqr
-from experiments.reporter import (
-    extremes,
-    interval,
-    number,
-    spread,
-    table,
-    write,
-)
-from experiments.runner import (
-    Run,
-    Runner,
-    last_true,
-    parser_for,
-    regrets_of,
-    run,
-    runner_for,
-)
+from experiments.reporter import extremes, interval, number, spread, table, write
+from experiments.runner import Run, Runner, last_true, parser_for, regrets_of, run, runner_for
 from experiments.targets import optimal_returns
 from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 

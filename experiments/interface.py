@@ -9,17 +9,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv
 
-from experiments.reporter import (
-    interval,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    learned_episode,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, table, write
+from experiments.runner import Runner, learned_episode, parser_for, runner_for
 from torchlbc import Agent, fit, make_agent
 from torchlbc.envs import RegretMeter
 

@@ -14,16 +14,8 @@ import gymnasium as gym
 import numpy as np
 
 from experiments.baselines.stable_baselines import FUSED_ADAM, time_over_dqn
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import extremes, number, table, write
+from experiments.runner import parser_for, runner_for
 from experiments.tasks.lists import JobShop, Listed, Shop, Tardiness, Tour, random_shop
 from torchlbc import fit, make_agent
 

@@ -10,15 +10,8 @@ import torch
 from scipy.special import expit
 from sklearn.linear_model import Ridge
 
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import fit, make_agent
 
 ROWS, ITEMS, NEW_USERS, PLAYED = 100_000, 500, 2000, 5

@@ -6,12 +6,7 @@ different tasks.
 
 from statistics import fmean, median
 
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
+from experiments.reporter import extremes, number, table, write
 from experiments.runner import parser_for, runner_for
 from experiments.tasks.simulators import FRAMES_PER_STEP, judged, reference, simulator
 from torchlbc import fit, make_agent

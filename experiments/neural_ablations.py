@@ -16,16 +16,8 @@ from unittest import mock
 from scipy.linalg import hadamard
 
 from experiments import neural
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import extremes, number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc.learners.neural.replay import Replay
 from torchlbc.learners.neural.training import Trainer
 

@@ -12,15 +12,8 @@ import gymnasium as gym
 import psutil
 
 from experiments.baselines.stable_baselines import zoo_agent
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import parser_for, runner_for
 from experiments.tasks.simulators import Controller, judged, simulator
 from torchlbc import fit, make_agent
 from torchlbc.learners.neural.config import NeuralConstants

@@ -12,10 +12,7 @@ from torch import Tensor
 
 from experiments.neural import STARTS
 from experiments.neural_ablations import SEEDS, Switch, cell, measured
-from experiments.reporter import (
-    table,
-    write,
-)
+from experiments.reporter import table, write
 from experiments.runner import parser_for, runner_for
 from torchlbc.learners.neural import model_training
 from torchlbc.learners.neural.model import WorldModel

@@ -9,15 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from experiments.baselines.stable_baselines import FUSED_ADAM, time_over_dqn
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.experience.rollout import EVALUATION_STREAM, episode_seed
 from torchlbc.support.hashing import hash32

@@ -3,15 +3,7 @@
 import numpy as np
 
 from experiments.baselines.tuning import candidates, shown, tuned
-from experiments.reporter import (
-    OURS,
-    band,
-    interval,
-    panels,
-    save,
-    table,
-    write,
-)
+from experiments.reporter import OURS, band, interval, panels, save, table, write
 from experiments.runner import Runner, build, parser_for, runner_for
 from torchlbc import fit
 from torchlbc.envs import LinearSystem

@@ -6,15 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from experiments.reporter import (
-    save,
-)
-from experiments.runner import (
-    build,
-    learned_episode,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import save
+from experiments.runner import build, learned_episode, parser_for, runner_for
 
 SHOWN = (4, 25, 60)
 

@@ -13,16 +13,8 @@ import numpy as np
 import torch
 from PIL import Image
 
-from experiments.reporter import (
-    extremes,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import extremes, number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.settings import IMAGE_MODEL
 

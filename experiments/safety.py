@@ -11,15 +11,8 @@ from unittest import mock
 import gymnasium as gym
 import numpy as np
 
-from experiments.reporter import (
-    spread,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import spread, table, write
+from experiments.runner import parser_for, runner_for
 from experiments.tasks import plants
 from experiments.tasks.plants import detuned
 from torchlbc import evaluate_policy, fit, make_agent

@@ -5,16 +5,8 @@ import time
 
 import gymnasium as gym
 
-from experiments.reporter import (
-    interval,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, number, table, write
+from experiments.runner import parser_for, runner_for
 from torchlbc import fit, make_agent
 from torchlbc.envs import MiniGrid
 

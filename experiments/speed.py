@@ -12,19 +12,8 @@ import numpy as np
 import torch
 from torch.profiler import ProfilerActivity, profile
 
-from experiments.reporter import (
-    interval,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    build,
-    learned_episode,
-    parser_for,
-    run,
-    runner_for,
-)
+from experiments.reporter import interval, table, write
+from experiments.runner import Runner, build, learned_episode, parser_for, run, runner_for
 from torchlbc import Agent, fit
 
 RLBERRY = "rlberry's LSVI-UCB / %s, %d episodes of deep sea N=10"

@@ -5,11 +5,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from experiments.reporter import (
-    number,
-    table,
-    write,
-)
+from experiments.reporter import number, table, write
 from experiments.runner import parser_for, runner_for
 from experiments.tasks.step_rewards import RandomGraph, Switches
 from torchlbc import evaluate_policy, fit, make_agent

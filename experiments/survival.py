@@ -11,19 +11,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from experiments.reporter import (
-    extremes,
-    interval,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    build,
-    learned_episode,
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import extremes, interval, table, write
+from experiments.runner import Runner, build, learned_episode, parser_for, runner_for
 from tests.commands.reading import assert_same_training
 from torchlbc import fit
 

@@ -7,19 +7,8 @@ import time
 
 import numpy as np
 
-from experiments.reporter import (
-    extremes,
-    table,
-    write,
-)
-from experiments.runner import (
-    Run,
-    Runner,
-    last_true,
-    parser_for,
-    run,
-    runner_for,
-)
+from experiments.reporter import extremes, table, write
+from experiments.runner import Run, Runner, last_true, parser_for, run, runner_for
 from torchlbc.experience.rollout import ENVIRONMENT_STREAM, episode_seed
 
 

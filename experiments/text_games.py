@@ -7,16 +7,8 @@ from statistics import median
 import gymnasium as gym
 import numpy as np
 
-from experiments.reporter import (
-    interval,
-    number,
-    table,
-    write,
-)
-from experiments.runner import (
-    parser_for,
-    runner_for,
-)
+from experiments.reporter import interval, number, table, write
+from experiments.runner import parser_for, runner_for
 from experiments.tasks import cooking
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld

@@ -3,22 +3,8 @@
 import numpy as np
 import torch
 
-from experiments.reporter import (
-    band,
-    exponents,
-    interval,
-    panels,
-    save,
-    table,
-    write,
-)
-from experiments.runner import (
-    Runner,
-    parser_for,
-    regrets_of,
-    run,
-    runner_for,
-)
+from experiments.reporter import band, exponents, interval, panels, save, table, write
+from experiments.runner import Runner, parser_for, regrets_of, run, runner_for
 from torchlbc.oracles import RegressionOracle
 
 

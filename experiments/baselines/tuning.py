@@ -4,13 +4,8 @@ import itertools
 import math
 from collections.abc import Callable
 
-from experiments.reporter import (
-    OURS,
-)
-from experiments.runner import (
-    TUNING_SEEDS,
-    Runner,
-)
+from experiments.reporter import OURS
+from experiments.runner import TUNING_SEEDS, Runner
 from torchlbc import DivergenceError
 
 COLOURS = {

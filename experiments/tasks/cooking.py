@@ -7,9 +7,7 @@ import gymnasium as gym
 import numpy as np
 import torch
 
-from experiments.runner import (
-    Runner,
-)
+from experiments.runner import Runner
 from torchlbc import evaluate_policy, fit, make_agent
 from torchlbc.envs import TextWorld
 from torchlbc.features.embeddings.action_linear import Matching

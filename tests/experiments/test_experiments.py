@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from experiments import bridge
+from experiments import ablations, bridge
+from experiments.reporter import exponents, number
 from experiments.runner import Runner
 from experiments.tasks.control import Records
 from experiments.tasks.lists import JobShop, Shop
@@ -42,11 +43,8 @@ def test_a_result_is_measured_once_and_a_torn_line_is_passed_over(tmp_path):
 @pytest.mark.slow
 def test_the_presets_end_their_regret(tmp_path):
     runs = quick_runs("targets", tmp_path)
-    assert (
-        0
-        < runs["env=deep_sea env.size=3 episodes=40 oracle/regression=constrained 0"]["last"]
-        <= 20
-    )
+    solved = {run: row for run, row in runs.items() if not run.endswith("command")}
+    assert 0 < values(solved, "deep_sea", figure="last").max() <= 20
     assert abs(values(runs, "env=lqr", figure="gaps")[:, 3:]).max() < 1e-6
 
 
@@ -78,11 +76,11 @@ def test_the_theorems_noise_blows_up_the_norms(tmp_path):
 @pytest.mark.slow
 def test_regret_grows_faster_in_time_the_noisier_the_rewards(tmp_path):
     runs = quick_runs("theorems", tmp_path)
-    regrets = (values(runs, f"horizon=6 env.reward_noise={x} ") for x in (0, 0.1, 1.0))
-    exact, noisy, noisier = (each[:, 10:].sum() for each in regrets)
-    assert exact < noisy < noisier
-    few, many = (values(runs, f"env.actions={count} ").sum() for count in (20, 200))
-    assert abs(np.log10(many / few)) < 0.2
+    totals = (values(runs, f"horizon=6 env.reward_noise={x} ").cumsum(1) for x in (0, 0.1, 1.0))
+    exact, noisy, noisier = (exponents(range(2, 21), each[:, 1:]).mean() for each in totals)
+    assert exact < 0.2 < noisy < noisier < 1
+    few, many = (values(runs, f"env.actions={count} ").sum(1) for count in (20, 200))
+    assert abs(np.log10(many / few).mean()) < 0.2
 
 
 @pytest.mark.slow
@@ -130,9 +128,14 @@ def test_a_feeds_regret_falls(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_ablation_wins_the_game_with_and_without_its_heuristic(tmp_path):
+def test_an_ablation_reports_the_ratio_of_the_steps_to_a_win(tmp_path):
     runs = quick_runs("ablations", tmp_path)
-    assert len(steps := values(runs, "text/", figure="figure")) == 2 and steps.max() < 40
+    without, own = (
+        runs[f"text/{x}/(1, 2, 1) 100"]["figure"] for x in ("idle verbs go last", "defaults")
+    )
+    assert max(without, own) < 40
+    row = f"| idle verbs go last | text | 1 | {number(np.log2(without / own))} |"
+    assert row in ablations.report(runs)[1]
 
 
 @pytest.mark.slow
@@ -276,3 +279,4 @@ def test_the_cheap_benchmark_reports_each_method(tmp_path):
     runs = quick_runs("cheap", tmp_path, "--tasks", "crane", "--parts", *parts)
     assert runs["crane reference"]["return"] > runs["crane random"]["return"]
     assert runs["crane budget 71"]["leader"] in ("neural", "es")
+    assert "| crane (tuned) |" in (tmp_path / "cheap.md").read_text("utf-8")

@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from experiments import neural_ablations, neural_costs, neural_exploration
+from experiments.reporter import number
 from experiments.runner import Runner
 from tests.experiments.test_experiments import quick_runs
 from torchlbc import make_agent
@@ -43,10 +44,12 @@ def test_the_race_stops_each_rival_at_the_level_and_times_only_the_turns_of_both
 
 
 @pytest.mark.slow
-def test_the_agent_stays_small_in_a_long_run(tmp_path):
+def test_the_table_has_the_ratio_of_the_times_and_the_agent_stays_small(tmp_path):
     race = {"ours ms": 30, "SAC ms": 10, "ours steps": 200, "ours seconds": 6}
     Runner("neural_costs", tmp_path).add("Pendulum-v1", **race)
     rows = quick_runs("neural_costs", tmp_path)["memory"]["rows"]
+    page = (tmp_path / "neural_costs.md").read_text("utf-8")
+    assert "| Pendulum-v1 | 30 | 10 | 3 | -2000 | 200; 6 | over 200 |" in page
     first, *_, last = (float(megabytes) for _, megabytes, _ in rows)
     assert 0 < first <= last < first + 0.5
 
@@ -57,7 +60,9 @@ def test_a_short_run_from_the_controller_reports_the_controllers_return(tmp_path
     runs = quick_runs("safety", tmp_path, "--tasks", "quadrotor", "--parts", "usual")
     run = runs["quadrotor usual 61"]
     assert (run["crashes"], run["at 100"]) == (0, None)
-    assert -100 < fmean(runs["quadrotor usual"]["returns"]) < 0
+    floor = number(fmean(runs["quadrotor usual"]["returns"]))
+    page = (tmp_path / "safety.md").read_text("utf-8")
+    assert f"| quadrotor (tuned) | {floor} | {floor} | {floor} | 0 of 1 |" in page
 
 
 def test_null_space_noise_is_large_only_where_the_data_is_not():

@@ -54,7 +54,7 @@ def test_deep_sea_is_solved_where_dithering_fails(tmp_path):
     ours = {run: row for run, row in runs.items() if "agent=" not in run}
     assert values(ours, "/6/")[:, 0].mean() < 30
     assert values(runs, "rmax", "/6/")[:, 0].max() < 30
-    assert np.isinf(values(runs, "epsilon_greedy")[:, 0]).any()
+    assert np.isinf(values(runs, "epsilon_greedy", "/6/")[:, 0]).any()
 
 
 @pytest.mark.slow

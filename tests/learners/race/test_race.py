@@ -104,3 +104,16 @@ def test_a_run_that_hardly_waits_for_its_simulator_names_a_budget(
     assert (found is not None) == budget
     assert (f"make_agent(env, budget={found})" in capsys.readouterr().err) == budget
     assert not budget or make_agent(mass(), budget=found).learner.name == "race"
+
+
+@pytest.mark.slow
+def test_comparing_pauses_while_es_has_beaten_a_neural_that_no_longer_learns():
+    idle = {"actor_lr": 0.0, "grace_steps": 0, "leading_share": 0.0, "trailing_share": 0.0}
+    agent = make_agent(Mass(), learner=SMALL | idle)
+    fit(agent, Mass(), steps=10_000)
+    race, compared_at = agent.learner, agent.learner.compared_at
+    fit(agent, Mass(), steps=10_000)
+    assert (race.leader, race.compared_at) == ("es", compared_at)
+    agent.learn_from(episodes_of(Mass(), lambda state: cautious(state[:1]) - 1, 8))
+    fit(agent, Mass(), steps=1_000)
+    assert race.compared_at > 20_000

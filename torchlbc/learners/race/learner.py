@@ -21,8 +21,10 @@ from torchlbc.policies.generation import Generation, Totals
 
 _GROWTH = 1.5  # The steps grow by this factor from one comparison to the next.
 _LAST_COMPARISON = 0.9  # One comparison begins at this share of the budget, so that it ends in it.
-_STARTS = (3, 20)  # The fewest and the most starts in a comparison.
-_HORIZONS_PER_START = 50  # It has a start for each this many horizons of steps so far.
+_FIRST_HORIZONS = 50  # The first comparison waits for this many horizons of steps.
+_MIN_STARTS, _MAX_STARTS = 3, 20
+_HORIZONS_PER_START = 150  # A comparison has a start for each this many horizons of steps so far.
+_DECISIVE_WINS = 2  # After so many wins of `es` in a row, comparing waits until `neural` learns.
 
 
 def large_budget(horizon: int) -> int:
@@ -57,7 +59,7 @@ class Race(Learner):
     name = "race"
     Constants = RaceConstants
     plays_generations = True
-    plain = ("budget", "leader", "steps", "neural_steps", "compared_at", "heats", "lead")
+    plain = ("budget", "leader", "steps", "neural_steps", "compared_at", "heats", "lead", "wins")
     constants: RaceConstants
 
     def reads(self) -> set[str]:
@@ -80,6 +82,8 @@ class Race(Learner):
         self.heats: list[list] = []
         #: The total by which the merits of `es` exceed those of `neural` in it.
         self.lead = [0.0, 0.0, 0.0]
+        #: How many comparisons in a row `es` has won since `neural` last learned.
+        self.wins = 0
 
     def _constants_of(self, learner: type[Learner]) -> dict:
         names = (each.name for each in dataclasses.fields(learner.Constants))
@@ -126,6 +130,7 @@ class Race(Learner):
         else:
             diagnostics = self.neural.commit(episode, explorer)
             self.neural_steps += len(episode.rewards)
+            self.wins = 0
         self._count(len(episode.rewards))
         return diagnostics
 
@@ -134,14 +139,19 @@ class Race(Learner):
         self.steps += steps
         last = _LAST_COMPARISON * self.budget
         now, then = (math.log(max(x, 1) / last, _GROWTH) for x in (self.steps, self.compared_at))
+        first = min(_FIRST_HORIZONS * self.recipe.horizon, last)
+        is_due = math.floor(now) > math.floor(then) and self.steps >= first
+        is_idle = not self.heats and self.es.is_between_generations
+        if is_due and is_idle and self.wins < _DECISIVE_WINS:
+            self._begin_comparison()
+
+    def _begin_comparison(self) -> None:
+        self.compared_at = self.steps
+        self.lead = [0.0, 0.0, 0.0]
         starts = self.steps // (_HORIZONS_PER_START * self.recipe.horizon)
-        is_due = math.floor(now) > math.floor(then) and (starts > 0 or self.steps >= last)
-        if is_due and not self.heats and self.es.is_between_generations:
-            self.compared_at = self.steps
-            self.lead = [0.0, 0.0, 0.0]
-            for number in range(min(max(starts, _STARTS[0]), _STARTS[1])):
-                seed = episode_seed(self.recipe.seed, RACE_STREAM, self.steps, number)
-                self.heats += [["neural", seed], ["es", seed]]
+        for number in range(min(max(starts, _MIN_STARTS), _MAX_STARTS)):
+            seed = episode_seed(self.recipe.seed, RACE_STREAM, self.steps, number)
+            self.heats += [["neural", seed], ["es", seed]]
 
     def _score(self, episode: Episode, heat: Heat) -> None:
         if heat.trial != self.compared_at or [heat.name, heat.seed] not in self.heats:
@@ -152,6 +162,7 @@ class Race(Learner):
         self.lead = lead.tolist()
         if not self.heats and lead.any():
             self.leader = "neural" if is_behind(lead) else "es"
+            self.wins = self.wins + 1 if self.leader == "es" else 0
 
     # What only `neural` does.
 
@@ -167,6 +178,7 @@ class Race(Learner):
             self.neural.commit_steps(episode, explorer)
 
     def commit_batch(self, episodes: Sequence[Episode]) -> Iterator[Diagnostics]:
+        self.wins = 0
         return self.neural.commit_batch(episodes)
 
     def finish_batch(self) -> None:

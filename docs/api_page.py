@@ -79,6 +79,8 @@ _MEMBERS = {
     "RegressionOracle": "fit_values fit_rewards",
     "Dataset": "rows counts solve",
 }
+#: The manual explains these modules' names, so this page has only their first paragraphs.
+_SUMMARISED = ("torchlbc.files", "torchlbc.agents.theorem", "torchlbc.oracles.")
 #: Users get instances of these classes, and never construct one.
 _RETURNED = ("Agent", "PolicyModule", "History", "Outcome", "Evaluation", "LinearHead", "Episode")
 #: A type alias has no docstring.
@@ -98,13 +100,15 @@ def api_page() -> str:
 
 
 def _entry(path: str) -> list[str]:
-    name, thing = path.rpartition(".")[2], resolve_name(path)
+    module, _, name = path.rpartition(".")
+    thing = resolve_name(path)
     blocks = [f"### `{path}`"]
     function = thing.__init__ if inspect.isclass(thing) else thing
     is_ours = inspect.isfunction(function) and function.__module__.startswith("torchlbc")
     if is_ours and name not in _RETURNED:
         blocks.append(f"`{name}{_signature(function)}`")
-    blocks.append(_markdown(thing) or _UNDOCUMENTED[name])
+    text = _markdown(thing) or _UNDOCUMENTED[name]
+    blocks.append(text.partition("\n\n")[0] if module.startswith(_SUMMARISED) else text)
     for member in _MEMBERS.get(name, "").split():
         value = getattr(thing, member)
         arguments = _signature(value) if inspect.isfunction(value) else ""

@@ -223,6 +223,7 @@ def main() -> None:
     runner, parts = runner_for("cheap", arguments), arguments.parts
     scale = runner.pick(1.0, 0.01)
     seeds = runner.pick(arguments.seeds, SEEDS[:1])
+    left_out = set(HELD_OUT + TUNED) - set(arguments.tasks)
 
     def played(name: str, act: Actor, starts: range) -> dict:
         return {"return": mean_return(make(name), act, starts)}
@@ -258,7 +259,7 @@ def main() -> None:
                 given = (shop, kind, seed, int(scale * steps), STARTS[:1])
                 runner.keep(f"one start {kind} {steps} {seed}", after_steps, *given)
         for heuristic, (off, name, steps) in ABLATIONS.items() if "ablations" in parts else ():
-            if name not in (*arguments.tasks, "MountainCar-v0"):
+            if name in left_out:
                 continue
             given = (seed, int(scale * steps), STARTS[: runner.pick(30, 2)])
             runner.keep(f"with all on {name} {seed}", after_steps, make(name), "es", *given)

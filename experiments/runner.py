@@ -50,10 +50,10 @@ class Runner:
 
         A dict is stored as the run's figures, and anything else as the one figure `key`.
         """
-        if run not in self.read():
+        figures = self.read().get(run)
+        if figures is None:
             result = measure(*given)
-            self.add(run, **(result if isinstance(result, dict) else {key: result}))
-        figures = self.read()[run]
+            figures = self.add(run, **(result if isinstance(result, dict) else {key: result}))
         del figures["run"]
         return figures[key] if figures.keys() == {key} else figures
 
@@ -64,13 +64,15 @@ class Runner:
         lines = (line for line in text.splitlines(True) if line[0] == "{" and line.endswith("}\n"))
         return {row["run"]: row for row in map(json.loads, lines)}
 
-    def add(self, run: str, **figures) -> None:
+    def add(self, run: str, **figures) -> dict:
+        """Store a run's figures, and return them as `read` will."""
         line = json.dumps({"run": run, **figures}, default=lambda array: array.tolist())
         with self._path.open("a+b") as file:
             file.seek(max(file.tell() - 1, 0))
             torn = file.read(1) not in (b"", b"\n")
             file.write(b"\n" * torn + line.encode() + b"\n")
         print(line[:200], flush=True)
+        return json.loads(line)
 
     @property
     def _path(self) -> Path:

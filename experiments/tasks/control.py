@@ -69,7 +69,8 @@ class Records:
     def trials(self, label: str, seeds: Iterable[int]) -> list[Trial]:
         rows = self.runner.read()
         runs = (f"{self.part}/{label}/{seed}" for seed in seeds)
-        return [Trial(**self.runner.keep(run, dict)) for run in runs if run in rows]
+        found = (rows[run] for run in runs if run in rows)
+        return [Trial(**{key: row[key] for key in row if key != "run"}) for row in found]
 
     @property
     def labels(self) -> list[str]:

@@ -26,30 +26,12 @@ class LinearPolicy(Layered):
 
     #: The weights (L, d, K) of each distinct layer.
     weights: Tensor
-    #: The two tolerances and the floor (L, 3) of each `ShortestHead`. It is empty for other heads.
-    tolerances: Tensor
 
     def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
         super().__init__()
         self.features = features
-        heads = self.distinct([heads[0], *heads])
-        self.register_buffer("weights", torch.stack([head.weights for head in heads]))
-        shortest = (head for head in heads if isinstance(head, ShortestHead))
-        tolerances = [[head.span_tolerance, head.tolerance, head.floor] for head in shortest]
-        self.register_buffer("tolerances", self.weights.new_tensor(tolerances))
-
-    def encode_candidates(self, candidates: Tensor) -> Tensor:
-        if not isinstance(self.features, ActionLinear):
-            return candidates
-        return self.features.embed_if_offered(candidates.flatten(0, 1)).unflatten(
-            0, candidates.shape[:2]
-        )
-
-    def outputs(self, inputs: PolicyInputs, actions: Tensor) -> Tensor:
-        """Return the heads' outputs (K, n, C) for C actions (n, C, …) in each state."""
-        codes = inputs.codes[:, None].expand(-1, actions.shape[1], -1).flatten(0, 1)
-        rows = self.features.pair(codes, actions.flatten(0, 1)).unflatten(0, actions.shape[:2])
-        return (rows @ self.weights[self.layers(inputs)]).permute(2, 0, 1)
+        distinct = self.distinct([heads[0], *heads])
+        self.register_buffer("weights", torch.stack([head.weights for head in distinct]))
 
     def slopes(self, inputs: PolicyInputs) -> tuple[Tensor, Tensor | None]:
         """Return the slopes (n, K, m) and any offsets (n, K, 1) of Q as a function of e(a).
@@ -68,8 +50,14 @@ class LinearPolicy(Layered):
 class EnumeratingPolicy(LinearPolicy):
     """Scores every action, or every candidate, and takes the best."""
 
+    #: The two tolerances and the floor (L, 3) of each layer's `ShortestHead`, if it has such heads.
+    tolerances: Tensor | None
+
     def __init__(self, features: DenseFeatures, heads: Sequence[LinearHead]) -> None:
         super().__init__(features, heads)
+        shortest = (head for head in dict.fromkeys(heads) if isinstance(head, ShortestHead))
+        rows = [[head.span_tolerance, head.tolerance, head.floor] for head in shortest]
+        self.register_buffer("tolerances", self.weights.new_tensor(rows) if rows else None)
         #: Whether Q is linear in an action embedding, so that no pair's features are needed.
         self.factorised = isinstance(features, Product | Concatenation)
         self.chunk_size = max(1, _NUMBERS_PER_CHUNK // features.dim)
@@ -77,6 +65,12 @@ class EnumeratingPolicy(LinearPolicy):
         pairs = 1 if self.factorised else min(max(count, 1), self.chunk_size)
         self.numbers_per_state = self.weights.shape[2] * (count + features.dim)
         self.numbers_per_state += pairs * features.dim
+
+    def encode_candidates(self, candidates: Tensor) -> Tensor:
+        if not isinstance(self.features, ActionLinear):
+            return candidates
+        embeddings = self.features.embed_if_offered(candidates.flatten(0, 1))
+        return embeddings.unflatten(0, candidates.shape[:2])
 
     def act(
         self, actions: ActionSet, states: Sequence[State], steps: list[int], memories: list[dict]
@@ -101,21 +95,21 @@ class EnumeratingPolicy(LinearPolicy):
         return options.gather(1, positions[:, None])[:, 0]
 
     def _best(self, inputs: PolicyInputs, outputs: Tensor) -> Tensor:
-        if self.tolerances.ndim == 1:
+        if self.tolerances is None:
             return outputs[0].argmax(dim=1)
         span_tolerance, q_tolerance, _ = self.tolerances[self.layers(inputs)].chunk(3, dim=1)
         return ShortestHead.best(outputs, span_tolerance, q_tolerance)
 
     def action_values(self, inputs: PolicyInputs) -> Tensor:
         outputs = self._all_outputs(inputs)
-        if self.tolerances.ndim == 1:
+        if self.tolerances is None:
             return outputs[0]
         # As in planning, an action outside the data's span is worth at most the floor.
         span_tolerance, _, floor = self.tolerances[self.layers(inputs)].chunk(3, dim=1)
         return outputs[-1].where(outputs[0].abs() <= span_tolerance, outputs[-1].minimum(floor))
 
     def greedy_actions(self, inputs: PolicyInputs, values: Tensor) -> Tensor:
-        return masked_argmax(values, inputs.masks) if self.tolerances.ndim == 1 else self(inputs)
+        return masked_argmax(values, inputs.masks) if self.tolerances is None else self(inputs)
 
     def _all_outputs(self, inputs: PolicyInputs) -> Tensor:
         """Return the outputs (K, n, C) of the candidates if there are any, or of all actions."""
@@ -126,15 +120,18 @@ class EnumeratingPolicy(LinearPolicy):
             every = torch.arange(self.features.actions.count, device=inputs.codes.device)
             actions = every.expand(inputs.codes.shape[0], -1)
         if actions.ndim == 3:  # An exported file takes offered lists of any length.
-            return self.outputs(inputs, actions)
+            return self._outputs(inputs, actions)
         chunks = actions.split(self.chunk_size, dim=1)
-        return torch.cat([self.outputs(inputs, chunk) for chunk in chunks], dim=2)
+        return torch.cat([self._outputs(inputs, chunk) for chunk in chunks], dim=2)
 
-    def outputs(self, inputs: PolicyInputs, actions: Tensor) -> Tensor:
-        if not self.factorised:
-            return super().outputs(inputs, actions)
-        embeddings = self.features.embed_actions(actions.flatten(0, 1))
-        return self._of_embeddings(inputs, embeddings.unflatten(0, actions.shape[:2]))
+    def _outputs(self, inputs: PolicyInputs, actions: Tensor) -> Tensor:
+        """Return the heads' outputs (K, n, C) for C actions (n, C, …) in each state."""
+        if self.factorised:
+            embeddings = self.features.embed_actions(actions.flatten(0, 1))
+            return self._of_embeddings(inputs, embeddings.unflatten(0, actions.shape[:2]))
+        codes = inputs.codes[:, None].expand(-1, actions.shape[1], -1).flatten(0, 1)
+        rows = self.features.pair(codes, actions.flatten(0, 1)).unflatten(0, actions.shape[:2])
+        return (rows @ self.weights[self.layers(inputs)]).permute(2, 0, 1)
 
     def _of_embeddings(self, inputs: PolicyInputs, embeddings: Tensor) -> Tensor:
         """Return the outputs (K, n, C) of shared embeddings (C, m), or each state's (n, C, m)."""

@@ -55,6 +55,12 @@ def sampled_rows(features: FeatureMap, states: int, pairs: int) -> Tensor:
     return features.pair(codes[torch.arange(pairs, device=codes.device) % len(codes)], actions)
 
 
+def are_one_hot(items: Tensor) -> bool:
+    """Return whether item embeddings (A, m) are the identity matrix, without building that."""
+    square = items.shape[0] == items.shape[1]
+    return square and bool(items.count_nonzero() == len(items) and (items.diagonal() == 1).all())
+
+
 def plain_scale(features: FeatureMap) -> Whitening:
     """Only scale the typical ‖φ‖ to 1, as whitening inexact features would magnify their error."""
     typical = 0.0

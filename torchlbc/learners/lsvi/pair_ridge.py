@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlbc.experience.ridge import Ridge
 from torchlbc.features.embeddings.action_linear import Product
+from torchlbc.learners.lsvi.feature_space import are_one_hot
 from torchlbc.planning.basis import Basis
 from torchlbc.support.machine import require_memory
 
@@ -31,7 +32,7 @@ class Pairs:
         left = weights.new_zeros(0, features.dim)
         right = torch.ones_like(weights)[:, None]
         if isinstance(features, Product) and whitening and not whitening.matrix.ndim:
-            if _has_one_hot_actions(features):
+            if features.action_dim == features.actions.count and are_one_hot(features.items):
                 self._blocks = features.actions.count
             if len(weights):
                 left = codes
@@ -105,10 +106,3 @@ class NormalEquations(NamedTuple):
 
 def _batches(count: int) -> Iterator[slice]:
     return (slice(start, start + _PAIRS_PER_BATCH) for start in range(0, count, _PAIRS_PER_BATCH))
-
-
-def _has_one_hot_actions(features: Product) -> bool:
-    count = features.actions.count
-    if features.action_dim != count:
-        return False
-    return features.items.equal(torch.eye(count).to(features.items))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchlbc.features.embeddings.additive import Additive
 from torchlbc.learners.lsvi.design import thinned, whiten_rows
+from torchlbc.learners.lsvi.feature_space import are_one_hot
 from torchlbc.oracles.argmax.additive import EmbeddingOracle
 from torchlbc.oracles.linear import LinearOracle
 from torchlbc.oracles.span import spanning_features
@@ -94,7 +95,7 @@ def _product_whitening(features: Additive, tolerance: float) -> Whitening | None
         features.action_dim > _MAX_SAMPLED_DIM or _entries_vary_freely(actions)
     ):
         matrix = _whiten_entries(features, actions)
-    elif isinstance(actions, Slates) and _is_identity(features.items):
+    elif isinstance(actions, Slates) and are_one_hot(features.items):
         linear = _contrasts(actions.space.items)
         matrix = _whiten_slates(actions.space, linear, linear.new_zeros(linear.shape[1]))
     elif isinstance(actions, Slates) and actions.space.ordered:
@@ -120,11 +121,6 @@ def _entries_vary_freely(actions: Entries) -> bool:
         satisfies(rows, np.vstack([start, start + np.diag(end - start)]), whole).all()
         for start, end in ((low, high), (high, low))
     )
-
-
-def _is_identity(items: Tensor) -> bool:
-    square = items.shape[0] == items.shape[1]
-    return square and bool(items.count_nonzero() == len(items) and (items.diagonal() == 1).all())
 
 
 def _centred_items(items: Tensor, precision: float, tolerance: float) -> tuple[Tensor, float]:

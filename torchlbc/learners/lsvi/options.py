@@ -45,12 +45,13 @@ ARGMAX_ORACLES: dict[str, type[ArgmaxOracle]] = {
     "coordinate": CoordinateAscent,
     "index": Index,
 }
-# The options that each baseline reads in place of `noise` and `reward_noise`.
-_BASELINE_OPTIONS = {
-    "rlsvi": "ridge sigma clip",
-    "lsvi_ucb": "ridge bonus clip",
-    "epsilon_greedy": "ridge epsilon",
-    "rmax": "known_after",
+# The options that each `agent.kind` reads, whatever the features.
+_OPTIONS_OF_KIND = {
+    "null_space": {"memory", "noise", "reward_noise"},
+    "rlsvi": {"ridge", "sigma", "clip"},
+    "lsvi_ucb": {"ridge", "bonus", "clip"},
+    "epsilon_greedy": {"ridge", "epsilon"},
+    "rmax": {"known_after"},
 }
 # The Python objects behind each layer of a plan take as much memory as this many numbers.
 _NUMBERS_PER_LAYER = 1000
@@ -88,22 +89,25 @@ def resolved(recipe: Recipe, features: FeatureMap, constants: LSVIConstants) -> 
 def reads(recipe: Recipe, features: FeatureMap) -> set[str]:
     """Return the options that have an effect under this resolved recipe."""
     agent = recipe.agent
-    null_space = agent.kind == "null_space"
-    table = isinstance(features, Tabular)
-    conditions = {
-        "kind share_layers discount": True,
-        _BASELINE_OPTIONS.get(agent.kind, "noise reward_noise"): True,
-        "memory": null_space or table or agent.memory == "replay",
-        "sigma": null_space and agent.noise in ("flat", "geometric"),
-        "growth": null_space and agent.noise == "geometric",
-        "planned_episodes loss_gap violation bellman_error gamma": null_space
-        and "theorem" in (agent.noise, agent.reward_noise),
-        "dither": agent.memory == "exact" and isinstance(features, Quadratic),
-        "reward_bound": recipe.regression.kind != "least_squares",
-        "design_tolerance": agent.memory == "exact" and not table,
-        "capacity ridge lookahead null_threshold clip": agent.memory == "replay",
-    }
-    read = {f"agent.{name}" for names, used in conditions.items() if used for name in names.split()}
+    names = {"kind", "share_layers", "discount", *_OPTIONS_OF_KIND[agent.kind]}
+    if agent.kind == "null_space":
+        if agent.noise == "flat":
+            names.add("sigma")
+        if agent.noise == "geometric":
+            names |= {"sigma", "growth"}
+        if "theorem" in (agent.noise, agent.reward_noise):
+            names |= {"planned_episodes", "loss_gap", "violation", "bellman_error", "gamma"}
+    if isinstance(features, Tabular):
+        names.add("memory")
+    elif agent.memory == "exact":
+        names.add("design_tolerance")
+        if isinstance(features, Quadratic):
+            names.add("dither")
+    if agent.memory == "replay":
+        names |= {"memory", "capacity", "ridge", "lookahead", "null_threshold", "clip"}
+    if recipe.regression.kind != "least_squares":
+        names.add("reward_bound")
+    read = {f"agent.{name}" for name in names}
     read |= {f"oracle.argmax.{name}" for name in _arguments(recipe.argmax)}
     if recipe.regression.kind == "random_walk":
         read.add("oracle.regression.tolerance")
@@ -184,13 +188,15 @@ def _argmax_kind(recipe: Recipe, features: FeatureMap) -> str:
             f"oracle/argmax={kind} cannot be used here: {obstacle}. "
             f"Use {' or '.join(f'oracle/argmax={name}' for name in usable)}."
         )
-    if recipe.agent.kind == "lsvi_ucb" and features.unbounded_backups:
+    if recipe.agent.kind != "lsvi_ucb":
+        return kind
+    if features.unbounded_backups:
         raise InputError(
             "LSVI-UCB's bonus has no maximum with quadratic features. Use agent=rlsvi."
         )
-    if recipe.agent.kind == "lsvi_ucb" and kind == "parabola":
+    if kind == "parabola":
         raise InputError("LSVI-UCB's bonus has no closed-form maximum. Use oracle/argmax=gradient.")
-    if recipe.agent.kind == "lsvi_ucb" and kind not in ("enumerate", "gradient", "module"):
+    if kind not in ("enumerate", "gradient", "module"):
         raise InputError(f"oracle/argmax={kind} cannot maximise LSVI-UCB's bonus. Use agent=rlsvi.")
     return kind
 

@@ -50,10 +50,11 @@ class Explorer(Policy):
         self.oracles = oracles
 
     def __getitem__(self, step: int) -> LinearHead:
+        """Stand in for a list of heads, of which `ArgmaxOracle.review` reads only a few."""
         return self.head_at(step)
 
     def choose(self, state: State, step: int) -> Tensor:
-        return self.oracles.greedy(self[step], state)[0]
+        return self.oracles.greedy(self.head_at(step), state)[0]
 
 
 class DualLSVI(LSVI):
@@ -87,7 +88,9 @@ class DualLSVI(LSVI):
         return Learner.attach(self, recipe, features, state)
 
     def setup(self) -> None:
-        features, constants, settings = self.features, self.constants, self.recipe.agent
+        features = self.features
+        constants = self.constants
+        settings = self.recipe.agent
         horizon = self.recipe.horizon
         self.oracles = options.oracles_for(self.recipe, Basis(features))
         self.layer_count = horizon if horizon <= constants.max_layers else 1
@@ -216,10 +219,7 @@ class DualLSVI(LSVI):
         """Give the newest rows, which are whole episodes, their returns as their first targets."""
         memory = self.memory
         rewards = memory.rewards[rows].numpy()
-        _, total, squares = self.reward_sums
-        first = float(memory.rewards[np.arange(1)])
-        differences = rewards - first
-        self.reward_sums = [first, total + differences.sum(), squares + differences @ differences]
+        self._add_to_reward_sums(rewards)
 
         # Each layer's return is over as many steps as that layer has left.
         returns = np.repeat(rewards[:, None], self.layer_count, axis=1)
@@ -240,6 +240,12 @@ class DualLSVI(LSVI):
         sampled = ends - generator.integers(np.diff(ends, prepend=-1))
         sampled_returns = np.column_stack([rows[sampled], returns[sampled, 0]])
         memory.sampled_returns.append(torch.from_numpy(sampled_returns))
+
+    def _add_to_reward_sums(self, rewards: np.ndarray) -> None:
+        _, total, squares = self.reward_sums
+        first = float(self.memory.rewards[np.arange(1)])
+        differences = rewards - first
+        self.reward_sums = [first, total + differences.sum(), squares + differences @ differences]
 
     def _widen_limits(self, targets: np.ndarray | Tensor) -> None:
         lowest, highest = self.limits
@@ -277,12 +283,13 @@ class DualLSVI(LSVI):
 
     def _refit(self, generator: np.random.Generator) -> None:
         """Estimate the prior, make new draws from it, and fit all rows from the start."""
-        constants, memory, matrices = self.constants, self.memory, self.matrices
+        constants = self.constants
+        memory = self.memory
         count = len(memory)
         self.refit_rows = count
         self.refit_std = self._reward_std
         means, state_root, item_root = self._estimate_prior(generator)
-        q_functions, draws = matrices[: self.q_count], matrices[self.q_count :]
+        q_functions, draws = self.matrices.tensor_split([self.q_count])
         self.prior.add_similarities(q_functions.zero_(), means.expand(self.q_count, -1))
         normal = draws.new_tensor(generator.standard_normal(draws.shape))
         draws[:] = state_root @ normal @ item_root.T  # The similarities get no draw of their own.
@@ -303,7 +310,8 @@ class DualLSVI(LSVI):
         An episode's rows share their luck, and backed-up targets share the fit's own errors. Either
         would pass for signal, and leave the ridge far too small.
         """
-        memory, features = self.memory, self.features
+        memory = self.memory
+        features = self.features
         size = self.constants.prior_sample_size
         states, catalogue = memory.pairs(generator.permutation(len(memory))[:size]).by_row()
         if not features.embeds_offers:
@@ -325,20 +333,22 @@ class DualLSVI(LSVI):
 
         With `back_up`, the Q-functions get new Bellman targets first, from the last layer back.
         """
-        memory, matrices = self.memory, self.matrices
+        memory = self.memory
+        matrices = self.matrices
         block = Block(memory.pairs(rows), self.prior)
         targets = memory.targets[rows].to(matrices.device)
         coefficients = memory.coefficients[rows].to(matrices.device)
         before = coefficients[:, 0].clone()
+        # A draw that is fitted to zeros is (I − P)ξ. Random targets add the reward noise σ_R²·Σ⁻¹.
+        noiseless = self.recipe.agent.reward_noise == 0 or self.refit_std == 0
 
         def fit(columns: slice) -> None:
+            fitted_to = targets.clone()
+            if noiseless:
+                fitted_to[:, self.q_count :] = 0
             alphas = coefficients[:, columns]  # This view updates `coefficients` in place.
-            alphas += block.step(matrices[columns], alphas, targets[:, columns] * mask[columns])
+            alphas += block.step(matrices[columns], alphas, fitted_to[:, columns])
 
-        # A draw that is fitted to zeros is (I − P)ξ. Random targets add the reward noise σ_R²·Σ⁻¹.
-        mask = matrices.new_ones(len(matrices))
-        if self.recipe.agent.reward_noise == 0 or self.refit_std == 0:
-            mask[self.q_count :] = 0
         if back_up and self.recipe.horizon > 1:
             fit(slice(self.q_count, None))
             prepare = self.oracles.argmax.prepare
@@ -360,14 +370,15 @@ class DualLSVI(LSVI):
         self, rows: np.ndarray, next_states: Any, column: int, generator: np.random.Generator
     ) -> Tensor:
         """Return some rows' Bellman targets (b,) for one Q-function, given prepared next states."""
-        memory, device = self.memory, self.matrices.device
-        following = column if self.stationary else column + 1
+        memory = self.memory
+        device = self.matrices.device
+        next_column = column if self.stationary else column + 1
         lowest, highest = self.limits
         if column < self.layer_count:
-            head = LinearHead(self.matrices[following].reshape(-1, 1))
+            head = LinearHead(self.matrices[next_column].reshape(-1, 1))
         else:
             # Noise in the backups carries the value of what is untried to the steps before it.
-            head = self._perturbed(following, generator)
+            head = self._perturbed(next_column, generator)
             highest += self._noise_scale * math.sqrt(self.draws / self.prior.ridge)
         values = self.oracles.argmax.backup(next_states, head)[:, 0]
         if self.stationary:

@@ -20,7 +20,7 @@ from torchlbc.support.stateful import Arrays, Stateful, view
 _TERMINAL, _UNRESTRICTED, _LISTED = range(3)
 
 
-class Rows(Arrays):
+class GrowingArray(Arrays):
     """An array (n, *shape) on the CPU, to which rows are appended in constant time."""
 
     arrays: ClassVar = {"numbers": "d"}
@@ -43,8 +43,8 @@ class Rows(Arrays):
         self.numbers.frombytes(values.cpu().numpy().astype(self.numbers.typecode).tobytes())
 
 
-class Embeddings(Rows):
-    """`Rows` in float32, which is all the precision that a net's outputs have."""
+class Embeddings(GrowingArray):
+    """A `GrowingArray` in float32, which is all the precision that a net's outputs have."""
 
     arrays: ClassVar = {"numbers": "f"}
 
@@ -65,23 +65,23 @@ class DualMemory(Stateful):
         self.states = Embeddings(features.state_dim)
         self.next_states = Embeddings(features.state_dim)
         if features.embeds_offers:
-            self.actions: Rows = Embeddings(features.action_dim - 1)
-            self.next_lists: Rows = Embeddings(self.list_length, features.action_dim - 1)
+            self.actions: GrowingArray = Embeddings(features.action_dim - 1)
+            self.next_lists: GrowingArray = Embeddings(self.list_length, features.action_dim - 1)
         elif isinstance(features.actions, Slates):
             self.list_length += features.actions.space.size
-            self.actions = Rows(features.actions.space.size)
-            self.next_lists = Rows(self.list_length)
+            self.actions = GrowingArray(features.actions.space.size)
+            self.next_lists = GrowingArray(self.list_length)
         else:
-            self.actions = Rows()
-            self.next_lists = Rows(self.list_length)
-        self.next_kinds = Rows()
-        self.rewards = Rows()
+            self.actions = GrowingArray()
+            self.next_lists = GrowingArray(self.list_length)
+        self.next_kinds = GrowingArray()
+        self.rewards = GrowingArray()
         #: For each row, 1 if the next row is of the same episode, and otherwise 0.
-        self.continues = Rows()
+        self.continues = GrowingArray()
         #: For each episode, one of its rows at random, and the return that followed that row.
-        self.sampled_returns = Rows(2)
-        self.targets = Rows(columns)
-        self.coefficients = Rows(columns)
+        self.sampled_returns = GrowingArray(2)
+        self.targets = GrowingArray(columns)
+        self.coefficients = GrowingArray(columns)
         numbers = features.state_dim + math.prod(self.next_lists.shape)
         #: How many rows' next states the ring buffer holds.
         self.capacity = max(1, constants.next_state_budget // numbers)
@@ -105,9 +105,11 @@ class DualMemory(Stateful):
             if state is None or (state.allowed is None and self.features.embeds_offers):
                 kind = _TERMINAL
             elif state.allowed is None:
-                kind, code = _UNRESTRICTED, state.code
+                kind = _UNRESTRICTED
+                code = state.code
             else:
-                kind, code = _LISTED, state.code
+                kind = _LISTED
+                code = state.code
                 listed = self._shortlist(state.allowed, state.code @ weights)
             if row == len(self.next_kinds):
                 self.next_kinds.append(torch.tensor(kind))

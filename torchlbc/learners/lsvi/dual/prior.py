@@ -214,5 +214,7 @@ def _most_probable_amplitudes(
             cost, noise = cost_and_noise(trial)
             if not cost < best_cost:
                 break
-            best, best_cost, best_noise = trial, cost, noise
+            best = trial
+            best_cost = cost
+            best_noise = noise
     return best, best_noise

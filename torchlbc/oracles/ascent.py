@@ -129,6 +129,5 @@ def sobol_points(low: Tensor, high: Tensor, count: int, seed: int = 0) -> Tensor
     engine = torch.quasirandom.SobolEngine(len(low), scramble=True, seed=seed)
     unit = engine.draw(count, dtype=torch.float64).to(low)
     width = high - low
-    return torch.where(width.isfinite(), low + unit * width, torch.special.ndtri(unit)).clamp(
-        low, high
-    )
+    points = torch.where(width.isfinite(), low + unit * width, torch.special.ndtri(unit))
+    return points.clamp(low, high)

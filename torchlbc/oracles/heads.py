@@ -76,8 +76,9 @@ class TieredHead(LinearHead):
 
     @property
     def tiers(self) -> Tiers:
-        given = self.tolerances
-        return list(enumerate([0.0] * self.weights.shape[1] if given is None else given.tolist()))
+        if self.tolerances is None:
+            return [(column, 0.0) for column in range(self.weights.shape[1])]
+        return list(enumerate(self.tolerances.tolist()))
 
     def select(self, outputs: Tensor) -> tuple[Tensor, Tensor]:
         if self.tolerances is None:
@@ -153,7 +154,9 @@ class ShortestHead(LinearHead):
     def values(self, best: Tensor) -> Tensor:
         probe, minus_length, earliness, q = best
         value = q.where(probe.abs() <= self.span_tolerance, q.clamp(max=self.floor))
-        return torch.stack([minus_length - float(self.ends), earliness - value, value], dim=1)
+        if self.ends:
+            minus_length = minus_length - 1
+        return torch.stack([minus_length, earliness - value, value], dim=1)
 
 
 class EpsilonGreedyHead(LinearHead):

@@ -56,7 +56,8 @@ def spanning_features(oracle: LinearOracle, precision: float, pool: Tensor | Non
     rank = -1
     while True:
         scales, values, directions = row_space(pool, precision)
-        if len(values) <= rank or (rank := len(values)) == oracle.dim:
+        if len(values) <= rank or len(values) == oracle.dim:
             return pool
+        rank = len(values)
         probes = directions[:, rank:].T / scales
         pool = torch.cat([pool, oracle(torch.cat([probes, -probes]))]).unique(dim=0)

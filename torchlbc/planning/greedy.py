@@ -72,18 +72,19 @@ class Greedy(Policy):
         self.action_noise: Callable[[Tensor], Tensor] | None = None
 
     def choose(self, state: State, step: int) -> Tensor:
-        known = self.features.knows(state.code, self.dim)
-        action, value = self.oracles.greedy(self.heads[step], state) if known else (None, None)
-        if (generator := self.generator) is None:
+        action = None
+        value = None
+        if self.features.knows(state.code, self.dim):
+            action, value = self.oracles.greedy(self.heads[step], state)
+        generator = self.generator
+        if generator is None:
             return self.actions.first(state.allowed) if action is None else action
         self.values.append(value)
         # In a table's new state, every action has independent noise, so the best is a uniform draw.
-        if action is None or (self.epsilon and _uniform(generator) < self.epsilon):
+        if action is None or (
+            self.epsilon and torch.rand((), generator=generator).item() < self.epsilon
+        ):
             action = self.actions.sample_allowed(state.allowed, generator)
         if self.action_noise is not None:
             action = self.action_noise(action)
         return self.actions.executed(action)
-
-
-def _uniform(generator: torch.Generator) -> float:
-    return float(torch.rand((), generator=generator))

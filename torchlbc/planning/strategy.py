@@ -91,7 +91,9 @@ def on_features(weights: Tensor, layer: Layer[M]) -> Tensor:
 def log10_norm(weights: Tensor) -> float:
     """Return log10 of the Euclidean norm of all entries, without overflow. It is −inf for zeros."""
     peak = float(weights.abs().max()) if weights.numel() else 0.0
-    return math.log10(peak) + math.log10((weights / peak).norm()) if peak > 0 else -math.inf
+    if peak > 0:
+        return math.log10(peak) + math.log10((weights / peak).norm())
+    return -math.inf
 
 
 class Plan:

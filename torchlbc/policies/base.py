@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import Policy
@@ -131,8 +130,10 @@ class DeployedPolicy(nn.Module):
     def needs(self, name: str, evidence: Evidence) -> bool:
         """Return whether it has declared that it needs the `step`, the `mask` or the `memory`."""
         usual = {"step": False, "mask": True, "memory": self.has_memory}
-        if callable(needed := self._needs.get(name, usual[name])):
-            needed = self._needs[name] = needed(evidence)
+        needed = self._needs.get(name, usual[name])
+        if callable(needed):
+            needed = needed(evidence)
+            self._needs[name] = needed
         return needed
 
     @property
@@ -367,4 +368,4 @@ def _listed(state: State) -> Tensor:
 
 
 def _rows(inputs: PolicyInputs, rows: slice) -> PolicyInputs:
-    return tree_map_only(Tensor, lambda tensor: tensor[rows], inputs)
+    return PolicyInputs._make(None if tensor is None else tensor[rows] for tensor in inputs)

@@ -78,7 +78,8 @@ class Totals(NamedTuple):
         cls, episode: Episode, row: int, population: Population, horizon: int, discount: float
     ) -> Self:
         """Sum up an episode that was played alone."""
-        count, stride = len(episode.rewards), reading_stride(horizon)
+        count = len(episode.rewards)
+        stride = reading_stride(horizon)
         states = [state for state in episode.states[:count:stride] if state]
         inputs = population.inputs_of(population.features.actions, states)
         steps = torch.arange(0, count, stride, device=inputs.codes.device)
@@ -93,4 +94,5 @@ class Totals(NamedTuple):
 
 
 def reading_stride(horizon: int) -> int:
+    """Return how many steps apart an episode's readings are taken."""
     return (horizon - 1) // _MAX_READINGS + 1

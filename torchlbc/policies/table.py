@@ -123,9 +123,9 @@ class TablePolicy(LookupPolicy):
     ) -> Sequence[Tensor]:
         if len(states) == 1:
             # One entry is read in a tenth of the time that `forward` takes.
-            code, allowed = states[0].code, states[0].allowed
-            action = int(self.action_layers[steps[0] + 1][self.number(code)])
-            if allowed is None or action in allowed.tolist():
+            state = states[0]
+            action = int(self.action_layers[steps[0] + 1][self.number(state.code)])
+            if state.allowed is None or action in state.allowed.tolist():
                 return [actions.index(action)]
         return super().act(actions, states, steps, memories)
 

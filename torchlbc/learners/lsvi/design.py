@@ -24,21 +24,23 @@ def whiten_rows(rows: Tensor, listed: bool, precision: float, tolerance: float) 
     scales, singular_values, directions = row_space(rows, precision)
     rank = len(singular_values)
     dim = rows.shape[1]
-    if listed and not rank:
-        raise InputError("The features are zero for every state and action. Check the feature map.")
-    if rank:
-        unseen = ~rows.any(dim=0)
-        scales = scales.masked_fill(unseen, float(scales[~unseen].min()))
+    if not rank:
+        if listed:
+            raise InputError(
+                "The features are zero for every state and action. Check the feature map."
+            )
+        return Whitening(directions, reachable=dim, rounding=precision)
+    unseen = ~rows.any(dim=0)
+    scales = scales.masked_fill(unseen, float(scales[~unseen].min()))
     # Directions that the rows lack keep a unit scale: one may yet turn up, and must count as new.
     matrix = directions / scales[:, None]
     design = DOptimalDesign(tolerance)(rows, precision)
-    if rank:
-        spanned = matrix[:, :rank] / singular_values
-        weighted = design.weights.sqrt()[:, None] * (design.points @ spanned)
-        triangle = torch.linalg.qr(weighted, mode="r").R
-        spanned = torch.linalg.solve_triangular(triangle, spanned, upper=True, left=False)
-        matrix[:, :rank] = spanned @ _standard_rotation(rows @ spanned)
-    rounding = precision * float((scales[:, None] * matrix).norm()) / math.sqrt(rank or dim)
+    spanned = matrix[:, :rank] / singular_values
+    weighted = design.weights.sqrt()[:, None] * (design.points @ spanned)
+    triangle = torch.linalg.qr(weighted, mode="r").R
+    spanned = torch.linalg.solve_triangular(triangle, spanned, upper=True, left=False)
+    matrix[:, :rank] = spanned @ _standard_rotation(rows @ spanned)
+    rounding = precision * float((scales[:, None] * matrix).norm()) / math.sqrt(rank)
     return Whitening(matrix, len(design.weights), rank if listed else dim, rounding)
 
 

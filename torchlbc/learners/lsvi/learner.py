@@ -152,8 +152,7 @@ class LSVI(Learner):
 
         audit.check_repeats(comparison, self._memories[0].exact)
         audit.check_bellman_residuals(self._memories[0], transitions.rows, comparison)
-        if not self._memories[0].exact and (complaint := self.extent.add(self.features, [episode])):
-            audit.complaints["bounds"] = complaint
+        audit.complaints |= self._check_extent([episode])
         if complaint := self.step_memories.complaint:
             audit.complaints["steps"] = complaint
         if comparison.dropped_logs and self.recipe.horizon > 1:
@@ -259,9 +258,13 @@ class LSVI(Learner):
         """Store the transitions of several logged episodes at once."""
         self._store(transitions)
         self.revise()
+        return Diagnostics(complaints=self._check_extent(episodes))
+
+    def _check_extent(self, episodes: Sequence[Episode]) -> dict[str, str]:
+        """Record where inexact features have data, and return any complaint about their bounds."""
         if not self._memories[0].exact and (complaint := self.extent.add(self.features, episodes)):
-            return Diagnostics(complaints={"bounds": complaint})
-        return Diagnostics()
+            return {"bounds": complaint}
+        return {}
 
     def _review(self, explorer: Greedy, audit: Audit, diagnostics: Diagnostics) -> None:
         """Show the plan that an episode followed to the argmax oracle, diagnostics and audit."""

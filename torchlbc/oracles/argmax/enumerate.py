@@ -42,9 +42,11 @@ class _Chunk:
     def best(self, head: LinearHead) -> tuple[Tensor, Tensor]:
         """Return the outputs (K, n) of each state's best action in the chunk, and those actions."""
         outputs, positions = head.select(self.outputs(head))
-        if isinstance(self.actions, slice):
-            return outputs, positions + self.actions.start if self.actions.start else positions
-        return outputs, _actions_at(self.actions, positions)
+        if isinstance(self.actions, Tensor):
+            return outputs, _actions_at(self.actions, positions)
+        if self.actions.start:
+            positions = positions + self.actions.start
+        return outputs, positions
 
 
 class Enumerate(ArgmaxOracle):

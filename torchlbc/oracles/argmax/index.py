@@ -68,7 +68,7 @@ class Index(ArgmaxOracle, Stateful):
 
     def attach(self, features: FeatureMap) -> Self:
         _faiss()
-        self.__dict__["exact"] = Enumerate().attach(features)
+        self.exact = Enumerate().attach(features)
         return super().attach(features)
 
     def for_deployment(self) -> ArgmaxOracle:
@@ -81,9 +81,9 @@ class Index(ArgmaxOracle, Stateful):
         """Return each state's best item among those in its `probes` most promising clusters."""
         codes, allowed = prepared
         searched = probes * math.sqrt(len(self.features.items))
-        few = searched >= (len(self.features.items) if allowed is None else allowed.shape[1])
+        choices = len(self.features.items) if allowed is None else allowed.shape[1]
         # A deployed plan keeps to the tried actions, which do not form a cluster.
-        if few or isinstance(head, ShortestHead):
+        if choices <= searched or isinstance(head, ShortestHead):
             return self.exact_search(prepared, head)
         slopes = self.features.slopes(codes, head.weights)[0].expand(-1, len(codes), -1)
         queries = slopes[0]
@@ -123,8 +123,7 @@ class Index(ArgmaxOracle, Stateful):
 
     def exact_search(self, states: States, head: LinearHead) -> Choice:
         """Return each state's best item, by scoring all that it allows."""
-        exact = self.__dict__["exact"]
-        return exact(exact.prepare(states), head)
+        return self.exact(self.exact.prepare(states), head)
 
     def _merge_tiers(self, slopes: Tensor, tiers: Tiers) -> Tensor:
         """Return one query (m,) that ranks a sample of items as slopes (K, m) do tier by tier."""

@@ -23,7 +23,7 @@ class SampledPolytope:
         radius: float,
         chains: int,
         generator: torch.Generator,
-        device: torch.device | str | None = None,
+        device: torch.device | str,
     ) -> None:
         identity = torch.eye(dim, dtype=torch.float64, device=device)
         self.radius = radius

@@ -1,6 +1,7 @@
 """The memory for φ = one-hot(s) ⊗ e(a), where no state's data says anything about another's."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -54,14 +55,12 @@ class _Block(AnchorMemory):
         return null @ torch.linalg.solve(gram, null_curvature.T @ curvature)
 
 
-class _BlockDiagonal:
+class _BlockDiagonal(NamedTuple):
     """Joins independent regressions into one `Dataset`. `sizes` are their numbers of rows."""
 
-    counts = None
-
-    def __init__(self, parts: Sequence[Dataset], sizes: list[int]) -> None:
-        self.parts = parts
-        self.sizes = sizes
+    parts: Sequence[Dataset]
+    sizes: list[int]
+    counts: None = None
 
     @property
     def rows(self) -> Tensor:

@@ -28,7 +28,8 @@ class OfferLSVI(LSVI):
     def setup(self) -> None:
         super().setup()
         self.rewards.retests = True  # Rewards are perturbed until enough have been predicted.
-        self.commits = 0  # This counts the episodes so far.
+        #: The number of episodes so far.
+        self.commits = 0
         #: The latest plan, which the next `episodes_left` episodes follow too.
         self.held = FrozenPlan(self.recipe.horizon, self.features.dim)
         self.episodes_left = 0

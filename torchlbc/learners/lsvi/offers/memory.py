@@ -98,7 +98,10 @@ class OfferMemory(ReplayMemory):
         self._fit_lists_to_budget(self.store.size + len(rows), transitions.actions.shape[1])
         successors = transitions.successors
         guessed = rewards.new_tensor([bool(state and state.offer is None) for state in successors])
-        truncated = [s and State(s.code, self._truncated(s.code, s.allowed)) for s in successors]
+        truncated = [
+            None if state is None else State(state.code, self._truncated(state.code, state.allowed))
+            for state in successors
+        ]
         stored = transitions._replace(successors=truncated)
         self._average_in(self._find_or_append(stored, guessed=guessed)[0], rewards)
         if self.store.size > self.capacity and not transitions.logged:

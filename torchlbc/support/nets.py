@@ -74,6 +74,10 @@ def decay(update: int, updates: int) -> float:
     return min(1.0, 0.05 + 2 * (1 - update / updates))
 
 
+def gradient_norm(gradients: Sequence[Tensor]) -> float:
+    return float(torch.cat([each.flatten() for each in gradients]).norm())
+
+
 class AdamW(Stateful):
     """Applies torch's fused AdamW update to a net, and keeps the moments in `state_dict()`.
 
@@ -85,19 +89,11 @@ class AdamW(Stateful):
     second: Tensor
     steps: Tensor
 
-    def __init__(
-        self,
-        net: nn.Module,
-        betas: tuple[float, float],
-        weight_decay: float,
-        max_norm: float = math.inf,
-    ) -> None:
+    def __init__(self, net: nn.Module, betas: tuple[float, float], weight_decay: float) -> None:
         super().__init__()
         self.__dict__["net"] = net  # As a submodule, it would be saved twice.
         self.betas = betas
         self.weight_decay = weight_decay
-        #: A gradient is clipped to this norm.
-        self.max_norm = max_norm
         weights = [each for each in net.parameters() if each.requires_grad]
         size = sum(each.numel() for each in weights)
         self.register_buffer("first", weights[0].new_zeros(size))
@@ -114,20 +110,22 @@ class AdamW(Stateful):
     @torch.no_grad()
     def apply_gradients(self, gradients: Sequence[Tensor], lr: float) -> None:
         """Update the weights, unless the gradients have overflowed, as a rollout's may."""
-        gradients = [each.contiguous() for each in gradients]
-        norm = torch.cat([each.view(-1) for each in gradients]).norm()
-        if not math.isfinite(size := float(norm)):
+        if not math.isfinite(gradient_norm(gradients)):
             return
         weights, first, second, steps = self._by_parameter
         adamw(
-            *(weights, gradients, first, second, [], steps),
+            weights,
+            [each.contiguous() for each in gradients],
+            exp_avgs=first,
+            exp_avg_sqs=second,
+            max_exp_avg_sqs=[],
+            state_steps=steps,
             lr=lr,
             beta1=self.betas[0],
             beta2=self.betas[1],
             eps=1e-8,
             weight_decay=self.weight_decay,
             fused=True,
-            grad_scale=norm / self.max_norm if size > self.max_norm else None,
             amsgrad=False,
             maximize=False,
         )

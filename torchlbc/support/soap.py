@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torchlbc.support.linalg import eigh
-from torchlbc.support.nets import AdamW
+from torchlbc.support.nets import AdamW, gradient_norm
 from torchlbc.support.stateful import derived
 
 _MAX_SIDE = 256  # A longer side of a matrix is not rotated, since its basis would cost too much.
@@ -46,13 +46,15 @@ class Soap(AdamW):
         weight_decay: float,
         max_norm: float = math.inf,
     ) -> None:
-        super().__init__(net, betas, weight_decay, max_norm)
+        super().__init__(net, betas, weight_decay)
+        #: A gradient is clipped to this norm.
+        self.max_norm = max_norm
         self.register_buffer("covariances", self.first.new_zeros(0))
         self.register_buffer("bases", self.first.new_zeros(0))
 
     @torch.no_grad()
     def apply_gradients(self, gradients: Sequence[Tensor], lr: float) -> None:
-        norm = float(torch.cat([each.flatten() for each in gradients]).norm())
+        norm = gradient_norm(gradients)
         if not math.isfinite(norm):
             return
         clip = self.max_norm / norm if norm > self.max_norm else 1.0

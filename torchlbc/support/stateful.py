@@ -96,10 +96,8 @@ class Stateful(Cache):
         if not self.plain:
             state_dict.setdefault(f"{prefix}_extra_state", as_bytes({}))
         for name, buffer in self.named_buffers(recurse=False):
-            if prefix + name in state_dict:
-                setattr(
-                    self, name, torch.empty_like(state_dict[prefix + name], device=buffer.device)
-                )
+            if (stored := state_dict.get(prefix + name)) is not None:
+                setattr(self, name, torch.empty_like(stored, device=buffer.device))
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
 

@@ -10,6 +10,7 @@ from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.imagination import Imagination, lambda_returns
 from torchlbc.learners.neural.replay import Batch, Replay
 from torchlbc.learners.neural.time_dependence import share_explained_by_step
+from torchlbc.support import soap
 from torchlbc.support.nets import AdamW, mlp
 
 
@@ -66,10 +67,11 @@ def test_the_gradient_through_a_choice_is_unbiased(share, quadratic):
     torch.testing.assert_close(*(torch.autograd.grad(each, logits) for each in (estimate, exact)))
 
 
-def test_a_clipped_gradient_is_torchs():
+def test_a_clipped_gradient_is_torchs(monkeypatch):
+    monkeypatch.setattr(soap, "_MAX_SIDE", 0)  # With no side rotated, SOAP is AdamW.
     inputs = torch.randn(20, 3, generator=generator())
     ours, theirs = (mlp([3, 8, 1], generator()) for _ in range(2))
-    optimiser = AdamW(ours, (0.8, 0.99), 0.1, max_norm=1.0)
+    optimiser = soap.Soap(ours, (0.8, 0.99), 0.1, max_norm=1.0)
     adam = torch.optim.AdamW(theirs.parameters(), 0.01, (0.8, 0.99), weight_decay=0.1)
     for factor in (100, 0.01, 1000):
         optimiser.step(factor * (ours(inputs) - 1).square().mean(), 0.01)

@@ -49,9 +49,8 @@ def own_copy(controller: Controller | None, overlaps: bool = True) -> Any:
     if not has_state(controller):
         return controller
     copied = copy.deepcopy(controller)
-    if (
-        copied is controller and overlaps
-    ):  # Python copies no function, nor the state in its closure.
+    # Python copies no function, nor the state in its closure.
+    if copied is controller and overlaps:
         raise InputError(
             "The controller has state, so episodes that overlap need a copy each, and a function "
             "cannot be copied. Make it an object with the methods __call__ and reset."

@@ -59,6 +59,7 @@ class FloorGate(Gate):
         self._draw(1)
 
     def observe(self, episode: Episode, policy: Policy, discount: float) -> bool | None:
+        self.has_paid = False
         most = self.hardest[0] if self.hardest else 0
         # A start from which an episode crashed may have no way out, so it is not played again.
         if episode.violations > most and episode.seed is not None and not episode.crashed:
@@ -95,12 +96,7 @@ class FloorGate(Gate):
         # The worst goes first, since a gain there can outweigh small losses on easy starts.
         return sorted((scores or self.controller.scores)[-count:], key=lambda each: each.merits)
 
-    def _add_explored(self, score: Score, start: Tensor) -> None:
-        super()._add_explored(score, start)
-        self.has_paid = False
-
     def _add_evaluated(self, score: Score, start: Tensor) -> bool | None:
-        self.has_paid = False
         if not self.in_trial:
             self.controller.add(score, start)
             if self.candidate.rows and score.seed is not None:
@@ -125,10 +121,10 @@ class FloorGate(Gate):
 
     def _verdict(self) -> bool | None:
         """Return whether the candidate has won, or None if its trial goes on."""
-        if self.is_unsafe(self.candidate.scores[-1]):
+        latest = self.candidate.scores[-1]
+        if self.is_unsafe(latest):
             return False
         over_controller = self.candidate.leads_over(self.controller)
-        latest = self.candidate.scores[-1]
         paired = next((each for each in self.controller.scores if each.seed == latest.seed), latest)
         self.has_paid = not is_behind(over_controller[-1]) or latest.excess < paired.excess
         if self.is_last_start:
@@ -136,8 +132,7 @@ class FloorGate(Gate):
         if is_behind(over_controller.sum(axis=0)):
             return False
         if self.deployed.rows:
-            seeds = {score.seed for score in self.deployed.scores}
-            replayed = [score.seed in seeds for score in self.candidate.scores]
+            replayed = [seed in self.deployed.seeds for seed in self.candidate.seeds]
             if is_behind(self.candidate.leads_over(self.deployed)[replayed].sum(axis=0)):
                 return False
         if self.replays or len(over_controller) < self._fewest_starts():
@@ -153,11 +148,11 @@ class FloorGate(Gate):
 
     def _schedules_hardest_start(self) -> bool:
         """Add the hardest start to the trial if that lacks it. A few random ones would miss it."""
-        if self.hardest is None or self.hardest[1] in (x.seed for x in self.candidate.scores):
+        if self.hardest is None or self.hardest[1] in self.candidate.seeds:
             return False
         seed = self.hardest[1]
         self.pending = [seed]
-        self.in_trial = seed in (each.seed for each in self.controller.scores)
+        self.in_trial = seed in self.controller.seeds
         self.is_last_start = True
         return True
 
@@ -165,8 +160,7 @@ class FloorGate(Gate):
         """Schedule the candidate on a start that has a score, or the controller on a fresh one."""
         self.in_trial = bool(self.replays)
         if self.replays:
-            self.pending = self.replays[:1]
-            self.replays = self.replays[1:]
+            self.pending = [self.replays.pop(0)]
         else:
             self._draw(1)
 

@@ -111,13 +111,17 @@ class Scores(Stateful):
 
     def __init__(self, capacity: int | None = _MAX_STARTS) -> None:
         super().__init__()
-        self.kept = slice(capacity and -capacity, None)
+        self.kept = slice(None) if capacity is None else slice(-capacity, None)
         self.rows: list[Sequence] = []
         self.register_zeros(starts=(0, 0))
 
     @property
     def scores(self) -> list[Score]:
         return [Score(*row) for row in self.rows]
+
+    @property
+    def seeds(self) -> list[int | None]:
+        return [score.seed for score in self.scores]
 
     @property
     def returns(self) -> list[float]:
@@ -196,7 +200,7 @@ class Gate(Stateful):
         if self.best_return is None or score.episode_return > self.best_return:
             self.best_return = score.episode_return
         if not isinstance(policy, Evaluation):
-            self._add_explored(score, _start(episode))
+            self.explored.add(score, _start(episode))
             return None
         self.evaluation_steps += score.steps
         if policy.trial != self.trial or policy.seed not in self.pending:
@@ -220,8 +224,8 @@ class Gate(Stateful):
             return "wait"
         self.trial += 1
         self.in_trial = True
-        latest = self.deployed.scores[::-1][: self._affordable_starts(self.deployed)]
-        self.pending = [score.seed for score in latest if score.seed is not None]
+        latest = self.deployed.seeds[::-1][: self._affordable_starts(self.deployed)]
+        self.pending = [seed for seed in latest if seed is not None]
         return "try"
 
     def yields_to(self, logs: Sequence[Episode], discount: float) -> bool:
@@ -243,9 +247,6 @@ class Gate(Stateful):
         self._end_trial()
         self._draw(1)  # Without a score, it would give way to the next policy that is offered.
         return True
-
-    def _add_explored(self, score: Score, start: Tensor) -> None:
-        self.explored.add(score, start)
 
     def _add_evaluated(self, score: Score, start: Tensor) -> bool | None:
         if not self.in_trial:

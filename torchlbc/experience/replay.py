@@ -105,8 +105,10 @@ class ReplayBuffer(TransitionStore):
         the action alone, such as a cost of fuel.
         """
         typical = self.typical_reward()
-        if not typical or (self.terminal & (self.time_steps + 1 < self.time_limit())).any():
-            return not typical
+        if not typical:
+            return True
+        if (self.terminal & (self.time_steps + 1 < self.time_limit())).any():
+            return False
         actions = action_set.coordinates(self.actions).cpu()
         amounts = actions[:, action_set.mask_size :]
         rows = torch.cat([torch.ones_like(actions[:, :1]), actions, amounts.abs(), amounts**2], 1)

@@ -20,10 +20,14 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.spaces.actions import ActionSet, State
 from torchlbc.spaces.info_keys import CANDIDATES, MASK, SPACE
 
-#: Independent random streams: for exploring, for training starts, for `evaluate_policy`'s starts,
-#: for fitting, for the starts on which a learner compares its policies, and for those of a race.
-NOISE_STREAM, ENVIRONMENT_STREAM, EVALUATION_STREAM = range(3)
-FITTING_STREAM, TRIAL_STREAM, RACE_STREAM = range(3, 6)
+# These are the independent random streams of `episode_seed`.
+NOISE_STREAM = 0  # Exploration.
+ENVIRONMENT_STREAM = 1  # The starts of training episodes.
+EVALUATION_STREAM = 2  # The starts of `evaluate_policy`.
+FITTING_STREAM = 3  # The draws that fitting takes.
+TRIAL_STREAM = 4  # The starts on which a learner compares its policies.
+RACE_STREAM = 5  # The starts of a race.
+
 _SIMULATOR_NOTE = "The simulator raised this"
 
 
@@ -231,10 +235,6 @@ class Rollout:
         """Whether an action has been chosen whose result has not come."""
         return len(self.episode.actions) > len(self.episode.rewards)
 
-    @property
-    def _learns_what_is_sent(self) -> bool:
-        return self.features.complete or self.features.plans_within_constraints
-
     def look_again(self, observation: Any, info: dict[str, Any]) -> None:
         """Update the latest state's mask and constraints with any that this `info` has.
 
@@ -244,7 +244,8 @@ class Rollout:
         given = {key: each for key, each in info.items() if each is not None}
         replaced = (MASK, CANDIDATES) if given.keys() & {MASK, CANDIDATES} else ()
         info = {key: each for key, each in episode.infos[-1].items() if key not in replaced} | given
-        state, known = self.features.perceive(observation, info), episode.states[-1]
+        state = self.features.perceive(observation, info)
+        known = episode.states[-1]
         assert known is not None
         same = state.code == known.code
         if not (same.all() if isinstance(same, Tensor) else same):
@@ -254,7 +255,8 @@ class Rollout:
                 "call abandon if the environment has been reset."
             )
         if given:
-            episode.states[-1], episode.infos[-1] = state, info
+            episode.states[-1] = state
+            episode.infos[-1] = info
 
     def choose(self) -> Any:
         """Return the next action, as `env.step` takes it."""
@@ -267,7 +269,8 @@ class Rollout:
             episode.states[-1] = state
         action = self.policy.choose(state, len(episode.rewards))
         # Other features learn an action's value with the move inside the constraints as its effect.
-        if state.constraints is not None and self._learns_what_is_sent:
+        learns_what_is_sent = self.features.complete or self.features.plans_within_constraints
+        if state.constraints is not None and learns_what_is_sent:
             action = self.actions.project(action, state)
         episode.env_actions.append(self.actions.to_env(action, state))
         episode.actions.append(action)
@@ -281,7 +284,8 @@ class Rollout:
         number = checked_reward(reward, len(episode.rewards))
         limit = self.safeguards.limit
         margins = [] if limit is None else [limit.margin(observation, _stored(info))]
-        last_step, here = len(episode.actions) == self.horizon, episode.states[-1]
+        here = episode.states[-1]
+        last_step = len(episode.actions) == self.horizon
         ended = bool(terminated or truncated or last_step)
         if terminated and last_step and here and self.explains_ending(here, episode.actions[-1]):
             terminated = False
@@ -356,7 +360,8 @@ def play(env: gym.Env, seed: int, begin: Begin) -> Rollout:
 def play_until_error(env: gym.Env, seed: int, begin: Begin) -> Rollout:
     """Do as `play` does, but leave an error of the simulator's in the rollout's `error`."""
     observation, info = reset(env, seed)
-    rollout, ended = begin(observation, with_limits(env, info), 0), False
+    rollout = begin(observation, with_limits(env, info), 0)
+    ended = False
     try:
         while not ended:
             action = rollout.choose()

@@ -11,6 +11,8 @@ from torchlbc.spaces.actions import ActionSet, State, States, under_constraints
 from torchlbc.support.hashing import hash64
 from torchlbc.support.stateful import Stateful, zeros
 
+_TERMINAL = 0  # The key of a terminal state.
+
 
 class TransitionStore(Stateful):
     """Keeps a row for each transition: its next state, and the `columns` that its owner names.
@@ -155,9 +157,6 @@ class TransitionStore(Stateful):
         super()._load_from_state_dict(state_dict, prefix, *rest)
         lists = iter(entries.to(self.terminal.device).split(lengths[lengths > 0].tolist()))
         self.replace_lists([next(lists).clone() if each else None for each in lengths.tolist()])
-
-
-_TERMINAL = 0  # The key of a terminal state.
 
 
 def state_key(state: State | None) -> int:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchlbc.errors import InputError
 from torchlbc.experience.scales import Scale, symlog
-from torchlbc.features.base import DenseFeatures
+from torchlbc.features.base import FLOAT32_EPS, DenseFeatures
 from torchlbc.features.embeddings.action_linear import Coordinates
 from torchlbc.spaces.structure import sample_space
 from torchlbc.support.nets import Layers
@@ -82,11 +82,11 @@ class ListFeatures(DenseFeatures):
     """Holds the deployed `net`, and the normalisation of states and items."""
 
     dim = 0  # It has no features until it is built.
+    precision = FLOAT32_EPS
 
     def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
         super().__init__(observation_space, action_space)
         self.coordinates = Coordinates(observation_space)
-        self.precision = torch.finfo(torch.float32).eps
 
     def build(self, width: int, generator: torch.Generator) -> None:
         state_dim = len(self.encode(sample_space(self.observation_space, 1)[0]))

@@ -119,11 +119,9 @@ class ListNeural(Learner):
 
     def commit_batch(self, episodes: Sequence[Episode]) -> Iterator[Diagnostics]:
         with self.trainer.buffer.appending_log():
-            return iter(list(super().commit_batch(episodes)))
-
-    def finish_batch(self) -> None:
-        if self.trainer.buffer.size:
-            self._end_round(offline=True)
+            diagnostics = list(super().commit_batch(episodes))
+        self._end_round(offline=True)
+        return iter(diagnostics)
 
     def _end_round(self, offline: bool) -> None:
         seed = episode_seed(self.recipe.seed, NOISE_STREAM, self.trainer.trained_steps, copy=2**31)

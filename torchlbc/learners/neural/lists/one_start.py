@@ -106,9 +106,8 @@ class OneStart(Stateful):
         for t, (action, best) in enumerate(zip(episode.actions, self.actions, strict=False)):
             if not action.equal(best):
                 break
-            same_reward = math.isclose(
-                episode.rewards[t], self.rewards[t], rel_tol=REWARD_PRECISION
-            )
-            if not (same_reward and keys[t + 1] == self.keys[t + 1]):
+            if not math.isclose(episode.rewards[t], self.rewards[t], rel_tol=REWARD_PRECISION):
+                return False
+            if keys[t + 1] != self.keys[t + 1]:
                 return False
         return True

@@ -36,7 +36,8 @@ class Exploration(Policy):
 
     def choose(self, state: State, step: int) -> Tensor:
         trainer = self.trainer
-        previous, self.previous = self.previous or state, state
+        previous = self.previous or state
+        self.previous = state
         if not trainer.trained_steps:
             return self._random(state, step)
         # A round may end during this episode, if it is long or runs beside others.
@@ -45,13 +46,10 @@ class Exploration(Policy):
         action = self._noisy(policy, state, step)
         if trainer.features.model.margins is None:
             return action
-
-        def greedy() -> Tensor:
-            if isinstance(policy, ActorPolicy):
-                policy.noise = None
-            return self.actions.executed(policy.act(self.actions, [state], [step], [memory])[0])
-
-        options = [action, greedy()] + ([] if state.nominal is None else [state.nominal])
+        if isinstance(policy, ActorPolicy):
+            policy.noise = None
+        greedy = self.actions.executed(policy.act(self.actions, [state], [step], [memory])[0])
+        options = [action, greedy] if state.nominal is None else [action, greedy, state.nominal]
         return safest(trainer.features, trainer.constants, options, previous, state, step)
 
     def _random(self, state: State, step: int) -> Tensor:

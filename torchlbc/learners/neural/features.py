@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import Episode
 from torchlbc.experience.scales import symexp, symlog
-from torchlbc.features.base import DenseFeatures, Scorer
+from torchlbc.features.base import FLOAT32_EPS, DenseFeatures, Scorer
 from torchlbc.features.calling import call_module, checked_output, device_of
 from torchlbc.learners.neural.actor import sample_normalised
 from torchlbc.learners.neural.clock import Clock
@@ -48,7 +48,10 @@ class Learned(DenseFeatures):
     """
 
     plain = ("discount", "bonus_weight", "has_clock", "needs_step")
+    net: nn.Module | None
     dim = 0  # It has no features until it is built.
+    precision = FLOAT32_EPS
+    discount = 0.0
     #: The weight of the elliptical bonus, in normalised rewards. Below 0 it is a penalty.
     bonus_weight = 0.0
     #: Whether the observation tells the time step, as the hour does in a day from midnight.
@@ -78,8 +81,6 @@ class Learned(DenseFeatures):
                 f"features is {net!r}, but learner=neural takes a torch module (an instance) that "
                 "maps a batch of standardised observations (n, k) to (n, p)."
             )
-        self.precision = torch.finfo(torch.float32).eps
-        self.discount = 0.0
         self.__dict__["net"] = net  # It is no submodule here, since it becomes one of the critic.
 
     def build(self, recipe: Recipe, constants: NeuralConstants) -> None:
@@ -94,13 +95,13 @@ class Learned(DenseFeatures):
             self.state_dim += self.nominal_width
         self._require_few_inputs()
         state_dim = self.state_dim
-        sizes = (state_dim, self.actions.width, recipe.horizon)
-        self.model = WorldModel(*sizes, constants, generator, recipe.limit is not None)
+        self.model = WorldModel(state_dim, self.actions.width, recipe, constants, generator)
+        self.needs_step = self.model.time_dependent
         self.clone = Clone()
         hidden = [constants.width] * 2
         action_dim = 0 if self.actions.listable else self.actions.width
         self.critic = mlp([state_dim + 1 + action_dim, *hidden, 1], generator, normalised=True)
-        if (net := self.__dict__["net"]) is not None:
+        if (net := self.net) is not None:
             read = state_dim - self.nominal_width
             probe = torch.zeros(2, read, dtype=torch.float32, device=device_of(net))
             encoded = checked_output(call_module(net.eval(), probe), 2, None, lambda _: "zeros")
@@ -183,10 +184,7 @@ class Learned(DenseFeatures):
         with torch.set_grad_enabled(actions.requires_grad):
             prediction = model.step(states, symlog(states), normalised, steps)
             observed = symlog(prediction.states)
-            transitions = model.transitions(prediction.inputs, observed, steps)
-            rewards, continuation = model.outcome(transitions)
-            if model.margins is not None:
-                rewards = rewards - self.penalties(model.margin(transitions), continuation)
+            rewards, continuation = self.outcome(prediction.inputs, observed, steps)
             next_steps = steps + 1 if self.needs_step else torch.zeros_like(steps)
             if self.clock.is_free:  # Under any other clock, V learns that the end is worth 0.
                 continuation = continuation.where(next_steps != model.horizon, 0.0)
@@ -270,8 +268,17 @@ class Learned(DenseFeatures):
             entries = slice(self.state_dim - self.nominal_width, self.state_dim)
             nominal = scale.centre[entries] + scale.spread[entries] * symexp(inputs[:, entries])
             saturate = partial(self.residual.saturated, nominal=nominal.clamp(-1, 1))
-        scale_of_actions = self.model.action_scale
-        return sample_normalised(self.actions, scale_of_actions, outputs, noise, masks, saturate)
+        action_scale = self.model.action_scale
+        return sample_normalised(self.actions, action_scale, outputs, noise, masks, saturate)
+
+    def outcome(self, inputs: Tensor, next_observed: Tensor, steps: Tensor) -> Sequence[Tensor]:
+        """Return predicted steps' rewards (n,) less any limit's penalty, and their continuation."""
+        model = self.model
+        transitions = model.transitions(inputs, next_observed, steps)
+        rewards, continuation = model.outcome(transitions)
+        if model.margins is not None:
+            rewards = rewards - self.penalties(model.margin(transitions), continuation)
+        return rewards, continuation
 
     def penalties(self, margins: Tensor, continuation: Tensor) -> Tensor:
         """Return what some normalised margins (n,) cost, in normalised rewards."""

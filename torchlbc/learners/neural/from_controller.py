@@ -11,7 +11,7 @@ from torchlbc.experience.gate import Evaluation, Score
 from torchlbc.experience.rollout import Episode, NominalPolicy, Policy
 from torchlbc.learners.neural.exploration import Exploration
 from torchlbc.learners.neural.learner import Neural
-from torchlbc.learners.neural.residual import TrustRegion, with_nominal_choices
+from torchlbc.learners.neural.residual import TrustRegion
 from torchlbc.learners.neural.training import Trainer
 from torchlbc.policies.base import ControllerAlone, DeployedPolicy
 from torchlbc.spaces.actions import Entries, State
@@ -94,27 +94,32 @@ class NearController(Exploration):
         self.trust = trust
 
     def _random(self, state: State, step: int) -> Tensor:
-        """Return a uniform correction to the controller's action."""
         assert state.nominal is not None
-        actions = self.actions
         action = super()._random(state, step)
-        if actions.listable:
-            return self._with_few_departures(action, state.nominal)
-        radius = self.trust.radius
-        if isinstance(actions, Entries):
-            radius = torch.zeros_like(action).index_copy(0, actions.amounts, radius)
-        corrected = state.nominal + radius * (action - (actions.low + actions.high) / 2)
-        if isinstance(actions, Entries):
-            corrected[actions.choices] = action[actions.choices]
-        corrected = actions.executed(corrected.clamp(actions.low, actions.high))
-        return self._with_few_departures(corrected, state.nominal)
+        if not self.actions.listable:
+            action = self._near(action, state.nominal)
+        return self._with_few_departures(action, state.nominal)
 
     def _noisy(self, policy: DeployedPolicy, state: State, step: int) -> Tensor:
         assert state.nominal is not None
         return self._with_few_departures(super()._noisy(policy, state, step), state.nominal)
 
+    def _near(self, action: Tensor, nominal: Tensor) -> Tensor:
+        """Shrink a random action's amounts to a uniform correction of the controller's."""
+        actions = self.actions
+        radius = self.trust.radius
+        if isinstance(actions, Entries):
+            radius = torch.zeros_like(action).index_copy(0, actions.amounts, radius)
+        corrected = nominal + radius * (action - (actions.low + actions.high) / 2)
+        if isinstance(actions, Entries):
+            corrected[actions.choices] = action[actions.choices]
+        return actions.executed(corrected.clamp(actions.low, actions.high))
+
     def _with_few_departures(self, action: Tensor, nominal: Tensor) -> Tensor:
         """Keep the controller's discrete choices, except as often as the trust region allows."""
+        actions = self.actions
         if self._happens(self.trust.departure):
             return action
-        return with_nominal_choices(self.actions, action, nominal)
+        if isinstance(actions, Entries):
+            return action.index_copy(0, actions.choices, nominal[actions.choices])
+        return nominal if actions.listable else action

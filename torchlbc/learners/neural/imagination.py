@@ -1,7 +1,6 @@
 """The losses of the actor and the critic, on rollouts that the world model imagines."""
 
 import math
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,9 +26,6 @@ class Targets(NamedTuple):
     values: Tensor
     weights: Tensor
     floors: Tensor
-
-    def sample(self, size: int, generator: torch.Generator) -> "Targets":
-        return Targets(*_sample(self, size, generator))
 
 
 class Starts(NamedTuple):
@@ -65,17 +61,9 @@ class StoredSteps(NamedTuple):
     #: What the episode earned (n,) from each step on.
     returns: Tensor
 
-    def sample(self, size: int, generator: torch.Generator) -> "StoredSteps":
-        return StoredSteps(*_sample(self, size, generator))
-
     def without_td_targets(self) -> Targets:
         """Return rows that only hold the critic above the observed returns."""
         return Targets(self.inputs, self.returns, torch.zeros_like(self.returns), self.returns)
-
-
-def _sample(columns: Sequence[Tensor], size: int, generator: torch.Generator) -> Iterator[Tensor]:
-    rows = torch.randint(len(columns[0]), (size,), generator=generator).to(columns[0].device)
-    return (column.index_select(0, rows) for column in columns)
 
 
 def lambda_returns(
@@ -360,10 +348,7 @@ class Imagination:
         """Return the rewards (n,) of predicted steps, with the elliptical bonus and any limit's
         penalty, and their discounts. A step past the horizon earns nothing."""
         model = self.model
-        transitions = model.transitions(inputs, next_observed, steps)
-        rewards, continuation = model.outcome(transitions)
-        if model.margins is not None:
-            rewards = rewards - self.features.penalties(model.margin(transitions), continuation)
+        rewards, continuation = self.features.outcome(inputs, next_observed, steps)
         if bonus_weight := self.features.bonus_weight:
             rewards = rewards + bonus_weight * model.uncertainty(hidden)
         rewards = (rewards + self.reward_offset).where(steps < model.horizon, 0.0)

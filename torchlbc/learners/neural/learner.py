@@ -54,8 +54,6 @@ class Neural(Learner):
     def setup(self) -> None:
         features, constants, recipe = self.features, self.constants, self.recipe
         features.build(recipe, constants)
-        features.model.time_dependent = not recipe.agent.share_layers
-        features.needs_step = features.model.time_dependent
         capacity = constants.capacity
         width = features.state_dim
         shared = {}
@@ -139,11 +137,10 @@ class Neural(Learner):
         whole = [episode for episode in episodes if episode.is_whole(self.recipe.horizon)]
         if self.gate.yields_to(whole, self.recipe.agent.discount):
             self._deploy(self.trainer.features, self.trainer.trained_steps)
-            data = self.replay.batch(self.features)
+            features = self.features
+            data = self.replay.batch(features)
             with torch.enable_grad():
-                self.features.clone.fit(
-                    data.states, data.actions, data.episodes, self.features.actions
-                )
+                features.clone.fit(data.states, data.actions, data.episodes, features.actions)
 
     @property
     def _next_round(self) -> float:

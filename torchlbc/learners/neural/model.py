@@ -9,6 +9,7 @@ from torchlbc.experience.scales import Scale, symexp, symlog
 from torchlbc.learners.neural.actor import ActionScale
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.margins import Margins
+from torchlbc.settings import Recipe
 from torchlbc.support.nets import mlp
 from torchlbc.support.stateful import Stateful, zeros
 
@@ -56,15 +57,14 @@ class WorldModel(Stateful):
         self,
         state_dim: int,
         action_dim: int,
-        horizon: int,
+        recipe: Recipe,
         constants: NeuralConstants,
         generator: torch.Generator,
-        has_limit: bool,
     ) -> None:
         super().__init__()
         #: The length of a whole episode: the agent's horizon, or the environment's own time limit.
-        self.horizon = horizon
-        self.time_dependent = False
+        self.horizon = recipe.horizon
+        self.time_dependent = not recipe.agent.share_layers
         #: Whether any stored episode has terminated, other than by its time limit.
         self.terminates = False
         #: The median of the normalised rewards.
@@ -77,8 +77,8 @@ class WorldModel(Stateful):
         # `transitions` lists these: the next state and its time, and the terms made from them.
         outcome_inputs = inputs + 1 + 5 * state_dim + action_dim
         self.outcomes = mlp([outcome_inputs, *[constants.width] * 2, 3], generator)
-        self.margins = Margins() if has_limit else None
-        if has_limit:
+        self.margins = None if recipe.limit is None else Margins()
+        if self.margins is not None:
             self.margin_net = mlp([outcome_inputs, *[constants.width] * 2, 1], generator)
         self.scale = Scale(state_dim, constants.min_spread)
         self.action_scale = ActionScale(action_dim)

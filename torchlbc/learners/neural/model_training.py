@@ -1,6 +1,8 @@
 """Fitting the world model: its scales, its networks, its least-squares readout and its error."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -50,10 +52,9 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
 
     if not features.actions.listable:
         returns = replay.returns.masked_fill(replay.evaluations, -math.inf)
-        best_quarter = returns.topk(int((~replay.evaluations).sum()) // 4 + 1).indices
-        best_actions = features.coordinates(
-            replay.actions[best_quarter], replay.codes[best_quarter]
-        )
+        quarter = int((~replay.evaluations).sum()) // 4 + 1
+        best = returns.topk(quarter).indices
+        best_actions = features.coordinates(replay.actions[best], replay.codes[best])
         best_actions[:, : features.actions.mask_size] = 0.0  # One-hot choices are not scaled.
         model.action_scale.fit(best_actions.clamp(-1, 1), constants.action_deviations)
 
@@ -72,82 +73,107 @@ def fit_normalisation(features: Learned, replay: Replay, constants: NeuralConsta
     return data
 
 
-def train_dynamics(
-    model: WorldModel,
-    optimiser: AdamW,
-    data: Batch,
-    updates: int,
-    lr: float,
-    constants: NeuralConstants,
-    generator: torch.Generator,
-) -> None:
-    """Train the dynamics network on what a linear fit leaves, and then refit the readout."""
-    rows = torch.cat([data.states, data.actions, torch.ones_like(data.states[:, :1])], 1).double()
-    changes = (data.next_states - data.states).double()
-    # Unweighted, the rows of an episode that diverged would drown the rest.
-    weights = (1 + rows.square().mean(dim=1, keepdim=True)).rsqrt()
-    ridges = rows.new_full((rows.shape[1],), _LINEAR_RIDGE)
-    linear = _ridge_regression(rows, changes, weights, ridges)
-    residuals = changes - rows @ linear
-    drift = linear[-1:]
-    if model.time_dependent:
-        step_means = _step_means(residuals, data.steps, model.horizon)
-        residuals = residuals - step_means[data.steps]
-        drift = drift + step_means
-    residual_scale = (residuals * weights).square().mean(dim=0).sqrt() / weights.mean() + 1e-7
-    targets = (residuals / residual_scale).float()
+@dataclass(eq=False)
+class ModelFit:
+    """Trains each of the model's networks on the `data`, by a number of `updates` from one `lr`."""
 
-    batches = torch.randint(len(rows), (updates, constants.batch_size), generator=generator)
-    for update, batch in enumerate(batches.to(rows.device)):
-        predicted = model.dynamics(data.inputs.index_select(0, batch))
-        loss = huber_loss(predicted, targets.index_select(0, batch), delta=_DYNAMICS_DELTA)
-        optimiser.step(loss, lr * decay(update, updates))
+    features: Learned
+    data: Batch
+    updates: int
+    lr: float
+    constants: NeuralConstants
+    generator: torch.Generator
 
-    # Least squares corrects the head and the linear fit together, which removes most of the error
-    # that gradient descent leaves. Rows with large errors count less, as under the Huber loss.
-    with torch.no_grad():
-        hidden = model.dynamics.trunk(data.inputs)
-        errors = (targets - model.dynamics.head(hidden)).double()
+    def train_dynamics(self, optimiser: AdamW) -> None:
+        """Train the dynamics network on what a linear fit leaves, and then refit the readout."""
+        model, data = self.features.model, self.data
+        ones = torch.ones_like(data.states[:, :1])
+        rows = torch.cat([data.states, data.actions, ones], dim=1).double()
+        changes = (data.next_states - data.states).double()
+        # Unweighted, the rows of an episode that diverged would drown the rest.
+        weights = (1 + rows.square().mean(dim=1, keepdim=True)).rsqrt()
+        ridges = rows.new_full((rows.shape[1],), _LINEAR_RIDGE)
+        linear = _ridge_regression(rows, changes, weights, ridges)
+        residuals = changes - rows @ linear
+        drift = linear[-1:]
+        if model.time_dependent:
+            step_means = _step_means(residuals, data.steps, model.horizon)
+            residuals = residuals - step_means[data.steps]
+            drift = drift + step_means
+        residual_scale = (residuals * weights).square().mean(dim=0).sqrt() / weights.mean() + 1e-7
+        targets = (residuals / residual_scale).float()
+
+        for batch, lr in self._schedule(self._uniform_batches()):
+            predicted = model.dynamics(data.inputs.index_select(0, batch))
+            loss = huber_loss(predicted, targets.index_select(0, batch), delta=_DYNAMICS_DELTA)
+            optimiser.step(loss, lr)
+
+        # Least squares corrects the head and the linear fit together, which removes most of the
+        # error that gradient descent leaves.
+        with torch.no_grad():
+            hidden = model.dynamics.trunk(data.inputs)
+            errors = (targets - model.dynamics.head(hidden)).double()
+        # Rows with large errors count less, as under the Huber loss.
         sizes = errors.abs().mean(dim=1, keepdim=True)
         weights = weights * (sizes / (sizes.median() + 1e-12)).clamp(min=1).rsqrt()
         ridges = torch.cat([ridges, ridges.new_full((hidden.shape[1],), _HIDDEN_RIDGE)])
         correction = _ridge_regression(torch.cat([rows, hidden], dim=1), errors, weights, ridges)
         on_linear, on_one, on_hidden = correction.split([len(linear) - 1, 1, hidden.shape[1]])
         on_linear = linear[:-1] + on_linear * residual_scale + torch.eye(*on_linear.shape).to(rows)
-        on_hidden = (model.dynamics.weight + on_hidden) * residual_scale
+        on_hidden = (model.dynamics.weight.detach() + on_hidden) * residual_scale
         model.readout = torch.cat([on_linear, on_hidden]).float()
-        model.drift = (drift + (model.dynamics.bias + on_one) * residual_scale).float().contiguous()
+        drift = drift + (model.dynamics.bias.detach() + on_one) * residual_scale
+        model.drift = drift.float().contiguous()
         _fit_uncertainty(model, hidden[:: len(hidden) // SUBSAMPLE + 1].double())
 
+    def train_outcomes(self, optimiser: AdamW) -> None:
+        """Train the network for the reward and termination."""
+        model, data = self.features.model, self.data
+        transitions = imagined_transitions(model, data)
+        input_weights = next(model.outcomes.trunk.parameters())
+        for batch, lr in self._schedule(self._uniform_batches()):
+            targets = data.rewards.index_select(0, batch)
+            rewards, logits = model.outcome_heads(transitions.index_select(0, batch))
+            if model.terminates:
+                terminated = data.terminated.index_select(0, batch)
+                chosen = rewards[:, 1].where(terminated > 0, rewards[:, 0])
+                loss = huber_loss(chosen, targets, delta=_REWARD_DELTA)
+                loss = loss + binary_cross_entropy_with_logits(logits, terminated)
+            else:
+                loss = huber_loss(rewards[:, 0], targets, delta=_REWARD_DELTA)
+            optimiser.step(loss, lr)
+            with torch.no_grad():  # This is the proximal step of the group lasso.
+                norms = input_weights.norm(dim=1, keepdim=True).clamp(min=1e-8)
+                shrinkage = self.constants.reward_group_lasso * lr / norms
+                input_weights.mul_((1 - shrinkage).clamp(min=0))
 
-def train_outcomes(
-    model: WorldModel,
-    optimiser: AdamW,
-    data: Batch,
-    updates: int,
-    lr: float,
-    constants: NeuralConstants,
-    generator: torch.Generator,
-) -> None:
-    """Train the network for the reward and termination."""
-    transitions = imagined_transitions(model, data)
-    batches = torch.randint(len(transitions), (updates, constants.batch_size), generator=generator)
-    input_weights = next(model.outcomes.trunk.parameters())
-    for update, batch in enumerate(batches.to(transitions.device)):
-        targets = data.rewards.index_select(0, batch)
-        rewards, logits = model.outcome_heads(transitions.index_select(0, batch))
-        if model.terminates:
-            terminated = data.terminated.index_select(0, batch)
-            chosen = rewards[:, 1].where(terminated > 0, rewards[:, 0])
-            loss = huber_loss(chosen, targets, delta=_REWARD_DELTA)
-            loss = loss + binary_cross_entropy_with_logits(logits, terminated)
-        else:
-            loss = huber_loss(rewards[:, 0], targets, delta=_REWARD_DELTA)
-        step_size = lr * decay(update, updates)
-        optimiser.step(loss, step_size)
-        with torch.no_grad():  # This is the proximal step of the group lasso.
-            norms = input_weights.norm(dim=1, keepdim=True).clamp(min=1e-8)
-            input_weights.mul_((1 - constants.reward_group_lasso * step_size / norms).clamp(min=0))
+    def train_margins(self, optimiser: AdamW) -> None:
+        """Train the network for a limit's margin, and size the penalty."""
+        model, data, constants = self.features.model, self.data, self.constants
+        assert model.margins is not None
+        transitions = imagined_transitions(model, data)
+        # Violations are rare and matter most, so together they weigh at least a share of a batch.
+        violated = (data.margins > 0).cpu()
+        weights = 1 + violated * (_VIOLATIONS_WEIGHT * len(violated) / violated.sum().clamp(min=1))
+        count = self.updates * constants.batch_size
+        rows = torch.multinomial(weights, count, replacement=True, generator=self.generator)
+        for batch, lr in self._schedule(rows.view(self.updates, -1)):
+            predicted = model.margin(transitions.index_select(0, batch))
+            loss = huber_loss(predicted, data.margins.index_select(0, batch), delta=_REWARD_DELTA)
+            optimiser.step(loss, lr)
+        with torch.no_grad():
+            model.margins.fit_backoff(model.margin(transitions), data.margins)
+        gain = max(float(symexp(data.rewards.max())) - model.median_reward, 1.0)
+        model.margins.weight = constants.violation_weight * gain * self.features.effective_horizon
+
+    def _uniform_batches(self) -> Tensor:
+        shape = (self.updates, self.constants.batch_size)
+        return torch.randint(len(self.data.steps), shape, generator=self.generator)
+
+    def _schedule(self, batches: Tensor) -> Iterator[tuple[Tensor, float]]:
+        """Yield each update's rows, with its learning rate."""
+        for update, batch in enumerate(batches.to(self.data.steps.device)):
+            yield batch, self.lr * decay(update, self.updates)
 
 
 @torch.no_grad()
@@ -166,33 +192,6 @@ def reward_errors(model: WorldModel, transitions: Tensor, data: Batch) -> Tensor
     """Return the errors (n,) of the symlog reward, by the head for what really happened."""
     rewards, _ = model.outcome_heads(transitions)
     return rewards.gather(1, data.terminated.long()[:, None])[:, 0] - data.rewards
-
-
-def train_margins(
-    features: Learned,
-    optimiser: AdamW,
-    data: Batch,
-    updates: int,
-    lr: float,
-    constants: NeuralConstants,
-    generator: torch.Generator,
-) -> None:
-    """Train the network for a limit's margin, and size the penalty."""
-    model = features.model
-    assert model.margins is not None
-    transitions = imagined_transitions(model, data)
-    # Violations are rare and matter most, so together they weigh at least a share of the batches.
-    violated = (data.margins > 0).cpu()
-    weights = 1 + violated * (_VIOLATIONS_WEIGHT * len(violated) / violated.sum().clamp(min=1))
-    rows = torch.multinomial(weights, updates * constants.batch_size, True, generator=generator)
-    for update, batch in enumerate(rows.view(updates, -1).to(transitions.device)):
-        predicted = model.margin(transitions.index_select(0, batch))
-        loss = huber_loss(predicted, data.margins.index_select(0, batch), delta=_REWARD_DELTA)
-        optimiser.step(loss, lr * decay(update, updates))
-    with torch.no_grad():
-        model.margins.fit_backoff(model.margin(transitions), data.margins)
-    gain = max(float(symexp(data.rewards.max())) - model.median_reward, 1.0)
-    model.margins.weight = constants.violation_weight * gain * features.effective_horizon
 
 
 @torch.no_grad()

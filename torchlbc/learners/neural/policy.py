@@ -83,8 +83,8 @@ class ActorPolicy(_OnNormalisedStates):
             outputs = self.actor(torch.nn.functional.pad(observed, (0, 1)))
         else:
             outputs = self.actor(self.clock.inputs(observed, inputs.steps_or_zero))
-        distribution = (self.action_set, self.action_scale, outputs)
-        return sample_actions(*distribution, self.noise, inputs.masks, correct)
+        scale = self.action_scale
+        return sample_actions(self.action_set, scale, outputs, self.noise, inputs.masks, correct)
 
 
 class LookaheadPolicy(_FrameStacking):

@@ -2,7 +2,7 @@
 
 import dataclasses
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -25,6 +25,8 @@ _RECENT_STARTS = 9
 # The cost at this quantile of all steps counts as usual too, in case the starts cost nothing.
 _LOW_COST_QUANTILE = 0.02
 _HIGH_MARGIN_QUANTILE = 0.98  # Margins above this quantile count as the highest.
+
+Table = TypeVar("Table", bound=tuple[Any, ...])
 
 
 class Batch(NamedTuple):
@@ -58,11 +60,14 @@ class Batch(NamedTuple):
         rows = rows.to(self.steps.device)
         return Batch(*(column.index_select(0, rows) for column in self))
 
-    def sample(self, size: int, generator: torch.Generator) -> "Batch":
-        return self.at(torch.randint(len(self.steps), (size,), generator=generator))
-
     def subsample(self) -> "Batch":
         return self.at(torch.arange(0, len(self.steps), len(self.steps) // SUBSAMPLE + 1))
+
+
+def minibatch(table: Table, size: int, generator: torch.Generator) -> Table:
+    """Draw rows, with replacement, from a named tuple of columns."""
+    rows = torch.randint(len(table[0]), (size,), generator=generator).to(table[0].device)
+    return type(table)(*(column.index_select(0, rows) for column in table))
 
 
 class Replay(ReplayBuffer):

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchlbc.experience.rollout import Episode
 from torchlbc.experience.scales import column_std, reciprocal
 from torchlbc.learners.neural.config import NeuralConstants
-from torchlbc.spaces.actions import ActionSet, Entries
+from torchlbc.spaces.actions import ActionSet
 from torchlbc.support.stateful import Stateful
 
 # An entry that the controller never varies counts as having this deviation, with bounds of ±1.
@@ -66,6 +66,7 @@ class TrustRegion(Stateful):
     """
 
     plain = ("departure", "opened_at")
+    actions: ActionSet
     radius: Tensor
     min_radius: Tensor
 
@@ -81,7 +82,7 @@ class TrustRegion(Stateful):
     def open(self, episode: Episode, steps: int) -> None:
         """Size the region by how much the controller varies each entry in an episode."""
         if len(self.radius):
-            std = column_std(amounts_of(self.__dict__["actions"], episode.nominals()))
+            std = column_std(amounts_of(self.actions, episode.nominals()))
             self.radius = self.constants.first_radius * std.where(std > 0, _CONSTANT_ENTRY_STD)
             self.min_radius = self.radius / 2
         self.departure = self.constants.first_departure
@@ -89,29 +90,18 @@ class TrustRegion(Stateful):
 
     def widen(self, episode: Episode) -> None:
         """Make room for a multiple of the corrections in an episode in which they paid."""
-        actions = self.__dict__["actions"]
-        taken, nominal = torch.stack(episode.actions), episode.nominals()
+        taken = self.actions.coordinates(torch.stack(episode.actions))
+        nominal = self.actions.coordinates(episode.nominals())
+        departures, corrections = (taken - nominal).tensor_split([self.actions.mask_size], dim=1)
         growth = self.constants.radius_growth
         if len(self.radius):
-            sizes = (amounts_of(actions, taken) - amounts_of(actions, nominal)).abs()
-            used = sizes.quantile(_USED_QUANTILE, dim=0)
+            used = corrections.abs().quantile(_USED_QUANTILE, dim=0)
             self.radius = self.radius.maximum(growth * used).clamp(max=2)
             self.min_radius = self.min_radius.maximum(used)
-        departed = (_choices_of(actions, taken) != _choices_of(actions, nominal)).any(dim=1)
-        self.departure = min(max(self.departure, growth * float(departed.double().mean())), 1.0)
+        departed = float(departures.any(dim=1).double().mean())
+        self.departure = min(max(self.departure, growth * departed), 1.0)
 
     def narrow(self) -> None:
         """Halve the region after an unsafe episode, but keep room for the corrections that paid."""
         self.radius = self.min_radius.maximum(self.radius / 2)
         self.departure = max(self.departure, self.constants.first_departure) / 2
-
-
-def with_nominal_choices(actions: ActionSet, action: Tensor, nominal: Tensor) -> Tensor:
-    """Return an action with the controller's discrete choices in place of its own."""
-    if isinstance(actions, Entries):
-        return action.index_copy(0, actions.choices, nominal[actions.choices])
-    return nominal if actions.listable else action
-
-
-def _choices_of(actions: ActionSet, rows: Tensor) -> Tensor:
-    return actions.coordinates(rows)[:, : actions.mask_size]

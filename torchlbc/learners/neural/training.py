@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -12,7 +13,7 @@ from torchlbc.learners.neural import model_training
 from torchlbc.learners.neural.config import NeuralConstants
 from torchlbc.learners.neural.features import Learned
 from torchlbc.learners.neural.imagination import Imagination, Starts, behaviour_variance
-from torchlbc.learners.neural.replay import Batch, Replay
+from torchlbc.learners.neural.replay import Batch, Replay, minibatch
 from torchlbc.learners.neural.time_dependence import model_needs_step, policy_needs_step
 from torchlbc.support.nets import decay, polyak_averager
 from torchlbc.support.soap import Soap
@@ -52,12 +53,11 @@ class Trainer(Stateful):
         self.horizon = features.model.horizon
         self.critic = copy.deepcopy(features.critic)
         model = features.model
-        self.dynamics_optimiser = Soap(model.dynamics, _MODEL_BETAS, constants.model_weight_decay)
-        self.outcomes_optimiser = Soap(model.outcomes, _MODEL_BETAS, constants.model_weight_decay)
+        optimiser_of = partial(Soap, betas=_MODEL_BETAS, weight_decay=constants.model_weight_decay)
+        self.dynamics_optimiser = optimiser_of(model.dynamics)
+        self.outcomes_optimiser = optimiser_of(model.outcomes)
         if model.margins is not None:
-            self.margin_optimiser = Soap(
-                model.margin_net, _MODEL_BETAS, constants.model_weight_decay
-            )
+            self.margin_optimiser = optimiser_of(model.margin_net)
         self.critic_optimiser = Soap(self.critic, _POLICY_BETAS, _POLICY_WEIGHT_DECAY)
         if not features.actions.listable:
             self.actor = copy.deepcopy(features.actor)
@@ -131,17 +131,17 @@ class Trainer(Stateful):
 
     def _train_model(self, replay: Replay, effort: float, generator: torch.Generator) -> Batch:
         """Fit the world model as for `effort` new steps. Return the whole buffer in its terms."""
-        model, constants = self.features.model, self.constants
+        constants = self.constants
         data = model_training.fit_normalisation(self.features, replay, constants)
         # The first rounds have few steps, and the whole model to learn from them.
         head_start = max(1.0, math.sqrt(constants.full_rate_steps / replay.total_steps))
         updates = math.ceil(constants.model_updates_per_step * effort * head_start)
         lr = constants.model_lr * self._lr_factor(replay)
-        arguments = (data, updates, lr, constants, generator)
-        model_training.train_dynamics(model, self.dynamics_optimiser, *arguments)
-        model_training.train_outcomes(model, self.outcomes_optimiser, *arguments)
-        if model.margins is not None:
-            model_training.train_margins(self.features, self.margin_optimiser, *arguments)
+        fit = model_training.ModelFit(self.features, data, updates, lr, constants, generator)
+        fit.train_dynamics(self.dynamics_optimiser)
+        fit.train_outcomes(self.outcomes_optimiser)
+        if self.features.model.margins is not None:
+            fit.train_margins(self.margin_optimiser)
         return data
 
     def _finds_time_dependence(self, replay: Replay, data: Batch) -> bool:
@@ -198,7 +198,7 @@ class Trainer(Stateful):
                 starts = imagination.continued(rollouts, starts)
             loss, rollouts = imagination.actor_loss(actor, starts)
             if variance is not None:
-                logged = data.sample(constants.batch_size, generator)
+                logged = minibatch(data, constants.batch_size, generator)
                 loss = loss + imagination.behaviour_cloning_loss(actor, logged, variance)
             imagined, tape = rollouts.targets, rollouts.tape
             lr_factor = self._lr_factor(replay) * decay(update, updates)
@@ -210,7 +210,8 @@ class Trainer(Stateful):
                 unit = imagination.value_unit
                 gradients = tape.gradients(of_loss, imagined.inputs, imagined.values, unit, clocks)
             for _ in range(1 if fits_gradients else _CRITIC_UPDATES):
-                real = imagination.td_targets(actor, stored.sample(constants.batch_size, generator))
+                batch = minibatch(stored, constants.batch_size, generator)
+                real = imagination.td_targets(actor, batch)
                 loss = imagination.critic_loss(critic, imagined, real, gradients)
                 self.critic_optimiser.step(loss, constants.critic_lr * lr_factor)
                 update_target_critic()
@@ -247,8 +248,8 @@ class Trainer(Stateful):
             states, steps = imagination.perturb(*starts, perturbable)
             imagined = imagination.greedy_targets(states, steps, allowed, horizon)
             for _ in range(_GREEDY_CRITIC_UPDATES):
-                batch = imagined.sample(constants.batch_size, generator)
-                real = stored.sample(constants.batch_size, generator).without_td_targets()
+                batch = minibatch(imagined, constants.batch_size, generator)
+                real = minibatch(stored, constants.batch_size, generator).without_td_targets()
                 loss = imagination.critic_loss(self.critic, batch, real)
                 self.critic_optimiser.step(loss, lr * decay(update, updates))
                 update_target_critic()

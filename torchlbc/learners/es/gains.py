@@ -38,9 +38,8 @@ class Gains:
         values = self.first + self.unit * ((start + weights.cpu()).sinh() - start.sinh())
         tuned = copy.deepcopy(self.controller)
         parameters = trainable(tuned)
-        for parameter, part in zip(
-            parameters, values.split([each.numel() for each in parameters]), strict=True
-        ):
+        parts = values.split([each.numel() for each in parameters])
+        for parameter, part in zip(parameters, parts, strict=True):
             parameter.data.copy_(part.view_as(parameter))
         return tuned
 

@@ -232,8 +232,9 @@ class ES(Learner):
         assert isinstance(explorer, Member)
         if explorer.row is None or explorer.number != self.number:
             return None
-        task = (self.recipe.horizon, self.recipe.agent.discount)
-        return self.commit_generation(Totals.of(episode, explorer.row, explorer.population, *task))
+        horizon, discount = self.recipe.horizon, self.recipe.agent.discount
+        totals = Totals.of(episode, explorer.row, explorer.population, horizon, discount)
+        return self.commit_generation(totals)
 
     def commit_batch(self, episodes: Sequence[Episode]) -> Iterator[Diagnostics]:
         raise InputError("learner=es learns only from its own episodes. For logs use neural.")
@@ -259,8 +260,9 @@ class ES(Learner):
         if self.gains or not self.deployed_at:  # A controller's action is no guess.
             return len(episode.rewards) if self.recipe.controller is None else 0
         width = self.features.dim
-        mean, reach = self.moments.mean[:width], _KNOWN_DEVIATIONS * self.moments.std[:width]
-        return int(far_outside(episode.codes(), mean - reach, mean + reach).sum())
+        mean = self.moments.mean[:width]
+        radius = _KNOWN_DEVIATIONS * self.moments.std[:width]
+        return int(far_outside(episode.codes(), mean - radius, mean + radius).sum())
 
     @property
     def rank(self) -> int:

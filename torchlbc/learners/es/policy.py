@@ -115,9 +115,8 @@ class Network(Population):
         outputs = self._network(torch.cat([standardised, time], dim=2)).squeeze(1)
         if inputs.nominal is None:
             return outputs
-        choices, amounts = readings[:, inputs.codes.shape[1] :].tensor_split(
-            [self.actions.mask_size], dim=1
-        )
+        nominal = readings[:, inputs.codes.shape[1] :]
+        choices, amounts = nominal.tensor_split([self.actions.mask_size], dim=1)
         return torch.cat([_NOMINAL_LEAD * choices, amounts], 1) + self.correction_unit * outputs
 
     def readings(self, inputs: PolicyInputs) -> Tensor:

@@ -12,7 +12,6 @@ from torchlbc.features.base import DenseFeatures, Scorer
 from torchlbc.learners.kernel.config import KernelConstants
 from torchlbc.learners.kernel.kernels import KernelRegressor, matern, nystrom_centres
 from torchlbc.learners.kernel.replay import Batch
-from torchlbc.spaces.actions import ContinuousActions
 from torchlbc.spaces.codec import ObservationCodec
 from torchlbc.spaces.structure import entry_bounds
 
@@ -59,14 +58,12 @@ class Afterstates(DenseFeatures):
         super().__init__(observation_space, action_space)
         self.codec = ObservationCodec(observation_space if state_space is None else state_space)
         actions = self.actions
-        if isinstance(actions, ContinuousActions):
-            actions.require_bounds()
+        actions.require_bounds()
         state_dim = len(entry_bounds(self.codec.space)[0])
-        action_dim = actions.count or len(actions.low)
-        self._reset_models(state_dim + action_dim, state_dim)
+        self._reset_models(state_dim + actions.width, state_dim)
         self.predicts_termination = False
         #: Predicts the logged policy's action.
-        self.behaviour = KernelRegressor(state_dim, action_dim)
+        self.behaviour = KernelRegressor(state_dim, actions.width)
         #: What r̂ loses for the squared distance of an action from the logged policy's.
         self.bc_weight = 0.0
         self.register_zeros(limits=(0, state_dim), time_embedding=(0, 0))

@@ -112,24 +112,9 @@ class Kernel(Learner):
             return Diagnostics()
         if self.gate.observe(episode, Policy() if stray else explorer, self.recipe.agent.discount):
             self.best.load_state_dict(self.candidate.state_dict())
-        diagnostics = Diagnostics(out_of_span=True, reward_sigma=0.0)
-        player = explorer.policy if isinstance(explorer, Evaluation) else explorer
-        number = 0
-        if isinstance(player, KernelExplorer):
-            plan = player.plan
-            number = plan.number
-            diagnostics.out_of_span = bool(_similarity_to_centres(plan, episode).min() < _IN_SPAN)
-            diagnostics.log10_norms = plan.log10_norms
-            if not (plan.sigma or stray):
-                diagnostics.bellman_residual = _bellman_residual(player, episode)
-        # A round waits for its own plan to play, or else for an evaluation if it has no noise.
-        if isinstance(explorer, Evaluation):
-            has_played = not self.newest.sigma
-        else:
-            has_played = number == self.newest.number
-        if has_played and self.replay.total_steps >= self._next_round:
+        if self._has_played_newest(explorer) and self.replay.total_steps >= self._next_round:
             self._offer_to_gate(self._plan_again(offline=False))
-        return diagnostics
+        return _diagnostics(episode, explorer, stray)
 
     def commit_batch(self, episodes: Sequence[Episode]) -> Iterator[Diagnostics]:
         with self.replay.appending_log():
@@ -163,6 +148,13 @@ class Kernel(Learner):
             myopic_return = np.polyval(rewards[::-1], min(discount, constants.discount))
             self.myopia.add(episode.discounted_return(discount), [float(myopic_return)])
 
+    def _has_played_newest(self, player: Policy) -> bool:
+        """A round waits for its own plan to play, or else for an evaluation if it has no noise."""
+        if isinstance(player, Evaluation):
+            return not self.newest.sigma
+        number = player.plan.number if isinstance(player, KernelExplorer) else 0
+        return number == self.newest.number
+
     @property
     def _next_round(self) -> float:
         """The count of steps from which the next plan may be made."""
@@ -176,8 +168,8 @@ class Kernel(Learner):
         # Where episodes can fail, plans are risk-averse at first, and each lost trial changes that.
         risk_averse = self.replay.can_fail()
         if risk_averse and self.candidate.number:
-            lost = self.candidate.number > self.best.number
-            risk_averse = self.candidate.risk_averse != lost
+            has_lost = self.candidate.number > self.best.number
+            risk_averse = not self.candidate.risk_averse if has_lost else self.candidate.risk_averse
         planner = Planner(self.recipe, self.replay, self.newest, offline)
         sigma = self._next_sigma(sparse)
         self.newest = planner.plan(sigma, risk_averse, self.myopia.shown, optimistic=sparse)
@@ -249,6 +241,21 @@ class Kernel(Learner):
         values = policy.q_values(codes, steps, torch.stack([with_step, without_step], dim=1))
         regret = float((values[:, 0] - values[:, 1]).sum())
         return regret > self.constants.step_regret * float(replay.rewards[rows].abs().sum())
+
+
+def _diagnostics(episode: Episode, explorer: Policy, has_stray_penalty: bool) -> Diagnostics:
+    """Report how well the plan that played an episode knew it."""
+    player = explorer.policy if isinstance(explorer, Evaluation) else explorer
+    if not isinstance(player, KernelExplorer):  # It played at random.
+        return Diagnostics(out_of_span=True, reward_sigma=0.0)
+    plan = player.plan
+    has_residual = not (plan.sigma or has_stray_penalty)
+    return Diagnostics(
+        out_of_span=bool(_similarity_to_centres(plan, episode).min() < _IN_SPAN),
+        bellman_residual=_bellman_residual(player, episode) if has_residual else None,
+        reward_sigma=0.0,
+        log10_norms=plan.log10_norms,
+    )
 
 
 def _bellman_residual(explorer: KernelExplorer, episode: Episode) -> float:

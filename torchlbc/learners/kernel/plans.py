@@ -75,10 +75,8 @@ class Planner:
         features.set_time_embedding(self._time_embedding(rows[usable[rows]], last.steps))
         if not features.time_dependent:
             usable = torch.ones_like(usable)
-        data = replay.batch()
-        data = data._replace(
-            codes=features.at_steps(data.codes, replay.time_steps.where(usable, 0))
-        )
+        codes = features.at_steps(replay.codes, replay.time_steps.where(usable, 0))
+        data = replay.batch()._replace(codes=codes)
         features.fit_model(data.at(usable), generator, constants)
         if offline:
             reward = replay.typical_reward() or 1.0

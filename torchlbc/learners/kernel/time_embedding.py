@@ -84,9 +84,8 @@ def fit_time_embedding(features: Afterstates, replay: Replay, rows: Tensor, hori
         untimed = untimed.subset(output.isfinite())
         if untimed.folds.all() or not untimed.folds.any() or not column_std(untimed.targets):
             continue
-        untimed = untimed._replace(
-            targets=(untimed.targets - untimed.targets.mean()) / untimed.targets.std()
-        )
+        targets = untimed.targets
+        untimed = untimed._replace(targets=(targets - targets.mean()) / targets.std())
         while tau.shape[1] < constants.max_time_features:
             data = untimed._replace(fixed=untimed.design(tau))
             if not _errors_recur(data, horizon):

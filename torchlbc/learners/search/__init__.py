@@ -17,16 +17,6 @@ Unlike Go-Explore, the search keeps every state and not coarse cells, explores b
 and not by random ones, and returns by playing a route and never by restoring the simulator. As in
 R-max, it exploits only when nothing unknown is within reach.
 
-| file | job |
-|---|---|
-| `config.py` | the hyperparameters |
-| `explorer.py` | playing a training episode (steps 1 to 3) |
-| `learner.py` | committing an episode, and deploying (steps 4 and 5) |
-| `frontier.py` | the states with untried actions, and the routes to them |
-| `novelty.py` | ranking untried pairs by an elliptical bonus, or by counts |
-| `plans.py` | choosing the rewards to plan for, in training and in deployment |
-| `policy.py`, `edges.py` | the greedy policy for those rewards, and its value iteration |
-| `fitted_q/` | a Q-network that explores and acts if episodes keep starting in new states |
-| `safe/` | the variant for a user's controller or limit |
-| `text/` | the variant for text commands |
+If episodes keep starting in new states, the Q-network of `fitted_q/` explores and acts in them.
+`safe/` is the variant for a user's controller or limit, and `text/` that for text commands.
 """

@@ -1,7 +1,6 @@
 """The policy of one training episode: return to the frontier, and try what is untried there."""
 
 import math
-import operator
 from array import array
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
@@ -15,7 +14,7 @@ from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.learners.search.config import SearchConstants
 from torchlbc.learners.search.fitted_q.policy import NetworkActor
-from torchlbc.learners.search.frontier import Frontier, Routes
+from torchlbc.learners.search.frontier import Frontier, Routes, trace_route
 from torchlbc.learners.search.novelty import Novelty, Pairs
 from torchlbc.spaces.actions import State
 from torchlbc.support.stateful import view
@@ -26,8 +25,7 @@ _NEW = 2**30
 
 @dataclass
 class Knowledge:
-    """What all explorers share. `claims` has the untried actions that episodes in flight are
-    heading for, by state, so that no two of them go for the same pair."""
+    """Holds what all explorers share."""
 
     table: Tabular
     graph: Graph
@@ -35,6 +33,7 @@ class Knowledge:
     frontier: Frontier
     novelty: Novelty
     constants: SearchConstants
+    #: The untried actions that episodes in flight head for, by state, so that no two go for one.
     claims: dict[Hashable, set[int]] = field(default_factory=dict)
 
     def __getstate__(self) -> dict[str, object]:
@@ -62,14 +61,13 @@ class Explorer(Policy):
     network: NetworkActor | None
 
     def __post_init__(self) -> None:
-        constants, generator = self.known.constants, self.generator
-        self.constants = constants
+        self.constants = self.known.constants
         self.graph = self.known.graph
         self.horizon = self.known.routes.horizon
-        self.uses_hindsight = generator.random() < constants.hindsight_probability
-        self.imitates = generator.random() < constants.imitation_probability
-        self.is_sticky = generator.random() < constants.sticky_episode_probability
-        self.sticky_probability = constants.sticky_action_probability
+        self.uses_hindsight = self.generator.random() < self.constants.hindsight_probability
+        self.imitates = self.generator.random() < self.constants.imitation_probability
+        self.is_sticky = self.generator.random() < self.constants.sticky_episode_probability
+        self.sticky_probability = self.constants.sticky_action_probability
         #: How many of the nearest frontier states compete, along with any that are just as near.
         self.candidates = 1
         #: The successors of the states in which the episode has found something.
@@ -155,7 +153,8 @@ class Explorer(Policy):
         Novelty tends to fall, so an old score is an upper bound, and only the states that lead by
         their old scores are scored afresh (lazy greedy selection).
         """
-        frontier, constants = self.known.frontier, self.constants
+        frontier = self.known.frontier
+        constants = self.constants
         states = np.array(frontier.pool, dtype=np.intp)
         base_scores = self._scores_without_novelty(states)
         old_scores = base_scores + constants.novelty * view(frontier.log_novelty)[states]
@@ -177,7 +176,9 @@ class Explorer(Policy):
 
     def _scores_without_novelty(self, states: np.ndarray) -> np.ndarray:
         """Score some states (n,) by their returns and their depths, with this episode's noise."""
-        frontier, routes, constants = self.known.frontier, self.known.routes, self.constants
+        frontier = self.known.frontier
+        routes = self.known.routes
+        constants = self.constants
         return_weight = 0.0
         if constants.max_return_weight:
             limits = np.log([constants.min_return_weight, constants.max_return_weight])
@@ -216,11 +217,7 @@ class Explorer(Policy):
             return total + self.generator.gumbel(scale=self.constants.gumbel_scale)
 
         target = max(distances, key=score) if len(distances) > 1 else next(iter(distances))
-        route = []
-        state = target
-        while state != here:
-            route.append(parents[state])
-            state = route[-1][0]
+        route = trace_route(here, target, parents.__getitem__)
         self._head_for(target, step if target == here else None, route)
 
     def _next_level(
@@ -258,7 +255,8 @@ class Explorer(Policy):
         novelties = self._log_novelties(state, actions)
         self.scores[state] = max(novelties)
         noise = self.generator.gumbel(scale=self.constants.gumbel_scale, size=len(actions)).tolist()
-        return max(zip(map(operator.add, novelties, noise), actions, strict=True))[1]
+        scores = [novelty + each for novelty, each in zip(novelties, noise, strict=True)]
+        return max(zip(scores, actions, strict=True))[1]
 
     def _log_novelties(self, state: int, actions: list[int]) -> list[float]:
         novelty = self.known.novelty
@@ -287,9 +285,8 @@ class Explorer(Policy):
             self.numbers[state.code] = number
             self.codes[number] = state.code
             self.rows[number] = array("i", [UNTRIED]) * self.graph.actions
-            observations = episode.observations
-            description = self.known.novelty.describe(observations[-1], observations[0])
-            self.descriptions[number] = description
+            seen = episode.observations
+            self.descriptions[number] = self.known.novelty.describe(seen[-1], seen[0])
         return self.numbers[state.code]
 
     def _untried(self, state: int) -> list[int]:

@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections import deque
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -15,6 +16,17 @@ from torchlbc.support.stateful import Arrays, view
 UNREACHED = 2**30
 #: The log novelty of a state that has not been scored. It is more than any score can be.
 UNSCORED = 8.0
+
+
+def trace_route(
+    start: int, goal: int, last_pair: Callable[[int], tuple[int, int]]
+) -> list[tuple[int, int]]:
+    """Return a route's pairs (s, a), last first, given the pair that leads to each state on it."""
+    route = []
+    while goal != start:
+        route.append(last_pair(goal))
+        goal = route[-1][0]
+    return route
 
 
 class Routes(Arrays):
@@ -62,8 +74,11 @@ class Routes(Arrays):
 
     def extend(self, graph: Graph, sources: list[int]) -> list[int]:
         """Relax the edges out of some states and onwards. Return the newly reached states."""
-        depth, returns, best_returns = self.depth, self.returns, self.best_returns
-        lowest, highest = self.lowest, self.highest
+        depth = self.depth
+        returns = self.returns
+        best_returns = self.best_returns
+        lowest = self.lowest
+        highest = self.highest
         queue = deque(sorted(set(sources), key=lambda state: (depth[state], state)))
         queued = set(queue)
         reached = []
@@ -95,16 +110,11 @@ class Routes(Arrays):
 
     def route_to(self, state: int, actions: int) -> list[tuple[int, int]]:
         """Return the route's pairs (s, a), last first, given the graph's number of `actions`."""
-        route = []
-        while state != 0:
-            route.append(divmod(self.parent[state], actions))
-            state = route[-1][0]
-        return route
+        return trace_route(0, state, lambda each: divmod(self.parent[each], actions))
 
 
 class Frontier(Arrays):
-    """Keeps the states that a route reaches and that may have untried actions, as Go-Explore's
-    archive does.
+    """Keeps the reachable states that may have untried actions, as Go-Explore's archive does.
 
     Attributes:
         pool: The states that each episode ranks.
@@ -163,9 +173,9 @@ class Frontier(Arrays):
 
     def refill(self, reached: list[int], routes: Routes, constants: SearchConstants) -> None:
         """Add the newly reached states to the pool, drop the closed ones, and bound its size."""
-        size, recalled = constants.pool_size, constants.recalled_states
-        self.pool.extend([*reached, *self.reserve[:recalled]])
-        del self.reserve[:recalled]
+        size = constants.pool_size
+        self.pool.extend([*reached, *self.reserve[: constants.recalled_states]])
+        del self.reserve[: constants.recalled_states]
         while not len(states := self._open_states()) and self.reserve:
             self.pool[:] = self.reserve[:size]
             del self.reserve[:size]

@@ -33,6 +33,7 @@ from torchlbc.policies.table_needs import leaves_the_graph, step_changes_return,
 from torchlbc.settings import Recipe
 from torchlbc.spaces.actions import State
 from torchlbc.support.machine import require_memory
+from torchlbc.support.stateful import derived
 
 # Planning for `best_known` may cost at most this many Bellman backups per step of training.
 _BACKUPS_PER_STEP = 400
@@ -81,7 +82,8 @@ class Search(Learner):
         return {f"agent.{name}" for name in names.split()}
 
     def setup(self) -> None:
-        table, recipe = self.features, self.recipe
+        table = self.features
+        recipe = self.recipe
         reward_noise = recipe.agent.reward_noise
         self._check_size(1, table.width)
         self.graph = Graph(actions=table.width, timing=reward_noise in ("auto", 0))
@@ -121,9 +123,9 @@ class Search(Learner):
         several_starts = 0 < self.constants.min_starts <= len(self.starts)
         return needed and several_starts and bool(self.fitted_q.features.states)
 
+    @derived
     def plans(self) -> GraphPlans:
-        parts = (self.recipe, self.features, self.graph, self.rewards, self.constants)
-        return self.cached("plans", self.revision, lambda: GraphPlans(*parts))
+        return GraphPlans(self.recipe, self.features, self.graph, self.rewards, self.constants)
 
     # Exploring.
 
@@ -159,7 +161,7 @@ class Search(Learner):
         return not self.aliased and int((episodes + 1) * share) > int(episodes * share)
 
     def _training_plan(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
-        return self.plans().for_training(start, generator, episodes)
+        return self.plans.for_training(start, generator, episodes)
 
     # Learning.
 
@@ -217,7 +219,8 @@ class Search(Learner):
 
     def _add_states(self, episode: Episode, explorer: Explorer | None, audit: Audit) -> list[int]:
         """Register an episode's new states everywhere, and return the numbers of all its states."""
-        table, first = self.features, episode.observations[0]
+        table = self.features
+        first = episode.observations[0]
         seen = zip(episode.states, episode.observations, strict=True)
         new = {s.code: observation for s, observation in seen if s and not table.knows(s.code)}
         if explorer is None:
@@ -269,7 +272,8 @@ class Search(Learner):
 
     def _update_network(self, states: list[int], episode: Episode, audit: Audit) -> None:
         """Count an episode's start, give the episode to the Q-network, and fit that if due."""
-        constants, fitted = self.constants, self.fitted_q
+        constants = self.constants
+        fitted = self.fitted_q
         new_start = states[0] not in self.starts
         if new_start and len(self.starts) < _MAX_STARTS:
             self.starts.append(states[0])
@@ -333,7 +337,7 @@ class Search(Learner):
 
     def _planned_return(self) -> float | None:
         """Return the mean best return over the starts from which the graph has a whole episode."""
-        values = self.plans().whole_returns[self.starts] if self.starts else np.zeros(0)
+        values = self.plans.whole_returns[self.starts] if self.starts else np.zeros(0)
         values = values[np.isfinite(values)]
         return float(values.mean()) if len(values) else None
 
@@ -358,7 +362,7 @@ class Search(Learner):
         )
 
     def weights(self, episodes: int) -> Tensor:
-        plan = self.plans().greedy
+        plan = self.plans.greedy
         q = np.stack([plan.q_table(step, 0.0).ravel() for step in range(self.recipe.horizon)])
         return torch.from_numpy(q).to(self.features.device)
 
@@ -377,17 +381,17 @@ class Search(Learner):
 
     def _deployed_policy(self) -> DeployedPolicy:
         if self.fitted_q.net is None:
-            return self.plans().greedy.table_policy
+            return self.plans.greedy.table_policy
         planned = torch.zeros(self.graph.states + 1, dtype=torch.bool)
-        if self._network_leads:
+        if self._network_leads:  # An empty plan numbers the states, and needs no value iteration.
             no_actions = np.full(self.graph.states, -1)
             no_values = np.broadcast_to(-np.inf, (self.graph.states, self.graph.actions))
             plan = TablePolicy(
                 self.features, 0, lambda _: no_actions, lambda _: [], lambda _: no_values
             )
         else:
-            plan = self.plans().greedy.table_policy
-            planned[self.plans().edges.owners] = True
+            plan = self.plans.greedy.table_policy
+            planned[self.plans.edges.owners] = True
         return NetworkPolicy(self.fitted_q, self._deployed_targets(), plan, planned)
 
     def _deployed_targets(self) -> np.ndarray | None:
@@ -410,7 +414,7 @@ class Search(Learner):
         return not self._network_leads and self._plan_needs_step(evidence)
 
     def _plan_needs_step(self, evidence: Evidence) -> bool:
-        layers = self.plans().greedy.table_policy.action_layers
+        layers = self.plans.greedy.table_policy.action_layers
         return step_changes_return(
             [self.graph], self._possible_starts(), self.rewards, layers, evidence.deterministic
         )
@@ -418,7 +422,7 @@ class Search(Learner):
     def _needs_mask(self, evidence: Evidence) -> bool:
         if self._network_leads:
             return True
-        layers = self.plans().greedy.table_policy.action_layers
+        layers = self.plans.greedy.table_policy.action_layers
         return leaves_the_graph([self.graph], self._possible_starts(), layers)
 
     def _needs_memory(self, evidence: Evidence) -> bool:

@@ -144,9 +144,8 @@ class EllipticalBonus(Novelty):
         actions = guide.encode_actions(names) if isinstance(names[0], str) else torch.tensor(names)
         rows = guide.pair(codes, actions.to(guide.device)).cpu()
         if guide.dim > _MAX_DIMENSIONS:
-            rows = rows @ self.cached(
-                "projection", None, lambda: random_projection(guide.dim, _MAX_DIMENSIONS)
-            )
+            projection = functools.partial(random_projection, guide.dim, _MAX_DIMENSIONS)
+            rows = rows @ self.cached("projection", None, projection)
         return torch.nn.functional.normalize(rows, eps=1e-300).numpy()
 
 
@@ -209,7 +208,8 @@ class FeatureCounts(HashedCounts):
     def describe(self, observation: Any, first: Any) -> np.ndarray:
         numbers, words = _numbers_and_words(observation)
         if self.ends:  # The root is stored, and with it the reference.
-            reference, usual_words = view(self.reference), self.words.tolist()
+            reference = view(self.reference)
+            usual_words = self.words.tolist()
         else:
             reference, usual_words = _numbers_and_words(first)
         if len(numbers) == len(reference):
@@ -268,7 +268,8 @@ def _counted(features: np.ndarray) -> np.ndarray:
 
 def _numbers_and_words(observation: Any) -> tuple[np.ndarray, list[int]]:
     """Return all of an observation's numbers as one vector, and a hash of each of its words."""
-    numbers, words = [], []
+    numbers = []
+    words = []
     for leaf in leaves_of(observation):
         if isinstance(leaf, str):
             words += _word_hashes(leaf)

@@ -70,7 +70,8 @@ class GraphPlans:
         return self.greedy
 
     def _greedy_for(self, rewards: Callable[[int], np.ndarray]) -> Plan:
-        lowest, scale = self.rewards.lowest, self.rewards.scale
+        lowest = self.rewards.lowest
+        scale = self.rewards.scale
 
         def pessimistic_value(steps_left: int) -> float:
             return steps_left * lowest - scale
@@ -102,7 +103,8 @@ class GraphPlans:
     def _only_steps(self) -> np.ndarray:
         """Return the one step (E,) at which each edge was met, if its reward may depend on the
         step, and else a negative number. A reward for ending the episode is the usual suspect."""
-        graph, edges = self.graph, self.edges
+        graph = self.graph
+        edges = self.edges
         terminal = edges.successors == END
         suspect = (terminal & (self.rewards.given is None)) | graph.timed.convincing
         suspect &= (edges.rewards != 0) & (graph.timing and not graph.timed.noisy)

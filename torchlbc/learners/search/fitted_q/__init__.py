@@ -16,14 +16,4 @@ backups, and not from one, since the graph is an exact model. Values are scaled 
 by cross-entropy. Once the discount is seen to prefer the worse of two episodes, the network also
 learns the finite-horizon return (read the top of targets.py first). And the policy prefers a pair's
 target to the network's value, and penalises an action that it has already taken in that state.
-
-| file | job |
-|---|---|
-| `config.py` | the hyperparameters |
-| `learner.py` | the update |
-| `features.py` | the binary features, and the stored states |
-| `network.py` | the Q-network |
-| `returns.py` | the range of returns, and whether the discount is myopic |
-| `targets.py` | value iteration for the targets |
-| `policy.py` | acting on the values without going round in circles, in training and deployment |
 """

@@ -112,7 +112,8 @@ class FittedQ(Arrays):
     def compute_targets(self, dataset: Dataset) -> np.ndarray:
         """Return Q (kinds, K, S, A) of the tried pairs by value iteration, and −∞ for the rest."""
         assert self.net is not None
-        graph, returns = self.graph, self.returns
+        graph = self.graph
+        returns = self.returns
         edges = Edges(graph, self.table, self.recipe.horizon, returns.penalties.floor)
         size = _ROWS_PER_PASS // len(self.knots)
         passes = [slice(start, start + size) for start in range(0, len(dataset.actions), size)]
@@ -238,7 +239,8 @@ class FittedQ(Arrays):
 
     def _grow_network(self, generator: torch.Generator) -> None:
         """Give the network an input for every feature, and its knots once they are called for."""
-        constants, features = self.constants, self.features
+        constants = self.constants
+        features = self.features
         if self.net is None:
             self.net = QNetwork(constants.width, generator)
         knot_count = len(self.net.context_weights)

@@ -111,7 +111,8 @@ class NetworkPolicy(DeployedPolicy):
         q = targets.where(targets > -math.inf, predicted).double()
         if inputs.memory is not None:
             hashes, taken = inputs.memory.chunk(2, dim=1)
-            own_hash, rounding_error = codes[:, 1:2], codes[:, 2:3]
+            own_hash = codes[:, 1:2]
+            rounding_error = codes[:, 2:3]
             taken_here = taken.masked_fill((hashes - own_hash).abs() > rounding_error, 0.0)
             actions = torch.arange(1, q.shape[2] + 1, device=q.device)
             repeats = (taken_here[:, :, None] == actions).double().sum(dim=1, keepdim=True)
@@ -188,15 +189,15 @@ class NetworkActor(Policy):
     def position(self, state: State, step: int, noise: np.ndarray | float = 1.0) -> int:
         """Return the index of the best of the C allowed actions by value × noise, and count it."""
         fitted = self.fitted
-        table, constants = fitted.table, fitted.constants
+        table = fitted.table
+        constants = fitted.constants
         names, slots = table.choices(state)
         knot = int(fitted.knots_at(step))
         q = fitted.predict(state.observation, names, knot)
         targets = self.targets()
-        number = table.number(state.code) if table.knows(state.code) else None
-        if targets is not None and number is not None and number < targets.shape[2]:
-            # A state or a command that came after the targets were computed has none.
-            own = targets[:, knot, number].take(slots, axis=1, mode="clip")
+        # A state or a command that came after the targets were computed has none.
+        if targets is not None and table.knows(state.code, targets.shape[2] * table.width):
+            own = targets[:, knot, table.number(state.code)].take(slots, axis=1, mode="clip")
             q = np.where(np.isfinite(own) & np.less(slots, targets.shape[3]), own, q)
         repeats = np.array([self.memory.get((state.code, name), 0) for name in names])
         q = after_repeats(q, repeats, fitted.loop_values[:, knot, None], constants.repeat_factor)

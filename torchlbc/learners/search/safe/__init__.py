@@ -7,11 +7,4 @@ deployed policy then does at least as well from every start.
 
 Exploration goes to the nearest untried pair by the route with the fewest violations. A table knows
 nothing of a pair until it has tried it, so each pair that breaks the limit may do so once.
-
-| file | job |
-|---|---|
-| `learner.py` | committing an episode, and deploying |
-| `plan.py` | the graph with its violations, and lexicographic value iteration on it |
-| `explorer.py` | playing a training episode |
-| `policy.py` | the deployed policy, which hands unplanned states to the controller |
 """

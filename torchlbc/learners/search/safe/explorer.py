@@ -2,7 +2,8 @@
 
 import heapq
 from array import array
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import numpy as np
 from torch import Tensor
@@ -10,10 +11,12 @@ from torch import Tensor
 from torchlbc.experience.graph import END, UNTRIED, restricted
 from torchlbc.experience.rollout import Episode, Policy
 from torchlbc.features.tables.tabular import Tabular
+from torchlbc.learners.search.frontier import trace_route
 from torchlbc.learners.search.safe.plan import SafePlan, SafetyGraph
 from torchlbc.spaces.actions import State
 
 
+@dataclass(eq=False)
 class SafeExplorer(Policy):
     """Goes to the nearest untried pair, or else follows the plan.
 
@@ -22,20 +25,14 @@ class SafeExplorer(Policy):
     It lays its own finds over the graph, which only a commit may change.
     """
 
-    def __init__(
-        self,
-        table: Tabular,
-        graph: SafetyGraph,
-        plan: SafePlan,
-        departures: float,
-        generator: np.random.Generator,
-    ) -> None:
-        self.table = table
-        self.graph = graph
-        self.plan = plan
-        self.departures = departures
-        self.generator = generator
-        self.horizon, self.known_states = plan.actions.shape
+    table: Tabular
+    graph: SafetyGraph
+    plan: SafePlan
+    departures: float
+    generator: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.horizon, self.known_states = self.plan.actions.shape
         #: The numbers of the states that the plan lacks.
         self.numbers: dict[Hashable, int] = {}
         #: The successor and the violation of each pair, by state, where the episode has been.
@@ -49,11 +46,13 @@ class SafeExplorer(Policy):
 
     def observe(self, episode: Episode) -> None:
         state = episode.states[-1]
-        before, self.here = self.here, END if state is None else self._enter(state)
+        before = self.here
+        self.here = END if state is None else self._enter(state)
         if episode.rewards:
             violates = bool(episode.margins) and episode.margins[-1] > 0
             self.rows[before][int(episode.actions[-1])] = (self.here, violates)
-            self.allowed_violations -= violates
+            if violates:
+                self.allowed_violations -= 1
         elif self.here < self.known_states and self.plan.costs[0, self.here] < self.plan.unknown:
             self.allowed_violations = int(self.plan.costs[0, self.here])
         elif self.departures < np.inf:  # The controller must first show what it does from here.
@@ -89,29 +88,20 @@ class SafeExplorer(Policy):
         """Find the state with an untried pair that takes the fewest violations, and then the fewest
         steps, to reach (Dijkstra's algorithm). Return the pairs on the way there, last first."""
         came_by: dict[int, tuple[int, int]] = {}
-        queue = [(0, 0, self.here, END, 0)]
+        queue = [(0, 0, self.here, (END, END))]
         while queue:
-            violations, steps, state, *pair = heapq.heappop(queue)
+            violations, steps, state, pair = heapq.heappop(queue)
             if state in came_by:
                 continue
-            came_by[state] = (pair[0], pair[1])
+            came_by[state] = pair
             row = self._row(state)
             if steps and any(successor == UNTRIED for successor, _ in row):
-                return list(self._way_back(came_by, state))
+                return trace_route(self.here, state, came_by.__getitem__)
             for action, (successor, violates) in enumerate(row):
-                is_affordable = violations + violates <= max(self.allowed_violations, 0)
-                if successor >= 0 and steps < max_steps and is_affordable:
-                    heapq.heappush(
-                        queue, (violations + violates, steps + 1, successor, state, action)
-                    )
+                cost = violations + violates
+                if successor >= 0 and steps < max_steps and cost <= max(self.allowed_violations, 0):
+                    heapq.heappush(queue, (cost, steps + 1, successor, (state, action)))
         return []
-
-    def _way_back(
-        self, came_by: dict[int, tuple[int, int]], state: int
-    ) -> Iterator[tuple[int, int]]:
-        while state != self.here:
-            yield came_by[state]
-            state = came_by[state][0]
 
     def _enter(self, state: State) -> int:
         """Return a state's number, and give it a row of its own."""

@@ -22,7 +22,7 @@ from torchlbc.support.stateful import derived
 
 
 class SafeSearch(Learner):
-    """The package's docstring describes the method."""
+    """Searches a table safely. The package's docstring describes the method."""
 
     name = "search"
     plain = ("starts", "departures")
@@ -56,7 +56,8 @@ class SafeSearch(Learner):
         return SafeExplorer(self.features, self.graph, self.plan, departures, generator)
 
     def commit(self, episode: Episode, explorer: Policy | None) -> Diagnostics:
-        table, graph = self.features, self.graph
+        table = self.features
+        graph = self.graph
         digest = graph.digest()
         audit = Audit(episode, self.recipe)
         audit.check_masks(table.register([state for state in episode.states if state]))
@@ -66,7 +67,7 @@ class SafeSearch(Learner):
             if state is not None and state.allowed is not None:
                 graph.restrict(number, state.allowed.tolist())
         if numbers[0] not in self.starts:
-            self.starts = [*self.starts, numbers[0]]
+            self.starts.append(numbers[0])
         tried_before = graph.tried
         audit.check_repeats(self._add_transitions(episode, numbers), exact=False)
         if graph.digest() != digest:

@@ -40,7 +40,8 @@ class SafePlan:
     """The best known actions at each step.
 
     A pair's cost is the number of violations from it on. One that terminates beyond the limit costs
-    a whole horizon more, or else crashing would be the cheapest way to stop violating.
+    a whole horizon more, or else crashing would be the cheapest way to stop violating. With a
+    `controller`, the plan leaves to it each state in which its own cost is not known.
 
     Attributes:
         actions: Each step's action (H, S) in each state, or `NOMINAL`.
@@ -48,18 +49,17 @@ class SafePlan:
             pair that the graph cannot vouch for.
     """
 
-    def __init__(self, graph: SafetyGraph, horizon: int, discount: float, bootstraps: bool) -> None:
-        """It `bootstraps` on a controller, if the agent has one."""
+    def __init__(self, graph: SafetyGraph, horizon: int, discount: float, controller: bool) -> None:
         self.discount = discount
         self.unknown = 2 * horizon + 1
         successors = graph.table(graph.successor)
         self.is_forbidden = successors == FORBIDDEN
         self.is_known = successors >= END
-        if bootstraps:
+        if controller:
             self.is_known &= graph.table(graph.erratic) == 0
         self.successors = np.where(self.is_known, successors, END)
         self.own_costs = graph.table(graph.violates) * np.where(successors == END, horizon + 1, 1)
-        self.own_costs += self.unknown * ~self.is_known
+        self.own_costs[~self.is_known] += self.unknown
         self.rewards = graph.table(graph.reward)
         self.timed_pairs = np.array(list(graph.timed.seen), dtype=np.intp)
         self.timed_rewards = graph.timed.by_step(horizon)[0]
@@ -79,7 +79,7 @@ class SafePlan:
             self.costs[step, :-1] = costs[states, best]
             self.returns[step, :-1] = returns[states, best]
             self.lengths[step, :-1] = lengths[states, best]
-            if bootstraps:
+            if controller:
                 # A controller with state may have several actions here, and each must be known.
                 in_doubt = (is_nominal & (costs >= self.unknown)).any(axis=1)
                 in_doubt |= ~is_nominal.any(axis=1)

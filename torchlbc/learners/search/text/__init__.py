@@ -12,13 +12,4 @@
 `hidden` if a command has had two results, and keeps the episode as the script if it is the best.
 Value iteration runs when a plan is next asked for. The deployed policy follows the script in its
 states, if `_deployed_script` prefers it, and else the plan or the Q-network.
-
-| file | job |
-|---|---|
-| `../config.py` | the hyperparameters |
-| `learner.py` | turning an episode's commands into slots, and choosing the script or the plan |
-| `explorer.py` | playing a training episode |
-| `novelty.py` | the counts of commands and of verbs |
-| `script.py` | the best episode, and its shortening |
-| `policy.py` | acting by the script, a plan or the Q-network |
 """

@@ -1,7 +1,7 @@
 """The policy of one training episode in a text game."""
 
 from array import array
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 from torch import Tensor
@@ -15,6 +15,7 @@ from torchlbc.learners.search.text.novelty import VerbCounts
 from torchlbc.spaces.actions import State
 
 
+@dataclass(eq=False)
 class CommandExplorer(Explorer):
     """Explores by the slots of each state's menu.
 
@@ -22,16 +23,17 @@ class CommandExplorer(Explorer):
     give their new commands other slots.
 
     Args:
-        verbs: The committed counts of verbs.
+        verbs: The counts of verbs, to which the episode adds its own.
         trial: Commands to play first, in order. Any that is not offered in its turn is skipped.
-        arguments: Those of `Explorer`.
     """
 
-    def __init__(self, verbs: VerbCounts, trial: list[str], *arguments: Any) -> None:
-        super().__init__(*arguments)
-        self.verbs = verbs.overlay()
-        self.trial = trial
-        self.rest_of_trial = iter(trial)
+    _: KW_ONLY
+    verbs: VerbCounts
+    trial: list[str]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.rest_of_trial = iter(self.trial)
         # A slot means nothing in another state, so no episode repeats or imitates one.
         self.imitates = False
         self.is_sticky = False
@@ -47,7 +49,8 @@ class CommandExplorer(Explorer):
 
     def choose(self, state: State, step: int) -> Tensor:
         """Play the trial, else explore, else exploit. A `position` is an index into the offer."""
-        here, offer = self.state, state.offer
+        here = self.state
+        offer = state.offer
         assert offer is not None and state.allowed is not None
         self.menus[here] = list(self._menu(here))
         slots = slots_in(self.menus[here], offer)

@@ -68,14 +68,15 @@ class CommandSearch(Search):
 
     def _new_explorer(self, episodes: int, *arguments: Any) -> CommandExplorer:
         trial = self._next_trial() if episodes % 2 and self._can_replay else []
-        return CommandExplorer(self.verbs, trial, *arguments)
+        return CommandExplorer(*arguments, verbs=self.verbs.overlay(), trial=trial)
 
     def _next_trial(self) -> list[str]:
         """Return commands that may earn the script's return sooner.
 
         Until state is known to be hidden, they are the graph's route to the script's last reward.
         """
-        script, routes = self.script, self.routes
+        script = self.script
+        routes = self.routes
         if self.hidden:
             return script.next_trial()
         last = script.paying_length - 1
@@ -89,7 +90,7 @@ class CommandSearch(Search):
         return [*(self.features.action_name(*pair) for pair in route), script.commands[last]]
 
     def _training_plan(self, start: int, generator: np.random.Generator, episodes: int) -> Policy:
-        plan = self.plans().for_training(start, generator, episodes)
+        plan = self.plans.for_training(start, generator, episodes)
         has_seen_reward = self.rewards.lowest < self.rewards.highest
         script = self.script if self.trusts_script and has_seen_reward else None
         return ScriptOrPlan(self.features, lambda: plan, script)
@@ -149,7 +150,8 @@ class CommandSearch(Search):
     def _audit(self, audit: Audit, comparison: Comparison) -> None:
         """Set `hidden`, and report hidden state where it explains what looks like randomness."""
         super()._audit(audit, comparison)
-        episode, script = audit.episode, self.script
+        episode = audit.episode
+        script = self.script
         # Two rewards for one pair at one time step count too. Only a replay can show true noise.
         self.hidden |= bool(comparison.nondeterministic) or self.graph.timed.noisy
         replayed = episode.env_actions == script.commands and episode.rewards == script.rewards
@@ -173,7 +175,7 @@ class CommandSearch(Search):
         return super().best_known_return()
 
     def _deployed_policy(self) -> DeployedPolicy:
-        plan = ScriptOrPlan(self.features, lambda: self.plans().greedy, self._deployed_script())
+        plan = ScriptOrPlan(self.features, lambda: self.plans.greedy, self._deployed_script())
         if self.fitted_q.net is None:
             return StateByState(lambda: plan, "text", plan.default_step)
         if not self._network_leads:

@@ -73,7 +73,8 @@ class Script(Stateful):
     def trials(self) -> list[list[str]]:
         """The script without the steps that changed nothing, then without each loop from the
         longest down, and then without ever shorter runs of commands."""
-        count, states = self.paying_length, self.states
+        count = self.paying_length
+        states = self.states
         commands = self.commands[:count]
         effective = [
             command

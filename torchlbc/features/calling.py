@@ -71,7 +71,8 @@ def checked_output(
         return output
     if not isinstance(output, Tensor):
         raise InputError(f"The feature map returned {type(output).__name__}, expected a tensor.")
-    if output.ndim != 2 or len(output) != count or output.shape[1] != (dim or output.shape[1] or 1):
+    width = output.shape[1] if output.ndim == 2 else 0
+    if not width or output.shape != (count, dim or width):
         raise InputError(
             f"The feature map returned shape {tuple(output.shape)}, expected "
             f"({count}, {dim or 'd'}). Return one row for each input, always of the same length."

@@ -44,6 +44,13 @@ class Rebuildable(nn.Module, metaclass=_RecordsArguments):
         if cls.__module__.startswith("torchlbc."):
             Rebuildable.by_name[cls.__name__] = cls
 
+    def named_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments by name, with the defaults of those left out."""
+        args, kwargs = self.arguments
+        bound = inspect.signature(self.__init__).bind(*args, **kwargs)  # type: ignore[misc]
+        bound.apply_defaults()
+        return bound.arguments
+
 
 class ForeignPartError(Exception):
     """The value holds an object of the user's, which a checkpoint cannot describe."""
@@ -70,14 +77,9 @@ def describe(value: Any) -> Any:
     name = type(value).__name__
     if Rebuildable.by_name.get(name) is not type(value):
         raise ForeignPartError(name)
-    args, kwargs = value.arguments
-    named = inspect.signature(type(value).__init__).bind(value, *args, **kwargs)
     # Defaults are stored too, so that changing one never changes a stored agent.
-    named.apply_defaults()
-    return {
-        "part": name,
-        "arguments": {key: describe(each) for key, each in list(named.arguments.items())[1:]},
-    }
+    arguments = {key: describe(each) for key, each in value.named_arguments().items()}
+    return {"part": name, "arguments": arguments}
 
 
 def rebuild(description: Any) -> Any:

@@ -179,12 +179,9 @@ class ActionLinear(DenseFeatures):
             return actions
         values = self.actions.values(actions, input_dtype(self.action_module) or torch.float64)
         output = call_module(self.action_module, values)
-        return checked_output(
-            output,
-            actions.shape[0],
-            None,
-            lambda row: f"action {self.actions.to_env(actions[row])}",
-        )
+        count = actions.shape[0]
+        to_env = self.actions.to_env
+        return checked_output(output, count, None, lambda row: f"action {to_env(actions[row])}")
 
     def _list_items(self, given: Any) -> Tensor:
         if self.action_module is None:

@@ -41,11 +41,9 @@ class Bilinear(Product):
         return slopes.unflatten(1, (self.action_dim, -1)).permute(2, 0, 1), None
 
     def _state_features(self, batch: Any, dim: int | None) -> Tensor:
-        # The coordinates of any other space end with a constant already.
-        if isinstance(self.states, Coordinates) and not isinstance(
-            self.states.space, spaces.Discrete
-        ):
-            return super()._state_features(batch, dim)
+        states = self.states
+        if isinstance(states, Coordinates) and not isinstance(states.space, spaces.Discrete):
+            return states(batch)  # These end with a constant already.
         return _with_constant(super()._state_features(batch, dim and dim - 1))
 
     def _set_up_actions(self, given: Any) -> tuple[int, float]:
@@ -60,8 +58,7 @@ class Bilinear(Product):
 
 
 def is_whole_product(features: FeatureMap) -> bool:
-    """Tell whether φ is a product of two vectors that each end with a constant, for an argmax over
-    listed items."""
+    """Tell whether φ is a product of two vectors that end with constants, over listed items."""
     if isinstance(features, Additive) and isinstance(features.actions, Slates):
         return not (features.blocks or isinstance(features.observation_space, spaces.Discrete))
     return isinstance(features, Bilinear) and features.actions.listable

@@ -1,6 +1,5 @@
 """A feature map's table of item embeddings: recognising it in a checkpoint, and adding to it."""
 
-import inspect
 from functools import partial
 from typing import Any
 
@@ -30,16 +29,11 @@ def _checksum(table: Tensor) -> Tensor:
 
 def add_items(features: Product, embeddings: Any) -> range:
     """Append items (n, m) to a feature map's catalogue, and return their numbers as actions."""
-    args, kwargs = features.arguments
-    arguments = inspect.signature(type(features).__init__).bind(features, *args, **kwargs).arguments
-    del arguments["self"]
+    arguments = features.named_arguments()
     table = arguments.get("actions")
     space = features.actions.space
-    if (
-        table is None
-        or isinstance(table, nn.Module)
-        or not isinstance(space, spaces.Discrete | Slate)
-    ):
+    has_table = table is not None and not isinstance(table, nn.Module)
+    if not (has_table and isinstance(space, spaces.Discrete | Slate)):
         raise InputError(
             f"The actions {short(space)} are no catalogue with a table of embeddings, so it has "
             "none to add to. Offered lists may hold new items at any time."

@@ -63,7 +63,8 @@ class FingerprintedEncoder(Cache):
 
     def _project(self, rows: Tensor) -> Tensor:
         """Reduce rows (n, p) to at most `projection` columns by a fixed random projection."""
-        width, dim = rows.shape[1], self.projection
+        width = rows.shape[1]
+        dim = self.projection
         if dim is None or dim >= width:
             return rows
         matrix = self.cached("matrix", None, lambda: random_projection(width, dim).to(rows.device))

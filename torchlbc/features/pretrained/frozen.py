@@ -182,9 +182,9 @@ def _temporarily_frozen(module: nn.Module) -> Iterator[None]:
 def columns_of(batch: Any) -> list[Any]:
     """Return the tensors and the lists of strings that a batch is made of."""
     columns = tree_leaves(batch, lambda each: isinstance(each, list))
-    for odd in (each for each in columns if not isinstance(each, Tensor | list)):
+    if odd := [each for each in columns if not isinstance(each, Tensor | list)]:
         raise InputError(
-            f"The batch holds a {type(odd).__name__}, expected a tensor, a list of strings, or "
+            f"The batch holds a {type(odd[0]).__name__}, expected a tensor, a list of strings, or "
             "a tuple or dict of those."
         )
     return columns

@@ -63,9 +63,8 @@ class GridPooling(nn.Module):
         grey = torch.full((1, 3, size, size), 255 / 2)
         blank = self._outputs(grey)
         # Hierarchical transformers also give their tokens as rows and columns.
-        output = (
-            "reshaped_hidden_states" if blank.get("reshaped_hidden_states") else "hidden_states"
-        )
+        is_hierarchical = bool(blank.get("reshaped_hidden_states"))
+        output = "reshaped_hidden_states" if is_hierarchical else "hidden_states"
         covered = size
         match _early_layer(blank[output]).shape if blank.get(output) else ():
             case (_, first, side, last) if side in (first, last):

@@ -12,8 +12,9 @@ from torchlbc.support.hashing import digest, path_digest
 SAFE_LOADING = {"weights_only": True, "allow_all_kernels": False, "attn_implementation": None}
 
 
-def locate_model(model: str, kind: str) -> str:
+def locate_model(name: str | Path, kind: str) -> str:
     """Return the folder or the hub name. A mistyped path is refused, not sought on the hub."""
+    model = str(name)
     folder = Path(model).expanduser()
     if model and folder.is_dir():
         return str(folder)

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from PIL import Image
 from torch import Tensor, nn
 
 from torchlbc.errors import InputError, needing
-from torchlbc.features.pretrained.hub import SAFE_LOADING, loading_errors
+from torchlbc.features.pretrained.hub import SAFE_LOADING, loading_errors, locate_model
 from torchlbc.support.tf32 import without_tf32
 
 # The processor's colour map is fitted on the first four of these colours, and checked on all.
@@ -35,8 +36,9 @@ class ImageModel(nn.Module):
     #: (channels,), the net's input for black.
     black: Tensor
 
-    def __init__(self, model: str, size: int | None) -> None:
+    def __init__(self, model: str | Path, size: int | None) -> None:
         super().__init__()
+        model = locate_model(model, "image")
         with needing("vision", "Embedding pictures"):
             from transformers import AutoModel
 

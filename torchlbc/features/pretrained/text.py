@@ -46,7 +46,7 @@ class SentenceEncoder(Frozen):
     """
 
     def __init__(self, model: str | Path, projection: int | None = None) -> None:
-        super().__init__(SentenceModel(str(model)), projection)
+        super().__init__(SentenceModel(model), projection)
         self.fingerprint.part = f"sentence model {model}"
 
     def set_batch_size(self, size: int) -> None:
@@ -93,15 +93,15 @@ def embed_file(
     """
     items = read_lines(path)
     target = usable_device(device)
-    cache = DiskCache("text-2", locate_model(str(model), "sentence"), target)
-    loaded = functools.cache(lambda: SentenceModel(str(model)).to(target))
+    cache = DiskCache("text-2", locate_model(model, "sentence"), target)
+    loaded = functools.cache(lambda: SentenceModel(model).to(target))
     return cache.embeddings(items, lambda texts: loaded()(texts).float().cpu().numpy(), projection)
 
 
 class SentenceModel(nn.Module):
     """Loads a sentence-transformers model without running its code, and embeds texts with it."""
 
-    def __init__(self, model: str) -> None:
+    def __init__(self, model: str | Path) -> None:
         super().__init__()
         model = locate_model(model, "sentence")
         with needing("text", "Embedding text"):

@@ -45,7 +45,7 @@ def embed_pictures(
     """
     size = None if size is None else whole_number("size", size, 1)
     paths = picture_paths(folder)
-    name = locate_model(str(model), "image")
+    name = locate_model(model, "image")
     target = usable_device(device)
     ranges = shared_ranges(paths)
     keys = [f"{path_digest(path)}{ranges.get(path, '')}" for path in paths]
@@ -66,9 +66,7 @@ class PictureEncoder(Frozen):
     """Maps pictures (n, C, H, W) in [0, 1] to the embeddings that `embed_pictures` gives them."""
 
     def __init__(self, model: str | Path, projection: int | None, size: int | None) -> None:
-        super().__init__(
-            _FromPlanes(ImageModel(locate_model(str(model), "image"), size)), projection
-        )
+        super().__init__(_FromPlanes(ImageModel(model, size)), projection)
         self.fingerprint.part = f"image model {model}"
 
     def _measure_fingerprint(self) -> Tensor:
@@ -94,8 +92,7 @@ class ImageEncoder(Frozen):
     """
 
     def __init__(self, model: str | Path, size: int | None = None) -> None:
-        pooling = GridPooling(ImageModel(locate_model(str(model), "image"), size))
-        super().__init__(pooling, cache_size=_CACHED_FRAMES)
+        super().__init__(GridPooling(ImageModel(model, size)), cache_size=_CACHED_FRAMES)
         self.fingerprint.part = f"image model {model}"
 
     def _measure_fingerprint(self) -> Tensor:

@@ -66,7 +66,8 @@ class UnitCube(nn.Module):
         cosines, sines = numbers[:, self.pairs].unbind(dim=2)
         scaled = ((numbers[:, self.others] - self.low) / self.width).clamp(0, 1)
         if recording():  # onnxruntime has no arctangent in float64.
-            cosines, sines = cosines.float(), sines.float()
+            cosines = cosines.float()
+            sines = sines.float()
         return torch.cat([sines.atan2(cosines).double() / math.tau % 1, scaled], dim=1)
 
 

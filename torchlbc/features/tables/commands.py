@@ -29,8 +29,11 @@ class CommandTable(Tabular):
 
     plain = ("width", *Tabular.plain, "packed_menus")
 
-    def _first_width(self) -> int:
+    def __init__(self, observation_space: spaces.Space, action_space: spaces.Space) -> None:
+        super().__init__(observation_space, action_space)
         self.menus: list[list[str]] = []
+
+    def _first_width(self) -> int:
         return 1
 
     @property

@@ -105,11 +105,11 @@ def _is_vector(cell: str) -> bool:
     entries = split_vector(cell)[0]
     if len(entries) == 1 and cell.startswith("("):  # (1.5) is an accountant's −1.5.
         return False
-    numeric = [
-        e
-        for e in entries
-        if is_number(e) or _MISSING.fullmatch(e) or e.lower() in (*BOOLEANS, "...")
-    ]
-    return (
-        2 * len(numeric) > len(entries) if is_bracketed(cell) else len(numeric) == len(entries) > 1
-    )
+    numeric = sum(map(_is_entry, entries))
+    if is_bracketed(cell):
+        return 2 * numeric > len(entries)
+    return numeric == len(entries) > 1
+
+
+def _is_entry(text: str) -> bool:
+    return bool(is_number(text) or _MISSING.fullmatch(text) or text.lower() in (*BOOLEANS, "..."))

@@ -29,7 +29,7 @@ class Column:
     #: What a user may do about a bad cell, besides correcting it. It takes the column's label.
     other_remedy = f" {NAME_THEM} if {{}} is not one."
 
-    def __init__(self, table: "DataFrame", position: int, has_header: bool) -> None:
+    def __init__(self, table: "DataFrame", position: int, has_header: bool = True) -> None:
         self.position = position
         self.name: str = table.columns[position]
         self.title = self.name or f"column {position + 1}"
@@ -61,9 +61,8 @@ class Column:
             return Kind.WORDS
         # Names may include 1984, and numbers may repeat "unknown", so distinct words are counted.
         words = [text for text, kind in zip(texts, kinds, strict=True) if kind is Kind.WORDS]
-        return (
-            Kind.WORDS if 0 < len(words) == filled or 2 * len(set(words)) > filled else Kind.NUMBER
-        )
+        is_words = 0 < len(words) == filled or 2 * len(set(words)) > filled
+        return Kind.WORDS if is_words else Kind.NUMBER
 
     @cached_property
     def length(self) -> int:

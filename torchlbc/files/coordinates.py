@@ -34,13 +34,8 @@ def find_coordinates(columns: list[Column]) -> list[Column]:
     integers = [column for column in usable if not (column.numbers % 1).any()]
     has_fractions = len(integers) < len(usable)
     is_leading = all(column.is_id for column in columns[: first.position])
-    if (
-        is_leading
-        and not first.name
-        and has_fractions
-        and len(first.cells) > 2
-        and _counts_rows(first.numbers[:, 0])
-    ):
+    may_number_rows = is_leading and not first.name and has_fractions and len(first.cells) > 2
+    if may_number_rows and _counts_rows(first.numbers[:, 0]):
         usable.remove(first)
         integers.remove(first)
     integers_stand_out = has_fractions or second.position > first.position + 1

@@ -88,11 +88,8 @@ def _from_table(path: Path, selection: Selection) -> _Reading:
     used = find_coordinates(columns) if selection is None else select_columns(columns, selection)
     skipped = [column.title for column in columns if column not in used]
     skipped += [f"row {number}" for number in table.attrs.get("titles", ())]
-    return (
-        np.hstack([column.numbers for column in used]),
-        [column.title for column in used],
-        skipped,
-    )
+    matrix = np.hstack([column.numbers for column in used])
+    return matrix, [column.title for column in used], skipped
 
 
 def _from_npy(path: Path, selection: Selection) -> _Reading:

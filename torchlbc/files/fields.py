@@ -37,9 +37,9 @@ def place(field: "DataFrame", row: int, column: int | None = None) -> str:
     """Describe a cell, or a field's cells in one row, given their positions in the field."""
     if column is None and field.shape[1] > 1:
         return f"row {field.index[row]}, columns {join_names(list(field.columns))}"
-    is_empty = field.iloc[:, column or 0].isna().iloc[row]
-    cell = None if is_empty else field.iat[row, column or 0]
-    return _LogColumn(field, column or 0, True).place(field.index[row], as_text(cell))
+    column = column or 0
+    cell = None if field.iloc[:, column].isna().iloc[row] else field.iat[row, column]
+    return _LogColumn(field, column).place(field.index[row], as_text(cell))
 
 
 def refuse(field: "DataFrame", faults: Any, cause: str) -> None:
@@ -180,7 +180,7 @@ def _column_numbers(field: "DataFrame", position: int) -> np.ndarray:
             values = np.array(list(map(_plain_numbers, values)))
         if values.dtype.kind in "fiub" and np.isfinite(values).all():
             return values
-    return _LogColumn(field, position, True).numbers
+    return _LogColumn(field, position).numbers
 
 
 def _plain_numbers(cell: Any) -> Any:

@@ -6,18 +6,20 @@ from collections import Counter
 from torchlbc.errors import InputError
 from torchlbc.files.cells import Kind, are_consecutive, is_integer, is_number, kind_of
 from torchlbc.files.columns import is_id_name
-from torchlbc.files.separator import Row
+from torchlbc.files.separator import Row, first_rows
 
 # An integer, which may be written like 2019.0.
 _ROUND_NUMBER = re.compile(r"[-+−]?\d++(?:[.,]0*+)?")
 
 
-def find_header(rows: list[Row], separator: str) -> tuple[list[Row], list[str], list[Row]]:
-    """Return the titles, the columns' names (all empty without a header), and the rows of data.
+def find_header(text: str, separator: str) -> tuple[list[Row], list[str], int]:
+    """Return the titles, the columns' names, and the number of lines above the data.
 
     The table's width is the commonest among the rows that hold a value. Its data starts at the
     first row that is not all text, and its header is the last row above that is wide enough.
+    Without a header, the names are empty.
     """
+    rows = first_rows(text, separator)
     with_values = [row for row in rows if any(kind_of(cell) in Kind.VALUE for cell in row.cells)]
     widths = Counter(row.width for row in reversed(with_values))
     width = max(widths, key=widths.__getitem__, default=0)
@@ -27,12 +29,12 @@ def find_header(rows: list[Row], separator: str) -> tuple[list[Row], list[str], 
             "no numbers were found. Write one item a row and one number a cell, separated by "
             "commas, semicolons or tabs."
         )
-    titles, data = rows[:start], rows[start:]
+    titles = rows[:start]
+    data = rows[start:]
     wide = [i for i, row in enumerate(titles) if row.width >= width and not _is_comment(row, width)]
     if wide or _starts_with_numbered_header(data):
         index = max(wide, default=start)
-        first, *others = rows[index].cells[: rows[index].width]
-        return rows[:index], [first.removeprefix("# "), *others], rows[index + 1 :]
+        return rows[:index], rows[index].names, rows[index].number
 
     # The row above the data, if there is one, has fewer names than the table has columns.
     above = titles[-1].cells if titles and not _is_comment(titles[-1], width) else []
@@ -40,7 +42,7 @@ def find_header(rows: list[Row], separator: str) -> tuple[list[Row], list[str], 
     has_row_names = all(kind_of(row.cells[0]) in Kind.TEXT for row in data)
     has_row_numbers = all(is_integer(row.cells[0]) for row in data)
     if len(names) == width - 1 > 1 and (has_row_names or has_row_numbers):
-        return titles[:-1], ["", *names], data  # R writes no name above its row names.
+        return titles[:-1], ["", *names], titles[-1].number  # R gives its row names no name.
     if len(names) == 1 and len(above) >= width and has_row_names:
         raise InputError(
             f"row {titles[-1].number} ({names[0][:40]!r}) could be a title or an item without "
@@ -48,7 +50,7 @@ def find_header(rows: list[Row], separator: str) -> tuple[list[Row], list[str], 
         )
     if separator == ",":
         _refuse_split_decimals(data, len(names), width)
-    return titles, [""] * width, data
+    return titles, [""] * width, titles[-1].number if titles else 0
 
 
 def _is_comment(row: Row, width: int) -> bool:

@@ -110,7 +110,7 @@ def _find_header(text: str, wanted: Sequence[Selection]) -> tuple[str, list[str]
     for separator in SEPARATORS:
         with suppress(InputError):  # A wrong separator may leave an oversized cell.
             for row in first_rows(text, separator):
-                names = [row.cells[0].removeprefix("# "), *row.cells[1 : row.width]]
+                names = row.names
                 matches = sum(_has_columns(names, selection) for selection in named)
                 if matches > max_matches:
                     best = (separator, names, row.number)
@@ -120,11 +120,10 @@ def _find_header(text: str, wanted: Sequence[Selection]) -> tuple[str, list[str]
     if best:
         return best
     separator = find_separator(text, named_csv=True)
-    rows = first_rows(text, separator)
-    _, names, data = find_header(rows, separator)
+    _, names, lines_above = find_header(text, separator)
     if not any(names):
         names = [str(position) for position in range(1, len(names) + 1)]
-    return separator, names, max((row.number for row in rows[: -len(data)]), default=0)
+    return separator, names, lines_above
 
 
 def _has_columns(names: list[str], selection: Selection) -> bool:

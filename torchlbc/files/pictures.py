@@ -97,10 +97,7 @@ def shared_ranges(paths: Iterable[Path]) -> dict[Path, tuple[int, int]]:
 def read_picture(path: Path, value_range: tuple[int, int] | None = None) -> np.ndarray:
     """Return a picture as uint8 (H, W, 3), upright, and white where it is transparent.
 
-    Args:
-        path: The file.
-        value_range: The values of black and white, from `shared_ranges`. By default, integers
-            of over 8 bits span 16 bits, and floats the narrowest usual range that holds them.
+    `value_range` is its entry in `shared_ranges`. By default the picture is judged alone.
     """
     with _opened(path) as picture:
         picture.load()  # This turns a TIFF upright, and removes its orientation.
@@ -109,9 +106,7 @@ def read_picture(path: Path, value_range: tuple[int, int] | None = None) -> np.n
             picture = picture.transpose(_UPRIGHT[picture.getexif()[ExifTags.Base.Orientation]])
         if picture.mode[0] in "IF":  # Converting would cut these off at 255.
             values = np.asarray(picture, dtype=np.float64)
-            if value_range is None and picture.mode == "F":
-                value_range = _range_of({path: _extremes(values)})
-            black, white = value_range or _RANGES[-1]
+            black, white = value_range or _range_of({path: _extremes(values)})
             # A depth map has NaN where nothing was measured, which is taken as transparent.
             grey = np.nan_to_num((values - black) * (255 / (white - black)), nan=255)
             picture = Image.fromarray(grey.round().clip(0, 255).astype(np.uint8))

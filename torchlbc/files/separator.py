@@ -31,6 +31,11 @@ class Row(NamedTuple):
         """The number of cells, without the empty ones at the end."""
         return max(position for position, cell in enumerate(self.cells, start=1) if cell)
 
+    @property
+    def names(self) -> list[str]:
+        """The cells as a header, without numpy.savetxt's comment mark."""
+        return [self.cells[0].removeprefix("# "), *self.cells[1 : self.width]]
+
 
 def split_rows(text: str, separator: str, strict: bool = False) -> Iterator[Row]:
     """Yield the rows that are not blank, with their cells trimmed.

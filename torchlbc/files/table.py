@@ -32,9 +32,7 @@ def read_table(path: Path) -> "DataFrame":
         return _read_parquet(path)
     text = read_text(path, errors="backslashreplace")
     separator = find_separator(text, named_csv=format_suffix(path) in (".csv", ".tsv"))
-    rows = first_rows(text, separator)
-    titles, names, data = find_header(rows, separator)
-    lines_above = max((row.number for row in rows[: -len(data)]), default=0)
+    titles, names, lines_above = find_header(text, separator)
     table = parse_rows(text.split("\n", lines_above)[-1], separator, names, lines_above)
     table.attrs["titles"] = [row.number for row in titles]
     _require_single_items(table, separator)
@@ -101,11 +99,8 @@ def _require_single_items(table: "DataFrame", separator: str) -> None:
             raise InputError(f"row {row} ({cell!r}) looks like a summary. Delete or rename it.")
         # A stray quotation mark makes one cell of all the rows up to the next mark.
         first, *others = cell.split("\n")
-        if (
-            others
-            and is_fraction(first.rpartition(separator)[2].strip())
-            and kind_of(cell) is not Kind.VECTOR
-        ):
+        ends_a_row = bool(others) and is_fraction(first.rpartition(separator)[2].strip())
+        if ends_a_row and kind_of(cell) is not Kind.VECTOR:
             raise InputError(f"rows {row} to {row + len(others)} are joined. {OPEN_QUOTE}")
 
 

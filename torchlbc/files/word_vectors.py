@@ -103,8 +103,5 @@ def _glove_dimension(rows: list[list[str]]) -> int:
     has_words = any(kind_of(token) in Kind.TEXT for token in tokens[1:] or tokens)
     is_header = are_consecutive(numbers)
     is_title = all(map(is_integer, numbers)) and len(first) > len(numbers) + 1
-    return (
-        len(numbers)
-        if has_words and 2 * fractions < len(tokens) and not (is_header or is_title)
-        else 0
-    )
+    has_tokens = has_words and 2 * fractions < len(tokens)
+    return len(numbers) if has_tokens and not (is_header or is_title) else 0

@@ -76,6 +76,12 @@ def test_a_budget_that_is_spent_on_unlisted_actions_is_refused(env, given):
         make_agent(env, constraints=given)
 
 
+@pytest.mark.parametrize("argmax", ["auto", "entries", "coordinate"])
+def test_a_new_agent_asks_for_constraints_that_follow_the_state(argmax):
+    with pytest.raises(InputError, match="needs the constraints"):
+        make_agent(Purse(), argmax=argmax).ask(6)
+
+
 @pytest.mark.slow
 def test_a_budget_on_an_entry_for_the_total_is_planned_for():
     fit(agent := make_agent(env := Dials(9, totalled=True), reward_noise=0), env, 60)

@@ -61,7 +61,7 @@ def new_agent(
     recipe = new_recipe(env, arguments, options)
     problem = Problem.of(env, arguments["constraints"], recipe.horizon)
     if recipe.argmax.kind in ("entries", "coordinate"):
-        problem = Problem(problem.factored, env=env, horizon=recipe.horizon)
+        problem = problem.entry_by_entry()
     named, instance, constants = named_learner(arguments["learner"])
     choice = choose(problem, recipe, arguments["features"], named)
 

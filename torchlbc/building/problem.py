@@ -81,6 +81,12 @@ class Problem:
             problem.observations = with_floats(problem.observations)
         return problem
 
+    def entry_by_entry(self) -> Self:
+        """Return the same problem with its `factored` spaces."""
+        problem = type(self)(self.factored, env=self.env, horizon=self.horizon)
+        problem._constraints_vary = self._constraints_vary
+        return problem
+
     @property
     def constraints_vary(self) -> bool:
         """Whether the constraints or the action space have changed in any step so far."""

@@ -26,16 +26,15 @@ from torchlbc.features.base import FeatureMap
 from torchlbc.features.tables.commands import CommandTable
 from torchlbc.features.tables.keys import has_fraction, leaves_of, numbers_in
 from torchlbc.spaces.actions import ActionSet, OfferedTexts
-from torchlbc.spaces.actions.entries import largest_choice
 from torchlbc.spaces.codec import ObservationCodec
 from torchlbc.spaces.feasible.layout import MAX_CHOICE_VALUES
 from torchlbc.spaces.info_keys import MASK
 from torchlbc.spaces.pictures import has_pictures
 from torchlbc.spaces.structure import (
-    ARRAY_SPACES,
     count_of,
     entry_bounds,
     is_continuous,
+    is_numeric,
     leaves,
     stated_bounds,
     without_mask,
@@ -89,7 +88,6 @@ class Probe:
         self.horizon = horizon
         self._first_reset = first_reset
         self._state_space = without_mask(space)
-        self._is_numeric = all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
         #: Every observation that has been seen so far.
         self._seen: list[Any] = []
 
@@ -107,10 +105,10 @@ class Probe:
         space = self._state_space
         # No function approximator takes these, so a table need only be possible, not the best.
         table_only = (
-            not self._is_numeric
+            not is_numeric(self.space)
             or len(entry_bounds(space)[0]) > MAX_ENTRIES
             or isinstance(self.actions, OfferedTexts)
-            or max(map(largest_choice, self.actions.leaves)) > MAX_SMOOTH_CHOICES
+            or self.actions.largest_choice > MAX_SMOOTH_CHOICES
         )
         settled_by_space = table_only or has_pictures(space) or _is_small(space)
         if settled_by_space and not self._may_be_fractional:
@@ -150,7 +148,7 @@ class Probe:
     @property
     def resolution(self) -> list[float] | None:
         """The step (k,) to which a table must round each entry, or None if none needs it."""
-        if not (self._is_numeric and self.has_met_fractions):
+        if not (is_numeric(self.space) and self.has_met_fractions):
             return None
         codec = ObservationCodec(self.space)
         try:

@@ -12,7 +12,13 @@ import torch
 
 from torchlbc.building.probe import MAX_ENTRIES, Probe, with_floats
 from torchlbc.envs.attributes import indexed_attribute
-from torchlbc.envs.conventions import env_attribute, reset, shortest_limit, snapshot, time_limit
+from torchlbc.envs.conventions import (
+    only_describes_spaces,
+    own_horizon,
+    reset,
+    shortest_limit,
+    snapshot,
+)
 from torchlbc.envs.declared import declared_actions
 from torchlbc.experience.rollout import RandomPolicy, played
 from torchlbc.features.embeddings.action_linear import Product
@@ -26,16 +32,9 @@ from torchlbc.spaces.actions import (
     action_set,
     joined_mask,
 )
-from torchlbc.spaces.actions.entries import largest_choice
 from torchlbc.spaces.info_keys import CANDIDATES, MASK
 from torchlbc.spaces.pictures import has_pictures, is_picture
-from torchlbc.spaces.structure import (
-    ARRAY_SPACES,
-    entry_bounds,
-    is_continuous,
-    leaves,
-    without_mask,
-)
+from torchlbc.spaces.structure import entry_bounds, is_continuous, is_numeric, leaves, without_mask
 
 # A walk through offered lists takes at most this many steps.
 _WALK_STEPS = 40
@@ -66,9 +65,8 @@ class Problem:
         self.env = env
         self._items = items
         self._constraints_vary = False
-        limits = [] if env is None else [env_attribute(env, "horizon"), time_limit(env)]
         #: The most steps in an episode, if the user or the environment says. No walk is longer.
-        self.horizon = shortest_limit([horizon, *limits])
+        self.horizon = shortest_limit([horizon, None if env is None else own_horizon(env)])
 
     @classmethod
     def of(cls, env: gym.Env, constraints: Any = None, horizon: int | None = None) -> Self:
@@ -90,8 +88,7 @@ class Problem:
     @property
     def constraints_vary(self) -> bool:
         """Whether the constraints or the action space have changed in any step so far."""
-        changed = self.env is not None and not self.actions.fits(self.env.action_space)
-        return self._constraints_vary or changed
+        return self._constraints_vary or not self.actions.fits(self.env.action_space)
 
     @cached_property
     def actions(self) -> ActionSet:
@@ -179,7 +176,7 @@ class Problem:
         others = [each for each in leaves(without_mask(self.observations)) if not is_picture(each)]
         return (
             has_pictures(self.observations)
-            and all(isinstance(each, ARRAY_SPACES) for each in others)
+            and all(map(is_numeric, others))
             and sum(math.prod(each.shape or ()) for each in others) <= MAX_ENTRIES
         )
 
@@ -194,11 +191,6 @@ class Problem:
         return isinstance(self.actions, OfferedTexts)
 
     @property
-    def largest_choice(self) -> int:
-        """The most values that any one discrete entry of an action can take."""
-        return max(map(largest_choice, self.actions.leaves))
-
-    @property
     def has_masks(self) -> bool:
         """Whether the first reset reports which actions are allowed, even if all of them are."""
         if not self.actions.mask_size:
@@ -209,9 +201,9 @@ class Problem:
     def masks_whole_actions(self) -> bool:
         """Whether the first mask has a flag for each combination of entries, not for each value."""
         actions = self.actions
-        if not (
-            isinstance(actions, FiniteActions) and len(actions.sizes) > 1 and self._first_reset
-        ):
+        if not isinstance(actions, FiniteActions) or len(actions.sizes) < 2:
+            return False
+        if not self._first_reset:
             return False
         observation, info = self._first_reset
         mask = info.get(MASK, observation.get(MASK) if isinstance(observation, Mapping) else None)
@@ -265,7 +257,7 @@ class Problem:
     @cached_property
     def _first_reset(self) -> tuple[Any, dict[str, Any]] | None:
         """The result of `reset(seed=0)`, or None if the environment only describes its spaces."""
-        if self.env is None or type(self.env.unwrapped).reset is gym.Env.reset:
+        if self.env is None or only_describes_spaces(self.env):
             return None
         with suppress(NotImplementedError):
             observation, info = reset(self.env, 0)

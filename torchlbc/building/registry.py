@@ -5,7 +5,7 @@ This is the only module of `building` that names a learner. To add one, give it 
 """
 
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from importlib.util import find_spec
@@ -49,7 +49,7 @@ from torchlbc.spaces.actions import (
     OfferedActions,
     Slates,
 )
-from torchlbc.spaces.structure import ARRAY_SPACES, count_of, is_continuous, leaves
+from torchlbc.spaces.structure import count_of, is_continuous, is_numeric
 
 # Up to this many combinations of entries, a table can try them all, and is exact however the
 # entries interact.
@@ -72,7 +72,6 @@ _SAFEGUARDS = ("a controller", "a limit")
 GIVEN = "those given"
 #: In a rule, this stands for the kind of features in the environment's metadata.
 DECLARED = "those declared"
-Variant = Callable[[Recipe, FeatureMap], type[Learner] | None]
 
 
 @dataclass(frozen=True)
@@ -101,11 +100,11 @@ class Entry:
     """What one `learner=` name stands for, and what it can take.
 
     Attributes:
-        learner: The class that is built unless a variant applies.
+        learner: Its class, which is the one that is built if it has no variants.
         kinds: The kinds of features that it takes.
         methods: Patterns for the methods that it implements. Any other method rules it out.
         limits: Names whatever else in a request rules it out with a kind of features.
-        variant: Returns the class for a special problem, or None.
+        variant: Returns the class to build for a recipe and its features.
         feature_classes: A ready-made feature map of these classes counts as its first kind.
         build_features: Builds its features, if it learns them itself.
         takes_nets: Whether a user's module or pretrained model becomes part of those features.
@@ -115,7 +114,7 @@ class Entry:
     kinds: tuple[str, ...] = FIXED_FEATURES
     methods: tuple[str, ...] = ("*",)
     limits: Callable[[Request, str], Iterable[str]] = lambda request, kind: ()
-    variant: Variant = lambda recipe, features: None
+    variant: Callable[[Recipe, FeatureMap], type[Learner]] | None = None
     feature_classes: tuple[type[FeatureMap], ...] = ()
     build_features: Callable[[Problem, FeatureSettings], FeatureMap] | None = None
     takes_nets: bool = False
@@ -132,22 +131,27 @@ class Entry:
 
     def class_for(self, recipe: Recipe, features: FeatureMap) -> type[Learner]:
         """Return the class to build, given a recipe in which every "auto" has been resolved."""
-        return self.variant(recipe, features) or self.learner
+        return self.variant(recipe, features) if self.variant else self.learner
 
 
-def _first_of(
-    conditions: Mapping[type[Learner], Callable[[Recipe, FeatureMap], object]],
-) -> Variant:
-    """Choose the first class whose condition holds."""
-    return lambda *agent: next((each for each, holds in conditions.items() if holds(*agent)), None)
+def _search_variant(recipe: Recipe, features: FeatureMap) -> type[Learner]:
+    if isinstance(features.actions, OfferedActions):
+        return CommandSearch
+    return Search if recipe.controller is None and recipe.limit is None else SafeSearch
 
 
-def _has_offers(recipe: Recipe, features: FeatureMap) -> bool:
-    return isinstance(features.actions, OfferedActions)
-
-
-def _has_safeguards(recipe: Recipe, features: FeatureMap) -> bool:
-    return recipe.controller is not None or recipe.limit is not None
+def _lsvi_variant(recipe: Recipe, features: FeatureMap) -> type[Learner]:
+    if recipe.agent.memory == "dual":
+        return DualLSVI
+    if isinstance(features, Tabular):
+        return TabularLSVI
+    if AdditiveLSVI.suits(recipe, features):
+        return AdditiveLSVI
+    if isinstance(features.actions, OfferedActions):
+        return OfferLSVI
+    if recipe.agent.dither:
+        return DitheredLSVI
+    return QuadraticLSVI if isinstance(features, Quadratic) else LSVI
 
 
 def _search_limits(request: Request, kind: str) -> Iterator[str]:
@@ -181,7 +185,7 @@ def _neural_limits(request: Request, kind: str) -> Iterator[str]:
         yield "an argmax oracle of your own"
     if problem.offers_actions or request.asks_for("oracle/argmax=module"):
         yield from request.asks_for(*_SAFEGUARDS)
-    if problem.largest_choice > MAX_ACTIONS:
+    if problem.actions.largest_choice > MAX_ACTIONS:
         yield f"a set of more than {MAX_ACTIONS} actions"
     if isinstance(problem.actions, Slates):
         yield "a slate"
@@ -218,7 +222,7 @@ def _es_limits(request: Request, kind: str) -> Iterator[str]:
     yield from (each for each in _neural_limits(request, kind) if each != "a limit")
     if problem.constraints_vary:
         yield "a constraint that follows the state"
-    if not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(problem.observations)):
+    if not is_numeric(problem.observations):
         yield "an observation that is not a fixed row of numbers"
     elif problem.shows_pictures or problem.entries > _MAX_ES_ENTRIES:
         yield f"a picture, or an observation of more than {_MAX_ES_ENTRIES:,} entries"
@@ -243,7 +247,7 @@ LEARNERS = [
             "oracle/argmax=enumerate",
         ),
         limits=_search_limits,
-        variant=_first_of({CommandSearch: _has_offers, SafeSearch: _has_safeguards}),
+        variant=_search_variant,
         feature_classes=(Tabular,),
     ),
     Entry(
@@ -288,16 +292,7 @@ LEARNERS = [
             "oracle/*",
         ),
         limits=_lsvi_limits,
-        variant=_first_of(
-            {
-                DualLSVI: lambda recipe, features: recipe.agent.memory == "dual",
-                TabularLSVI: lambda recipe, features: isinstance(features, Tabular),
-                AdditiveLSVI: AdditiveLSVI.suits,
-                OfferLSVI: _has_offers,
-                DitheredLSVI: lambda recipe, features: recipe.agent.dither,
-                QuadraticLSVI: lambda recipe, features: isinstance(features, Quadratic),
-            }
-        ),
+        variant=_lsvi_variant,
     ),
     Entry(
         ES,
@@ -349,11 +344,6 @@ def _lays_out_a_grid(request: Request) -> bool:
     if is_continuous(problem.observations) or not problem.probe.discrete:
         return True
     return not (problem.is_tabular or problem.is_numbered)
-
-
-def _has_item_embeddings(problem: Problem) -> bool:
-    """Tell whether listed actions have embeddings. A slate's are read by the rule for slates."""
-    return problem.actions.count > 0 and not problem.declared_kind and problem.items is not None
 
 
 def _starts_new_games(problem: Problem) -> bool:
@@ -460,7 +450,10 @@ RULES = (
     ),
     Rule(
         "the environment has item_embeddings, and declares no features",
-        lambda r: _has_item_embeddings(r.problem),
+        # A slate's embeddings are read by the next rule.
+        lambda r: (
+            r.problem.actions.count and not r.problem.declared_kind and r.problem.items is not None
+        ),
         ("action_embedding",),
     ),
     Rule(
@@ -533,7 +526,7 @@ RULES = (
     Rule(
         "the observations are continuous, and one choice has more than "
         f"{MAX_SMOOTH_CHOICES:,} actions",
-        lambda r: r.problem.largest_choice > MAX_SMOOTH_CHOICES,
+        lambda r: r.problem.actions.largest_choice > MAX_SMOOTH_CHOICES,
         remedy="Give embeddings of the actions in features.file, or split them into the entries of "
         "a MultiDiscrete. If they are the levels of an amount, declare an integer Box.",
     ),

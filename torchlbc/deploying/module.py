@@ -26,6 +26,7 @@ from torchlbc.spaces.structure import (
     batch_size,
     entries,
     entry_bounds,
+    has_masks,
     leaves,
     parts,
     structured,
@@ -65,15 +66,15 @@ class PolicyModule(nn.Module):
         top_k: int | None = None,
         controller: nn.Module | None = None,
     ) -> None:
-        """`masked` says whether an episode has ever forbidden an action, and `controller` is the
-        user's, if it is to be part of the module."""
         super().__init__()
         self.input_names = ("observations", *compress(inputs._fields, inputs))
+        #: Whether an episode has ever forbidden an action.
         self.masked = masked
         self.top_k = top_k
         #: Whether the environment's own observations have kept to their space.
         self.strict = not getattr(features, "loose", False)
         self.policy = policy
+        #: The user's controller, if it is part of the module.
         self.controller = controller
         self.actions = features.actions
         self.inputs = inputs
@@ -83,7 +84,9 @@ class PolicyModule(nn.Module):
         self.observation_space = features.observation_space
         self.memory_size = policy.memory_size
         #: The part of an observation that the policy reads.
-        self.space = _space_read_by(policy, features)
+        self.space = features.observation_space
+        if isinstance(features, DenseFeatures) and not policy.reads_whole_observations:
+            self.space = features.codec.space
         #: For each leaf of the action space, the value that stands for no answer. A trace could not
         #: work it out, since it may not compare the bounds.
         self.sentinels = list(map(_sentinel, leaves(self.actions.space)))
@@ -132,7 +135,10 @@ class PolicyModule(nn.Module):
             faults["has a mask that holds NaN"] = mask.isnan().flatten(1).any(dim=1)
         nominal = None
         if self.controller is not None:
-            controller_action = self._controlled(self.controller, observations)
+            # A controller takes one observation, so it is mapped over the batch.
+            typed = _typed(self.observation_space, observations)
+            arguments = tree_map(functools.partial(as_input, self.controller), typed)
+            controller_action = torch.vmap(self.controller)(arguments)
         if controller_action is not None:
             nominal, is_invalid = self._nominal(controller_action)
             faults["has a controller's action that is NaN or not among the actions"] = is_invalid
@@ -153,13 +159,15 @@ class PolicyModule(nn.Module):
             _refuse(faults)
         if candidates is not None:
             inputs = inputs._replace(candidates=self.policy.encode_candidates(candidates))
+        further = []
         if self.top_k is None:
-            chosen, further = self.policy(inputs), []
-            actions = self._written(chosen[:, None], candidates)
+            chosen = self.policy(inputs)
+            actions = self._env_actions(chosen[:, None], candidates)
         else:
             positions, values, _ = ranking.top_k(self.policy, inputs, self.top_k)
-            chosen, further = positions[:, 0], [values]
-            actions = self._written(positions, candidates)
+            chosen = positions[:, 0]
+            further.append(values)
+            actions = self._env_actions(positions, candidates)
             actions = tree_map(lambda part: part.unflatten(0, (-1, self.top_k)), actions)
         if recording() and faults:
             faulty = functools.reduce(torch.logical_or, faults.values())
@@ -167,11 +175,6 @@ class PolicyModule(nn.Module):
         if memory is not None:
             further.append(self.policy.next_memory(inputs, chosen))
         return (actions, *further) if further else actions
-
-    def _controlled(self, controller: nn.Module, observations: Any) -> Any:
-        """Apply a controller, which takes one observation, to each of a batch."""
-        typed = _typed(self.observation_space, observations)
-        return torch.vmap(controller)(tree_map(functools.partial(as_input, controller), typed))
 
     def _nominal(self, given: Any) -> tuple[Tensor, Tensor]:
         """Return a controller's actions (n, …) as a policy takes them, and which are invalid."""
@@ -194,8 +197,8 @@ class PolicyModule(nn.Module):
             return offsets.sum(dim=1).round().long(), is_invalid
         return saturated, is_invalid
 
-    def _written(self, chosen: Tensor, candidates: Tensor | None) -> Any:
-        """Write k choices (n, k, …) for each state as n·k of the environment's actions."""
+    def _env_actions(self, chosen: Tensor, candidates: Tensor | None) -> Any:
+        """Convert k choices (n, k, …) for each state to n·k of the environment's actions."""
         if candidates is not None:
             chosen = candidates.gather(1, chosen[:, :, None].expand(-1, -1, candidates.shape[2]))
         return _typed(self.actions.space, self.actions.values(chosen.flatten(0, 1)))
@@ -216,9 +219,10 @@ class PolicyModule(nn.Module):
         elif self.masked:
             yield "was never met, so its mask is unknown", ~self.policy.knows_masks(inputs)
         if inputs.candidates is not None:
-            spoiled = ~inputs.candidates.isfinite().all(dim=2)
-            spoiled = spoiled if inputs.masks is None else spoiled & inputs.masks
-            yield "has a candidate that holds NaN or inf", spoiled.any(dim=1)
+            not_finite = ~inputs.candidates.isfinite().all(dim=2)
+            if inputs.masks is not None:
+                not_finite = not_finite & inputs.masks
+            yield "has a candidate that holds NaN or inf", not_finite.any(dim=1)
         if inputs.memory is not None:
             yield "has a memory that holds NaN or inf", ~inputs.memory.isfinite().all(dim=1)
 
@@ -239,8 +243,7 @@ class PolicyModule(nn.Module):
 
         Listed actions may come with a mask for each entry, or with an axis for each entry.
         """
-        action_set = self.actions
-        sizes = action_set.sizes if isinstance(action_set, FiniteActions) else []
+        sizes = self.actions.sizes if isinstance(self.actions, FiniteActions) else []
         if len(sizes) < 2 or flags.shape[1:] != (sum(sizes),):
             return flags.flatten(1)
         whole, *others = flags.split(sizes, dim=1)
@@ -294,7 +297,8 @@ def _sentinel(leaf: spaces.Space) -> float | None:
         return math.nan
     if dtype == torch.bool:
         return None
-    (low, high), limits = entry_bounds(leaf), torch.iinfo(dtype)
+    low, high = entry_bounds(leaf)
+    limits = torch.iinfo(dtype)
     if limits.min < low.min():
         return limits.min
     return limits.max if high.max() < limits.max < 2**63 else None
@@ -303,14 +307,3 @@ def _sentinel(leaf: spaces.Space) -> float | None:
 def _typed(space: spaces.Space, batch: Any) -> Any:
     """Cast each part of a batch to its space's type."""
     return structured(space, map(Tensor.to, parts(space, batch), map(torch_dtype, leaves(space))))
-
-
-def _space_read_by(policy: DeployedPolicy, features: FeatureMap) -> spaces.Space:
-    if isinstance(features, DenseFeatures) and not policy.reads_whole_observations:
-        return features.codec.space
-    return features.observation_space
-
-
-def has_masks(space: spaces.Space) -> bool:
-    """Return whether an observation holds its own action mask, as in PettingZoo."""
-    return isinstance(space, spaces.Dict) and MASK in space.spaces

@@ -33,12 +33,13 @@ def call_batched(step: Callable, states: Any, actions: Any) -> tuple:
 
     def as_tensor(array: np.ndarray) -> Tensor:
         tensor = torch.as_tensor(array, device=like.device)
-        return (
-            tensor.to(like) if tensor.is_floating_point() and like.is_floating_point() else tensor
-        )
+        are_floats = tensor.is_floating_point() and like.is_floating_point()
+        return tensor.to(like) if are_floats else tensor
 
+    if isinstance(like, Tensor):
+        actions = tree_map(as_tensor, actions)
     with torch.no_grad():
-        result = step(states, tree_map(as_tensor, actions) if isinstance(like, Tensor) else actions)
+        result = step(states, actions)
     is_tuple = isinstance(result, tuple) and len(result) >= 2
     if not is_tuple or np.shape(on_host(result[1])) not in ((len(like),), (len(like), 1)):
         raise InputError(

@@ -166,9 +166,8 @@ def _calibrate(
                 continue
             member_scores = scores[:, members]
             better = member_scores.max(axis=1) > highest[:, category]
-            best_items[better, category] = (
-                rows.start + members[member_scores.argmax(axis=1)[better]]
-            )
+            leaders = rows.start + members[member_scores.argmax(axis=1)]
+            best_items[better, category] = leaders[better]
             highest[better, category] = member_scores.max(axis=1)[better]
             lowest[:, category] = np.minimum(lowest[:, category], member_scores.min(axis=1))
     spread = ((highest - lowest) / (_MAX_SHORTFALL * peaks)).max(axis=1, keepdims=True)

@@ -16,6 +16,7 @@ from torch import Tensor
 
 from torchlbc.errors import InputError, short
 from torchlbc.settings import whole_number
+from torchlbc.spaces.info_keys import MASK
 
 #: These wrappers change no observation, action or reward. A subclass of one may, so match by type.
 TRANSPARENT_WRAPPERS = (
@@ -87,6 +88,11 @@ def _remedy_for(env: Any) -> str:
     return f"Derive it from gymnasium.Env: {_SIGNATURES}" if hasattr(env, "step") else ""
 
 
+def only_describes_spaces(env: gym.Env) -> bool:
+    """Tell whether the environment's class has no `reset` of its own, and so cannot be played."""
+    return type(env.unwrapped).reset is gym.Env.reset
+
+
 def reset(env: gym.Env, seed: int) -> tuple[Any, dict[str, Any]]:
     return _checked(env, "reset", 2, seed=seed)
 
@@ -112,9 +118,9 @@ def _checked(env: gym.Env, method: str, count: int, *arguments: Any, **named: An
         *values, info = result
         terminated = method == "step" and values[2]
         # sb3-contrib's environments give their mask through `action_masks()`.
-        mask = None if terminated or "action_mask" in info else env_attribute(env, "action_masks")
+        mask = None if terminated or MASK in info else env_attribute(env, "action_masks")
         if mask is not None:
-            info = {**info, "action_mask": snapshot(mask() if callable(mask) else mask)}
+            info = {**info, MASK: snapshot(mask() if callable(mask) else mask)}
         return *values, info
     found = f"{len(result)} values" if isinstance(result, tuple) else type(result).__name__
     raise InputError(f"The environment's {method} returned {found}. {_SIGNATURES}")
@@ -163,11 +169,16 @@ def env_attribute(env: gym.Env, name: str) -> Any:
 
 def time_limit(env: gym.Env) -> int | None:
     """Return the number of steps after which the environment truncates, if it declares one."""
-    timed = [each for each in env_layers(env) if isinstance(each, gym.wrappers.TimeLimit)]
-    limits = [each._max_episode_steps for each in timed]
+    wrappers = [each for each in env_layers(env) if isinstance(each, gym.wrappers.TimeLimit)]
+    limits = [each._max_episode_steps for each in wrappers]
     return shortest_limit(
         [*limits, env_attribute(env, "max_steps"), env.spec and env.spec.max_episode_steps]
     )
+
+
+def own_horizon(env: gym.Env) -> int | None:
+    """Return the shorter of the environment's `horizon` and its time limit, if it has either."""
+    return shortest_limit([env_attribute(env, "horizon"), time_limit(env)])
 
 
 def shortest_limit(limits: list[Any]) -> int | None:
@@ -188,9 +199,8 @@ def resolve_horizon(env: gym.Env, horizon: int | None) -> int:
     """Return the given horizon if the environment allows it, or by default its own."""
     if env_attribute(env, "max_steps") == 0:  # A BabyAI level sets its limit as it resets.
         reset(env, 0)
-    own = shortest_limit([env_attribute(env, "horizon")])
     if horizon is None:
-        horizon = shortest_limit([own, time_limit(env)])
+        horizon = own_horizon(env)
     if horizon is None:
         raise InputError(
             "The environment has no time limit, so give a horizon: the most steps that an episode "
@@ -198,6 +208,7 @@ def resolve_horizon(env: gym.Env, horizon: int | None) -> int:
         )
     horizon = whole_number("horizon", horizon, 1)
     require_within_time_limit(horizon, env)
+    own = shortest_limit([env_attribute(env, "horizon")])
     if env.metadata.get("depends_on_step") and horizon < (own or 0):
         raise InputError(
             f"The task changes with the step up to its horizon of {own}, so horizon={horizon} "

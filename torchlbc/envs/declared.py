@@ -16,21 +16,14 @@ import numpy as np
 import torch
 
 from torchlbc.envs.attributes import declares_constraints, with_limits
-from torchlbc.envs.conventions import (
-    env_attribute,
-    env_layers,
-    reset,
-    shortest_limit,
-    step,
-    time_limit,
-)
+from torchlbc.envs.conventions import env_layers, only_describes_spaces, own_horizon, reset, step
 from torchlbc.errors import InputError, NoActionError
 from torchlbc.spaces.actions import ActionSet, Entries, action_set
 from torchlbc.spaces.actions.entries import constrained_space
 from torchlbc.spaces.feasible.constraints import HIDDEN, as_constraint, bound_rows, constraint_rows
 from torchlbc.spaces.info_keys import CANDIDATES, CONSTRAINTS
 from torchlbc.spaces.slate import Slate
-from torchlbc.spaces.structure import ARRAY_SPACES, count_of, leaves, parts
+from torchlbc.spaces.structure import count_of, is_numeric, parts
 
 # The seeds of the resets from which walks look for constraints that change. The first walk takes
 # the lowest actions and the others random ones, so the first three differ only in their actions.
@@ -54,7 +47,7 @@ def declared_actions(
     space = copy.deepcopy(env.action_space)  # The environment may change its own in place.
     first = None
     # Only a reset may set the constraints. A Discrete space can wait, since they become its mask.
-    has_entries = _is_numeric(space) and not isinstance(space, gym.spaces.Discrete)
+    has_entries = is_numeric(space) and not isinstance(space, gym.spaces.Discrete)
     if has_entries or any(map(declares_constraints, env_layers(env))):
         first = first_reset()
         with suppress(InputError):  # An earlier episode may have left the space narrowed.
@@ -64,7 +57,7 @@ def declared_actions(
     seen = [rows for walk in walks for rows in walk.rows]
     if given is None and not any(map(len, seen)):
         return space, False
-    _require_entries(env, space)
+    _require_constrainable(env, space)
     fixed = constraint_rows([] if given is None else given, space)
     if all(np.array_equal(rows, seen[0]) for rows in seen):
         return constrained_space(space, fixed, seen[0] if seen else fixed[:0]), False
@@ -113,11 +106,7 @@ def _spends_a_budget(one: _Walk, other: _Walk, amounts: np.ndarray) -> bool:
     return bool((entries.sum(axis=1) > 1).any() or entries[:, amounts].any())
 
 
-def _is_numeric(space: gym.Space) -> bool:
-    return all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
-
-
-def _require_entries(env: gym.Env, space: gym.Space) -> None:
+def _require_constrainable(env: gym.Env, space: gym.Space) -> None:
     if isinstance(space, Slate) or env.metadata.get(CANDIDATES):
         raise InputError(
             "Slates and offered lists take no constraints. Use a mask, or for a slate a "
@@ -127,29 +116,29 @@ def _require_entries(env: gym.Env, space: gym.Space) -> None:
 
 def _walks(env: gym.Env, space: gym.Space, given: Any, info: dict[str, Any]) -> list[_Walk]:
     """Take short walks under the environment's constraints, or none if it shows none."""
-    if not _is_numeric(space):
+    if not is_numeric(space):
         return []
     own = with_limits(env, info).get(CONSTRAINTS)
     if own is None or (own is HIDDEN and given is not None):
         return []
     if len(first := constraint_rows(own, space)):
-        _require_entries(env, space)
+        _require_constrainable(env, space)
     elif isinstance(space, Slate) or info.get(CANDIDATES) is not None:
         return []
     fixed = constraint_rows([] if given is None else given, space)
     many = _MAX_LISTED_ACTIONS < count_of(space) < math.inf
     actions = Entries(space) if many else action_set(space)
-    walks = [_walk(env, actions, fixed, *seeds) for seeds in enumerate(_WALK_STARTS)]
+    walks = [_walk(env, actions, fixed, seed, start) for seed, start in enumerate(_WALK_STARTS)]
     return [walk if walk.rows else _Walk([first], []) for walk in walks]
 
 
 def _walk(env: gym.Env, actions: ActionSet, fixed: np.ndarray, seed: int, start: int) -> _Walk:
     """Walk from `reset(seed=start)`, by the lowest actions if `seed` is 0, and else at random."""
     walk = _Walk([], [])
-    if type(env.unwrapped).reset is gym.Env.reset:  # The class only describes its spaces.
+    if only_describes_spaces(env):
         return walk
     generator = torch.Generator().manual_seed(seed)
-    length = shortest_limit([_WALK_LENGTH, env_attribute(env, "horizon"), time_limit(env)])
+    length = min(_WALK_LENGTH, own_horizon(env) or _WALK_LENGTH)
     with suppress(NotImplementedError, NoActionError):
         observation, info = reset(env, start)
         while True:

@@ -69,7 +69,7 @@ def _principal_direction(content: np.ndarray, generator: np.random.Generator) ->
 def stage_dynamics(
     stages: int, appeal: np.ndarray, generator: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Deal out four roles to the categories, and return their next stages (stages, 4) and appeal.
+    """Give each category a random role, and return their next stages (stages, 4) and appeal.
 
     The roles, in the order of `appeal`, send the user to the first stage, one stage back, nowhere
     and one stage on.

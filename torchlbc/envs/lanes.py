@@ -46,6 +46,7 @@ class Lanes:
     def __init__(self, env: gym.Env) -> None:
         self.env = env
         self.copies: list[gym.Env] = []
+        self.live: list[gym.Env] = []
 
     def reset(self, seeds: Sequence[int]) -> None:
         self.live = [self.env]
@@ -59,14 +60,11 @@ class Lanes:
         self.states, *outcome, self.infos = zip(*results, strict=True)
         return Step(*outcome)
 
-    def keep(self, going: np.ndarray) -> None:
-        """Drop the lanes that are not `going` (n,) on."""
-        self.live = list(compress(self.live, going))
-        self._keep_states(going)
-
-    def _keep_states(self, going: np.ndarray) -> None:
-        self.states = list(compress(self.states, going))
-        self.infos = list(compress(self.infos, going))
+    def keep(self, running: np.ndarray) -> None:
+        """Keep only the lanes whose episodes are still `running` (n,)."""
+        self.live = list(compress(self.live, running))
+        self.states = list(compress(self.states, running))
+        self.infos = list(compress(self.infos, running))
 
     def observation(self, lane: int) -> Any:
         return self.states[lane]
@@ -93,8 +91,10 @@ class FunctionLanes(Lanes):
         self.infos = ()
 
     def step(self, actions: Any) -> Step:
-        function, choices = self.env.transition, self.env.choices
-        results, states = [], []
+        function = self.env.transition
+        choices = self.env.choices
+        results = []
+        states = []
         for state, action in zip(self.states, actions, strict=True):
             result = function(state, action if choices is None else choices[action])
             results.append(result)
@@ -105,9 +105,6 @@ class FunctionLanes(Lanes):
         self.states = states
         self.infos = columns.pop() if isinstance(columns[-1][0], Mapping) else ()
         return Step(*columns)
-
-    def keep(self, going: np.ndarray) -> None:
-        self._keep_states(going)
 
     def observation(self, lane: int) -> Any:
         return self.env.observed(self.states[lane])
@@ -130,8 +127,8 @@ class BatchedLanes(FunctionLanes):
         self.batch_info = columns.pop() if isinstance(columns[-1], dict) else {}
         return Step(*map(on_host, columns))
 
-    def keep(self, going: np.ndarray) -> None:
-        self.states, self.batch_info = rows_of((self.states, self.batch_info), going)
+    def keep(self, running: np.ndarray) -> None:
+        self.states, self.batch_info = rows_of((self.states, self.batch_info), running)
 
     def observation(self, lane: int) -> Any:
         return self.env.observed(rows_of(self.states, lane))

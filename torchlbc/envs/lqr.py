@@ -74,10 +74,11 @@ class LQR(BuiltInEnv):
             _require_learnable(n, m)
             check_size((self.horizon + 4) * (n + m) ** 2, "state_dim, action_dim or horizon")
             matrices = systems.random_system(n, m, radius, generator)
-        matrices = systems.with_costs(matrices, given.get("N"), given.get("Qf"))
-        self.A, self.B, self.Q, self.R, self.start_bound, cross, self.Qf = matrices
-        self.N = np.zeros_like(self.B) if cross is None else cross
-        if self.Qf is not None:
+        self.A, self.B, self.Q, self.R, self.start_bound = matrices
+        self.N = systems.checked_cross_term(matrices, given.get("N"))
+        self.Qf: Any = None
+        if "Qf" in given:
+            self.Qf = systems.checked_terminal_cost(matrices, given["Qf"])
             self.metadata = self.metadata | {"depends_on_step": True}
         self.state_dim, self.action_dim = self.B.shape
         self.observation_space = spaces.Box(-np.inf, np.inf, (self.state_dim,), np.float64)

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchlbc.envs.conventions import TRANSPARENT_WRAPPERS
 from torchlbc.settings import whole_number
+from torchlbc.spaces.info_keys import MASK
 from torchlbc.support.signatures import accepts
 
 # A difference of values is rounding error if it is within this share of their size.
@@ -80,14 +81,13 @@ class TransitionTable:
         self, state: int, action: int, reward: float, next_state: int, terminated: bool | None
     ) -> bool:
         """Tell whether this transition has a positive probability. `terminated` may be unknown."""
+        outcomes = self._outcomes.get((state, action), ())
         return any(
             probability > 0
             and listed_state == next_state
             and math.isclose(listed_reward, reward, rel_tol=_REWARD_TOLERANCE)
-            and terminated in (None, bool(ends))
-            for probability, listed_state, listed_reward, ends in self._outcomes.get(
-                (state, action), ()
-            )
+            and terminated in (None, bool(listed_terminated))
+            for probability, listed_state, listed_reward, listed_terminated in outcomes
         )
 
     def action_values(self, state: int, steps: int) -> dict[int, float]:
@@ -136,7 +136,7 @@ class RegretMeter:
             return None
         means = [float(info.get("mean_reward", r)) for r, info in zip(rewards, infos, strict=True)]
         if self._table is not None:
-            masks = [info.get("action_mask") for info in [first_info or {}, *infos]]
+            masks = [info.get(MASK) for info in [first_info or {}, *infos]]
             return self._sum_of_gaps(self._table, observations, actions, means, masks)
         best = self._optimal_value(observations[0], self.horizon) if self._optimal_value else None
         if best is None:

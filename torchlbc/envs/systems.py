@@ -12,18 +12,13 @@ _ROUNDING = 1e-6
 
 
 class System(NamedTuple):
-    """The matrices A (n, n), B (n, m), Q (n, n) and R (m, m), and the bound on a start's entries.
-
-    The cross term N (n, m) and the terminal cost Qf (n, n) are None where there is none.
-    """
+    """The matrices A (n, n), B (n, m), Q (n, n) and R (m, m), and a bound on a start's entries."""
 
     A: np.ndarray
     B: np.ndarray
     Q: np.ndarray
     R: np.ndarray
     start_bound: float = 1.0
-    N: np.ndarray | None = None
-    Qf: np.ndarray | None = None
 
 
 def random_system(
@@ -81,24 +76,25 @@ def checked_system(matrices: Mapping[str, Any]) -> System:
     return System(A, B, Q, R)
 
 
-def with_costs(system: System, N: Any, Qf: Any) -> System:
-    """Return the system with a user's cross term and terminal cost, either of which may be None."""
-    n, m = system.B.shape
-    if N is not None:
-        N = _matrix("N", N)
-        if N.shape == (1, 1) and not N.any():  # MATLAB's way to say that there is none.
-            N = np.zeros((n, m))
-        if N.shape != (n, m):
-            raise InputError(
-                f"N has shape {N.shape}, expected {(n, m)}. It is the cross term of the cost, "
-                "2xᵀNu. Give a number of steps as horizon."
-            )
-        reduced = system.Q - N @ np.linalg.solve(system.R, N.T)
-        _require_semidefinite("With the cross term N, Q − NR⁻¹Nᵀ", reduced, np.abs(system.Q).max())
-    if Qf is not None:
-        Qf = _cost_matrix("Qf", Qf, n)
-        _require_semidefinite("Qf", Qf, np.abs(Qf).max())
-    return system._replace(N=N, Qf=Qf)
+def checked_cross_term(system: System, value: Any) -> np.ndarray:
+    """Return a user's cross term N (n, m), which is zero if they gave none."""
+    N = None if value is None else _matrix("N", value)
+    if N is None or (N.shape == (1, 1) and not N.any()):  # MATLAB writes 0 for none.
+        return np.zeros_like(system.B)
+    if N.shape != system.B.shape:
+        raise InputError(
+            f"N has shape {N.shape}, expected {system.B.shape}. It is the cross term of the cost, "
+            "2xᵀNu. Give a number of steps as horizon."
+        )
+    reduced = system.Q - N @ np.linalg.solve(system.R, N.T)
+    _require_semidefinite("With the cross term N, Q − NR⁻¹Nᵀ", reduced, np.abs(system.Q).max())
+    return N
+
+
+def checked_terminal_cost(system: System, value: Any) -> np.ndarray:
+    Qf = _cost_matrix("Qf", value, len(system.A))
+    _require_semidefinite("Qf", Qf, np.abs(Qf).max())
+    return Qf
 
 
 def _require_shape(name: str, matrix: np.ndarray, shape: tuple[int, int]) -> None:

@@ -39,17 +39,15 @@ class TextWorld(BuiltInEnv):
         self.horizon = whole_number("horizon", horizon, 1)
         with needing("textworld", "TextWorld"):
             import textworld
-        sizes = {"rooms": rooms, "objects": objects, "quest": quest}
         if file is None:
-            numbers = {name: whole_number(name, size, 1) for name, size in sizes.items()}
-            path = _generated(**numbers, instance=whole_number("instance", instance, 0))
+            path = _generated(rooms, objects, quest, instance)
         else:
             path = _checked(absolute(file))
-        wanted = ("description", "inventory", "admissible_commands", "won", "score")
+        wanted = textworld.EnvInfos(
+            description=True, inventory=True, admissible_commands=True, won=True, score=True
+        )
         try:
-            self.game = textworld.start(
-                str(path), textworld.EnvInfos(**dict.fromkeys(wanted, True))
-            )
+            self.game = textworld.start(str(path), wanted)
         except Exception as error:  # The description of a game can be wrong in many ways.
             raise InputError(
                 f"Cannot open the game {path} ({type(error).__name__}: {error}). Give a .z8 file "
@@ -114,10 +112,10 @@ def _generated(rooms: int, objects: int, quest: int, instance: int) -> Path:
     import textworld
 
     options = textworld.GameOptions()
-    options.nb_rooms = rooms
-    options.nb_objects = objects
-    options.quest_length = quest
-    options.seeds = instance
+    options.nb_rooms = whole_number("rooms", rooms, 1)
+    options.nb_objects = whole_number("objects", objects, 1)
+    options.quest_length = whole_number("quest", quest, 1)
+    options.seeds = whole_number("instance", instance, 0)
     folder = _games_folder(f"textworld-{textworld.__version__}")
     path = folder / f"{rooms}-{objects}-{quest}-{instance}.z8"
     with FileLock(path.with_suffix(".lock")):

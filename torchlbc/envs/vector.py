@@ -23,13 +23,13 @@ from torchlbc.envs.conventions import env_attribute, shortest_limit, time_limit
 from torchlbc.errors import InputError
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.feasible.constraints import HIDDEN
-from torchlbc.spaces.info_keys import CANDIDATES, CONSTRAINTS, SPACE
+from torchlbc.spaces.info_keys import CANDIDATES, CONSTRAINTS, MASK, SPACE
 from torchlbc.spaces.structure import leaves
 
 #: An observation and its info.
 Observed = tuple[Any, dict[str, Any]]
 # These entries of an info differ in length among copies that each offer a list of actions.
-_RAGGED = (CANDIDATES, "action_mask")
+_RAGGED = (CANDIDATES, MASK)
 # These vector wrappers change no observation, action or reward.
 _TRANSPARENT = (VectorWrapper, wrappers.DictInfoToList, wrappers.RecordEpisodeStatistics)
 
@@ -46,10 +46,8 @@ class Copies:
         self.mode = AutoresetMode(mode or AutoresetMode.NEXT_STEP)
         # Gymnasium's own two classes give access to each copy. A hand-vectorised task does not.
         self._standard = base if isinstance(base, SyncVectorEnv | AsyncVectorEnv) else None
-        has_fixed_shape = all(
-            leaf.shape is not None for leaf in leaves(base.single_observation_space)
-        )
-        if getattr(base, "shared_memory", False) and not has_fixed_shape:
+        shapes = [leaf.shape for leaf in leaves(base.single_observation_space)]
+        if getattr(base, "shared_memory", False) and None in shapes:
             raise InputError(
                 "Gymnasium's shared memory garbles observations that are text. Make the "
                 "AsyncVectorEnv with shared_memory=False."
@@ -100,7 +98,7 @@ class Copies:
         infos = list(map(_unboxed, infos))
         if self._masked and self._standard is not None:
             masks = self._standard.call("action_masks")
-            infos = [{"action_mask": mask} | info for mask, info in zip(masks, infos, strict=True)]
+            infos = [{MASK: mask} | info for mask, info in zip(masks, infos, strict=True)]
         infos = [limits | info for limits, info in zip(self._limits(), infos, strict=True)]
         return list(zip(iterate(self.env.observation_space, observations), infos, strict=True))
 

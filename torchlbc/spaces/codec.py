@@ -35,25 +35,12 @@ class ObservationCodec:
     def __init__(self, space: spaces.Space) -> None:
         self.space = space
         self.leaves = list(leaves(space))
-        self.widths = [self._width(leaf) for leaf in self.leaves]
-
-    @staticmethod
-    def _width(leaf: spaces.Space) -> int:
-        if isinstance(leaf, ARRAY_SPACES):
-            return math.prod(leaf.shape or ())
-        if isinstance(leaf, spaces.Text):
-            return leaf.max_length
-        if gives_text(leaf):
-            return UNDECLARED_TEXT_LENGTH
-        raise InputError(
-            f"Feature maps cannot take observations from {leaf}. Use features=tabular, or wrap "
-            "the environment to give arrays, text, or a Tuple or Dict of them."
-        )
+        self.widths = [_width(leaf) for leaf in self.leaves]
 
     def flatten(self, observation: Any) -> Tensor:
         """Return an observation as a new row (k,), which shares no memory with it."""
         each = zip(parts(self.space, observation), self.leaves, self.widths, strict=True)
-        row = np.concatenate([self._numbers(*part) for part in each])
+        row = np.concatenate([_numbers(*part) for part in each])
         if not np.isfinite(row).all():
             raise InputError(f"The observation {observation} is not finite. Check the environment.")
         return torch.from_numpy(row)
@@ -75,10 +62,9 @@ class ObservationCodec:
 
     def element(self, row: np.ndarray, exact: bool = False) -> Any:
         """Invert `flatten`, for a space of arrays. If `exact`, no part is rounded to its dtype."""
+        blocks = np.split(row, np.cumsum(self.widths)[:-1])
         typed = []
-        for leaf, block in zip(
-            self.leaves, np.split(row, np.cumsum(self.widths)[:-1]), strict=True
-        ):
+        for leaf, block in zip(self.leaves, blocks, strict=True):
             rounded = block.astype(leaf.dtype)
             kept = block if exact and (rounded != block).any() else rounded
             typed.append(kept.reshape(leaf.shape or ()))
@@ -89,27 +75,41 @@ class ObservationCodec:
         blocks = zip(self.leaves, rows.split(self.widths, dim=1), strict=True)
         return structured(self.space, (_leaf_batch(leaf, block, dtype) for leaf, block in blocks))
 
-    def _numbers(self, part: Any, leaf: spaces.Space, width: int) -> np.ndarray:
-        if isinstance(part, str) and leaf.shape is None:
-            if len(part) > width:
-                raise InputError(
-                    f"The text {short(part)!r} has {len(part)} characters, and its "
-                    f"space allows {width}. Declare a Text space with a larger max_length."
-                )
-            part = [ord(letter) for letter in part] + [-1] * (width - len(part))
-        expected = (width,) if leaf.shape is None else leaf.shape
-        try:
-            numbers = np.asarray(on_host(part), dtype=np.float64)
-        except (TypeError, ValueError):
-            found = f"is {short(repr(part))}"
-        else:
-            if fits_shape(numbers.shape, expected):
-                return numbers.ravel()
-            found = f"has shape {numbers.shape}"
-        raise InputError(
-            f"An observation {found}, expected numbers of shape {expected} for {leaf}. Pass one "
-            "observation without its info, and make the space describe what the environment gives."
-        )
+
+def _width(leaf: spaces.Space) -> int:
+    if isinstance(leaf, ARRAY_SPACES):
+        return math.prod(leaf.shape or ())
+    if isinstance(leaf, spaces.Text):
+        return leaf.max_length
+    if gives_text(leaf):
+        return UNDECLARED_TEXT_LENGTH
+    raise InputError(
+        f"Feature maps cannot take observations from {leaf}. Use features=tabular, or wrap "
+        "the environment to give arrays, text, or a Tuple or Dict of them."
+    )
+
+
+def _numbers(part: Any, leaf: spaces.Space, width: int) -> np.ndarray:
+    if isinstance(part, str) and leaf.shape is None:
+        if len(part) > width:
+            raise InputError(
+                f"The text {short(part)!r} has {len(part)} characters, and its "
+                f"space allows {width}. Declare a Text space with a larger max_length."
+            )
+        part = [ord(letter) for letter in part] + [-1] * (width - len(part))
+    expected = (width,) if leaf.shape is None else leaf.shape
+    try:
+        numbers = np.asarray(on_host(part), dtype=np.float64)
+    except (TypeError, ValueError):
+        found = f"is {short(repr(part))}"
+    else:
+        if fits_shape(numbers.shape, expected):
+            return numbers.ravel()
+        found = f"has shape {numbers.shape}"
+    raise InputError(
+        f"An observation {found}, expected numbers of shape {expected} for {leaf}. Pass one "
+        "observation without its info, and make the space describe what the environment gives."
+    )
 
 
 def _leaf_batch(leaf: spaces.Space, block: Tensor, dtype: torch.dtype | None) -> Any:

@@ -83,8 +83,9 @@ def conform(space: spaces.Space, value: Any, rounded: bool = True, strict: bool 
             return index, inner(space.spaces[index], chosen)
         case spaces.Graph():
             nodes, edges, links = value
-            edges = stacked(space.edge_space, edges), stacked(_LINK, links)
-            return spaces.GraphInstance(stacked(space.node_space, nodes), *edges)
+            edges = stacked(space.edge_space, edges)
+            links = stacked(_LINK, links)
+            return spaces.GraphInstance(stacked(space.node_space, nodes), edges, links)
     if strict and not isinstance(value, str) and gives_text(space):
         raise TypeError("it is not a text")
     return value
@@ -118,9 +119,8 @@ def unbatched(space: spaces.Space, observations: Any) -> list[Any] | None:
         return observations
     if not is_batch(space, observations):
         return None
-    pairs = list(zip(leaves(space), parts(space, observations), strict=True))
-    columns = [on_host(part) for _, part in pairs]
-    for (leaf, _), column in zip(pairs, columns, strict=True):
+    columns = list(map(on_host, parts(space, observations)))
+    for leaf, column in zip(leaves(space), columns, strict=True):
         if leaf.shape is not None:
             batch_size(leaf, np.asarray(column), "observations")
         if isinstance(column, str) or len(column) != len(columns[0]):
@@ -135,13 +135,13 @@ def is_batch(space: spaces.Space, observations: Any) -> bool:
     """Tell a batch of observations from a single one."""
     pairs = list(zip(leaves(space), parts(space, observations), strict=True))
     # An array's axes leave no doubt, while a batch of empty sequences looks like one sequence.
-    decisive = [both for both in pairs if both[0].shape is not None][:1] or pairs
-    return any(_is_batch(*both) for both in decisive)
+    for leaf, part in pairs:
+        if leaf.shape is not None:
+            return np.ndim(on_host(part)) > len(leaf.shape)
+    return any(_is_shapeless_batch(leaf, part) for leaf, part in pairs)
 
 
-def _is_batch(leaf: spaces.Space, part: Any) -> bool:
-    if leaf.shape is not None:
-        return np.ndim(on_host(part)) > len(leaf.shape)
+def _is_shapeless_batch(leaf: spaces.Space, part: Any) -> bool:
     if not isinstance(leaf, spaces.Sequence | spaces.OneOf | spaces.Graph):
         return isinstance(part, list | np.ndarray) or (isinstance(part, tuple) and gives_text(leaf))
     try:

@@ -72,11 +72,21 @@ def torch_dtype(space: spaces.Space) -> torch.dtype:
     return torch.from_numpy(np.empty(0, space.dtype)).dtype
 
 
+def has_masks(space: spaces.Space) -> bool:
+    """Tell whether an observation holds its own action mask, as in PettingZoo."""
+    return isinstance(space, spaces.Dict) and MASK in space.spaces
+
+
 def without_mask(space: spaces.Space) -> spaces.Space:
     """Remove the action mask from a Dict observation space, since it is no part of the state."""
     if not (isinstance(space, spaces.Dict) and MASK in space.spaces and len(space.spaces) > 1):
         return space
     return spaces.Dict([(name, part) for name, part in space.items() if name != MASK])
+
+
+def is_numeric(space: spaces.Space) -> bool:
+    """Tell whether every leaf of the space is a number or an array of a fixed shape."""
+    return all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space))
 
 
 def is_continuous(space: spaces.Space) -> bool:
@@ -90,7 +100,7 @@ def is_continuous(space: spaces.Space) -> bool:
 def count_of(space: spaces.Space) -> float:
     """Count a space's elements, ignoring a mask. Unless they are all integers, it is infinite."""
     space = without_mask(space)
-    if is_continuous(space) or not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space)):
+    if is_continuous(space) or not is_numeric(space):
         return math.inf
     low, high = entry_bounds(space)
     return float((high - low + 1).prod())
@@ -124,6 +134,11 @@ def leaves(space: spaces.Space) -> Iterator[spaces.Space]:
             yield from leaves(part)
     else:
         yield space
+
+
+def leaf_widths(space: spaces.Space) -> list[int]:
+    """Return the number of entries in each leaf of a space."""
+    return [math.prod(leaf.shape or ()) for leaf in leaves(space)]
 
 
 def parts(space: spaces.Space, value: Any) -> Iterator[Any]:
@@ -196,7 +211,8 @@ def batch_size(space: spaces.Space, batch: Any, what: str, count: int | None = N
     """Return a batch's size n, after checking that each part has the shape (n, *leaf.shape)."""
     for leaf, part in zip(leaves(space), parts(space, batch), strict=True):
         shape = (len(part),) if isinstance(part, list) else tuple(np.shape(part))
-        count = shape[0] if count is None and shape else count
+        if count is None and shape:
+            count = shape[0]
         if shape[:1] != (count,) or not fits_shape(shape[1:], leaf.shape or ()):
             expected = ", ".join(map(str, ["n" if count is None else count, *(leaf.shape or ())]))
             raise InputError(

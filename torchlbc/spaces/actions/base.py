@@ -1,6 +1,5 @@
 """The interface of all action sets."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
@@ -14,10 +13,11 @@ from torchlbc.spaces.actions.states import State
 from torchlbc.spaces.feasible.constraints import bounds_key
 from torchlbc.spaces.info_keys import CANDIDATES, CONSTRAINTS, MASK, SPACE
 from torchlbc.spaces.structure import (
-    ARRAY_SPACES,
     batch_size,
     entry_bounds,
     is_continuous,
+    is_numeric,
+    leaf_widths,
     leaves,
     on_host,
     parts,
@@ -47,16 +47,16 @@ class ActionSet(Cache):
         super().__init__()
         self.space = space
         self.leaves = list(leaves(space))
-        self.widths = [math.prod(leaf.shape or ()) for leaf in self.leaves]
+        self.widths = leaf_widths(space)
         self.bounds_key = bounds_key(space)
         low, high = self._bounds()
         self.register_buffer("low", low, persistent=False)
         self.register_buffer("high", high, persistent=False)
 
     def _bounds(self) -> tuple[Tensor, Tensor]:
-        kinds = {is_continuous(leaf) for leaf in self.leaves if 0 not in (leaf.shape or ())}
-        numeric = all(isinstance(leaf, ARRAY_SPACES) for leaf in self.leaves)
-        if not (kinds and numeric) or (self.continuous and False in kinds):
+        filled = [leaf for leaf in self.leaves if 0 not in (leaf.shape or ())]
+        has_stray_integers = self.continuous and not all(map(is_continuous, filled))
+        if not filled or not is_numeric(self.space) or has_stray_integers:
             raise InputError(
                 f"The action space {self.space} is not supported. Wrap the environment so that its "
                 "actions are Text, or Discrete, MultiDiscrete, MultiBinary or a Box, or a Tuple "
@@ -68,6 +68,17 @@ class ActionSet(Cache):
     def declared(self) -> spaces.Space:
         """The space, with any marker, from which `action_set` makes this set."""
         return self.space
+
+    @property
+    def largest_choice(self) -> int:
+        """The most values that an entry of a Discrete or MultiDiscrete leaf has, or 0."""
+        sizes = [0]
+        for leaf in self.leaves:
+            if isinstance(leaf, spaces.Discrete):
+                sizes.append(int(leaf.n))
+            elif isinstance(leaf, spaces.MultiDiscrete):
+                sizes.append(int(leaf.nvec.max(initial=0)))
+        return max(sizes)
 
     def fits(self, space: spaces.Space) -> bool:
         """Tell whether the agent can play an environment that has this action space."""

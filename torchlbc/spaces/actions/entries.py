@@ -35,13 +35,6 @@ def constrained_space(space: spaces.Space, fixed: np.ndarray, default: np.ndarra
     return Factored(space, [*split_rows(np.concatenate([fixed, default])), len(fixed)])
 
 
-def largest_choice(leaf: spaces.Space) -> int:
-    """Return the most values that an entry of a Discrete or MultiDiscrete has, and else 0."""
-    if isinstance(leaf, spaces.MultiDiscrete):
-        return int(leaf.nvec.max(initial=0))
-    return int(leaf.n) if isinstance(leaf, spaces.Discrete) else 0
-
-
 class Entries(ConstrainableActions):
     """An action is a float64 row (m,) of choices and amounts, as `EntryLayout` defines them.
 
@@ -158,8 +151,8 @@ class ConstrainedEntries(Entries):
 
     def __init__(self, space: spaces.Space, constraints: Sequence[Any]) -> None:
         super().__init__(space)
-        arrays = dict(zip(("A", "lb", "ub"), map(np.asarray, constraints), strict=False))
-        rows = constraint_rows(arrays, space)
+        matrix, lower, upper = map(np.asarray, constraints[:3])
+        rows = constraint_rows({"A": matrix, "lb": lower, "ub": upper}, space)
         self.fixed_rows, self.default_rows = np.split(rows, constraints[3:] or [len(rows)])
         if (region := self.region()).any_action is None:
             raise InputError(

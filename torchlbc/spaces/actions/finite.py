@@ -43,12 +43,12 @@ class FiniteActions(ConstrainableActions):
     def state(self, code: Any, mask: Any, candidates: Any, encode_offer: Callable) -> State:
         if candidates is None:
             indices = self._flat_mask(mask).nonzero()[0]
-        elif not isinstance(self.space, spaces.Discrete):
-            return super().state(code, mask, candidates, encode_offer)
-        else:
+        elif isinstance(self.space, spaces.Discrete):
             indices = self._candidate_indices(candidates)
             if mask is not None:
                 indices = indices[self._flat_mask(mask)[indices]]
+        else:
+            return super().state(code, mask, candidates, encode_offer)  # It refuses them.
         if not len(indices):
             raise NoActionError(
                 "The action mask allows no action. Allow at least one, or have the environment "

@@ -29,8 +29,11 @@ class Offered(spaces.Space):
 class OfferedActions(ActionSet):
     """An action is a float64 row (m,). An *offer* is one step's list as the environment gave it."""
 
+    def __init__(self, space: spaces.Space) -> None:
+        super().__init__(space)
+        self.codec = ObservationCodec(space)
+
     def _bounds(self) -> tuple[Tensor, Tensor]:
-        self.codec = ObservationCodec(self.space)
         return torch.zeros(0, dtype=torch.float64), torch.zeros(0, dtype=torch.float64)
 
     @property
@@ -101,7 +104,8 @@ class OfferedActions(ActionSet):
 
     def from_env(self, action: Any, state: State) -> Tensor:
         assert state.offer is not None and state.allowed is not None
-        if True not in (matches := self._matches(action, state.offer)):
+        matches = self._matches(action, state.offer)
+        if not any(matches):
             raise InputError(
                 f"The action {short(repr(action))} is not among that step's candidates. Give "
                 "infos that begin with reset's, each with the list it offered."

@@ -1,6 +1,5 @@
 """Reading a user's constraints and bounds into rows, and testing actions against those."""
 
-import math
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from torchlbc.errors import InputError, NoActionError, short
-from torchlbc.spaces.structure import entry_bounds, leaves, parts
+from torchlbc.spaces.structure import entry_bounds, leaf_widths, leaves, parts
 
 #: Stands for constraints that lie beneath a wrapper that changes the actions. They do not describe
 #: the agent's actions, and to drop them would send actions that break them.
@@ -33,7 +32,7 @@ def constraint_rows(given: Any, space: spaces.Space) -> np.ndarray:
             "The environment has action_constraints, but a wrapper changes its actions. "
             "Give the outermost wrapper its own, or pass constraints=."
         )
-    width = sum(math.prod(leaf.shape or ()) for leaf in leaves(space))
+    width = sum(leaf_widths(space))
     blocks = [np.zeros((0, width + 2))]
     for each in given if isinstance(given, list | tuple) else [given]:
         if isinstance(each, spaces.Space):

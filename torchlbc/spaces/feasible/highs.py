@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -51,23 +52,18 @@ def maximise(
     """
     from scipy.optimize import milp
 
-    def solve(presolve: bool) -> Any:
+    solve = partial(milp, -gains, integrality=integral, bounds=bounds, constraints=constraints)
+    # Without integers these programmes have so few rows that presolve only costs time.
+    for presolve in (False, True) if integral is None else (True, False):
         options = {"mip_rel_gap": 0, "time_limit": TIME_LIMIT, "presolve": presolve}
         if gains.any():  # A search for any solution at all has nothing to settle for.
             options["node_limit"] = NODE_LIMIT
-        if integral is not None:
-            options |= {"mip_feasibility_tolerance": TOLERANCE}
-        return milp(
-            -gains, integrality=integral, bounds=bounds, constraints=constraints, options=options
-        )
-
-    # Without integers these programmes have so few rows that presolve only costs time.
-    for presolve in (False, True) if integral is None else (True, False):
         if integral is None:
-            result = solve(presolve)
+            result = solve(options=options)
         else:
+            options["mip_feasibility_tolerance"] = TOLERANCE
             with _silenced():
-                result = _interruptible(solve, presolve)
+                result = _interruptible(solve, options=options)
         if result.x is not None:
             return result.x
         # SciPy's status does not tell an infeasible model from a rejected one, but its words do.
@@ -78,13 +74,13 @@ def maximise(
     raise UndecidedError(f"HiGHS failed with and without presolve. {result.message}")
 
 
-def _interruptible(function: Callable[..., Any], *arguments: Any) -> Any:
+def _interruptible(function: Callable[..., Any], **arguments: Any) -> Any:
     """Call a function in a thread, since Python handles no signal while the main one is in C++."""
     outcome: Future = Future()
 
     def run() -> None:
         try:
-            outcome.set_result(function(*arguments))
+            outcome.set_result(function(**arguments))
         except Exception as error:
             outcome.set_exception(error)
 

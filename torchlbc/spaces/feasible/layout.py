@@ -1,12 +1,11 @@
 """The division of a flattened action's entries into choices and amounts."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 from gymnasium import spaces
 
-from torchlbc.spaces.structure import entry_bounds, is_continuous, leaves
+from torchlbc.spaces.structure import entry_bounds, is_continuous, leaf_widths, leaves
 
 #: An integer entry of a Box is an amount, and not a choice, if it has more values than this.
 MAX_CHOICE_VALUES = 256
@@ -31,7 +30,7 @@ class EntryLayout:
 
     def __init__(self, space: spaces.Space) -> None:
         self.low, self.high = (each.numpy() for each in entry_bounds(space))
-        widths = [math.prod(leaf.shape or ()) for leaf in leaves(space)]
+        widths = leaf_widths(space)
         epsilons = [np.finfo(x.dtype).eps if is_continuous(x) else 0.0 for x in leaves(space)]
         self.precision = np.repeat(epsilons, widths)
         self.whole = self.precision == 0

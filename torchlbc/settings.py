@@ -38,6 +38,13 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    """Return `value` as a float, or raise an error that names the option."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a number above 0, but is {value!r}.")
+    return float(value)
+
+
 def plain(value: Any) -> Any:
     """Turn a NumPy scalar, an enum or a subclass of str into Python's own string or number."""
     value = value.value if isinstance(value, enum.Enum) else value
@@ -46,21 +53,14 @@ def plain(value: Any) -> Any:
     return value.item() if type(value).__module__ == "numpy" and not value.ndim else value
 
 
-def positive_number(name: str, value: Any) -> float:
-    """Return `value` as a float, or raise an error that names the option."""
-    if not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
-        raise InputError(f"{name} must be a number above 0, but is {value!r}.")
-    return float(value)
-
-
 def require_known(given: Iterable[str], names: Collection[str], prefix: str) -> None:
     """Refuse any given option that is not among `names`, and suggest the closest one."""
-    for name in (each for each in given if each not in names):
-        close = difflib.get_close_matches(name, list(names), n=1)
-        remedy = (
-            f"Did you mean {close[0]}?" if close else f"There are: {', '.join(names) or 'none'}."
-        )
-        raise InputError(f"There is no option {prefix}{name}. {remedy}")
+    for name in given:
+        if name not in names:
+            remedy = f"There are: {', '.join(names) or 'none'}."
+            if close := difflib.get_close_matches(name, list(names), n=1):
+                remedy = f"Did you mean {close[0]}?"
+            raise InputError(f"There is no option {prefix}{name}. {remedy}")
 
 
 @dataclass

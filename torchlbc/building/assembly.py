@@ -12,7 +12,7 @@ from torch import nn
 from torchlbc.agents.agent import Agent
 from torchlbc.building.choice import choose, feature_settings, fixed_kind
 from torchlbc.building.embeddings import MAX_DENSE_FEATURES
-from torchlbc.building.features import build_features, fitted_to
+from torchlbc.building.features import features_for
 from torchlbc.building.problem import Problem
 from torchlbc.building.registry import LEARNERS, Entry, kind_of, learned_kinds
 from torchlbc.envs.conventions import resolve_horizon
@@ -30,7 +30,6 @@ from torchlbc.oracles.regression.base import RegressionOracle
 from torchlbc.settings import (
     AgentSettings,
     ArgmaxSettings,
-    FeatureSettings,
     Recipe,
     RegressionSettings,
     whole_number,
@@ -191,20 +190,6 @@ def _users_part(given: Any, base: type[Part], arguments: dict[str, Any]) -> Part
     return given
 
 
-def features_for(
-    problem: Problem,
-    given: Any,
-    kind: str,
-    settings: FeatureSettings,
-    device: torch.device,
-    dual: bool | None,
-) -> tuple[FeatureMap, set[str]]:
-    """Return the user's ready-made map or build one, with the keys of the options it has read."""
-    if isinstance(given, FeatureMap):
-        return fitted_to(problem, given).to(device), set()
-    return build_features(problem, kind, settings, device, dual)
-
-
 def fixed_features(
     problem: Problem,
     given: Any,
@@ -212,7 +197,7 @@ def fixed_features(
     learner: Entry | None = None,
     dual: bool = False,
 ) -> tuple[FeatureMap, set[str]]:
-    """Do the same as `features_for` where no learner has to be chosen."""
+    """Build features where no learner has to be chosen, for a guide or from a checkpoint."""
     settings = feature_settings(given, learner)
     return features_for(problem, given, fixed_kind(problem, settings), settings, device, dual)
 

@@ -56,17 +56,17 @@ def choose(problem: Problem, recipe: Recipe, features: Any, named: Entry | None)
     settings = feature_settings(features, named)
     request = Request(problem, settings, recipe.methods, not recipe.agent.share_layers)
     choice = _first_usable(request, named)
-    other = FOR_LARGE_BUDGETS
     is_open = named is None and settings.kind == "auto" and choice.kind in learned_kinds()
-    if not is_open or other.obstacles(request, choice.kind):
+    if not is_open or FOR_LARGE_BUDGETS.obstacles(request, choice.kind):
         return choice
     if (recipe.budget or 0) < large_budget(recipe.horizon):
         return choice._replace(awaits_large_budget=True)
+    kind = FOR_LARGE_BUDGETS.kinds[0]
     reason = (
-        f"The learner is {other.name}, on {other.kinds[0]} features, since a budget of "
+        f"The learner is {FOR_LARGE_BUDGETS.name}, on {kind} features, since a budget of "
         f"{recipe.budget:,} steps is enough to try two learners and deploy the better."
     )
-    return Choice(other, other.kinds[0], settings, reason)
+    return Choice(FOR_LARGE_BUDGETS, kind, settings, reason)
 
 
 def fixed_kind(problem: Problem, settings: FeatureSettings) -> str:

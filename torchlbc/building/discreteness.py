@@ -99,8 +99,10 @@ class Evidence:
         The second case covers labels, ids and many small parts, where nearness means nothing and
         function approximation would not help.
         """
-        if self.states_recur or not self.countable:
-            return self.states_recur
+        if self.states_recur:
+            return True
+        if not self.countable:
+            return False
         one_start = not self.start_varies.any()
         is_grid = not one_start and self.counts.max() <= _MAX_GRID_SIDE
         if math.prod(self.counts.tolist()) <= (_MAX_GRID_STATES if is_grid else FEW_STATES):

@@ -4,6 +4,7 @@
 It is True or False where the options decide that, and None where the product's width does.
 """
 
+import functools
 from pathlib import Path
 from typing import Any
 
@@ -132,35 +133,31 @@ def for_offers(
     observations, actions = problem.spaces
     is_text = list(map(gives_text, leaves(observations)))
     observes_text = any(is_text) and all(is_text)
-    # Offered vectors are their own embeddings.
+    if kind == "action_embedding" and not observes_text:  # The vectors are their own embeddings.
+        net = _state_net(problem, settings) if _is_one_picture(problem, dual) else None
+        whole = Bilinear(observations, actions, net)
+        is_wide = whole.dim > _dense_limit(problem, net) if dual is None else dual
+        return whole if is_wide else Product(observations, actions, net)
     has_own_nets = kind != "action_embedding" and has_nets(settings)
-    lacks_text = not observes_text and (any(is_text) or not problem.offers_texts)
-    if kind != "action_embedding" and not has_own_nets and lacks_text:
+    suits_sentences = observes_text or (problem.offers_texts and not any(is_text))
+    if not (has_own_nets or suits_sentences):
         raise InputError(
             "features=sentence needs observations that are all text, or text actions and "
             f"observations without any, not {observations} and {problem.actions.space}. Wrap "
             "the environment to give those, or use a module of your own."
         )
-    if kind == "action_embedding" and not observes_text:
-        net = _state_net(problem, settings) if _is_one_picture(problem, dual) else None
-        whole = Bilinear(observations, actions, net)
-        is_wide = whole.dim > _dense_limit(problem, net) if dual is None else dual
-        return whole if is_wide else Product(observations, actions, net)
 
     def nets(width: int | None) -> tuple[nn.Module | None, nn.Module | None]:
         """Return the nets for states and for actions, with sentences cut to a width."""
-        passages: nn.Module | None = None
-        if (observes_text and not callable(settings.encoder)) or (
-            problem.offers_texts and not callable(settings.action_encoder)
-        ):
-            passages = PassageEncoder(settings.model, width)
-        state_net = passages if observes_text else None
-        if callable(settings.encoder):
-            state_net = _frozen(settings.encoder, settings.projection)
-        action_net = passages if problem.offers_texts else None
-        if callable(settings.action_encoder):
-            action_net = _frozen(settings.action_encoder, settings.projection)
-        return state_net, action_net
+        passages = functools.cache(lambda: PassageEncoder(settings.model, width))  # Both share it.
+
+        def net_for(given: Any, reads_text: bool) -> nn.Module | None:
+            if callable(given):
+                return _frozen(given, settings.projection)
+            return passages() if reads_text else None
+
+        state_net = net_for(settings.encoder, observes_text)
+        return state_net, net_for(settings.action_encoder, problem.offers_texts)
 
     matches = observes_text and problem.offers_texts and not has_own_nets
     # On text games of several steps, the dense agent on projections wins more unseen games.
@@ -236,9 +233,10 @@ def _encoded_actions(problem: Problem, settings: FeatureSettings, device: torch.
             f"{actions.space}. Give one item for each of finitely many actions, in their order."
         )
     if callable(net):
-        inputs = (
-            actions.values(torch.arange(actions.count)) if items is None else torch.as_tensor(items)
-        )
+        if items is None:
+            inputs = actions.values(torch.arange(actions.count))
+        else:
+            inputs = torch.as_tensor(items)
         outputs = _frozen(net, None, **batching)(inputs)
         items = checked_output(outputs, actions.count, None, lambda row: f"action {row}")
     elif items is None or not sentences:

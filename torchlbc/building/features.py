@@ -48,13 +48,20 @@ class _RecordingSettings:
         return getattr(self.settings, name)
 
 
-def build_features(
-    problem: Problem, kind: str, settings: FeatureSettings, device: torch.device, dual: bool | None
+def features_for(
+    problem: Problem,
+    given: Any,
+    kind: str,
+    settings: FeatureSettings,
+    device: torch.device,
+    dual: bool | None,
 ) -> tuple[FeatureMap, set[str]]:
-    """Build a feature map of some kind, and return it with the keys of the options it has read.
+    """Return the `given` ready-made map or build one, with the keys of the options it has read.
 
     `dual` says whether embeddings are for `agent.memory=dual`. With None, their width decides.
     """
+    if isinstance(given, FeatureMap):
+        return fitted_to(problem, given).to(device), set()
     if settings.file is not None and problem.offers_actions:
         raise InputError(
             "features.file lists actions that are known in advance, but these are offered at each "
@@ -63,8 +70,6 @@ def build_features(
     recording: Any = _RecordingSettings(settings)
     if kind in learned_kinds():
         features = learned_kinds()[kind](problem, recording)
-    elif problem.offers_actions:
-        features = _for_offered_actions(problem, kind, recording, device, dual)
     else:
         features = _fixed_features(problem, kind, recording, device, dual)
     if settings.file is not None and "file" not in recording.read:
@@ -114,6 +119,8 @@ def _fixed_features(
     problem: Problem, kind: str, settings: FeatureSettings, device: torch.device, dual: bool | None
 ) -> FeatureMap:
     observations, actions = problem.spaces
+    if problem.offers_actions:
+        _require_usable_with_offers(problem, kind)
     if isinstance(problem.actions, Slates) and kind in _FOR_SLATES:
         return embeddings.for_slates(problem, settings, device)
     if isinstance(problem.actions, Combinations) and kind not in FOR_COMBINATIONS:
@@ -153,6 +160,8 @@ def _fixed_features(
             return Product(observations, actions, actions=Parabolas(actions))
         case "additive":
             return embeddings.additive(problem, None)
+        case "linear" if problem.offers_actions:  # An offered vector is its own embedding.
+            return Concatenation(observations, actions)
         case "linear":
             return embeddings.concatenation(problem, settings, device)
         case "module" if isinstance(settings.module, dict | None):
@@ -179,10 +188,7 @@ def _fixed_features(
     return embeddings.product(problem, kind, settings, device, dual)
 
 
-def _for_offered_actions(
-    problem: Problem, kind: str, settings: FeatureSettings, device: torch.device, dual: bool | None
-) -> FeatureMap:
-    """Build fixed features where each step offers its own list of vectors or texts."""
+def _require_usable_with_offers(problem: Problem, kind: str) -> None:
     if problem.offers_texts:
         usable = kind in ("tabular", "module", "encoder", "sentence")
     else:
@@ -193,7 +199,3 @@ def _for_offered_actions(
             f"features={kind} cannot be used with lists of actions from "
             f"{problem.actions.space}. Use features={usual}, sentence, encoder or module."
         )
-    # An offered vector is its own embedding.
-    if kind == "linear":
-        return Concatenation(*problem.spaces)
-    return _fixed_features(problem, kind, settings, device, dual)

@@ -66,11 +66,18 @@ def load(
         limit: Your limit, if that is a function. Only training and counting violations need it.
         threads: As for `make_agent`.
     """
-    parts = {"learner": learner, "argmax": argmax, "regression": regression, "guide": guide}
-    parts |= {"controller": controller, "limit": limit}
+    given = {
+        "features": features,
+        "guide": guide,
+        "learner": learner,
+        "argmax": argmax,
+        "regression": regression,
+        "controller": controller,
+        "limit": limit,
+    }
     threads = whole_number("threads", threads, 1)
     with torch_threads(threads):
-        agent = restore(read(path), parts | {"features": features}, device)
+        agent = restore(read(path), given, device)
     agent.threads = threads
     return agent
 
@@ -113,7 +120,7 @@ def restore(content: dict[str, Any], given: dict[str, Any], device: str | torch.
     target = usable_device(device)
     with _explaining_mismatches():
         problem = Problem(rebuild(content["spaces"]), content["items"])
-        entry, learner = _named_learner(content["learner"], given["learner"])
+        entry, learner = _stored_learner(content["learner"], given["learner"])
         features = _features(content, problem, given["features"], entry, target)
         recipe = _recipe(content, problem, given, target)
         learner = learner or entry.class_for(recipe, features)()
@@ -149,7 +156,7 @@ def _explaining_mismatches() -> Iterator[None]:
         ) from error
 
 
-def _named_learner(stored: dict[str, Any], given: Any) -> tuple[Entry, Learner | None]:
+def _stored_learner(stored: dict[str, Any], given: Any) -> tuple[Entry, Learner | None]:
     """Return the stored learner's entry, and an instance if that learner is the user's own."""
     name = stored["name"]
     asked = name if stored["ours"] else _required("learner", name, given)

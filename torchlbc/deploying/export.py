@@ -24,7 +24,7 @@ ENDINGS = (".pt2", ".onnx")
 _AGREEMENT = 1e-4
 # Protocol Buffers, the format of an .onnx file, stop at this many bytes.
 _LARGEST_ONNX_FILE = 2**31
-#: From the inputs by name to the arrays that come out.
+#: Runs an exported file on some inputs, given by name, and returns its outputs.
 Runner = Callable[[dict[str, Any]], list[np.ndarray]]
 
 
@@ -45,9 +45,8 @@ def export(policy: PolicyModule, path: Path, examples: dict[str, Any], expected:
             "Try the other format, or deploy with agent.save and torchlbc.load."
         ) from error
     for found in batches:
-        if (
-            policy.top_k is not None
-        ):  # Runtimes may order tied actions otherwise, but for the first.
+        if policy.top_k is not None:
+            # Runtimes may order tied actions differently, so only the best one is compared.
             found = [each[:, 0] for each in found]
         _require_agreement(policy.actions.leaves, found, tree_leaves(expected))
     try:
@@ -62,7 +61,7 @@ def export(policy: PolicyModule, path: Path, examples: dict[str, Any], expected:
 
 @contextlib.contextmanager
 def _quietly() -> Iterator[None]:
-    """The exporters remark on their own workings, and the verification says all that matters."""
+    """Silence the exporters' logs and warnings, since the verification says all that matters."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:
@@ -75,14 +74,12 @@ def _quietly() -> Iterator[None]:
 def _exported_program(policy: PolicyModule, examples: dict[str, Any]) -> Any:
     """Return an `ExportedProgram` that takes inputs like the examples, at any batch size."""
     free = torch.export.Dim.DYNAMIC
-
-    def sizes(name: str) -> Any:
-        listed = name == "candidates" or (name == "mask" and "candidates" in examples)
-        return tree_map(lambda _: dict.fromkeys([0, 1] if listed else [0], free), examples[name])
-
-    shapes = tuple(map(sizes, examples))
+    shapes = {name: tree_map(lambda _: {0: free}, each) for name, each in examples.items()}
+    if "candidates" in examples:  # A list may have any length, and so may its mask.
+        for name in examples.keys() & {"candidates", "mask"}:
+            shapes[name] = {0: free, 1: free}
     program = torch.export.export(
-        _InOrder(policy), tuple(examples.values()), None, dynamic_shapes=shapes
+        _InOrder(policy), tuple(examples.values()), dynamic_shapes=tuple(shapes.values())
     )
     for part in program.graph_module.modules():  # A loop's body is a graph of its own.
         for node in part.graph.nodes:  # It would name the folders of whoever exports.
@@ -136,8 +133,10 @@ def _as_onnx(policy: PolicyModule, program: Any) -> tuple[bytes, Runner]:
         )
     made = torch.onnx.export(program, input_names=inputs, output_names=outputs, verbose=False)
     assert made is not None
-    content, options = made.model_proto.SerializeToString(), onnxruntime.SessionOptions()
-    options.log_severity_level, options.intra_op_num_threads = 3, 1
+    content = made.model_proto.SerializeToString()
+    options = onnxruntime.SessionOptions()
+    options.log_severity_level = 3  # Only errors are logged.
+    options.intra_op_num_threads = 1
     session = onnxruntime.InferenceSession(content, options, ["CPUExecutionProvider"])
 
     def run(given: dict[str, Any]) -> list[np.ndarray]:

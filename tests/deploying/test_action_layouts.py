@@ -107,6 +107,18 @@ def test_the_module_refuses_a_mask_that_holds_nan():
         policy(torch.zeros(2, 2), torch.zeros(2), masks)
 
 
+def test_the_module_refuses_a_step_or_a_mask_of_the_wrong_shape():
+    policy = trained(MaskedFloats(0), 3).policy(step=True)
+    observations, steps, masks = torch.zeros(2, 2), torch.zeros(2), torch.ones(2, 3)
+    for wrong in (masks[:, :1], masks[0], torch.ones(2, 4)):
+        with pytest.raises(InputError, match=r"mask has shape .* expected \(2, 3\)"):
+            policy(observations, steps, wrong)
+    with pytest.raises(InputError, match=r"step has shape \(2, 1\), expected \(2,\)"):
+        policy(observations, steps[:, None], masks)
+    with pytest.raises(InputError, match="takes tensors"):
+        policy(observations, 0, masks)
+
+
 @pytest.mark.parametrize("table", [False, True])
 def test_masks_that_only_an_evaluation_met_are_needed(table):
     env = MaskedFloats(0)

@@ -124,10 +124,8 @@ class PolicyModule(nn.Module):
                 last call returned.
             controller_action: What your controller gives for each observation (n, …).
         """
-        optional = (step, mask, candidates, memory, controller_action)
-        given = InputFlags(*(each is not None for each in optional))
         if not recording():
-            self._check(observations, given)
+            self._check(observations, step, mask, candidates, memory, controller_action)
         if mask is None and has_masks(self.observation_space):
             mask = self._concatenated_mask(observations[MASK])
         faults = dict(self._observation_faults(observations))
@@ -251,16 +249,33 @@ class PolicyModule(nn.Module):
             whole = (whole[:, :, None] & each[:, None, :]).flatten(1)
         return whole
 
-    def _check(self, observations: Any, given: InputFlags) -> None:
-        if given != self.inputs:
+    def _check(self, observations: Any, *optional: Any) -> None:
+        """Refuse inputs that the policy does not take, or that have the wrong type or shape."""
+        if InputFlags(*(each is not None for each in optional)) != self.inputs:
             made = ", ".join(self.input_names[1:])
             raise InputError(
                 f"This policy takes the observations and {made or 'nothing else'}. Pass just "
                 "those, or ask agent.policy for others."
             )
-        if not all(isinstance(each, Tensor) for each in parts(self.space, observations)):
+        step, mask, candidates, memory, _ = optional
+        given = [each for each in (step, mask, candidates, memory) if each is not None]
+        if not all(isinstance(each, Tensor) for each in (*parts(self.space, observations), *given)):
             raise InputError("The policy takes tensors. Use torch.as_tensor, or agent.predict.")
-        batch_size(self.space, observations, "observations")
+        count = batch_size(self.space, observations, "observations")
+        _require_shape("step", step, count)
+        _require_shape("memory", memory, count, self.memory_size)
+        if mask is not None:
+            width = self.actions.mask_size if candidates is None else candidates.shape[1]
+            flags = self._flat_mask(mask != 0) if mask.ndim > 1 else mask
+            _require_shape("mask", flags, count, width)
+
+
+def _require_shape(name: str, given: Tensor | None, *shape: int) -> None:
+    if given is not None and given.shape != shape:
+        raise InputError(
+            f"The {name} has shape {tuple(given.shape)}, expected {shape}. Give one row for each "
+            "observation."
+        )
 
 
 def _refuse(faults: dict[str, Tensor]) -> None:

@@ -122,6 +122,8 @@ def test_the_cells_that_a_short_row_lacks_are_unknown(tmp_path):
     [
         ("episodes.csv", "", "no episodes"),
         ("episodes.csv", HEADER, "no episodes"),
+        ("episodes.csv", "episode,return,seconds,episodes\n", "no episodes"),
+        ("episodes.csv", "episode,return,seconds,episodes\n4,1,1,\n", "is damaged"),
         ("episodes.csv", None, "no episodes"),
         ("episodes.csv", "a,b\n1,2\n", "no column 'episode'"),
         ("episodes.csv", "episode,return\n1,2\n1,2\n", "line 3"),

@@ -113,7 +113,8 @@ def _read_metrics(path: Path) -> pd.DataFrame:
     try:
         # A line without its end was torn by a kill, perhaps in the middle of a number.
         whole_lines = io.BytesIO(path.read_bytes().rpartition(b"\n")[0])
-        table = pd.read_csv(whole_lines, dtype=dict.fromkeys(("episode", *_METRICS), float))
+        types = dict.fromkeys(("episode", *_METRICS), float) | {"episodes": int}
+        table = pd.read_csv(whole_lines, dtype=types)
     except (FileNotFoundError, pd.errors.EmptyDataError):
         return pd.DataFrame()
     except ValueError as error:

@@ -119,6 +119,12 @@ def test_predict_counts_each_episodes_steps():
         agent.predict(np.zeros(3, int), state)
 
 
+@pytest.mark.parametrize("shape", [(2, 4), (4,), (4, 3)])
+def test_predict_refuses_masks_that_are_not_one_for_each_observation(shape):
+    with pytest.raises(InputError, match=f"3 observations and {shape[0]} action masks"):
+        make_agent(lake()).predict(np.arange(3), action_masks=np.ones(shape))
+
+
 def lake(observe=False):
     env = gym.make("FrozenLake-v1", is_slippery=False, max_episode_steps=10)
     space = spaces.Dict(row=spaces.Discrete(4), column=spaces.Box(0, 3, (1,), int))

@@ -202,6 +202,11 @@ def _split_limits(
 def _split_masks(actions: ActionSet, masks: Any, count: int) -> list[Any]:
     if masks is None:
         return [None] * count
+    if count > 1 and len(masks) != count:
+        raise InputError(
+            f"There are {count} observations and {len(masks)} action masks. Give one mask for each "
+            "observation, along the first axis."
+        )
     if isinstance(masks, list | tuple) and masks and isinstance(masks[0], Mapping | tuple):
         return list(masks)
     masks, sizes = np.asarray(on_host(masks)), tuple(getattr(actions, "sizes", ()))

@@ -74,7 +74,8 @@ def predict(
     agent: Any, observations: Any, state: Any, episode_start: Any, *limits: Any
 ) -> tuple[Any, np.ndarray]:
     """Do the work of `Agent.predict`. The `limits` are its masks, candidates and constraints."""
-    policy, action_set = agent.deployed_policy, agent.features.actions
+    policy = agent.deployed_policy
+    action_set = agent.features.actions
     episode_start = _checked_starts(agent, state, episode_start)
     if all(each is None for each in limits) and _is_plain_batch(agent, observations):
         rows = agent.features.codec.flatten_batch(observations).to(agent.features.device)
@@ -86,9 +87,8 @@ def predict(
     each_limits = _split_limits(action_set, len(listed), batch is None, *limits)
     states = [_checked_state(agent, *row) for row in zip(listed, *each_limits, strict=True)]
     steps, next_state = _advanced(agent, state, episode_start, len(states))
-    overlap = len(states) > 1
     episodes = zip(states, listed, steps, next_state.memories or [], strict=True)
-    states = [_with_nominal(agent, *episode, overlap) for episode in episodes]
+    states = [_with_nominal(agent, *episode, overlaps=len(listed) > 1) for episode in episodes]
     chosen = policy.act(action_set, states, steps, next_state.memories) if states else []
     actions = list(map(action_set.to_env, chosen, states))
     if batch is None:
@@ -156,7 +156,8 @@ def _checked_state(
 
 def _is_plain_batch(agent: Any, observations: Any) -> bool:
     """Return whether these are arrays that can be encoded together, and allow every action."""
-    features, space = agent.features, agent.features.observation_space
+    features = agent.features
+    space = features.observation_space
     if agent.masked or agent.constraints_vary or has_masks(space):
         return False
     if agent.recipe.controller is not None:
@@ -209,7 +210,8 @@ def _split_masks(actions: ActionSet, masks: Any, count: int) -> list[Any]:
         )
     if isinstance(masks, list | tuple) and masks and isinstance(masks[0], Mapping | tuple):
         return list(masks)
-    masks, sizes = np.asarray(on_host(masks)), tuple(getattr(actions, "sizes", ()))
+    masks = np.asarray(on_host(masks))
+    sizes = tuple(getattr(actions, "sizes", ()))
     # For two binary entries, only its axes tell a mask on combinations from one for each entry.
     has_axes = len(sizes) > 1 and masks.shape[-len(sizes) :] == sizes
     return list(masks.reshape(count, *(sizes if has_axes else [-1])))
@@ -225,13 +227,12 @@ def _checked_starts(agent: Any, state: Any, episode_start: Any) -> Any:
         agent.stateless_calls = 0
         return episode_start
     agent.stateless_calls += 1
+    if not (agent.needs.step or _remembers(agent)):
+        return episode_start
     allowed = _MAX_ONE_STEP_EPISODES if agent.one_step_episodes else 1
-    for name in ("step", "memory"):
-        if agent.needs.step if name == "step" else _remembers(agent):
-            if agent.stateless_calls > allowed or episode_start is not None:
-                raise missing(name, _PASS_THE_STATE)
-            return True
-    return episode_start
+    if agent.stateless_calls > allowed or episode_start is not None:
+        raise missing("step" if agent.needs.step else "memory", _PASS_THE_STATE)
+    return True
 
 
 def _advanced(

@@ -403,11 +403,7 @@ class Agent(Stateful):
         if self.recipe.controller is not None or self.recipe.limit is not None:
             episodes = [self._with_safeguards(log, index) for index in range(len(episodes))]
         notable = notable_episodes(episodes)
-        features = self.features
-        learner = self.learner
-        monitor = self.monitor
         max_steps = math.inf if self.recipe.agent.share_layers else self.horizon
-        largest = self.largest_reward
         for index, episode in notable.items():
             try:
                 if len(episode.rewards) > max_steps:
@@ -415,19 +411,19 @@ class Agent(Stateful):
                         f"It has {len(episode.rewards)} steps, but the agent keeps data by step "
                         f"for a horizon of {self.horizon}. Cut the episodes there."
                     )
-                largest = checked_magnitudes(episode, features, learner.generalises, largest)
+                self.largest_reward = self._checked_magnitudes(episode)
             except InputError as error:
                 raise unusable(log.describe(index), error) from error
-        self.largest_reward = largest
 
         self.consistent = False
-        results = learner.commit_batch(episodes) if episodes else iter(())
+        results = self.learner.commit_batch(episodes) if episodes else iter(())
         for index in range(len(episodes)):
-            unseen = monitor.unseen_steps(notable[index]) if index in notable else []
+            unseen = self.monitor.unseen_steps(notable[index]) if index in notable else []
             found = next(results)
             if unseen or found.out_of_span or found.complaints:
-                monitor.observe(episodes[index], self.episodes + index + 1, True, unseen, found)
-        learner.finish_batch()
+                number = self.episodes + index + 1
+                self.monitor.observe(episodes[index], number, unseen, found, logged=True)
+        self.learner.finish_batch()
         self._record_inputs(notable, logged=True)
         self.episodes += len(episodes)
         self.consistent = True
@@ -440,6 +436,11 @@ class Agent(Stateful):
         if self.controller_record is not None:
             self.controller_record.add(episode)
         return episode
+
+    def _checked_magnitudes(self, episode: Episode) -> float:
+        """Refuse an episode whose numbers are too large, and return the largest reward with it."""
+        generalises = self.learner.generalises
+        return checked_magnitudes(episode, self.features, generalises, self.largest_reward)
 
     @_entry_point
     def add_items(self, embeddings: Any) -> range:
@@ -536,8 +537,10 @@ class Agent(Stateful):
         if overlaps:
             controller = own_copy(controller)
         safeguards = Safeguards(controller, recipe.limit, recipe.agent.failure_reward)
-        start = (observation, info, self.learner.explains_ending, safeguards)
-        return Rollout(self.features, self.horizon, explorer, *start)
+        explains_ending = self.learner.explains_ending
+        return Rollout(
+            self.features, self.horizon, explorer, observation, info, explains_ending, safeguards
+        )
 
     def commit(self, rollout: Rollout) -> Diagnostics:
         """Learn from an episode that `begin` began, once it has ended."""
@@ -553,7 +556,7 @@ class Agent(Stateful):
             self.controller_record.add(episode)
         self.episodes += 1
         self.consistent = True
-        self.monitor.observe(episode, self.episodes, False, unseen, diagnostics)
+        self.monitor.observe(episode, self.episodes, unseen, diagnostics, logged=False)
         return diagnostics
 
     def commit_generation(self, totals: Totals) -> Diagnostics:
@@ -591,9 +594,7 @@ class Agent(Stateful):
             note = f"The last episode was not learned from{after}."
             commit = partial(self._all_or_nothing, commit, note)
         try:
-            largest_reward = checked_magnitudes(
-                episode, self.features, self.learner.generalises, self.largest_reward
-            )
+            largest_reward = self._checked_magnitudes(episode)
             result = commit()
         except InputError:
             self.consistent = True  # A learner refuses an episode before it changes anything.
@@ -604,13 +605,11 @@ class Agent(Stateful):
     def _record_inputs(self, by_index: Mapping[int, Episode], logged: bool) -> None:
         """Record what new episodes show about the inputs that the deployed policy will get."""
         episodes = by_index.values()
-        features = self.features
-        samples = self.samples
-        actions = features.actions
         for index, episode in by_index.items():
-            features.record_space_fit(episode.observations[0])
-            samples.add(episode, self.episodes + index)
-        self.masked = self.masked or any(forbids_actions(each, actions) for each in episodes)
+            self.features.record_space_fit(episode.observations[0])
+            self.samples.add(episode, self.episodes + index)
+        if not self.masked:
+            self.masked = any(forbids_actions(each, self.features.actions) for each in episodes)
         if logged and self.env_has_masks:
             # A log without masks does not show which actions the environment would forbid.
             self.masked |= any(all(x.allowed is None for x in e.states if x) for e in episodes)

@@ -44,9 +44,8 @@ def policy_of(agent: Any, asked: Asked, top_k: int | None) -> PolicyModule:
         raise missing("constraints", remedy)
     controller = agent.controller
     # A file could not carry a module's state from one call to the next.
-    embedded = (
-        controller if isinstance(controller, nn.Module) and not has_state(controller) else None
-    )
+    can_embed = isinstance(controller, nn.Module) and not has_state(controller)
+    embedded = controller if can_embed else None
     inputs = InputFlags(
         candidates=offered,
         controller_action=controller is not embedded,
@@ -88,57 +87,69 @@ def write(
             f"{path} must end in {' or '.join(ENDINGS)}. For a checkpoint, use agent.save."
         )
     policy = policy_of(agent, asked, top_k).to("cpu")
-    examples = _examples(agent, policy)
-    batches = {
-        "observations": batched(policy.observation_space, examples.pop("observations")),
-        **{name: np.array(column) for name, column in examples.items() if "action" not in name},
-    }
-    if policy.inputs.controller_action:
-        batches["controller_action"] = batched(policy.actions.space, examples["controller_action"])
-    expected = batched(policy.actions.space, examples["actions"])
-    export(policy, absolute(path), tree_map(torch.as_tensor, batches), expected)
+    inputs, expected = _examples(agent, policy)
+    export(policy, absolute(path), tree_map(torch.as_tensor, inputs), expected)
     for name in policy.input_names:
         if name in REASONS and not asked.get(name):
             say(f"{path} takes the {name} too: {REASONS[name]}.", sys.stderr)
     return policy.input_names
 
 
-def _examples(agent: Any, policy: PolicyModule) -> dict[str, list[Any]]:
-    """Return the cases that a file is tried on: stored observations, the policy's further inputs
-    at random, and the `actions` that the agent takes for them."""
-    features, rng = agent.features, np.random.default_rng(0)
-    examples: dict[str, list[Any]] = {"observations": agent.samples.observations()}
-    action_set, inputs = features.actions, policy.inputs
-    if agent.masked and not (inputs.mask or has_masks(features.observation_space)):
+def _examples(agent: Any, policy: PolicyModule) -> tuple[dict[str, Any], Any]:
+    """Return a batch of each input that a file is tried on, and of the agent's actions for them.
+
+    The observations are stored ones, and the further inputs are random.
+    """
+    features = agent.features
+    action_set = features.actions
+    observations = agent.samples.observations()
+    if agent.masked and not (policy.inputs.mask or has_masks(features.observation_space)):
         # Such a table has no action for a state that it has not met.
-        met = [each for each in examples["observations"] if features.knows(features.encode(each))]
-        examples["observations"] = met or examples["observations"]
-    for number, observation in enumerate(examples["observations"]):
-        given: dict[str, Any] = {}
-        if inputs.step:
-            given["step"] = int(rng.integers(agent.horizon))
-        if inputs.mask:
-            given["mask"] = rng.random(action_set.mask_size or _OFFERED) < _ALLOWED_SHARE
-            # The first value of each of the action's entries stays allowed.
-            first_values = action_set.parts[:, 0].tolist() if isinstance(action_set, Entries) else 0
-            given["mask"][first_values] = True
-        if inputs.candidates:
-            given["candidates"] = np.array(sample_space(action_set.space, _OFFERED, number))
-        if inputs.memory:
-            given["memory"] = np.zeros(policy.memory_size)
+        met = [each for each in observations if features.knows(features.encode(each))]
+        observations = met or observations
+    rng = np.random.default_rng(0)
+    rows = []
+    controller_actions = []
+    actions = []
+    for number, observation in enumerate(observations):
+        given = _random_inputs(agent, policy, number, rng)
         info = {MASK: given.get("mask"), CANDIDATES: given.get("candidates")}
         state = features.perceive(observation, info)
         if state.allowed is None and agent.masked:
             state = state._replace(allowed=features.known_mask(state.code))
-        if inputs.controller_action:
+        if policy.inputs.controller_action:
             generator = torch.Generator().manual_seed(number)
             state = state._replace(nominal=action_set.sample_allowed(state.allowed, generator))
-            given["controller_action"] = action_set.to_env(state.nominal)
+            controller_actions.append(action_set.to_env(state.nominal))
         elif (controller := agent.controller) is not None:
             unmasked = with_nominal(state._replace(allowed=None), observation, controller, features)
             state = state._replace(nominal=unmasked.nominal)
         chosen = agent.deployed_policy.act(action_set, [state], [given.get("step", -1)], [{}])
-        given["actions"] = action_set.to_env(chosen[0], state)
-        for name, value in given.items():
-            examples.setdefault(name, []).append(value)
-    return examples
+        actions.append(action_set.to_env(chosen[0], state))
+        rows.append(given)
+
+    batches = {"observations": batched(policy.observation_space, observations)}
+    batches |= {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    if controller_actions:
+        batches["controller_action"] = batched(policy.actions.space, controller_actions)
+    return batches, batched(policy.actions.space, actions)
+
+
+def _random_inputs(
+    agent: Any, policy: PolicyModule, number: int, rng: np.random.Generator
+) -> dict[str, Any]:
+    """Return those of an example's step, mask, candidates and memory that the policy takes."""
+    action_set = agent.features.actions
+    given: dict[str, Any] = {}
+    if policy.inputs.step:
+        given["step"] = int(rng.integers(agent.horizon))
+    if policy.inputs.mask:
+        given["mask"] = rng.random(action_set.mask_size or _OFFERED) < _ALLOWED_SHARE
+        # The first value of each of the action's entries stays allowed.
+        first_values = action_set.parts[:, 0].tolist() if isinstance(action_set, Entries) else 0
+        given["mask"][first_values] = True
+    if policy.inputs.candidates:
+        given["candidates"] = np.array(sample_space(action_set.space, _OFFERED, number))
+    if policy.inputs.memory:
+        given["memory"] = np.zeros(policy.memory_size)
+    return given

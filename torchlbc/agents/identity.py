@@ -42,7 +42,8 @@ def require_alike(own: dict[str, Any], stored: dict[str, Any]) -> None:
                 f"The state was learned with the {name} {short(layout)}, but this agent has the "
                 f"{name} {short(own['layouts'][name])}. {remedy}"
             )
-    ours, theirs = own["sketches"], stored.get("sketches", {})
+    ours = own["sketches"]
+    theirs = stored.get("sketches", {})
     for name in sorted(ours.keys() & theirs.keys()):
         if math.dist(ours[name], theirs[name]) > 1e-3 * ours[name][1]:
             raise InputError(
@@ -70,11 +71,12 @@ def _layout(space: spaces.Space) -> str:
 def _sketches(features: FeatureMap) -> dict[str, list[float]]:
     """Sketch the bounds of whole-number observations, and each buffer that follows from the
     features' arguments, such as the actions' bounds, and so is no part of a `state_dict()`."""
-    found, state = {}, features.state_dict()
-    arrays = [leaf for leaf in leaves(features.observation_space) if isinstance(leaf, ARRAY_SPACES)]
+    found = {}
+    arrays = (leaf for leaf in leaves(features.observation_space) if isinstance(leaf, ARRAY_SPACES))
     # A float's bounds matter only to features that keep them, in a buffer of their own.
-    if arrays := [leaf for leaf in arrays if not is_continuous(leaf)]:
-        found["observation_space"] = _sketch(torch.stack(entry_bounds(spaces.Tuple(arrays))))
+    if whole := [leaf for leaf in arrays if not is_continuous(leaf)]:
+        found["observation_space"] = _sketch(torch.stack(entry_bounds(spaces.Tuple(whole))))
+    state = features.state_dict()
     for name, buffer in features.named_buffers():
         owner = type(features.get_submodule(name.rpartition(".")[0]))
         if buffer.numel() and name not in state and owner.__module__.startswith("torchlbc."):
@@ -85,6 +87,7 @@ def _sketches(features: FeatureMap) -> dict[str, list[float]]:
 def _sketch(tensor: Tensor) -> list[float]:
     """Return a signed sum and the norm of a tensor's finite entries."""
     matrix = tensor.reshape(len(tensor), -1).cpu().double()
-    matrix = matrix if matrix.sum().isfinite() else matrix.nan_to_num(0, 0, 0)
+    if not matrix.sum().isfinite():
+        matrix = matrix.nan_to_num(0, 0, 0)
     left, right = (torch.arange(1.0, size + 1).double().sin() for size in matrix.shape)
     return [float(left @ matrix @ right), float(matrix.norm())]

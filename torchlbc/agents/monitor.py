@@ -60,7 +60,7 @@ class Monitor(Stateful):
         return [at for at, state in enumerate(episode.states) if state and not knows(state.code)]
 
     def observe(
-        self, episode: Episode, number: int, logged: bool, unseen: list[int], found: Diagnostics
+        self, episode: Episode, number: int, unseen: list[int], found: Diagnostics, logged: bool
     ) -> None:
         """Record an episode that the learner has committed, and warn about new contradictions.
 
@@ -82,7 +82,7 @@ class Monitor(Stateful):
                 f"the simulator raised {episode.failure} at step {len(episode.rewards) - 1}. That "
                 "step earned the failure_reward and ended the episode, as any such step will."
             )
-        if evidence := self._first_fraction([episode.observations[step] for step in unseen]):
+        if evidence := self._first_fraction(episode, unseen):
             complaints["fractions"] = evidence
         if found.out_of_span and (evidence := self._lack_of_recurrence(number)):
             complaints["recurrence"] = evidence
@@ -125,10 +125,10 @@ class Monitor(Stateful):
             f"is fixed, use horizon={steps}."
         )
 
-    def _first_fraction(self, new_observations: list[Any]) -> str | None:
+    def _first_fraction(self, episode: Episode, unseen: list[int]) -> str | None:
         if not self.expects_whole_numbers:
             return None
-        for observation in filter(has_fraction, new_observations):
+        for observation in filter(has_fraction, (episode.observations[step] for step in unseen)):
             self.expects_whole_numbers = False
             return (
                 f"the observation {short(observation)} was the first that is not made of whole "

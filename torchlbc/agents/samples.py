@@ -19,14 +19,11 @@ from torchlbc.spaces.elements import CONFORM_ERRORS
 from torchlbc.spaces.structure import ARRAY_SPACES, leaves, sample_space
 from torchlbc.support.stateful import Arrays
 
-# The most observations that are kept.
-_MAX_ROWS = 64
-# Fewer are kept if they would have more than this many numbers.
-_MAX_NUMBERS = 2**15
-# An export is verified on at least this many.
-_MIN_ROWS = 4
-_FROM_AN_EPISODE = 4  # The most that are kept from one episode.
-_SPACING = 16  # Once there are enough, one episode in this many adds to them.
+_MAX_ROWS = 64  # The most observations that are kept.
+_MAX_NUMBERS = 2**15  # Fewer rows are kept if they would have more numbers than this.
+_MIN_ROWS = 4  # An export is verified on at least this many observations.
+_FROM_AN_EPISODE = 4  # The most observations that are kept from one episode.
+_SPACING = 16  # Once the rows are full, one episode in this many adds to them.
 
 
 class Samples(Arrays):
@@ -39,6 +36,7 @@ class Samples(Arrays):
     arrays: ClassVar = {"rows": "d", "signatures": "d"}
     rows: array
     signatures: array
+    features: Any
 
     def __init__(self, features: FeatureMap) -> None:
         super().__init__()
@@ -53,10 +51,10 @@ class Samples(Arrays):
 
     def add(self, episode: Episode, number: int) -> None:
         """Keep some observations of a committed episode, which has this number."""
-        features, count = self.__dict__["features"], len(episode.rewards)
-        if self.digested and isinstance(features, Tabular):
-            self._sign(features, episode)
+        if self.digested and isinstance(self.features, Tabular):
+            self._sign(self.features, episode)
         if self.codec and (len(self.rows) < self.capacity * self.width or not number % _SPACING):
+            count = len(episode.rewards)
             spacing = math.ceil(count / _FROM_AN_EPISODE)
             for observation in episode.observations[number % spacing : count : spacing]:
                 with suppress(InputError):  # A table takes what does not fit its space.
@@ -71,7 +69,7 @@ class Samples(Arrays):
 
     def table_signatures(self) -> Tensor:
         """Return the signature (S,) of each of the table's states, or NaN if it is not known."""
-        keys = self.__dict__["features"].keys
+        keys = self.features.keys
         if self.digested:
             found = [*self.signatures, *[math.nan] * (len(keys) - len(self.signatures))]
         else:

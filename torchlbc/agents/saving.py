@@ -25,16 +25,17 @@ _PROBES = 8
 
 def save(agent: Any, path: str | PathLike[str], run: dict[str, Any] | None = None) -> None:
     """Write an `Agent`, and with it how far a run's other files had got."""
-    features, learner, guide = agent.features, agent.learner, agent.recipe.guide
+    features = agent.features
+    guide = agent.recipe.guide
     items = [each.source_items for each in (features, guide) if isinstance(each, FeatureMap)]
     described = _described(features)
     content = {
         "format": FORMAT,
         "version": VERSION,
         "learner": {
-            "name": learner.name,
-            "ours": learner.ours,
-            "constants": dataclasses.asdict(learner.constants),
+            "name": agent.learner.name,
+            "ours": agent.learner.ours,
+            "constants": dataclasses.asdict(agent.learner.constants),
         },
         "reason": agent.reason,
         "recipe": agent.recipe.as_data(),
@@ -90,11 +91,11 @@ def _require_plain(value: Any, where: str) -> None:
 
 def _spaces(features: FeatureMap) -> Any:
     """Describe both spaces as data, and refuse a Dict whose keys would come back as others."""
-    both = [features.observation_space, features.actions.declared]
-    described = _described(both)
-    if described is None or _keys(both[1]) != _keys(rebuild(described[1])):
+    observations = features.observation_space
+    described = _described([observations, features.actions.declared])
+    if described is None or _keys(features.actions.declared) != _keys(rebuild(described[1])):
         raise InputError(
-            f"The spaces {both[0]} and {features.actions.space} cannot be saved. Use strings, "
+            f"The spaces {observations} and {features.actions.space} cannot be saved. Use strings, "
             "numbers or tuples of them as the keys of a Dict, and types of at most 64 bits."
         )
     return described

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchlbc.agents.logged.endings import ended_in_terminal_state
 from torchlbc.agents.logged.grouping import Fields, Grouping, group_rows, require_unbroken
+from torchlbc.deploying.module import has_masks
 from torchlbc.errors import InputError, NoActionError, say, short
 from torchlbc.experience.columns import EpisodeColumns, Visit, Visits
 from torchlbc.experience.rollout import Episode
@@ -26,14 +27,13 @@ from torchlbc.files.logs import is_table, open_table, read_labels, select_field
 from torchlbc.files.selection import Selection, join_names
 from torchlbc.settings import Recipe, require_known
 from torchlbc.spaces.actions import ContinuousActions, FiniteActions, OfferedActions, State
-from torchlbc.spaces.info_keys import CANDIDATES, MASK
+from torchlbc.spaces.info_keys import CANDIDATES
 from torchlbc.spaces.slate import Slate
 from torchlbc.spaces.structure import ARRAY_SPACES, leaves, parts, structured
 
 _REQUIRED = ("observation", "action", "reward")
 _OPTIONAL = "episode step time next_observation terminated truncated candidates limit item"
-#: The keys of `columns`.
-ROLES = (*_REQUIRED, *_OPTIONAL.split())
+_ROLES = (*_REQUIRED, *_OPTIONAL.split())  # The keys of `columns`.
 # Observations are encoded in batches of about this many numbers.
 _NUMBERS_PER_BATCH = 2**20
 _REWARD_SPACE = spaces.Box(-np.inf, np.inf, (), np.float64)
@@ -72,7 +72,7 @@ class LoggedTable:
                 "it is no DataFrame or path. Give one, or leave out columns and items."
             )
         if isinstance(columns, Mapping):
-            require_known(map(str, columns), ROLES, "columns.")
+            require_known(map(str, columns), _ROLES, "columns.")
         if not isinstance(columns, Mapping) or any(columns.get(role) is None for role in _REQUIRED):
             raise InputError(
                 f"columns is {short(repr(columns))}. Give a dict that names the columns of at "
@@ -293,13 +293,8 @@ class LoggedTable:
 def _takes_batches(features: FeatureMap) -> bool:
     """Tell whether `codes_of` on a batch does all that `perceive` would do with an empty info."""
     kind = type(features)
-    space = features.observation_space
-    has_mask = isinstance(space, spaces.Dict) and MASK in space.spaces
-    return (
-        kind.encode is DenseFeatures.encode
-        and kind.perceive is FeatureMap.perceive
-        and not has_mask
-    )
+    is_stock = kind.encode is DenseFeatures.encode and kind.perceive is FeatureMap.perceive
+    return is_stock and not has_masks(features.observation_space)
 
 
 def _encode(features: Any, batches: list[Any], observations: list[Any]) -> Tensor:

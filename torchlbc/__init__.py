@@ -13,7 +13,8 @@ if TYPE_CHECKING:
     from torchlbc.deploying.module import PolicyModule
     from torchlbc.spaces.slate import Slate
     from torchlbc.training.evaluation import Evaluation
-    from torchlbc.training.loop import History, Outcome
+    from torchlbc.training.history import History
+    from torchlbc.training.loop import Outcome
 
 __version__ = "0.3.0"
 __all__ = [
@@ -38,7 +39,7 @@ __all__ = [
 _HOMES = {
     "Agent": "agents.agent",
     "Evaluation": "training.evaluation",
-    "History": "training.loop",
+    "History": "training.history",
     "Outcome": "training.loop",
     "PolicyModule": "deploying.module",
     "Slate": "spaces.slate",

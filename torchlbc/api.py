@@ -24,7 +24,8 @@ from torchlbc.support.threads import torch_threads
 from torchlbc.training.budget import suggestion
 from torchlbc.training.episodes import require_match
 from torchlbc.training.evaluation import Evaluation, evaluate
-from torchlbc.training.loop import History, Listener, Outcome, Progress, train
+from torchlbc.training.history import History
+from torchlbc.training.loop import Listener, Outcome, Progress, train
 
 Env = gym.Env | VectorEnv | str
 

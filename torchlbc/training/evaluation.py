@@ -105,10 +105,7 @@ def evaluate(
     limit: Limit | None = None,
 ) -> Evaluation:
     """Deploy the agent for some episodes. Any baselines and controller play the same starts."""
-    others = _baselines(agent, seed) if baselines else {}
-    if controller is not None:
-        others["controller"] = Baseline(lambda number: NominalPolicy(), controller)
-        others = {"controller": others["controller"]} | others
+    others = _baselines(agent, seed, controller) if baselines else _controller_baseline(controller)
     limit = limit or _own_limit(agent)
     returns = np.zeros(episodes)
     regrets = np.zeros(episodes)
@@ -119,7 +116,7 @@ def evaluate(
     violations = 0
     bar = progress_bar(episodes * (1 + len(others)), "episode", progress)
     with metered(agent, env) as regret_of, bar:
-        for number, episode in evaluation_episodes(agent, env, episodes, seed, limit=limit):
+        for number, episode in _episodes(agent, env, episodes, seed, limit):
             returns[number] = sum(episode.rewards)
             regrets[number] = regret_of(episode)  # NumPy stores None as NaN.
             steps += len(episode.rewards)
@@ -131,9 +128,7 @@ def evaluate(
         for name, other in others.items():
             with _tolerating_divergence(name):
                 count = 0
-                for number, episode in evaluation_episodes(
-                    agent, env, episodes, seed, other, limit
-                ):
+                for number, episode in _episodes(agent, env, episodes, seed, limit, other):
                     baseline_returns[name][number] = sum(episode.rewards)
                     count += episode.violations
                     bar.update()
@@ -180,13 +175,13 @@ def _tolerating_divergence(baseline: str) -> Iterator[None]:
             raise
 
 
-def evaluation_episodes(
+def _episodes(
     agent: Agent,
     env: gym.Env | VectorEnv,
     count: int,
     seed: int,
-    baseline: Baseline | None = None,
     limit: Limit | None = None,
+    baseline: Baseline | None = None,
 ) -> Iterator[tuple[int, Episode]]:
     """Yield the first `count` episodes to begin, with their numbers, as they finish.
 
@@ -223,17 +218,23 @@ def evaluation_episodes(
         yield from itertools.islice(wanted, count)
 
 
-def _baselines(agent: Agent, seed: int) -> dict[str, Baseline]:
-    """Return each baseline that has a meaning here, by its name."""
+def _controller_baseline(controller: Controller | None) -> dict[str, Baseline]:
+    if controller is None:
+        return {}
+    return {"controller": Baseline(lambda number: NominalPolicy(), controller)}
+
+
+def _baselines(
+    agent: Agent, seed: int, controller: Controller | None = None
+) -> dict[str, Baseline]:
+    """Return each baseline that has a meaning here. A `controller` replaces the agent's own."""
     actions = agent.features.actions
 
     def random(number: int) -> Policy:
         generator = torch.Generator().manual_seed(episode_seed(seed, NOISE_STREAM, number))
         return RandomPolicy(actions, generator)
 
-    found = {}
-    if (controller := agent.recipe.controller) is not None:
-        found["controller"] = Baseline(lambda number: NominalPolicy(), controller)
+    found = _controller_baseline(agent.recipe.controller if controller is None else controller)
     found["random"] = Baseline(random)
     if (zero := actions.idle()) is not None:
         idle = OpenLoopPolicy(actions, [zero] * agent.horizon)
@@ -244,19 +245,17 @@ def _baselines(agent: Agent, seed: int) -> dict[str, Baseline]:
 def first_episodes(agent: Agent, env: gym.Env, seed: int, baselines: bool) -> dict[str, Episode]:
     """Play the first start of an evaluation, by the policy and by any baseline that can finish."""
     limit = _own_limit(agent)
-    ((_, episode),) = evaluation_episodes(agent, env, 1, seed, limit=limit)
-    episodes = {"the policy": episode}
-    for name, other in _baselines(agent, seed).items() if baselines else ():
+    episodes = {"the policy": dict(_episodes(agent, env, 1, seed, limit))[0]}
+    others = _baselines(agent, seed) if baselines else {}
+    for name, other in others.items():
         with _tolerating_divergence(name):
-            ((_, episodes[BASELINES[name]]),) = evaluation_episodes(
-                agent, env, 1, seed, other, limit
-            )
+            episodes[BASELINES[name]] = dict(_episodes(agent, env, 1, seed, limit, other))[0]
     return episodes
 
 
 def walkthrough(agent: Agent, env: gym.Env) -> dict[str, Any]:
     """Play a text game, and return whether it was won and the commands up to the last score."""
-    ((_, episode),) = evaluation_episodes(agent, env, count=1, seed=0)
+    episode = dict(_episodes(agent, env, count=1, seed=0))[0]
     won = bool(episode.infos[-1].get("won"))
     length = len(episode.rewards) if won else np.flatnonzero(episode.rewards).max(initial=-1) + 1
     return {"won": won, "commands": [info["command"] for info in episode.infos[1 : length + 1]]}

@@ -14,7 +14,7 @@ from torchlbc.training.workers import Workers
 
 
 class Generations:
-    """A vector environment has its own copies, so there the loop plays every episode alone."""
+    """Plays a learner's generations, except in a vector environment, which has its own copies."""
 
     def __init__(self, agent: Agent, env: gym.Env | VectorEnv, workers: int) -> None:
         self.learner = agent.learner

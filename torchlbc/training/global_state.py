@@ -11,7 +11,8 @@ import torch
 @contextmanager
 def private_generators() -> Iterator[None]:
     """Seed Python's, NumPy's and torch's generators for the block, and then put them back."""
-    python_state, numpy_state = random.getstate(), np.random.get_state()
+    python_state = random.getstate()
+    numpy_state = np.random.get_state()
     try:
         with torch.random.fork_rng(devices=[]):
             random.seed(0)

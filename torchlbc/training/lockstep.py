@@ -60,7 +60,10 @@ class Lockstep:
         return [totals for group in groups for totals in self._bisecting(generation, group)]
 
     def _test_overlap(self, generation: Generation) -> None:
-        """A copy may lack what was changed after its original was made, or share its simulator."""
+        """Test whether two episodes give the same results together as alone.
+
+        A copy may lack what was changed after its original was made, or share its simulator.
+        """
         rows = generation.rows[:2]
         alone = [totals for row in rows for totals in self._bisecting(generation, [row])]
         if len(alone) == len(rows):
@@ -88,17 +91,17 @@ class _Episodes:
         self.lanes = lanes
         self.rules = rules
         self.population = generation.population
-        self.features = features = self.population.features
-        self.actions: ActionSet = features.actions
+        self.features = self.population.features
+        self.actions: ActionSet = self.features.actions
         self.rows = np.array(rows)
-        self.size = size = len(generation.seeds)
+        self.size = len(generation.seeds)
         self._keep(self.rows)
-        self.returns, self.objectives, self.violations, self.steps = np.zeros((4, size))
-        self.crashed, self.masked = np.zeros((2, size), bool)
-        self.device = features.device
+        self.returns, self.objectives, self.violations, self.steps = np.zeros((4, self.size))
+        self.crashed, self.masked = np.zeros((2, self.size), bool)
+        self.device = self.features.device
         self.always_perceives = (
             rules.controller is not None
-            or has_masks(features.observation_space)
+            or has_masks(self.features.observation_space)
             or isinstance(self.actions, OfferedActions)
         )
         self.controllers: dict[int, Controller] = {}
@@ -127,13 +130,15 @@ class _Episodes:
 
     def _states(self) -> list[State]:
         """Return each lane's mask, list and nominal action, or nothing if no lane has any."""
-        lanes, actions = self.lanes, self.actions
+        lanes = self.lanes
+        actions = self.actions
         is_plain = not any(MASK in info or CANDIDATES in info for info in lanes.infos)
         if is_plain and not self.always_perceives:
             return []
         states = []
         for lane, row in enumerate(self.live.tolist()):
-            observation, info = lanes.observation(lane), dict(lanes.info(lane))
+            observation = lanes.observation(lane)
+            info = dict(lanes.info(lane))
             state = actions.state_from_info(None, observation, info, self.features.encode_actions)
             actions.require_choice(state, observation)
             if state.offer is not None:
@@ -178,14 +183,15 @@ class _Episodes:
 
     def _step(self, step: int, actions: Any) -> bool:
         """Take a step in every lane, and return whether any goes on."""
-        lanes, live, limit = self.lanes, self.live, self.rules.limit
+        lanes = self.lanes
+        live = self.live
         result = lanes.step(actions)
         rewards = np.array(result.rewards, np.float64).reshape(len(live))
         terminated = np.array(result.terminated, bool).ravel()
         ended = terminated | np.array(result.truncated, bool).ravel()
         self.returns[live] += rewards
         self.objectives[live] += self.rules.discount**step * rewards
-        if limit is not None:
+        if (limit := self.rules.limit) is not None:
             observations = (limit.function and lanes.observation(i) for i in range(len(live)))
             margins = [limit.margin(each, lanes.info(i)) for i, each in enumerate(observations)]
             violated = np.array(margins) > 0

@@ -5,7 +5,6 @@ import time
 import traceback
 from collections.abc import Callable
 from contextlib import closing
-from itertools import compress
 from typing import Any, Self
 
 import gymnasium as gym
@@ -68,18 +67,20 @@ class RunLog(Listener):
         self.dashboard = Dashboard(logs.new_event_file(), agent.episodes)
         if not logs.sizes.get(EPISODES):
             self.dashboard.describe(self.settings)
-        self.has_limit = agent.recipe.limit is not None
-        further = {",violations": self.has_limit, ",episodes": agent.learner.plays_generations}
-        logs.ensure_header(
-            EPISODES, _EPISODE_COLUMNS + "".join(compress(further, further.values()))
-        )
+        has_limit = agent.recipe.limit is not None
+        header = _EPISODE_COLUMNS
+        if has_limit:
+            header += ",violations"
+        if agent.learner.plays_generations:
+            header += ",episodes"
+        logs.ensure_header(EPISODES, header)
         logs.flush()
 
         # These files tell how the run last ended. Their successors get the same permissions.
-        outdated = [path for path in (self.path / SUMMARY, self.path / ERROR) if path.exists()]
-        self.modes = {path.name: path.stat().st_mode & 0o777 for path in outdated}
-        for name in (SUMMARY, ERROR):
-            (self.path / name).unlink(missing_ok=True)
+        outdated = [self.path / SUMMARY, self.path / ERROR]
+        self.modes = {path.name: path.stat().st_mode & 0o777 for path in outdated if path.exists()}
+        for path in outdated:
+            path.unlink(missing_ok=True)
 
         steps, regrets, seconds = logs.episode_columns("steps", "regret", "seconds")
         self.earlier_seconds = float(seconds.sum())
@@ -87,7 +88,7 @@ class RunLog(Listener):
         self.earlier_steps = logs.steps
         self.stopped_episodes = 0
         self.total_regret = float(regrets.sum())  # It is NaN once any episode's is unknown.
-        self.violations = int(logs.episode_columns("violations").sum()) if self.has_limit else 0
+        self.violations = int(logs.episode_columns("violations").sum()) if has_limit else 0
         self.last_logged = agent.episodes
         self.saved_at = time.monotonic()
 
@@ -113,10 +114,14 @@ class RunLog(Listener):
             "fit/reward_noise": diagnostics.reward_sigma,
             "throughput/steps_per_second": outcome.steps / outcome.seconds,
         }
-        violations = [] if outcome.violations is None else [outcome.violations]
-        if violations:
-            self.violations += violations[0]
-            scalars |= {"violations/episode": violations[0], "violations/total": self.violations}
+        further_cells = []
+        if outcome.violations is not None:
+            self.violations += outcome.violations
+            scalars["violations/episode"] = outcome.violations
+            scalars["violations/total"] = self.violations
+            further_cells.append(outcome.violations)
+        if self.agent.learner.plays_generations:
+            further_cells.append(outcome.episodes)
         if outcome.episode == 1 or outcome.episode % self.options.layer_norms_every == 0:
             scalars |= layer_norms(diagnostics, self.agent.horizon)
         self.dashboard.log(outcome.episode, scalars)
@@ -131,8 +136,7 @@ class RunLog(Listener):
             rank,
             diagnostics.bellman_residual,
             *norms,
-            *violations,
-            *([outcome.episodes] if self.agent.learner.plays_generations else []),
+            *further_cells,
         )
         self.last_logged = outcome.episode
         self.logs.steps = max(self.logs.steps, self.earlier_steps + outcome.total_steps)

@@ -16,8 +16,8 @@ from torchlbc.learners.race.learner import Race
 from torchlbc.support.atomic import replace_text, replacing
 from torchlbc.training.budget import suggestion
 from torchlbc.training.folder import FIGURE, SUMMARY, RunFolder, written_by_fit
+from torchlbc.training.history import draw_curves
 from torchlbc.training.logs import Logs
-from torchlbc.training.loop import draw_curves
 
 
 def write_summary(

@@ -86,5 +86,5 @@ def _play(pickled: bytes, threads: int, generation: Generation) -> list[Totals]:
 
 @functools.lru_cache(maxsize=4)
 def _lockstep(pickled: bytes, thread: threading.Thread) -> Lockstep:
-    """A worker keeps its copies of the environment. Threads must not share them."""
+    """Return a worker's own copies of the environment, which threads must not share."""
     return Lockstep(*cloudpickle.loads(pickled))

@@ -49,11 +49,11 @@ class Linearity:
 
 def measure_linearity(features: FeatureMap, groups: Groups, by_step: bool, seed: int) -> Linearity:
     """Measure what can be measured for these features. With `by_step`, each step has its fit."""
-    if not isinstance(features, NoFeatures | Tabular):
+    if isinstance(features, NoFeatures):
+        return Linearity(reward_noise(features, groups).std)
+    if not isinstance(features, Tabular):
         return of_dense(features, groups, by_step, seed)
     noise = reward_noise(features, groups).std
-    if not isinstance(features, Tabular):
-        return Linearity(noise)
     # One-hot features fit any function of a pair, so there is nothing to hold out.
     rank = len({group[0].pair for group in groups})
     dim = max(rank, features.full_dim)

@@ -65,8 +65,7 @@ class Arguments:
 
     @property
     def resuming(self) -> bool:
-        values = [each for each in self.overrides if key_of(each) == "resume"]
-        return bool(values) and values[-1].partition("=")[2] != "null"
+        return _last_value(self.overrides, "resume") not in (None, "null")
 
 
 def parse_arguments(arguments: Sequence[str], schema: type = Config) -> Arguments:
@@ -89,6 +88,11 @@ def key_of(override: str) -> str:
     return override.partition("=")[0].lstrip("+")
 
 
+def _last_value(overrides: Sequence[str], key: str) -> str | None:
+    values = [each.partition("=")[2] for each in overrides if key_of(each) == key]
+    return values[-1] if values else None
+
+
 def trusted_names(text: str | None) -> list[str]:
     """Return the names in a value of trust=, which may have brackets or quotes around it."""
     return [name for name in re.findall(r"[\w.-]+", text or "") if name != "null"]
@@ -96,8 +100,7 @@ def trusted_names(text: str | None) -> list[str]:
 
 def typed_trust(arguments: Sequence[str]) -> list[str]:
     """Return the names in the last trust=. Only a typed one counts, and never one from a file."""
-    values = [each.partition("=")[2] for each in arguments if key_of(each) == "trust"]
-    return trusted_names(values[-1]) if values else []
+    return trusted_names(_last_value(arguments, "trust"))
 
 
 def settings_given(override: str) -> list[DictConfig]:
@@ -115,7 +118,7 @@ def settings_given(override: str) -> list[DictConfig]:
 def resumed_folder(overrides: Sequence[str]) -> str:
     """Return the folder that the last resume= names."""
     config = OmegaConf.create()
-    apply_override(config, [each for each in overrides if key_of(each) == "resume"][-1])
+    apply_override(config, f"resume={_last_value(overrides, 'resume')}")
     return str(config.resume)
 
 

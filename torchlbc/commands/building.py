@@ -79,8 +79,8 @@ def training_env(config: Config) -> Iterator[gym.Env | VectorEnv]:
         shared = all(leaf.shape is not None for leaf in leaves(single.observation_space))
     kind = AsyncVectorEnv if vector.mode == "async" else SyncVectorEnv
     mode = AutoresetMode[vector.autoreset.upper()]
-    options: Any = {"shared_memory": shared} if kind is AsyncVectorEnv else {}
-    env = kind([partial(build_env, config)] * vector.copies, autoreset_mode=mode, **options)
+    arguments: Any = {"shared_memory": shared} if kind is AsyncVectorEnv else {}
+    env = kind([partial(build_env, config)] * vector.copies, autoreset_mode=mode, **arguments)
     try:
         yield env
     except BaseException:
@@ -106,13 +106,12 @@ def user_parts(config: Config) -> dict[str, Any]:
         # The schema gives every learner this entry, which is no argument of a user's class.
         arguments = {key: x for key, x in learner.items() if (key, x) != ("kind", "auto")}
         learner = _instantiate("learner", arguments)
+    limit = config.limit
     return {
         "learner": learner,
         "guide": guide,
         "controller": _callable("controller", config.controller),
-        "limit": config.limit
-        if isinstance(config.limit, str)
-        else _callable("limit", config.limit),
+        "limit": limit if isinstance(limit, str) else _callable("limit", limit),
         "argmax": _with_modules("oracle.argmax", vars(config.oracle.argmax)),
         "regression": _with_modules("oracle.regression", vars(config.oracle.regression)),
         "features": _with_modules("features", vars(config.features)),
@@ -152,7 +151,9 @@ def build_agent(config: Config, env: gym.Env | VectorEnv, given: Iterable[str] =
         given = set(given) - {"features.model", "features.projection", "features.size"}
     with one_copy(env) as single:
         arguments = vars(config) | user_parts(config) | {"budget": config.steps}
-        return new_agent(single, arguments, vars(config.agent), given)
+        agent = new_agent(single, arguments, vars(config.agent), given)
+    agent.threads = config.run.threads
+    return agent
 
 
 def given_options(config: Config, overrides: Sequence[str], presets: dict[str, str]) -> set[str]:

@@ -79,8 +79,8 @@ def config_help(summary: str, arguments: Sequence[str]) -> str:
     """Return the --help of a command that composes a config: its presets and its options."""
     source = config_source(parse_arguments(arguments))
     groups = [f"  {group}= {', '.join(source.presets(group))}" for group in GROUPS]
-    options = option_help(checked(composed(arguments)))
-    return "\n".join([summary.strip(), "", "Presets:", *groups, "", options])
+    config = checked(composed(arguments))
+    return "\n".join([summary.strip(), "", "Presets:", *groups, "", option_help(config)])
 
 
 def own_settings(arguments: Sequence[str], schema: type) -> Any:

@@ -38,7 +38,7 @@ def evaluate_run(settings: EvaluationSettings) -> None:
         say(f"The greedy policy after {agent.episodes} episodes, on {settings.episodes} starts:")
         for name, values in (("return", result.returns), ("regret", result.regrets)):
             if values is not None:
-                low, high = bootstrap_interval(np.array(values))
+                low, high = bootstrap_interval(values)
                 say(f"mean {name} {np.mean(values):.6g} (95% interval {low:.6g} to {high:.6g})")
         say(f"steps in states that the agent knew nothing about: {result.unknown_share:.0%}")
         if result.violations is not None:

@@ -66,9 +66,8 @@ class StoredRun:
         """Return the checkpoint's agent, and how far the logs had got with it."""
         checkpoint = loading.read(self.folder.path)
         # The settings of a run that began in Python name no modules to build.
-        parts = (
-            defaultdict(type(None)) if written_by_fit(self.settings) else user_parts(self.config)
-        )
+        began_in_python = written_by_fit(self.settings)
+        parts = defaultdict(lambda: None) if began_in_python else user_parts(self.config)
         with one_copy(env) as single:
             checkpoint = with_items(checkpoint, lambda: Problem.of(single).items)
             agent = loading.restore(checkpoint, parts, self.config.device)

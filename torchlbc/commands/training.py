@@ -109,7 +109,8 @@ def start(
 def resume(path: str, overrides: Sequence[str], trusted: Collection[str]) -> float:
     """Go on with the run in a folder, which may run only the code that `trusted` names."""
     run = StoredRun.open(path)
-    config = run.config = resumed_config(run, overrides)
+    config = resumed_config(run, overrides)
+    run.config = config
     run.require_trust(trusted)
     _keep_one_budget(config, overrides)
     torch.set_num_threads(config.run.threads)
@@ -172,7 +173,6 @@ def _last_state(run: StoredRun, env: gym.Env | VectorEnv) -> tuple[Agent, Logs]:
 def _learn_from_data(config: Config, agent: Agent, folder: RunFolder) -> Logs:
     """Let a new agent learn from `data.file`, if there is one, and return the run's empty logs."""
     if config.data.file is not None:
-        agent.threads = config.run.threads
         agent.learn_from(config.data.file, config.data.columns, items=config.data.items)
     return Logs(folder, {"data_episodes": agent.episodes})
 
@@ -191,7 +191,6 @@ def _require_nothing_to_lose(folder: RunFolder, episodes: int | None) -> None:
 
 def _train(config: Config, env: gym.Env | VectorEnv, agent: Agent, logs: Logs) -> float:
     """Train up to the config's budget in a locked folder, and return the score."""
-    agent.threads = config.run.threads
     log = RunLog(logs, agent, config.run, partial(build_env, config))
     played = agent.episodes - logs.data_episodes
     episodes = config.episodes and config.episodes - played
@@ -208,8 +207,8 @@ def _train(config: Config, env: gym.Env | VectorEnv, agent: Agent, logs: Logs) -
                 if logs.data_episodes and not played:
                     log.save()  # Whatever stops the run, it need not read the data again.
                 log.evaluate_if_due()
-                listeners, workers = [log, progress], config.run.workers
-                if budget := train(agent, env, episodes, steps, listeners, seconds, workers):
+                workers = config.run.workers
+                if budget := train(agent, env, episodes, steps, [log, progress], seconds, workers):
                     log.results = {"fitting_budget": budget}
                 if config.env.kind == "textworld":
                     with closing(build_env(config)) as game:

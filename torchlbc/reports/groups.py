@@ -10,9 +10,9 @@ import pandas as pd
 
 from torchlbc.errors import printable
 from torchlbc.reports.run_folders import Run
+from torchlbc.training.config import BUDGETS
 
 _SEED_KEYS = ("seed", "env.instance")
-_BUDGET_KEYS = ("episodes", "steps", "seconds")
 # An environment's preset sets these for every agent, though no baseline reads them.
 _NOISE_KEYS = ("agent.noise", "agent.reward_noise")
 
@@ -78,7 +78,7 @@ def group_runs(runs: Sequence[Run]) -> tuple[list[Group], list[str]]:
 
 def run_names(runs: Sequence[Run]) -> list[str]:
     """Name each run by the settings that tell it from the others, or else by its folder."""
-    keys = _distinguishing_keys(runs, [*_differing_keys(runs), *_SEED_KEYS, *_BUDGET_KEYS])
+    keys = _distinguishing_keys(runs, [*_differing_keys(runs), *_SEED_KEYS, *BUDGETS])
     return [describe(_settings_of(run, keys)) or run.folder.resolve().name for run in runs]
 
 
@@ -100,7 +100,7 @@ def _differing_keys(runs: Sequence[Run]) -> list[str]:
     Names come first, then the environment's options and each part's kind. The noise comes last.
     """
     keys = {key for run in runs for key in run.settings if key.partition(".")[0] != "run"}
-    keys -= {*_SEED_KEYS, *_BUDGET_KEYS, "resume"}
+    keys -= {*_SEED_KEYS, *BUDGETS, "resume"}
 
     def priority(key: str) -> tuple[bool | str, ...]:
         last = key.rpartition(".")[2]

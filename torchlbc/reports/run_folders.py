@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from torchlbc.errors import InputError
-from torchlbc.training.folder import RunFolder, flattened
+from torchlbc.training.folder import CONFIG, EPISODES, SUMMARY, RunFolder, flattened
 
 _METRICS = ("regret", "return", "seconds", "log10_norm_fitted", "log10_norm_perturbed")
 
@@ -28,7 +28,7 @@ class Run:
     @cached_property
     def metrics(self) -> pd.DataFrame:
         """A row for each episode, numbered from 1, with NaN where a value is unknown."""
-        return _read_metrics(self.folder / "episodes.csv")
+        return _read_metrics(self.folder / EPISODES)
 
     @property
     def episodes(self) -> int:
@@ -42,7 +42,7 @@ class Run:
     def finished(self) -> bool:
         """Whether training came to its end, with all the episodes that the settings ask for."""
         try:
-            summary = json.loads((self.folder / "summary.json").read_bytes())
+            summary = json.loads((self.folder / SUMMARY).read_bytes())
         except (OSError, ValueError):
             return False
         if not isinstance(summary, dict) or summary.get("status") in ("failed", "interrupted"):
@@ -71,7 +71,7 @@ def find_runs(roots: Sequence[Path], need_episodes: bool = True) -> tuple[list[R
 
 def _holds_a_run(folder: Path) -> bool:
     """Return whether a folder has a log of episodes, or a config.yaml that a run has written."""
-    if (folder / "episodes.csv").is_file():
+    if (folder / EPISODES).is_file():
         return True
     try:
         return {"env.name", "seed"} <= _read_settings(folder).keys()
@@ -102,7 +102,7 @@ def _folders(roots: Sequence[Path], notes: list[str]) -> Iterator[Path]:
 
 
 def _read_settings(folder: Path) -> dict[str, Any]:
-    if not (folder / "config.yaml").is_file():
+    if not (folder / CONFIG).is_file():
         raise InputError("it has no config.yaml")
     settings = flattened(RunFolder(folder).settings())
     # Beside a run with arguments, "env.kwargs={}" would only lengthen the labels.

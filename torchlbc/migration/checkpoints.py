@@ -11,6 +11,10 @@ from torchlbc.spaces.pictures import picture_layout
 from torchlbc.support.stateful import from_bytes, zeros
 
 _MEMORY = r"^(learner\.memories\.\d+\.)"
+_RENAMED_IN_2 = {
+    r"^(memories|rewards|whitening|planner)\.": r"learner.\1.",
+    r"\.planner\.": ".oracles.",
+}
 _RENAMED_IN_3 = {
     r"^learner\.store\.": "learner.replay.",
     r"^(learner\.replay\.)replies$": r"\1next_actions",
@@ -102,7 +106,8 @@ def _layout_in_version_3(box: Any, learned: bool) -> list[Any] | None:
 
 
 def _checkpoint_from_version_2(content: dict[str, Any]) -> dict[str, Any]:
-    state, recipe = content["state"], content["recipe"]
+    state = content["state"]
+    recipe = content["recipe"]
     name = from_bytes(state["_extra_state"])["learner"]
     guide = (content.get("guide") or "yours") if "learner.novelty.gram" in state else None
     return content | {
@@ -118,23 +123,16 @@ def migrated_state(stored: dict[str, Any]) -> dict[str, Any]:
     """Return a `state_dict()` in today's format. The early ones have no version number."""
     state = StoredState(stored)
     if "rewards._extra_state" in state:
-        state = _from_version_1(state)
+        _from_version_1(state)
     if "_extra_state" in state and "learner" not in state.plain(""):
-        state = _from_version_2(state)
+        _from_version_2(state)
     if "_extra_state" in state and "version" not in state.plain(""):
-        state = _from_version_3(state)
+        _from_version_3(state)
     return dict(state)
 
 
-def _from_version_1(stored: StoredState) -> StoredState:
-    moved = ("memories.", "rewards.", "whitening.", "planner.")
-    state = StoredState(
-        (
-            (f"learner.{key}" if key.startswith(moved) else key).replace(".planner.", ".oracles."),
-            value,
-        )
-        for key, value in stored.items()
-    )
+def _from_version_1(state: StoredState) -> None:
+    state.rename(_RENAMED_IN_2)
     ends = any(terminal.any() for terminal in state.owners(".terminal").values())
     masked = any(each.shape[1] for each in state.owners(".next_states.allowed").values())
     for memory, visits in state.owners("visits").items():
@@ -148,14 +146,11 @@ def _from_version_1(stored: StoredState) -> StoredState:
     state.rename_plain("learner.whitening.", {"dust": "rounding"})
     state.update_plain("", masked=masked)
     state.update_plain("learner.", ends=ends)
-    return state
 
 
-def _from_version_2(stored: StoredState) -> StoredState:
-    """Format 2 did not name its learner, so tell it by the entries that the others lack."""
-    for memory in stored.owners("sums.gram"):
-        stored.update_plain(memory, **stored.plain(f"{memory}sums."))
-    state = StoredState(stored)
+def _from_version_2(state: StoredState) -> None:
+    for memory in state.owners("sums.gram"):
+        state.update_plain(memory, **state.plain(f"{memory}sums."))
     state.rename(_RENAMED_IN_3)
     for store, allowed in state.owners("next_states.allowed").items():
         del state[f"{store}next_states.allowed"]
@@ -170,22 +165,21 @@ def _from_version_2(stored: StoredState) -> StoredState:
         state[f"{memory}store.terminal"] = endings == 1
         state[f"{memory}store.guessed"] = (endings == 2).double()
     for memory in state.owners("excess"):
-        graph, excess, steady = (
-            f"{memory}graph.",
-            *(state.pop(memory + x) for x in ("excess", "steady")),
-        )
-        visits, steps = state[f"{graph}visits"], state[f"{graph}first_step"]
+        graph = f"{memory}graph."
+        excess = state.pop(f"{memory}excess")
+        steady = state.pop(f"{memory}steady")
+        visits = state[f"{graph}visits"]
+        steps = state[f"{graph}first_step"]
         state[f"{graph}reward"] = state[f"{graph}first_reward"] + excess / visits.clamp(min=1)
         state[f"{graph}successor"] = state[f"{graph}successor"].masked_fill(visits == 0, -2)
         state[f"{graph}first_step"] = steps.where(~steady, ~steps)
         state.update_plain(graph, tried=int((visits > 0).sum()), untried=int((visits == 0).sum()))
     if "keys" in state.plain("features."):
         state.update_plain("features.", unrounded=True)
-    for features, mean in {
-        k[:-4]: v for k, v in state.items() if k.endswith("features.mean")
-    }.items():
+    for features in [key.removesuffix("mean") for key in state if key.endswith("features.mean")]:
         if f"{features}strides" in state:
-            _add_kernel_parts(state, features, len(mean))
+            _add_kernel_parts(state, features)
+    # Format 2 did not name its learner, so it is told by the entries that the others lack.
     if "learner.trial.weights" in state:
         for plan in ("learner.best.", "learner.trial."):
             state.update_plain(plan, risk_averse=bool(state.plain(plan)["choices"].get("careful")))
@@ -204,10 +198,9 @@ def _from_version_2(stored: StoredState) -> StoredState:
         for part in ("learner.timed.", "learner.extent."):
             state.update_plain(part)
         state.update_plain("", learner="lsvi")
-    return state
 
 
-def _from_version_3(state: StoredState) -> StoredState:
+def _from_version_3(state: StoredState) -> None:
     for name in ("samples.rows", "samples.signatures"):  # Some files of format 3 lack them too.
         state.setdefault(name, zeros(0))
     agent = state.plain("")
@@ -223,11 +216,11 @@ def _from_version_3(state: StoredState) -> StoredState:
     if (learner := _LEARNERS.get(agent["learner"])) is not None:
         learner.from_version_3(state)
         state.rename({r"^(learner\..*\.)following$": r"\1next_codes"})
-    return state
 
 
-def _add_kernel_parts(state: StoredState, features: str, entries: int) -> None:
+def _add_kernel_parts(state: StoredState, features: str) -> None:
     """Format 2 had no limits on the entries, and no models of endings or of a logged policy."""
+    entries = len(state[f"{features}mean"])
     state[f"{features}limits"] = zeros(0, entries)
     state.update_plain(features, models_endings=False, caution=0.0)
     inputs = len(state[f"{features}model.sharpness"])

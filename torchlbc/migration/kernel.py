@@ -1,10 +1,8 @@
 """How format 3 stored the learner `kernel`."""
 
-import math
-
 import torch
 
-from torchlbc.migration.gate import add_gate
+from torchlbc.migration.additions import add_gate, add_reward_records
 from torchlbc.migration.state import StoredState
 from torchlbc.support.stateful import zeros
 
@@ -42,7 +40,6 @@ _KEYS = {
     r"\.on_bumps$": ".kernel_weights",
     r"\.on_inputs$": ".linear_weights",
 }
-_NO_PENALTIES = {"exponents": [], "best_gain": 0.0, "unavoidable": math.inf, "floor": -math.inf}
 
 
 def from_version_3(state: StoredState) -> None:
@@ -57,8 +54,7 @@ def from_version_3(state: StoredState) -> None:
     for plan in ("learner.best.", "learner.newest."):
         state.update_plain(plan, tests_steps=False)
     state.update_plain("learner.replay.", had_stray=False)
-    state.update_plain("learner.myopia.", outcomes=[], shown=False)
-    state.update_plain("learner.replay.penalties.", **_NO_PENALTIES)
+    add_reward_records(state, "learner.myopia.", "learner.replay.penalties.")
     _add_gate(state)
 
 
@@ -71,5 +67,4 @@ def _add_gate(state: StoredState) -> None:
     state["learner.gate.explored.starts"] = state["learner.record.starts"][own]
     state.rename({r"^learner\.record\.": None})
     state.rename_plain(r"learner\.", {"variations": None})
-    best = {key: each for key, each in state.items() if key.startswith("learner.best.")}
-    state.update({key.replace(".best.", ".candidate.", 1): each for key, each in best.items()})
+    state.copy_module("learner.best.", "learner.candidate.")

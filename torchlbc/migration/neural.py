@@ -2,7 +2,7 @@
 
 import torch
 
-from torchlbc.migration.gate import add_gate
+from torchlbc.migration.additions import add_gate
 from torchlbc.migration.state import StoredState
 
 #: Today's name of each constant that format 3 named otherwise, or None if it is gone.
@@ -124,12 +124,8 @@ def _add_readout_and_action_scale(state: StoredState, features: str) -> None:
     state[f"{model}drift"] = state[f"{model}drift"] + bias
     spread = state.pop(f"{model}reach")
     centre = torch.zeros_like(spread)
-    for name, value in {
-        "centre": centre,
-        "offset": centre,
-        "spread": spread,
-        "gain": spread,
-    }.items():
+    action_scale = {"centre": centre, "offset": centre, "spread": spread, "gain": spread}
+    for name, value in action_scale.items():
         state[f"{model}action_scale.{name}"] = value
     state.update_plain(features, has_clock=False, needs_step=state.plain(model)["time_dependent"])
 
@@ -172,6 +168,5 @@ def _add_gate(state: StoredState) -> None:
     record = state.plain("learner.record.")
     state.rename({r"^learner\.record\.": None})
     add_gate(state, record["steps"], record["trial_steps"], played=bool(record["deployed"]))
-    trained = {key: each for key, each in state.items() if key.startswith(_TRAINED)}
-    state.update({key.replace(_TRAINED, "learner.candidate.", 1): x for key, x in trained.items()})
+    state.copy_module(_TRAINED, "learner.candidate.")
     state.update_plain("learner.", candidate_at=0)

@@ -1,7 +1,6 @@
 """How format 3 stored the learner `search`."""
 
-import math
-
+from torchlbc.migration.additions import add_reward_records
 from torchlbc.migration.state import StoredState, renamed
 
 #: Today's name of each constant that format 3 named otherwise, or None if it is gone.
@@ -61,7 +60,6 @@ _RENAMED_PLAIN = {
     "contradicted": "aliased",
     "new_starts": "new_start_share",
 }
-_NO_PENALTIES = {"exponents": [], "best_gain": 0.0, "unavoidable": math.inf, "floor": -math.inf}
 
 
 def from_version_3(state: StoredState) -> None:
@@ -79,9 +77,9 @@ def from_version_3(state: StoredState) -> None:
     state.update_plain("learner.fitted_q.", recent_steps=[], **fitted)
     # The network had discounted values only. Their range will do for that of returns.
     return_range = [min(plain.get("lowest", 0.0), 0.0), max(plain.get("highest", 0.0), 0.0)]
-    state.update_plain("learner.fitted_q.returns.", return_range=return_range, **plain)
-    state.update_plain("learner.fitted_q.returns.myopia.", outcomes=[], shown=False)
-    state.update_plain("learner.fitted_q.returns.penalties.", **_NO_PENALTIES)
+    returns = "learner.fitted_q.returns."
+    state.update_plain(returns, return_range=return_range, **plain)
+    add_reward_records(state, f"{returns}myopia.", f"{returns}penalties.")
     if (bias := state.get("learner.fitted_q.net.bias")) is None:
         del state["learner.fitted_q.net.means"]
     else:

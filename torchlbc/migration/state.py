@@ -33,6 +33,10 @@ class StoredState(dict[str, Any]):
             if replacement is not None:
                 self.update({re.sub(pattern, replacement, key): x for key, x in matching.items()})
 
+    def copy_module(self, source: str, target: str) -> None:
+        own = [key for key in self if key.startswith(source)]
+        self.update({target + key.removeprefix(source): self[key] for key in own})
+
     def rename_plain(self, modules: str, names: Mapping[str, str | None]) -> None:
         """Rename the plain values of the `modules` that match this regular expression."""
         for key in self:

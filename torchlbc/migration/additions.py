@@ -1,7 +1,17 @@
-"""The deployment gate of an agent from format 3, which had none."""
+"""The parts that format 4 added to several learners, as an agent from format 3 gets them."""
+
+import math
 
 from torchlbc.migration.state import StoredState
 from torchlbc.support.stateful import zeros
+
+
+def add_reward_records(state: StoredState, myopia: str, penalties: str) -> None:
+    """Add empty records of a myopic discount and of huge penalties, under these prefixes."""
+    state.update_plain(myopia, outcomes=[], shown=False)
+    state.update_plain(
+        penalties, exponents=[], best_gain=0.0, unavoidable=math.inf, floor=-math.inf
+    )
 
 
 def add_gate(state: StoredState, steps: int, evaluation_steps: int, played: bool) -> None:

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from torchlbc.agents.needs import missing
-from torchlbc.deploying.module import has_masks
 from torchlbc.errors import InputError, short
 from torchlbc.experience.controller import has_state, own_copy, reset, with_nominal
 from torchlbc.features.base import DenseFeatures
@@ -18,7 +17,7 @@ from torchlbc.settings import whole_number
 from torchlbc.spaces.actions import ActionSet, OfferedActions, State
 from torchlbc.spaces.elements import batched, is_batch, step_counters, unbatched
 from torchlbc.spaces.info_keys import CANDIDATES, MASK
-from torchlbc.spaces.structure import ARRAY_SPACES, leaves, on_host, parts, structured
+from torchlbc.spaces.structure import has_masks, is_numeric, on_host, parts, structured
 
 # Where an episode can end at its first step, this many in a row may have done so.
 _MAX_ONE_STEP_EPISODES = 10
@@ -166,7 +165,7 @@ def _is_plain_batch(agent: Any, observations: Any) -> bool:
         return False
     if isinstance(agent.deployed_policy, StateByState) or isinstance(observations, list):
         return False
-    if not all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(space)):
+    if not is_numeric(space):
         return False
     return is_batch(space, observations) and len(next(parts(space, observations))) > 0
 

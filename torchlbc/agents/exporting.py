@@ -14,7 +14,7 @@ from torch.utils._pytree import tree_map
 from torchlbc.agents.acting import checked_rank_length
 from torchlbc.agents.needs import REASONS, missing
 from torchlbc.deploying.export import ENDINGS, export
-from torchlbc.deploying.module import InputFlags, PolicyModule, has_masks
+from torchlbc.deploying.module import InputFlags, PolicyModule
 from torchlbc.errors import InputError, say, short
 from torchlbc.experience.controller import has_state, with_nominal
 from torchlbc.features.pretrained.frozen import Frozen
@@ -22,7 +22,7 @@ from torchlbc.policies.base import ExportRequest, cannot_export
 from torchlbc.spaces.actions import Entries, OfferedActions
 from torchlbc.spaces.elements import batched
 from torchlbc.spaces.info_keys import CANDIDATES, MASK
-from torchlbc.spaces.structure import ARRAY_SPACES, gives_text, leaves, sample_space
+from torchlbc.spaces.structure import ARRAY_SPACES, gives_text, has_masks, leaves, sample_space
 from torchlbc.support.atomic import absolute
 
 _OFFERED = 5  # The number of candidates in an example.

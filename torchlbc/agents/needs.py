@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.deploying.module import has_masks
 from torchlbc.errors import InputError
 from torchlbc.experience.rollout import Episode
 from torchlbc.features.tables.tabular import Tabular
@@ -15,7 +14,7 @@ from torchlbc.policies.base import Evidence
 from torchlbc.spaces.actions import ActionSet, OfferedActions, State
 from torchlbc.spaces.feasible.constraints import infeasible_error
 from torchlbc.spaces.info_keys import CANDIDATES, CONSTRAINTS, MASK
-from torchlbc.spaces.structure import on_host
+from torchlbc.spaces.structure import has_masks, on_host
 
 # Starts count as all met once this many episodes, and half of all, have brought no new one.
 _EPISODES_WITH_NO_NEW_START = 20

@@ -16,7 +16,7 @@ from torchlbc.features.tables.keys import MAX_KEY_ENTRIES, numbers_in, signature
 from torchlbc.features.tables.tabular import Tabular
 from torchlbc.spaces.codec import ObservationCodec
 from torchlbc.spaces.elements import CONFORM_ERRORS
-from torchlbc.spaces.structure import ARRAY_SPACES, leaves, sample_space
+from torchlbc.spaces.structure import is_numeric, sample_space
 from torchlbc.support.stateful import Arrays
 
 _MAX_ROWS = 64  # The most observations that are kept.
@@ -42,7 +42,7 @@ class Samples(Arrays):
         super().__init__()
         self.__dict__["features"] = features  # As a submodule they would be saved twice.
         self.space = features.observation_space
-        numeric = all(isinstance(leaf, ARRAY_SPACES) for leaf in leaves(self.space))
+        numeric = is_numeric(self.space)
         self.codec = ObservationCodec(self.space) if numeric else None
         widths = self.codec.widths if self.codec else [0]
         self.width = sum(widths)

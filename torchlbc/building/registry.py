@@ -467,18 +467,18 @@ RULES = (
         ("grid",),
     ),
     Rule(
-        f"the actions are over {_MAX_COMBINATIONS:,} combinations of choices, in at most "
-        f"{MAX_ONE_HOT_STATES:,} observations",
+        f"the actions are combinations of choices, over {_MAX_COMBINATIONS:,} or taken entry by "
+        f"entry, in at most {MAX_ONE_HOT_STATES:,} observations",
         lambda r: _has_many_combinations(r.problem) and _has_only_choices_in_few_states(r.problem),
         ("additive", "tabular"),
     ),
     Rule(
-        "the actions are that many combinations or mix choices with amounts, and the horizon is 1",
+        "the actions are many combinations or mix choices with amounts, and the horizon is 1",
         lambda r: _has_many_combinations(r.problem) and r.problem.horizon == 1,
         ("additive", "grid"),
     ),
     Rule(
-        "the actions are that many combinations, or mix choices with amounts",
+        "the actions are many combinations, or mix choices with amounts",
         lambda r: _has_many_combinations(r.problem),
         ("learned", "additive", "grid"),
     ),

@@ -8,12 +8,12 @@ import torch
 
 from torchlbc.building.assembly import (
     dual_by_options,
-    features_for,
     named_learner,
     new_recipe,
     uses_dual,
 )
 from torchlbc.building.choice import choose, feature_settings
+from torchlbc.building.features import features_for
 from torchlbc.building.problem import Problem
 from torchlbc.building.registry import learned_kinds
 from torchlbc.checks import DEFAULT_STEPS

@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchlbc.deploying.module import has_masks
 from torchlbc.envs.lanes import BatchedLanes, Lanes, lanes_of
 from torchlbc.errors import say
 from torchlbc.experience.controller import Controller, own_copy, reset, with_nominal
@@ -23,7 +22,7 @@ from torchlbc.policies.base import PolicyInputs
 from torchlbc.policies.generation import Generation, Totals, reading_stride
 from torchlbc.spaces.actions import ActionSet, OfferedActions, State
 from torchlbc.spaces.info_keys import CANDIDATES, MASK
-from torchlbc.spaces.structure import on_host, parts, structured
+from torchlbc.spaces.structure import has_masks, on_host, parts, structured
 
 _NO_OVERLAP = (
     "Episodes are played one at a time, which is slower, since copies of the environment or the "

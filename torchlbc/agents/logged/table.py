@@ -15,7 +15,6 @@ from torch import Tensor
 
 from torchlbc.agents.logged.endings import ended_in_terminal_state
 from torchlbc.agents.logged.grouping import Fields, Grouping, group_rows, require_unbroken
-from torchlbc.deploying.module import has_masks
 from torchlbc.errors import InputError, NoActionError, say, short
 from torchlbc.experience.columns import EpisodeColumns, Visit, Visits
 from torchlbc.experience.rollout import Episode
@@ -29,7 +28,7 @@ from torchlbc.settings import Recipe, require_known
 from torchlbc.spaces.actions import ContinuousActions, FiniteActions, OfferedActions, State
 from torchlbc.spaces.info_keys import CANDIDATES
 from torchlbc.spaces.slate import Slate
-from torchlbc.spaces.structure import ARRAY_SPACES, leaves, parts, structured
+from torchlbc.spaces.structure import ARRAY_SPACES, has_masks, leaves, parts, structured
 
 _REQUIRED = ("observation", "action", "reward")
 _OPTIONAL = "episode step time next_observation terminated truncated candidates limit item"

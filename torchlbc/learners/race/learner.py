@@ -181,9 +181,6 @@ class Race(Learner):
         self.wins = 0
         return self.neural.commit_batch(episodes)
 
-    def finish_batch(self) -> None:
-        self.neural.finish_batch()
-
     # What the leader does.
 
     @property

@@ -2,6 +2,7 @@ import gc
 import importlib.util
 import logging
 import os
+import signal
 import sys
 import types
 import zlib
@@ -18,6 +19,8 @@ from torchlbc import check, evaluate, export, report, train
 torch.set_num_threads(1)
 # At the default threshold, Python scans all of the libraries' objects again and again.
 gc.set_threshold(50_000)
+# A shell makes its background jobs ignore Ctrl-C, which several tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tests move XDG_CACHE_HOME, and the hub's downloads would move with it.
 os.environ.setdefault(
     "HF_HOME", str(Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "huggingface"))

@@ -31,6 +31,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_a_loaded_agent_goes_on_bit_for_bit(name, tmp_path):
     make, options = CASES[name]

@@ -58,6 +58,7 @@ def embedding(count):
     return nn.Embedding.from_pretrained(torch.eye(count, dtype=torch.float64)).to(CUDA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"memory": "replay"}])
 @pytest.mark.parametrize(
     "features",

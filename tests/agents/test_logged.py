@@ -89,6 +89,7 @@ def test_data_by_step_has_no_room_for_a_longer_episode():
         agent.learn_from([[(0, 0, 0.0, 0, False)] * 3])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_minari_data_set(tmp_path, monkeypatch):
     minari = pytest.importorskip("minari")

@@ -65,6 +65,7 @@ def one_hot_product():
     return torchlbc.features.Product(Clicks.observation_space, Clicks.action_space)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "options"),
     [
@@ -86,6 +87,7 @@ def test_rewards_are_fitted_to_all_rows_before_and_after_play(features, options,
         assert_fits_all(agent, env.sent)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [lambda: "action_embedding", one_hot_product, Outer])
 def test_play_alone_forgets_no_reward_and_resumes_exactly(features):
     env = Clicks()
@@ -202,6 +204,7 @@ def played(env, features=None):
     return env, logs_with_infos(env, 80), features
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::torchlbc.AssumptionWarning")
 @pytest.mark.parametrize(
     ("task", "options"),

@@ -93,9 +93,9 @@ TABLE = [
     (only(TWO, spaces.MultiBinary(14)), {}, "lsvi", "additive", "combinations of choices"),
     (only(TWO, spaces.MultiBinary(14)), {"learner": "neural"}, "neural", "learned", "as asked"),
     (only(TWO, spaces.Box(0, 20_000, (1,), int)), {}, "search", "tabular", "numbered"),
-    (only(TWO, spaces.Box(0, 999, (3,), int)), {}, "neural", "learned", "that many"),
+    (only(TWO, spaces.Box(0, 999, (3,), int)), {}, "neural", "learned", "many combinations"),
     (only(TWO, torchlbc.Slate(9, 2)), {}, "lsvi", "additive", "slates"),
-    (only(floats(2), spaces.MultiBinary(40)), {}, "neural", "learned", "that many"),
+    (only(floats(2), spaces.MultiBinary(40)), {}, "neural", "learned", "many combinations"),
     (only(floats(2), spaces.MultiBinary(40)), {"kind": "rlsvi"}, "lsvi", "additive", "rlsvi"),
     (only(floats(2), spaces.MultiDiscrete([3] * 6)), {}, "neural", "learned", "continuous"),
     (only(TWO, spaces.Tuple([TWO, floats(1)])), {}, "neural", "learned", "mix choices"),
@@ -121,6 +121,7 @@ TABLE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*features.count")
 @pytest.mark.parametrize(("make", "options", "learner", "kind", "words"), TABLE)
 def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, learner, kind, words):
@@ -133,6 +134,7 @@ def test_a_problem_and_options_give_a_learner_and_its_reason(make, options, lear
         assert agent.ask(env.observation_space.sample()) in env.action_space
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*features.count")
 def test_every_rule_decides_some_case(tmp_path, embedded, empty_cache, monkeypatch):
     reasons = [make_agent(make(), **options).reason for make, options, *_ in TABLE]

@@ -80,6 +80,7 @@ OBSERVATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [True, False])
 @pytest.mark.parametrize("kind", OBSERVATIONS)
 def test_structured_observations(kind, dense, tmp_path):
@@ -280,6 +281,7 @@ def test_an_unseen_observation_gets_an_allowed_action():
     assert torchlbc.make_agent(corridor(), horizon=3).act(2, 0, mask=[0, 1]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "features"),
     [("FrozenLake-v1", None), ("FrozenLake-v1", "dense_one_hot"), ("Blackjack-v1", None)],

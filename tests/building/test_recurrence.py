@@ -131,6 +131,7 @@ def test_a_task_gets_the_same_learner_in_any_unit_and_type(task):
     assert found == dict.fromkeys(SPELLINGS, learner)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spelling",
     [*SPELLINGS.values(), np.sqrt, lambda x: 10.0**-x, lambda x: np.sin(x * np.arange(600))],
@@ -192,6 +193,7 @@ def dial(unit, entries=1):
     return from_functions(lambda: np.zeros(entries, type(unit)), step, 3 * entries, horizon=20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [0.1, np.float32(0.1), 1e5 / 3])
 def test_rounding_errors_make_no_new_states(unit, tmp_path):
     fit(whole := make_agent(dial(1)), dial(1), 30)

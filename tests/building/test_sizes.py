@@ -68,6 +68,7 @@ class Queue(gym.Env):
         return job, reward, not len(self.jobs), False, {"action_candidates": self.jobs}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("jobs", "horizon", "learner"),
     [(520, 520, "neural"), (5200, 5200, "neural"), (5200, 30, "lsvi")],
@@ -76,6 +77,7 @@ def test_a_list_is_work_at_any_length_if_an_episode_uses_it_up(jobs, horizon, le
     assert make_agent(Queue(jobs, horizon)).learner.name == learner
 
 
+@pytest.mark.slow
 def test_a_list_of_work_whose_episode_would_not_fit_in_memory_is_refused_at_once(monkeypatch):
     monkeypatch.setattr("torchlbc.support.machine.machine_bytes", lambda: 1e9)
     with pytest.raises(InputError, match="8,000 steps with lists of 8,000 items"):

@@ -57,6 +57,7 @@ def test_text_reaches_the_environment_unchanged_in_every_command(command):
     assert "Go to ${room}" in Path("report.csv").read_text("utf-8")
 
 
+@pytest.mark.slow
 @settings(deadline=None, derandomize=True, database=None, max_examples=60)
 @given(AWKWARD)
 @example("a\x85b")

@@ -35,6 +35,7 @@ def test_no_episodes_only_learns_the_log(command):
     assert json.loads(Path("run/summary.json").read_text())["status"] == "finished"
 
 
+@pytest.mark.slow
 def test_the_budget_counts_played_episodes_and_resuming_needs_no_log(command):
     command(*TASK, *COLUMNS, "episodes=5", "hydra.run.dir=whole")
     command(*TASK, *COLUMNS, "episodes=2", "hydra.run.dir=broken")

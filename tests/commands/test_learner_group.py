@@ -19,6 +19,7 @@ pytestmark = pytest.mark.usefixtures("no_figure")
 STORED = Path(__file__).parents[1] / "stored"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "learner"),
     [

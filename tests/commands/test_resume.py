@@ -148,6 +148,7 @@ def test_a_signal_waits_for_the_end_of_a_held_block():
     assert finished
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", [f"v{n}-kinds/{name}_run" for n in (2, 3) for name in ("adaptive", "guided")]
 )

@@ -56,6 +56,7 @@ def test_the_slurm_preset_composes(command):
     assert launcher.timeout_min > 60
 
 
+@pytest.mark.slow
 def test_the_task_returns_the_score_for_sweepers(command, tmp_path):
     callback = "+hydra.callbacks.score._target_=tests.commands.reading.PrintScore"
     output = command(

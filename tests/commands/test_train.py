@@ -79,6 +79,7 @@ def test_regret_is_absent_where_the_optimum_is_unknown(command, tmp_path):
     assert not any(tag.startswith("regret") for tag in scalars(tmp_path / "run"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sigma", [1e25, 1e300])
 def test_huge_weights_give_finite_curves(command, tmp_path, sigma):
     command(*SMALL, "agent.noise=flat", f"agent.sigma={sigma}", "hydra.run.dir=run")
@@ -131,6 +132,7 @@ def test_a_mistake_gives_one_line_and_leaves_no_run(command, tmp_path, capsys, a
     assert not list(tmp_path.glob("outputs/*/*"))
 
 
+@pytest.mark.slow
 def test_folders_are_never_shared_or_overwritten(command, tmp_path):
     command(*SMALL), command(*SMALL)
     first, _ = tmp_path.glob("outputs/*/*")

@@ -51,6 +51,7 @@ def test_a_policy_that_loses_nothing_takes_only_observations(make, episodes, opt
     assert trained(make(), episodes, **options).policy().input_names == ("observations",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "name"),
     [
@@ -110,6 +111,7 @@ def test_a_game_with_hidden_state_needs_the_step():
         agent.act("hall", candidates=Vault.offers["hall"])
 
 
+@pytest.mark.slow
 def test_a_table_goes_by_the_masks_that_it_has_met_and_guesses_no_other(tmp_path):
     env = Graph([[1, 1], [-1, -1], [0, 0]], [[0, 1], [1, 2], [0, 0]], masks=[[1, 0]] * 3)
     agent = trained(env, 30, horizon=2)

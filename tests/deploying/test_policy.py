@@ -113,6 +113,7 @@ def play(kind, policy, episodes=3):
     return returns, calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_module_earns_the_agents_own_returns(kind):
     agent, asked = trained(kind)
@@ -227,6 +228,7 @@ def test_a_file_repeats_those_episodes_without_torchlbc(kind, ending, tmp_path):
     assert b"torchlbc/deploying" not in path.read_bytes()
 
 
+@pytest.mark.slow
 def test_a_policy_is_small_and_later_training_leaves_it_alone():
     fit(agent := make_agent(Line(), learner=TINY), Line(), 4)
     policy, seen = agent.policy(), torch.linspace(-2, 2, 9)[:, None]

@@ -169,6 +169,7 @@ def test_both_files_earn_the_reported_returns(family, seed, tmp_path):
         assert_earns_the_same(family, seed, calling(run, names, memory_size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_a_table_with_one_start_takes_the_step_only_where_that_changes_its_return(seed):
     rng = np.random.default_rng(seed)

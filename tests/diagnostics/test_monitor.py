@@ -95,6 +95,7 @@ def test_fit_and_check_name_what_does_not_recur(drawn, cause):
     assert f"{cause} recur" in " ".join(str(report).split())
 
 
+@pytest.mark.slow
 def test_an_id_in_the_observation_does_no_harm_until_it_fills_the_vocabulary():
     agent = make_agent(Tagged(True), horizon=20, learner={"max_features": 100, "width": 16})
     with quiet():

@@ -102,6 +102,7 @@ def test_a_pages_commands_run_from_top_to_bottom(page, command, monkeypatch, req
 CLIMBER = ("env=gym", "env.id=CartPole-v1", "learner._target_=my_module.HillClimber")
 
 
+@pytest.mark.slow
 def test_a_learner_from_outside_trains_saves_resumes_and_is_evaluated(command):
     printed = command(*CLIMBER, "learner.stride=0.5", "episodes=5", "hydra.run.dir=broken")
     assert "The learner is HillClimber" in printed

@@ -30,6 +30,7 @@ def task_of(arguments):
     return re.findall(r"env(?:\.id)?=(\S+)", arguments)[-1]
 
 
+@pytest.mark.slow
 def test_the_researchers_example_prints_what_it_says(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(RESEARCHER, {})

@@ -72,6 +72,7 @@ def test_quadratic_features_refuse_a_huge_observation(size):
     np.testing.assert_allclose(agent.gains()[0], env.optimal_gains(10), atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [2.0**-40, 2.0**40, 2.0**70])
 def test_rewards_that_are_all_huge_or_all_tiny_are_learned_as_in_any_unit(unit):
     plain, scaled = Line(), gym.wrappers.TransformReward(Line(), lambda reward: unit * reward)

@@ -33,6 +33,7 @@ def graph(seed):
     return Graph(rng.integers(-(seed % 2), 12, (12, 3)), rng.random((12, 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"noise": "tiered"}], ids=["search", "lsvi"])
 @pytest.mark.parametrize("seed", range(8))
 def test_the_optimum_is_found_with_no_warning(seed, options):

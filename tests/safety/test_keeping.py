@@ -112,6 +112,7 @@ def test_an_exported_file_earns_what_the_agent_does(kind, is_trained, ending, tm
     assert played(make(), policy) == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_every_way_to_act_keeps_a_controllers_state_apart():
     agent = trained("integrator")
     expected = pytest.approx(evaluate_policy(agent, Oven(), 2).returns, rel=1e-5)
@@ -133,6 +134,7 @@ def test_every_way_to_act_keeps_a_controllers_state_apart():
         agent.predict(observations)
 
 
+@pytest.mark.slow
 def test_it_trains_in_copies_and_in_a_loop_of_the_users():
     agent = new_agent("integrator")
     history = fit(agent, gym.vector.SyncVectorEnv([Oven] * 3), 3)

@@ -112,6 +112,7 @@ def test_a_controllers_logs_give_a_policy_as_good_as_it(make, controller, tmp_pa
     assert evaluate_policy(load(tmp_path / "agent.pt"), make(), 10).returns == result.returns
 
 
+@pytest.mark.slow
 def test_logs_with_the_controller_leave_it_deployed_until_a_trial():
     agent = make_agent(Oven(), controller=Integrator(), limit="margin", learner=TINY)
     agent.learn_from(episodes_of(Oven(), cautious, 3))

@@ -47,6 +47,7 @@ def test_a_baseline_that_earns_more_by_breaking_the_limit_raises_no_doubt():
     assert not any("random" in doubt for doubt in result.doubts)
 
 
+@pytest.mark.slow
 def test_a_run_folder_shows_them(tmp_path):
     agent = make_agent(Oven(), limit="hot", learner=TINY)
     counts = [x for _ in range(2) for x in fit(agent, Oven(), 2, log_dir=tmp_path).violations]

@@ -27,6 +27,7 @@ def test_it_finds_the_best_of_the_safest_plans(seed, risk, with_controller):
         assert maze.merits(start, agent.act) == best_merits(maze, start)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(8))
 def test_no_policy_on_the_way_is_worse_than_the_controller_from_any_state(seed):
     maze = Maze(seed)

@@ -61,7 +61,7 @@ def assert_known_by_every_way(agent, make, exact):
     assert evaluate_policy(agent, make(), 1).mean == evaluate_policy(agent, copies, 2).mean == 1
 
 
-@pytest.mark.parametrize("seed", [*range(15), *map(slow, range(15, 60))])
+@pytest.mark.parametrize("seed", [*range(5), *map(slow, range(5, 60))])
 def test_an_observation_is_one_state_by_every_way_in(seed):
     make, exact = lock_for(seed)
     ways = [
@@ -97,6 +97,7 @@ def through_minari(env, folder, monkeypatch, storage="hdf5", **options):
     return minari.load_dataset("lock-v0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_an_observation_is_the_same_state_through_minari(seed, tmp_path, monkeypatch):
     make, exact = lock_for(seed, keys=WORDS, ragged=False)
@@ -149,7 +150,7 @@ def hashed(observations, actions):
     return torch.eye(3)[actions]
 
 
-@pytest.mark.parametrize("seed", [*range(20), *map(slow, range(20, 80))])
+@pytest.mark.parametrize("seed", [*range(5), *map(slow, range(5, 80))])
 def test_whatever_is_saved_opens_and_acts_the_same(seed, tmp_path):
     make, exact = lock_for(seed, ragged=seed % 2 == 0)
     tried, path = 0, tmp_path / "agent.pt"
@@ -240,6 +241,7 @@ def hiding_place(rng, depth):
     ][rng.integers(5)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(80))
 def test_nothing_continuous_becomes_a_table_in_silence(seed):
     rng = np.random.default_rng(seed)

@@ -107,6 +107,7 @@ def test_many_choices_that_are_all_just_over_are_cut_off_together():
         assert set(np.flatnonzero(action)) == set(gains.argsort()[1 - count :])
 
 
+@pytest.mark.slow
 def test_coefficients_from_one_to_a_trillion_give_the_optimum_of_brute_force():
     for seed in range(80):
         rng = np.random.default_rng(seed)
@@ -164,6 +165,7 @@ def test_a_float32_budget_holds_as_the_environment_adds_it_up(tmp_path):
     assert actions.sum(axis=1).max() <= np.float32(0.1) < exported.sum() + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("space", "costs", "budget", "best"),
     [

@@ -23,6 +23,7 @@ def test_the_deployed_policy_is_optimal_among_what_each_state_offers(task, seed)
     assert max(evaluate_policy(agent, env, 30).regrets) < 1e-9
 
 
+@pytest.mark.slow
 @both
 def test_a_loaded_agent_trains_on_exactly(task, tmp_path):
     whole, part = make_agent(task()), make_agent(task())

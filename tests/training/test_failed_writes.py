@@ -94,6 +94,7 @@ def test_resuming_keeps_each_file_private_and_follows_no_link(command):
     assert Path("other").read_text() == "precious"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1000, 9000])
 @pytest.mark.parametrize("before", [0, 3])
 def test_an_agent_goes_on_in_its_log_dir_after_the_disk_was_full(tmp_path, size, before):
@@ -113,6 +114,7 @@ def test_an_agent_goes_on_in_its_log_dir_after_the_disk_was_full(tmp_path, size,
     assert_same_training(tmp_path / "whole", tmp_path / "broken")
 
 
+@pytest.mark.slow
 def test_an_agent_that_could_not_be_saved_goes_on_unless_another_has(tmp_path, monkeypatch):
     env = DeepSea(3)
     agent = make_agent(env)

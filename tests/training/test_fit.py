@@ -71,6 +71,7 @@ def test_the_curves_are_drawn(tmp_path):
     assert len(torchlbc.History([1.0], [None]).plot().axes) == 1
 
 
+@pytest.mark.slow
 def test_a_log_dir_goes_on_with_its_own_agent_and_refuses_another(tmp_path):
     env, folder = random_graph(0), tmp_path / "logs" / "run"
     agent = make_agent(env, horizon=3)
@@ -134,6 +135,7 @@ def test_a_report_tells_logged_features_apart_and_a_failed_run_from_a_finished_o
     }
 
 
+@pytest.mark.slow
 def test_a_report_tells_apart_tasks_and_features_of_one_name(tmp_path):
     lakes = [gym.make("FrozenLake-v1", map_name=x, is_slippery=False) for x in ("4x4", "8x8")]
     runs = [(lake, None) for lake in (*lakes, lakes[0])]

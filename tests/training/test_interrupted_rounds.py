@@ -82,6 +82,7 @@ def learn_from_logs(agent):
     agent.learn_from([[([0.5], push, -1.0, 0.5 + push / 2, False)] for push in pushes])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learn", [play_by_ask_and_tell, learn_from_logs])
 def test_tell_and_learn_from_stop_at_once_and_can_be_repeated(send, learn):
     learn(whole := new_agent())
@@ -95,6 +96,7 @@ def test_tell_and_learn_from_stop_at_once_and_can_be_repeated(send, learn):
     assert same_state(agent.state_dict(), whole.state_dict())
 
 
+@pytest.mark.slow
 def test_a_handler_that_raises_nothing_runs_at_once_and_the_round_goes_on(send, unbroken):
     agent, updates, seen = new_agent(), send(signal.SIGINT, 2), []
     signal.signal(signal.SIGINT, lambda number, frame: seen.append(len(updates)))

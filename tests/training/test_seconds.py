@@ -49,6 +49,7 @@ def test_a_bad_time_is_refused(seconds):
         fit(make_agent(Slow()), Slow(), seconds=seconds)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_figure")
 def test_the_command_line_counts_the_seconds_in_all(command):
     task = ("env=gym", "env.id=Slow-v0", "hydra.run.dir=run")

@@ -54,6 +54,7 @@ def test_an_image_encoder_with_random_weights_solves_the_rendered_lake(monkeypat
         load(tmp_path / "agent.pt", options(seed=1))
 
 
+@pytest.mark.slow
 def test_an_action_encoder_reads_the_items_and_its_table_is_saved(tmp_path):
     env = Catalog(200, dim=8)
     agent = make_agent(env, {"action_encoder": linear(8, 64), "projection": 16})

@@ -12,6 +12,7 @@ from torchlbc.features.pretrained.text import PassageEncoder
 pytestmark = pytest.mark.usefixtures("empty_cache")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("use", ["guide", "features"])
 def test_each_text_is_embedded_once_and_a_loaded_agent_goes_on_exactly(use, embedded, tmp_path):
     whole, part = (make_agent(Commands(), **{use: "sentence"}) for _ in range(2))
@@ -90,6 +91,7 @@ def test_minilm_chooses_well_among_commands_never_seen(use, minilm):
     assert share_of_new_foods_eaten(agent) >= 0.9
 
 
+@pytest.mark.slow
 def test_a_stand_in_that_was_fitted_with_a_guide_says_so_when_loaded_without(embedded, tmp_path):
     fit(agent := make_agent(Pantry(), guide="sentence"), Pantry(), 200)
     agent.save(tmp_path / "agent.pt")

@@ -39,6 +39,7 @@ def test_it_nears_the_optimum_of_a_linear_programme():
     assert best >= result.mean > best - 0.05 * (best - result.baselines["zero"])
 
 
+@pytest.mark.slow
 def test_the_units_of_observations_actions_and_rewards_do_not_matter():
     plain, scaled = trained(Mass(), 300), trained(Mass(1e4, 3e7), 300)
     torch.testing.assert_close(plain.learner.mean, scaled.learner.mean)

@@ -73,6 +73,7 @@ def test_a_modules_parameters_are_tuned_in_a_copy(tmp_path):
         torchlbc.load(tmp_path / "agent.pt", controller=agent.controller)
 
 
+@pytest.mark.slow
 def test_tuning_resumes_exactly(tmp_path):
     trained(Mass(), 30, controller=Pd()).save(tmp_path / "agent.pt")
     resumed = torchlbc.load(tmp_path / "agent.pt", controller=Pd())

@@ -36,6 +36,7 @@ def assert_same_weights(first, second):
     torch.testing.assert_close(first.learner.best, second.learner.best)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [mass, Mass, Match, Mixed, Jobs])
 def test_lockstep_gives_what_one_episode_after_another_does(make, monkeypatch):
     together = make_agent(make(), learner="es", discount=0.5)
@@ -118,6 +119,7 @@ def locked():
     return env
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

@@ -70,6 +70,7 @@ def shortfall(agent, env):
     return env.optimum(starts) - total / 10
 
 
+@pytest.mark.slow
 def test_a_tariff_is_learned_and_every_way_to_deploy_follows_it():
     agent, wanted = trained(tariff(), 300), [0] * 3 + [1] * 7
     assert agent.learner.needs_step and evaluate_policy(agent, tariff(), 5).mean == 10
@@ -253,6 +254,7 @@ def test_an_observation_that_tells_the_step_spares_giving_it(shown, actions, tmp
     assert earned == pytest.approx(5, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_clock_that_repeats_within_an_episode_does_not_tell_the_step():
     agent = trained(env := with_clock(lambda t: [0.1 * (t % 2)]), 320)
     with pytest.raises(InputError, match="needs the step"):

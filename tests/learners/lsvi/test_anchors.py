@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import torch
 from gymnasium import spaces
 
@@ -27,6 +28,7 @@ def add(memory, codes, rewards):
     )
 
 
+@pytest.mark.slow
 def test_twenty_thousand_updates_agree_with_a_fresh_solve():
     rng = np.random.default_rng(0)
     mixing = torch.tensor((rng.normal(size=(63, 63)) + 3) * np.logspace(-3, 3, 63))

@@ -71,6 +71,7 @@ def identity(observations, actions):
     return observations
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("features", "rewards"), [(1, 1), (1e-6, 1e6), (1e6, 1e-6)])
 def test_a_users_one_hot_module_explores_deeply_at_any_scale(features, rewards):
     env = on_a_box(chain(10, rewards))

@@ -46,6 +46,7 @@ RULES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options", [{}, *({"noise": each, "reward_noise": 0} for each in ("tiered", "flat"))]
 )

@@ -117,6 +117,7 @@ def test_a_target_that_moves_at_a_fixed_step_makes_the_step_an_input():
     assert not trained(Line()).features.model.time_dependent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [Line, Cart, lambda: gym.make("CartPole-v1")])
 def test_a_resumed_run_equals_an_unbroken_one_and_no_global_seed_is_touched(make, tmp_path):
     before = torch.get_rng_state()

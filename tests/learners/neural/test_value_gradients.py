@@ -14,6 +14,7 @@ from torchlbc.learners.neural.clock import Clock
 from torchlbc.learners.neural.imagination import Imagination, Starts
 
 
+@pytest.mark.slow
 def test_the_targets_are_finite_differences_of_a_rollout_that_holds_its_first_action(monkeypatch):
     learner = trained(Line(), 200).learner
     features, lambda_, horizon = learner.trainer.features, 0.9, 4

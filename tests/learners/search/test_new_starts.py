@@ -245,6 +245,7 @@ def test_a_vocabulary_numbers_features_until_it_is_full():
     assert multi_hot(padded([numbers[:3], numbers[3:4]]), 2).tolist() == [[0, 1], [1, 0]]
 
 
+@pytest.mark.slow
 def test_an_experts_logs_outweigh_predictions_that_no_play_has_tested():
     env = Corner()
 

@@ -44,6 +44,7 @@ def last_with_regret(history):
     return np.flatnonzero(np.array(history.regrets) > 1e-9).max() + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share_layers", [True, False])
 def test_regret_ends_within_d_episodes(share_layers):
     env = Dials(12, 3, stages=2, horizon=3)
@@ -54,6 +55,7 @@ def test_regret_ends_within_d_episodes(share_layers):
     assert evaluate_policy(agent, env).mean_regret < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "space",
     [

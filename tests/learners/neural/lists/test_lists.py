@@ -98,6 +98,7 @@ def test_a_lucky_episode_is_not_kept_once_rewards_prove_noisy():
     assert agent.best_known_return is None and agent.learner.trainer.trained_steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: Tour(6), lambda: OneTour(6)])
 def test_a_resumed_run_equals_an_unbroken_one(make, tmp_path):
     assert_resumes_exactly(make, {"learner": QUICK}, 22, 18, tmp_path)
@@ -171,6 +172,7 @@ class Overdue(Tardiness):
         self.jobs[:, :2] = (1.0, 0.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_last_list", [True, False])
 def test_logs_that_were_cut_off_do_not_make_their_choices_look_cheap(has_last_list):
     env = Overdue(6)

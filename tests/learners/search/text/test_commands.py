@@ -47,6 +47,7 @@ def test_a_win_loses_its_detours_while_exploring_goes_on():
         assert deployed(agent, Gallery(), clock=clock)[1] == [f"enter {n + 1}" for n in range(20)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(5))
 def test_a_game_that_hides_state_deploys_its_shortest_real_win(seed, tmp_path):
     whole, part = make_agent(Vault(), seed=seed), make_agent(Vault(), seed=seed)
@@ -139,6 +140,7 @@ def test_a_table_is_not_chosen_for_continuous_observations():
         make_agent(env)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_rewards_that_depend_on_the_step_are_not_taken_for_hidden_state(seed):
     class Hurried(gym.Wrapper):

@@ -106,7 +106,6 @@ def test_a_run_that_hardly_waits_for_its_simulator_names_a_budget(
     assert not budget or make_agent(mass(), budget=found).learner.name == "race"
 
 
-@pytest.mark.slow
 def test_comparing_pauses_while_es_has_beaten_a_neural_that_no_longer_learns():
     idle = {"actor_lr": 0.0, "grace_steps": 0, "leading_share": 0.0, "trailing_share": 0.0}
     agent = make_agent(Mass(), learner=SMALL | idle)

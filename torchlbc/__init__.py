@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from torchlbc.training.history import History
     from torchlbc.training.loop import Outcome
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "Agent",
     "AssumptionWarning",

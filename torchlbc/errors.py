@@ -49,8 +49,16 @@ def needing(extra: str, what: str) -> Iterator[None]:
         yield
     except ImportError as error:
         raise InputError(
-            f'{what} needs the {extra} extra ({error}). Run pip install ".[{extra}]".'
+            f"{what} needs the {extra} extra ({error}). {how_to_install(extra)}"
         ) from error
+
+
+def how_to_install(extra: str) -> str:
+    # The bare name is left out, since pip would look for it in an index that may have a stranger's.
+    return (
+        f'Run pip install ".[{extra}]" in a checkout, or pip install "torchlbc[{extra}] @ URL" '
+        "with the URL of its wheel or repository."
+    )
 
 
 def short(value: Any) -> str:

@@ -4,6 +4,7 @@ import math
 import shutil
 from dataclasses import asdict
 from pathlib import Path
+from statistics import fmean
 
 import pytest
 from PIL import Image, ImageSequence
@@ -21,10 +22,11 @@ from tensorboard.plugins.hparams import (
 
 from tests.commands.reading import scalars
 from tests.commands.tasks import ROOM, SEA
-from torchlbc import board
+from torchlbc import board, fit, make_agent
 from torchlbc.board import link_runs
 from torchlbc.commands.command import composed
 from torchlbc.commands.config import checked
+from torchlbc.envs import Catalog
 from torchlbc.training.folder import flattened
 
 pytestmark = pytest.mark.usefixtures("no_figure")
@@ -140,3 +142,12 @@ def test_neural_has_no_noise_on_its_weights_and_so_no_curve_of_their_blow_up(com
     command("env=pendulum", "horizon=20", *small, "episodes=10", "hydra.run.dir=run")
     norms = {tag.split("/")[0] for tag in scalars(Path("run")) if "log10" in tag}
     assert norms == {"log10_norm_fitted"}
+
+
+def test_the_running_mean_has_the_last_hundred_returns_across_calls(tmp_path):
+    env = Catalog(items=5, dim=6, horizon=1)
+    agent = make_agent(env)
+    returns = [x for _ in range(2) for x in fit(agent, env, 70, log_dir=tmp_path).returns]
+    means = [fmean(returns[max(end - 100, 0) : end]) for end in range(1, 141)]
+    curve = scalars(tmp_path)["1_learning/6_mean_of_100_returns"]
+    assert len(set(returns)) > 1 and [value for _, value in curve] == pytest.approx(means)

@@ -23,6 +23,7 @@ from torchlbc.errors import (
     InputError,
     OptionWarning,
     RunError,
+    how_to_install,
     printable,
     say,
 )
@@ -130,7 +131,7 @@ def _explain(error: Exception) -> str:
         if error.missing_cfg_file and not group:
             return f"There is no config {name} in {CONF} or the folders given. Check --config-dir."
         if group == "hydra/launcher" and (extra := _LAUNCHER_EXTRAS.get(name.split("_")[0])):
-            return f'The {name} launcher is not installed. Run pip install ".[{extra}]".'
+            return f"The {name} launcher is not installed. {how_to_install(extra)}"
     if unknown := re.match(r"Could not override '([^']+)'", text):
         key = unknown[1]
         known = [*GROUPS, *(each[0] for each in options(checked(composed([]))))]

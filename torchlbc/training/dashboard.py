@@ -26,6 +26,7 @@ _FRONT = {
     "return/greedy": "1_learning/3_return_when_deployed",
     "return/best_known": "1_learning/4_best_known_return",
     "violations/total": "1_learning/5_steps_beyond_the_limit",
+    "return/mean_of_100": "1_learning/6_mean_of_100_returns",
     "span/rank": "2_exploring/1_directions_covered",
 }
 

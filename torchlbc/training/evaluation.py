@@ -16,7 +16,7 @@ from gymnasium.vector import VectorEnv
 from torchlbc.agents.agent import Agent
 from torchlbc.agents.needs import forbids_actions
 from torchlbc.diagnostics.returns import BASELINES, evaluation_doubts
-from torchlbc.errors import InputError
+from torchlbc.errors import InputError, how_to_install
 from torchlbc.experience.controller import Controller, own_copy
 from torchlbc.experience.limit import Limit
 from torchlbc.experience.rollout import (
@@ -278,7 +278,7 @@ def record_gif(agent: Agent, env: gym.Env, seed: int, path: Path) -> None:
     try:
         evaluate(agent, filmed, 1, seed)
     except gym.error.DependencyNotInstalled as error:
-        raise InputError(f'Cannot render: {error}. Try pip install ".[render]".') from error
+        raise InputError(f"Cannot render: {error}. {how_to_install('render')}") from error
     first, *rest = (Image.fromarray(np.asarray(frame)) for frame in filmed.render())
     delay = 1000 / env.metadata.get("render_fps", 10)
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -3,6 +3,7 @@
 import math
 import time
 import traceback
+from collections import deque
 from collections.abc import Callable
 from contextlib import closing
 from typing import Any, Self
@@ -82,7 +83,9 @@ class RunLog(Listener):
         for path in outdated:
             path.unlink(missing_ok=True)
 
-        steps, regrets, seconds = logs.episode_columns("steps", "regret", "seconds")
+        columns = logs.episode_columns("steps", "return", "regret", "seconds")
+        steps, returns, regrets, seconds = columns
+        self.recent_returns = deque(returns.tolist(), maxlen=100)
         self.earlier_seconds = float(seconds.sum())
         logs.steps = max(logs.steps, int(steps.sum()))
         self.earlier_steps = logs.steps
@@ -101,10 +104,12 @@ class RunLog(Listener):
         rank = self.agent.rank
         norms = diagnostics.log10_norms(0) if diagnostics.log10_norms else (None, None)
         self.total_regret += math.nan if outcome.regret is None else outcome.regret
+        self.recent_returns.append(outcome.total_reward)
         scalars = {
             "regret/episode": outcome.regret,
             "regret/cumulative": self.total_regret,
             "return/episode": outcome.total_reward,
+            "return/mean_of_100": sum(self.recent_returns) / len(self.recent_returns),
             "return/best_known": outcome.best_known_return,
             "span/rank": rank,
             "span/out_of_span": self.agent.out_of_span_episodes,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from statistics import median
 
 from experiments.baselines.stable_baselines import PEERS
-from experiments.reporter import number, panels, save, table, write
+from experiments.reporter import number, panels, save, spread, table, write
 from experiments.runner import Runner
 from experiments.tasks.control import (
     BASELINE_STEPS,
@@ -120,9 +120,4 @@ def _share(task: str, ours: list[Trial], theirs: list[Trial]) -> str:
 
 
 def _spread(values: Sequence[float]) -> str:
-    if not values:
-        return "not measured"
-    middle, low, high = (
-        number(each).replace("inf", "∞") for each in (median(values), min(values), max(values))
-    )
-    return middle if low == high else f"{middle} ({low} to {high})"
+    return spread(values).replace("inf", "∞") if values else "not measured"

@@ -4,7 +4,6 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,17 +13,14 @@ from experiments.reporter import band, interval, panels, save, table, write
 from experiments.runner import Runner, parser_for, runner_for
 from torchlbc.oracles.feasibility import CuttingPlaneSolver, Halfspace, Status, ball_walk
 from torchlbc.oracles.linear import ListedOracle
+from torchlbc.oracles.regression.base import Rows
 from torchlbc.oracles.regression.random_walk import RandomWalkRegression
 
 DIM, TOLERANCE = 16, 1e-4
 
 
-@dataclass
-class Rows:
-    rows: Tensor
-
-    def solve(self, targets: Tensor) -> Tensor:
-        return torch.linalg.pinv(self.rows) @ targets
+def solve(self, targets: Tensor) -> Tensor:
+    return torch.linalg.pinv(self.rows) @ targets
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -83,7 +79,8 @@ def value_solve_seconds(seed: int) -> float:
     rows = features[: 2 * DIM]
     targets = rows @ truth / (features @ truth).abs().max()
     oracle = RandomWalkRegression(ListedOracle(features), TOLERANCE, seed)
-    return seconds(lambda: oracle.fit_values(Rows(rows), targets, 1.0))
+    data = Rows(rows, torch.linalg.pinv(rows).mm)
+    return seconds(lambda: oracle.fit_values(data, targets, 1.0))
 
 
 def batching_speedup(seed: int) -> float:

@@ -44,8 +44,9 @@ def path_digest(path: Path) -> str | None:
 
 def _bytes_of(part: Any, errors: str) -> Any:
     if isinstance(part, torch.Tensor):
-        # It is viewed as bytes, since NumPy lacks some of torch's types.
-        part = part.detach().cpu().contiguous().view(-1).view(torch.uint8).numpy()
+        # A contiguous tensor of one entry may have any stride, so the stride is set.
+        flat = part.detach().cpu().contiguous().as_strided((part.numel(),), (1,))
+        part = flat.view(torch.uint8).numpy()  # NumPy lacks some of torch's types.
     if isinstance(part, np.ndarray):
         return part.tobytes()
     return part.encode(errors=errors) if isinstance(part, str) else part

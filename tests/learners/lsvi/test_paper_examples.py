@@ -1,17 +1,17 @@
 """The paper's two examples of weights that are large in norm but lie in O(1)."""
 
 import math
-from types import SimpleNamespace
 
 import pytest
 import torch
 
 from torchlbc.oracles.linear import ListedOracle
+from torchlbc.oracles.regression.base import Rows
 from torchlbc.oracles.regression.constrained import ConstrainedRegression
 
 
 def fit_within_one(features, rows, targets):
-    data = SimpleNamespace(rows=rows, solve=lambda values: torch.linalg.pinv(rows) @ values)
+    data = Rows(rows, torch.linalg.pinv(rows).mm)
     return ConstrainedRegression(ListedOracle(features)).fit_values(data, targets, 1.0)
 
 

@@ -24,6 +24,7 @@ shapes = pytest.mark.parametrize(
 @dataclass
 class Rows:
     rows: torch.Tensor
+    counts: torch.Tensor | None = None
 
     def solve(self, targets):
         return torch.linalg.pinv(self.rows, rtol=1e-12) @ targets
@@ -67,6 +68,15 @@ def test_random_walk_meets_the_approximate_oracle_assumption(shape, method):
     fit = getattr(RandomWalkRegression(ListedOracle(features), EPSILON), method)
     weights = fit(Rows(rows), targets, 1.0)
     assert 0.99 < (features @ weights).abs().max() <= 1 + EPSILON
+    assert loss(rows, weights, targets) <= best_loss(features, rows, targets) + EPSILON
+
+
+@both
+def test_a_row_with_a_count_weighs_as_much_as_that_many_rows(kind):
+    features, rows, targets = random_problem((3, 3, 40))
+    counts = 1 + 30 * (torch.arange(40) % 9 == 0)
+    weights = kind(ListedOracle(features)).fit_rewards(Rows(rows, counts), targets, 1.0)
+    rows, targets = (each.repeat_interleave(counts, dim=0) for each in (rows, targets))
     assert loss(rows, weights, targets) <= best_loss(features, rows, targets) + EPSILON
 
 

@@ -32,7 +32,7 @@ class ConstrainedRegression(RegressionOracle):
         peaks = (self.features.extremes(weights.T) * weights.T).sum(1)
         for column in (peaks > bound * (1 + _SLACK)).nonzero()[:, 0]:
             # The problem is in units of W, so that the solver's tolerances are relative.
-            problem = self.features.problem(data.rows, targets[:, column] / bound)
+            problem = self.features.problem(data, targets[:, column] / bound)
             weights[:, column] = bound * problem.weights(self._fit_within_one(problem))
         return weights
 

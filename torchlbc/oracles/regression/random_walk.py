@@ -62,7 +62,7 @@ class RandomWalkRegression(RegressionOracle):
             )
         weights = self.features.basis.new_zeros(rows.shape[1], targets.shape[1])
         for column in range(targets.shape[1]):
-            problem = self.features.problem(rows, targets[:, column])
+            problem = self.features.problem(data, targets[:, column])
             weights[:, column] = problem.weights(fit(problem, bound))
         return weights
 

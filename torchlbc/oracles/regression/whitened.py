@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchlbc.errors import DivergenceError, InputError
 from torchlbc.oracles.design import DOptimalDesign
 from torchlbc.oracles.linear import LinearOracle
+from torchlbc.oracles.regression.base import Dataset
 from torchlbc.support.linalg import pinv, svd
 
 # Φ counts as flat in a direction where its width is below this fraction of its greatest.
@@ -67,10 +68,14 @@ class WhitenedFeatures(nn.Module):
         """Return the ±x (r,) with the largest ⟨z, ±x⟩. A point z is in O(W) if that is ≤ W."""
         return self.extremes((self.basis @ point)[None])[0] @ self.basis
 
-    def problem(self, rows: Tensor, targets: Tensor) -> WhitenedProblem:
-        """Write the regression of targets (n,) on rows (n, d) in terms of z."""
-        rows = rows.double()
+    def problem(self, data: Dataset, targets: Tensor) -> WhitenedProblem:
+        """Write the regression of targets (n,) on the data in terms of z, weighted by counts."""
+        rows = data.rows.double()
         targets = targets.double()
+        if data.counts is not None:
+            scales = data.counts.double().sqrt()
+            rows = rows * scales[:, None]
+            targets = targets * scales
         # A sampled Φ can miss directions that the data has. Nothing bounds θ there, so that part
         # of it is solved for in closed form.
         outside = rows @ self.complement

@@ -19,10 +19,6 @@ from torchlbc.oracles.regression.random_walk import RandomWalkRegression
 DIM, TOLERANCE = 16, 1e-4
 
 
-def solve(self, targets: Tensor) -> Tensor:
-    return torch.linalg.pinv(self.rows) @ targets
-
-
 def seconds(work: Callable[[], object]) -> float:
     start = time.process_time()
     work()

@@ -58,23 +58,29 @@ class Comparison:
     nondeterministic: list[int] = field(default_factory=list)
     #: The reward prediction errors that exceed rounding, scaled to the variance of one reward.
     reward_errors: dict[int, float] = field(default_factory=dict)
-    #: Those whose rewards were predicted up to rounding.
-    confirmed_rewards: list[int] = field(default_factory=list)
+    #: Those whose rewards were predicted up to rounding, each with the error that was allowed.
+    confirmed_rewards: dict[int, float] = field(default_factory=dict)
     #: Whether they made a replay buffer subsample a log that it had kept beyond its capacity.
     dropped_logs: bool = False
 
-    def record_reward_errors(self, errors: Tensor, predicted: Tensor, wrong: Tensor) -> None:
-        """Keep the errors (n,) of the rewards that could be `predicted` (n,). Those that are not
-        `wrong` (n,) are rounding."""
-        self.reward_errors = by_index(errors, predicted & wrong)
-        self.confirmed_rewards = (predicted & ~wrong).nonzero()[:, 0].tolist()
+    def record_reward_errors(
+        self, errors: Tensor, predicted: Tensor, tolerances: Tensor, scales: Tensor
+    ) -> None:
+        """Keep the errors (n,) of the rewards that could be `predicted` (n,).
+
+        Those within their `tolerances` (n,) are rounding. The others are divided by their `scales`
+        (n,), which are their standard deviations if each reward's is 1.
+        """
+        wrong = errors.abs() > tolerances
+        self.reward_errors = by_index(errors / scales, predicted & wrong)
+        self.confirmed_rewards = by_index(tolerances, predicted & ~wrong)
 
     def include(self, part: "Comparison", indices: Sequence[int]) -> None:
         """Merge in the comparison of a subset of the transitions, which have these indices here."""
         self.out_of_span |= part.out_of_span
         self.dropped_logs |= part.dropped_logs
         self.nondeterministic += [indices[i] for i in part.nondeterministic]
-        self.confirmed_rewards += [indices[i] for i in part.confirmed_rewards]
+        self.confirmed_rewards |= {indices[i]: x for i, x in part.confirmed_rewards.items()}
         self.testable |= {indices[i]: x for i, x in part.testable.items()}
         self.reward_errors |= {indices[i]: x for i, x in part.reward_errors.items()}
 

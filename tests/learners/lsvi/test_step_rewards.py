@@ -193,6 +193,16 @@ def test_plans_never_go_by_step_under_discrete_noise(task, seeds, options):
         assert agent.episodes < 100 and agent.learner.rewards.noisy
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "options"), [(0, {}), (8, {"dither": 0})])
+def test_an_ill_conditioned_steps_data_does_not_vouch_for_noisy_costs(seed, options):
+    # Near the optimal gains, each step's few features are almost collinear.
+    env = LQR(cost_noise=0.1, instance=seed)
+    agent = torchlbc.make_agent(env, "quadratic", seed=seed, **options)
+    history = torchlbc.fit(agent, env, 40)
+    assert max(history.regrets[10:]) < 0.1
+
+
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.slow
 def test_a_step_that_pays_less_is_retested_and_then_avoided(seed):

@@ -195,10 +195,10 @@ class AnchorMemory(Memory):
         errors = rewards - mixture @ self.store.rewards
         typical = self.solve(self.store.rewards[:, None]).norm() * lengths / math.sqrt(self.dim)
         size = typical * magnifications + rewards.abs()  # Rounding error is relative to this.
-        wrong = errors.abs() > max(FLOAT32_REWARDS, self.basis.tolerance) * size
+        tolerances = max(FLOAT32_REWARDS, self.basis.tolerance) * size
         comparison = Comparison(bool(outside.any()), by_index(magnifications, ~outside))
-        standardised = errors / (1 + mixture.square().sum(dim=1)).sqrt()
-        comparison.record_reward_errors(standardised, ~outside, wrong)
+        scales = (1 + mixture.square().sum(dim=1)).sqrt()
+        comparison.record_reward_errors(errors, ~outside, tolerances, scales)
         return comparison
 
     def _update_anchors(

@@ -144,9 +144,8 @@ class ReplayMemory(Memory):
         means = store.rewards[first_indices]
         counts = store.counts[first_indices]
         errors = transitions.rewards - means
-        wrong = errors.abs() > REWARD_PRECISION * means.abs()
-        standardised = errors / (1 + 1 / counts.clamp(min=1)).sqrt()
-        comparison.record_reward_errors(standardised, counts > 0, wrong)
+        scales = (1 + 1 / counts.clamp(min=1)).sqrt()
+        comparison.record_reward_errors(errors, counts > 0, REWARD_PRECISION * means.abs(), scales)
         self._average_in(own_indices, transitions.rewards)
         if store.size > self.capacity and not transitions.logged:
             if self.gram is None:

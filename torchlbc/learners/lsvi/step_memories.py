@@ -89,7 +89,7 @@ class StepMemories(Stateful):
             return comparison
         repeats = [] if rewards.by_step else self._record(transitions, comparison)
         if self.too_long:
-            self._weigh_predictions(transitions, repeats, shared, comparison)
+            self._weigh_predictions(transitions, dict.fromkeys(repeats, 0.0), shared, comparison)
             return comparison
         if not self.count:
             self.count = self.horizon
@@ -121,13 +121,20 @@ class StepMemories(Stateful):
         return repeats
 
     def _weigh_predictions(
-        self, transitions: Transitions, confirmed: list[int], shared: Memory, comparison: Comparison
+        self,
+        transitions: Transitions,
+        confirmed: dict[int, float],
+        shared: Memory,
+        comparison: Comparison,
     ) -> None:
         """Add the evidence of rewards that their own step `confirmed` and the shared data missed.
 
         By Markov's inequality, noise of range W lands at a given distance e from its mean with a
         chance of at most W / (W + e). For e it takes the smaller of two errors: that of the shared
         least-squares fit, which may be inexact, and the comparison's, which may rest on one draw.
+
+        Each confirmation has a tolerance, whose whole width is taken off e. An ill-conditioned
+        memory's can exceed the noise, and it then confirms any reward.
         """
         errors = comparison.reward_errors  # Each is scaled to the size of one draw.
         self.noise_range = max([self.noise_range, *(2**0.5 * abs(x) for x in errors.values())])
@@ -137,6 +144,7 @@ class StepMemories(Stateful):
             residuals = transitions.rewards - shared.predict(rows, data.solve(targets))[:, 0]
             for index in explained:
                 distance = min(abs(float(residuals[index])), abs(errors[index]))
+                distance = max(0.0, distance - 2 * confirmed[index])
                 self.prediction_evidence += math.log1p(distance / self.noise_range)
 
 

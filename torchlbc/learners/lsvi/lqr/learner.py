@@ -56,6 +56,9 @@ class QuadraticLSVI(LSVI):
             plan = backward_pass(layers, self.oracles, Strategy(), self.rewards, 0.0, generator)
             self.instability = unstable_free_mode(self.features, plan, self.recipe.horizon) or ""
 
+    def _probing_plan(self, episodes: int, generator: torch.Generator) -> None:
+        """Never explore on one step's data, whose random gains would blow the system up."""
+
     def _new_deployed_strategy(self) -> Strategy:
         return Stabilising() if self.instability else super()._new_deployed_strategy()
 

@@ -88,7 +88,7 @@ class OfferMemory(ReplayMemory):
         rewards = transitions.rewards
         comparison = self._compare_to_span(rows)
         comparison.dropped_logs = self.store.size > self.capacity and not transitions.logged
-        comparison.record_reward_errors(*self._prediction_errors(rows, rewards))
+        self._compare_rewards(rows, rewards, comparison)
         self.gram += rows.T @ rows
         self.moments += rows.T @ rewards[:, None]
         self.active += (rows != 0).sum(dim=0)
@@ -123,9 +123,8 @@ class OfferMemory(ReplayMemory):
                 codes.append(store.next_codes[row].expand(len(actions[-1]), -1))
         return torch.cat(codes), torch.cat(actions)
 
-    def _prediction_errors(self, rows: Tensor, rewards: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the rewards' standardised errors (n,), a mask of the rows in the span, and a mask
-        of the errors beyond rounding. Offers seldom repeat, so only predictions reveal noise."""
+    def _compare_rewards(self, rows: Tensor, rewards: Tensor, comparison: Comparison) -> None:
+        """Record the rewards' errors. Offers seldom repeat, so only predictions reveal noise."""
         eigenvalues = self._coverage.values[0, 0]
         directions = self._coverage.directions[0]
         # This fit has no ridge, whose bias would look like noise.
@@ -135,8 +134,9 @@ class OfferMemory(ReplayMemory):
         errors = rewards - rows @ fit
         squares = (rows @ directions).square()
         in_span = squares @ (~covered).double() <= _EMPTY_EIGENVALUE * squares.sum(dim=1)
-        wrong = errors.abs() > FLOAT32_REWARDS * (rows.abs() @ fit.abs())
-        return errors / (1 + (rows @ inverse_sqrt).square().sum(dim=1)).sqrt(), in_span, wrong
+        tolerances = FLOAT32_REWARDS * (rows.abs() @ fit.abs())
+        scales = (1 + (rows @ inverse_sqrt).square().sum(dim=1)).sqrt()
+        comparison.record_reward_errors(errors, in_span, tolerances, scales)
 
     def _fit_lists_to_budget(self, count: int, width: int) -> None:
         """Lower `longest` until `count` lists of items of this width fit in the budget."""

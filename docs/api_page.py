@@ -81,8 +81,18 @@ _MEMBERS = {
 }
 #: The manual explains these modules' names, so this page has only their first paragraphs.
 _SUMMARISED = ("torchlbc.files", "torchlbc.agents.theorem", "torchlbc.oracles.")
-#: Users get instances of these classes, and never construct one.
-_RETURNED = ("Agent", "PolicyModule", "History", "Outcome", "Evaluation", "LinearHead", "Episode")
+#: These need no signature: users never construct one, or the page lists all its arguments.
+_UNSIGNED = (
+    "Agent",
+    "PolicyModule",
+    "History",
+    "Outcome",
+    "Evaluation",
+    "LinearHead",
+    "Episode",
+    "Diagnostics",
+    "DeployedPolicy",
+)
 #: A type alias has no docstring.
 _UNDOCUMENTED = {
     "SeparationOracle": "A function that returns None for a point of K, and else a `Halfspace`."
@@ -105,7 +115,7 @@ def _entry(path: str) -> list[str]:
     blocks = [f"### `{path}`"]
     function = thing.__init__ if inspect.isclass(thing) else thing
     is_ours = inspect.isfunction(function) and function.__module__.startswith("torchlbc")
-    if is_ours and name not in _RETURNED:
+    if is_ours and name not in _UNSIGNED:
         blocks.append(f"`{name}{_signature(function)}`")
     text = _markdown(thing) or _UNDOCUMENTED[name]
     blocks.append(text.partition("\n\n")[0] if module.startswith(_SUMMARISED) else text)

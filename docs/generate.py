@@ -56,16 +56,20 @@ def learners_page() -> str:
 
     chosen = [each for each in LEARNERS if each is not FOR_LARGE_BUDGETS]
 
-    def pairs(kind: str) -> str:
-        if kind in (GIVEN, DECLARED):
-            return f"{kind}, with their learner"
-        learners = " or else ".join(f"`{each.name}`" for each in chosen if kind in each.kinds)
-        return f"`{kind}` with {learners}"
+    def features(kind: str) -> str:
+        return kind if kind in (GIVEN, DECLARED) else f"`{kind}`"
 
-    rows = ["| | if | features and learner |", "|---|---|---|"]
-    for number, rule in enumerate(RULES, 1):
-        outcome = "; or else ".join(map(pairs, rule.kinds)) or f"A refusal. {rule.remedy}"
-        rows.append(f"| {number} | {rule.when} | {outcome} |")
+    def learners(kind: str) -> str:
+        return " or else ".join(f"`{each.name}`" for each in chosen if kind in each.kinds)
+
+    kinds = dict.fromkeys(kind for rule in RULES for kind in rule.kinds)
+    special = [kind for kind in kinds if learners(kind) not in ("", "`lsvi`")]
+    pairs = "; ".join(f"`{kind}` gets {learners(kind)}" for kind in special)
+    rows = [f"The features decide the learner: {pairs}; and any others get `lsvi`.", ""]
+    rows += ["| if | the features are |", "|---|---|"]
+    for rule in RULES:
+        outcome = ", or else ".join(map(features, rule.kinds)) or f"refused. {rule.remedy}"
+        rows.append(f"| {rule.when} | {outcome} |")
     before, _, after = (DOCS / "learners.md").read_text("utf-8").split(_MARK)
     return _MARK.join([before, "\n\n" + "\n".join(rows) + "\n\n", after])
 

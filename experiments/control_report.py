@@ -4,10 +4,9 @@ import math
 import os
 import platform
 from collections.abc import Sequence
-from statistics import median
 
 from experiments.baselines.stable_baselines import PEERS
-from experiments.reporter import number, panels, save, spread, table, write
+from experiments.reporter import panels, save, spread, table, write
 from experiments.runner import Runner
 from experiments.tasks.control import (
     BASELINE_STEPS,
@@ -41,7 +40,7 @@ def write_report(
         theirs = peers.trials(name, seeds)
         if len(theirs) < len(seeds):
             peer += f" (only {len(theirs)} of {len(seeds)} seeds run)"
-        peer_rows.append([name, peer, *_cells(name, theirs), _share(name, ours[name], theirs)])
+        peer_rows.append([name, peer, *_cells(name, theirs)])
         baseline_rows.append([name, "null-space", "preset", *_cells(name, ours[name])[:3]])
         for label in baselines.labels:
             task, agent, setting = label.split("|")
@@ -69,8 +68,8 @@ def write_report(
         "![Training returns of each seed](control.png)",
         "## Stable-Baselines3",
         "DQN has the RL Zoo's MountainCar settings and 120,000 steps; SAC has learning rate 0.001 "
-        "and 20,000. The last column is the ratio of the median CPU times.",
-        table(["task", "peer", *_COLUMNS, "our share of its time"], peer_rows),
+        "and 20,000. Their times are from a separate run.",
+        table(["task", "peer", *_COLUMNS], peer_rows),
         "## Baselines on the same features",
         "All share the preset's features, ridge, look-ahead and clipping, and get "
         f"{BASELINE_STEPS:,} steps. Each baseline has the better of two settings on two tuning "
@@ -110,13 +109,6 @@ def _cells(task: str, trials: list[Trial]) -> list[str]:
         if means
     ]
     return [reached, _spread(steps), _spread(_used(task, trials, "seconds")), _spread(best)]
-
-
-def _share(task: str, ours: list[Trial], theirs: list[Trial]) -> str:
-    if not (ours and theirs):
-        return "not measured"
-    mine, other = (median(_used(task, trials, "seconds")) for trials in (ours, theirs))
-    return number(mine / other) if math.isfinite(mine + other) else "not defined"
 
 
 def _spread(values: Sequence[float]) -> str:

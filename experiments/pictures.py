@@ -3,6 +3,7 @@
 It needs the vision and render extras.
 """
 
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -55,12 +56,12 @@ EMBEDDINGS = ("pixels", "pretrained", "random weights")
 def features_for(embedding: str) -> Iterator[dict | None]:
     with tempfile.TemporaryDirectory() as folder:
         if embedding == "random weights":
-            from transformers import AutoConfig, AutoModel, ImageProcessingMixin
+            from huggingface_hub import hf_hub_download
+            from transformers import AutoConfig, AutoModel
 
             torch.manual_seed(0)
             AutoModel.from_config(AutoConfig.from_pretrained(IMAGE_MODEL)).save_pretrained(folder)
-            steps = ImageProcessingMixin.get_image_processor_dict(IMAGE_MODEL)[0]
-            ImageProcessingMixin(**steps).save_pretrained(folder)
+            shutil.copy(hf_hub_download(IMAGE_MODEL, "preprocessor_config.json"), folder)
         model = IMAGE_MODEL if embedding == "pretrained" else folder
         yield None if embedding == "pixels" else {"model": model, "size": SIDE}
 

@@ -82,7 +82,7 @@ _MEMBERS = {
 #: The manual explains these modules' names, so this page has only their first paragraphs.
 _SUMMARISED = ("torchlbc.files", "torchlbc.agents.theorem", "torchlbc.oracles.")
 #: These need no signature: users never construct one, or the page lists all its arguments.
-_UNSIGNED = (
+_WITHOUT_SIGNATURE = (
     "Agent",
     "PolicyModule",
     "History",
@@ -115,7 +115,7 @@ def _entry(path: str) -> list[str]:
     blocks = [f"### `{path}`"]
     function = thing.__init__ if inspect.isclass(thing) else thing
     is_ours = inspect.isfunction(function) and function.__module__.startswith("torchlbc")
-    if is_ours and name not in _UNSIGNED:
+    if is_ours and name not in _WITHOUT_SIGNATURE:
         blocks.append(f"`{name}{_signature(function)}`")
     text = _markdown(thing) or _UNDOCUMENTED[name]
     blocks.append(text.partition("\n\n")[0] if module.startswith(_SUMMARISED) else text)

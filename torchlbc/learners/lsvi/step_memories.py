@@ -133,8 +133,9 @@ class StepMemories(Stateful):
         chance of at most W / (W + e). For e it takes the smaller of two errors: that of the shared
         least-squares fit, which may be inexact, and the comparison's, which may rest on one draw.
 
-        Each confirmation has a tolerance, whose whole width is taken off e. An ill-conditioned
-        memory's can exceed the noise, and it then confirms any reward.
+        `confirmed` maps each index to the tolerance ±τ within which its reward matched, and 2τ is
+        taken off e. In an ill-conditioned memory τ can exceed the noise, so that any reward matches
+        and the match is no evidence.
         """
         errors = comparison.reward_errors  # Each is scaled to the size of one draw.
         self.noise_range = max([self.noise_range, *(2**0.5 * abs(x) for x in errors.values())])
